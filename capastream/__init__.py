@@ -1,0 +1,58 @@
+"""Streaming direction finding and tracking. The names in `__all__` are the public interface."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from capastream._public import *  # noqa: F403
+
+__version__ = "0.1.0"
+__all__ = [  # noqa: F405
+    "Aperture",
+    "Block",
+    "BlockError",
+    "Collector",
+    "Detection",
+    "DiscreteArray",
+    "EigenRecovery",
+    "Eigenfunctions",
+    "Emitter",
+    "FileSource",
+    "Flowgraph",
+    "FrontEnd",
+    "InputError",
+    "JsonSink",
+    "Kernel",
+    "KernelAccumulator",
+    "Message",
+    "MusicScanner",
+    "Scene",
+    "Snapshots",
+    "Source",
+    "Stream",
+    "TableSink",
+    "Track",
+    "Tracker",
+    "Update",
+    "ZmqSink",
+    "ZmqSource",
+    "crlb",
+    "emulate",
+    "estimate",
+    "load_array",
+    "load_scene",
+    "spda",
+    "spectrum_directions",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # NumPy and the compiled kernels load on first use, so that `capastream --help` is instant.
+    if name not in __all__:
+        raise AttributeError(f"module 'capastream' has no attribute {name!r}")
+    from capastream import _public
+
+    return getattr(_public, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

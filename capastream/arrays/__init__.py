@@ -1,0 +1,1 @@
+"""Apertures, discrete arrays, directions and the files that describe them."""

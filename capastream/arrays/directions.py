@@ -1,0 +1,29 @@
+"""Angles and unit vectors. Azimuth runs from +x towards +y, elevation up from the XY plane."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
+    """Directions as (..., 3) unit vectors."""
+    azimuth, elevation = np.broadcast_arrays(np.radians(azimuth_deg), np.radians(elevation_deg))
+    level = np.cos(elevation)
+    return np.stack([np.cos(azimuth) * level, np.sin(azimuth) * level, np.sin(elevation)], axis=-1)
+
+
+def angles_deg(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuth in (−180, 180] and elevation of (..., 3) vectors of any length."""
+    x, y, z = vectors[..., 0], vectors[..., 1], vectors[..., 2]
+    azimuth = np.degrees(np.arctan2(y, x))
+    return np.where(azimuth == -180, 180.0, azimuth), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def wrap_deg(angle: np.ndarray) -> np.ndarray:
+    """The same angle in (−180, 180]."""
+    return 180 - (180 - angle) % 360
+
+
+def separation_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The angle between unit vectors, accurate when it is tiny."""
+    chord = np.linalg.norm(first - second, axis=-1)
+    return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))

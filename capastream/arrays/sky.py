@@ -1,0 +1,87 @@
+"""The part of a direction that an array can see."""
+
+import numpy as np
+
+from capastream.arrays.directions import angles_deg, wrap_deg
+
+# An extent below this, in radians of phase (rms), carries no usable information.
+_FLAT = 0.05
+# A solid array thinner than this cannot be trusted to tell above from below.
+_THIN = 0.5
+
+
+class Sky:
+    """Direction cosines along the axes that an array spans: 1 for a line, 2 if flat, else 3.
+
+    Scans, fits and tracks work on these `points`, where errors are Gaussian and nothing wraps or
+    turns singular. Angles exist only at the output.
+    """
+
+    def __init__(self, positions: np.ndarray, weights: np.ndarray, wavenumber: float) -> None:
+        shares = weights / weights.sum()
+        phases = wavenumber * (positions - shares @ positions)
+        variances, vectors = np.linalg.eigh(phases.T * shares @ phases)
+        extents, principal = np.sqrt(np.maximum(variances[::-1], 0)), vectors.T[::-1]
+        self.rank = max(1, int(np.sum(extents > min(_FLAT, extents[0] * _FLAT))))
+        self.sees_below = self.rank == 3 and extents[2] > _THIN
+        self.axes = _line_axes(principal[0]) if self.rank == 1 else _plane_axes(principal[2])
+        self.phases = np.ascontiguousarray(self.axes[: self.rank] @ phases.T)
+        """(rank, nodes): a source at `point` has the phase `point @ phases`."""
+        self._metric = 12 * (self.phases * shares @ self.phases.T) / (2 * np.pi) ** 2
+        self.beamwidths = 1 / np.sqrt(np.diag(self._metric))
+        """Along each axis: λ/L for a uniform aperture of length L."""
+        upright = abs(self.axes[0, 2]) > 0.999
+        self.has_azimuth = self.rank > 1 or not upright
+        self.has_elevation = self.rank > 1 or upright
+
+    def points(self, directions: np.ndarray) -> np.ndarray:
+        return directions @ self.axes[: self.rank].T
+
+    def directions(self, points: np.ndarray) -> np.ndarray:
+        """Unit vectors for `points`, on the array's front side where it cannot tell."""
+        length = np.sqrt((points * points).sum(axis=-1, keepdims=True))
+        if self.rank == 3:
+            return points / length @ self.axes
+        unseen = np.sqrt(np.maximum(1 - length * length, 0))
+        seen = points / np.maximum(length, 1) @ self.axes[: self.rank]
+        return seen + unseen * self.axes[self.rank]
+
+    def beams(self, offsets: np.ndarray) -> np.ndarray:
+        """The length of (..., rank) offsets between points, in beamwidths."""
+        return np.sqrt(np.maximum((offsets @ self._metric * offsets).sum(axis=-1), 0))
+
+    def angles(self, points: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(M, 2) azimuths and elevations in degrees, and their standard deviations.
+
+        Deviations come from the angles two sigma out along each axis of the error ellipse. That
+        equals the usual linearisation, but stays finite at the zenith and the horizon.
+        """
+        variances, axes = np.linalg.eigh(covariances)
+        reach = 2 * np.sqrt(np.clip(variances, 0, 0.2))[:, :, None] * axes.swapaxes(1, 2)
+        probes = points[:, None] + np.concatenate([0 * reach[:, :1], reach, -reach], axis=1)
+        angles = np.stack(angles_deg(self.directions(probes)), axis=-1)
+        swings = wrap_deg(angles[:, 1:] - angles[:, :1]) ** 2
+        worst = np.maximum(swings[:, : self.rank], swings[:, self.rank :])
+        return angles[:, 0], np.sqrt(worst.sum(axis=1)) / 2
+
+
+def _facing(vector: np.ndarray, preference: tuple[int, ...]) -> np.ndarray:
+    """`vector` or its opposite: positive along the first of these axes that it leans on."""
+    lean = next(vector[axis] for axis in preference if abs(vector[axis]) > 0.02)
+    return vector if lean > 0 else -vector
+
+
+def _plane_axes(normal: np.ndarray) -> np.ndarray:
+    normal = _facing(normal, (2, 0, 1))
+    first = np.eye(3)[0 if abs(normal[0]) < 0.9 else 1]
+    first = first - normal * (first @ normal)
+    first /= np.linalg.norm(first)
+    return np.array([first, np.cross(normal, first), normal])
+
+
+def _line_axes(along: np.ndarray) -> np.ndarray:
+    along = _facing(along, (0, 1, 2))
+    level = np.array([-along[1], along[0], 0.0]) if abs(along[2]) <= 0.999 else np.eye(3)[0]
+    level = level - along * (level @ along)
+    level = _facing(level / np.linalg.norm(level), (1, 0))
+    return np.array([along, level, np.cross(along, level)])

@@ -1,0 +1,1 @@
+"""Thin streaming wrappers round `dsp` and `io`, one block a file."""

@@ -1,0 +1,62 @@
+import logging
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Aperture
+from capastream.blocks.messages import Kernel, Snapshots, Stream
+from capastream.dsp.sliding import SlidingWindow
+from capastream.dsp.window import Form, check_window
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+
+log = logging.getLogger(__name__)
+
+
+class KernelAccumulator(Block):
+    """Keeps the last `window` snapshots, and passes them on every `hop` snapshots."""
+
+    accepts = Snapshots
+    emits = Kernel
+
+    def __init__(
+        self, window: int = 2000, hop: int = 200, *, form: Form | Literal["auto"] = "auto"
+    ) -> None:
+        check_window(window, hop)
+        self._length, self._hop, self._form = window, hop, form
+        self._received = self._emitted = 0
+        self._restart_flags: list[str] = []
+
+    def configure(self, stream: Stream) -> None:
+        if isinstance(stream.array, Aperture):
+            stream.array.warn_if_aliased()
+        self._begin(stream, "retune" if self._received else None)
+
+    def work(self, message: Snapshots) -> Iterator[Kernel]:
+        expected = self._sliding.next_index
+        if expected is not None and message.index < expected:
+            log.warning("the snapshot counter went back from %d to %d", expected, message.index)
+            self._begin(message.stream, "restart")
+        elif expected is not None and message.index > expected:
+            log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
+            self.count("lost", message.index - expected)
+        self._received += message.items
+        for window in self._sliding.push(message.samples, message.index):
+            if self._restart_flags:
+                window = replace(window, flags=[*window.flags, *self._restart_flags])
+                self._restart_flags = []
+            self._emitted += 1
+            yield Kernel(stream=message.stream, time_ns=message.time_of(window.stop), window=window)
+
+    def finish(self) -> None:
+        if not self._emitted and not self.stopping:
+            raise InputError(
+                f"the input ended after {self._received} snapshots, before a window of "
+                f"{self._length} was full; use a shorter window or a longer input"
+            )
+
+    def _begin(self, stream: Stream, flag: str | None) -> None:
+        self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
+        if flag is not None and flag not in self._restart_flags:
+            self._restart_flags.append(flag)

@@ -1,0 +1,20 @@
+from collections.abc import Iterator
+
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.replay import ReplaySource
+from capastream.dsp.emulator import Emulator
+from capastream.dsp.scene import Scene
+
+
+class FrontEnd(ReplaySource):
+    """Emulates the field that `scene` puts on its array, in real time if `paced`."""
+
+    def __init__(self, scene: Scene, *, paced: bool = False, chunk: int | None = None) -> None:
+        super().__init__(paced, chunk)
+        self.scene = scene
+
+    def generate(self) -> Iterator[Snapshots]:
+        emulator, stream = Emulator(self.scene), Stream.of(self.scene.array, self.scene.rate)
+        return self._replay(
+            stream, lambda start, stop: emulator.read(stop - start), self.scene.snapshots
+        )

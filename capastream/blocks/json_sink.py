@@ -1,0 +1,26 @@
+import sys
+from typing import TextIO
+
+import msgspec
+
+from capastream.blocks.messages import Update
+from capastream.runtime.block import Block
+
+
+def json_line(value: object) -> str:
+    """Strict JSON, in which NaN and infinities are null."""
+    return msgspec.json.encode(value).decode() + "\n"
+
+
+class JsonSink(Block):
+    """Writes one JSON object a line, to stdout or an open text `file`."""
+
+    accepts = Update
+
+    def __init__(self, file: TextIO | None = None) -> None:
+        self._file = file
+
+    def work(self, message: Update) -> None:
+        file = self._file or sys.stdout
+        file.write(json_line(message.to_dict()))
+        file.flush()

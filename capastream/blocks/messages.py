@@ -1,0 +1,135 @@
+"""The messages that the blocks exchange. Each one describes its own stream."""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Self
+
+import msgspec
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.arrays.spec import ArraySpec, describe
+from capastream.arrays.textfile import convert
+from capastream.dsp.results import Detection, Track, TrackEvent
+from capastream.dsp.scene import DEFAULT_RATE
+from capastream.dsp.subspace import Subspace
+from capastream.dsp.window import Window
+from capastream.errors import InputError
+from capastream.runtime.wire import Message
+
+Index = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
+_UNSTATED = msgspec.Raw(b"null")
+
+
+class Stream(msgspec.Struct, frozen=True):
+    """What holds for every snapshot: the array, and the rate in snapshots per second."""
+
+    stated_rate: float | None = msgspec.field(default=None, name="rate")
+    # Left as JSON text, which is cheap to pass on and to compare however many nodes it lists.
+    geometry: msgspec.Raw = msgspec.field(default=_UNSTATED, name="array")
+
+    def __post_init__(self) -> None:
+        if not 1e-6 <= self.rate < math.inf:
+            raise InputError(
+                f"the rate must be a positive number of snapshots a second, not {self.rate}"
+            )
+
+    @classmethod
+    def of(cls, array: Array, rate: float | None = None) -> Self:
+        geometry = msgspec.Raw(msgspec.json.encode(describe(array)))
+        return cls(None if rate is None else float(rate), geometry)
+
+    @property
+    def rate(self) -> float:
+        return DEFAULT_RATE if self.stated_rate is None else self.stated_rate
+
+    @property
+    def has_array(self) -> bool:
+        return self.geometry != _UNSTATED
+
+    @property
+    def array(self) -> Array:
+        if not self.has_array:
+            raise InputError("the stream does not describe its array; give one with --array")
+        return _build(bytes(self.geometry))
+
+    def span_ns(self, snapshots: int) -> int:
+        """How long `snapshots` last, exactly, however large the count."""
+        numerator, denominator = self.rate.as_integer_ratio()
+        return (2 * int(snapshots) * denominator * 10**9 + numerator) // (2 * numerator)
+
+
+@lru_cache(maxsize=8)
+def _build(geometry: bytes) -> Array:
+    return convert(msgspec.json.decode(geometry), ArraySpec).build()
+
+
+class Snapshots(Message, frozen=True, kw_only=True, tag="snapshots"):
+    """The plain field at the nodes, as (snapshots, nodes), from snapshot `index` on."""
+
+    stream: Stream = Stream()
+    index: Index
+    time_ns: int | None = None
+    """The time of snapshot `index`. Left out, it is `index / rate`."""
+    samples: np.ndarray
+
+    @property
+    def items(self) -> int:
+        return len(self.samples)
+
+    def time_of(self, index: int) -> int:
+        if self.time_ns is None:
+            return self.stream.span_ns(index)
+        return self.time_ns + self.stream.span_ns(index - self.index)
+
+
+class Kernel(Message, frozen=True, kw_only=True, tag="kernel"):
+    """One window, in the accumulator's form. `time_ns` is the time of its end, here and below."""
+
+    stream: Stream
+    time_ns: int
+    window: Window
+
+
+class Eigenfunctions(Message, frozen=True, kw_only=True, tag="eigenfunctions"):
+    stream: Stream
+    time_ns: int
+    subspace: Subspace
+
+
+class Update(Message, frozen=True, kw_only=True, tag="update"):
+    """The results for snapshots `start` to `stop`. The tracker fills in `tracks` and `events`."""
+
+    stream: Stream
+    time_ns: int
+    start: int
+    stop: int
+    flags: list[str] = []
+    detections: list[Detection] = []
+    tracks: list[Track] = []
+    events: list[TrackEvent] = []
+    eigenvalues_db: list[float] = []
+    """The leading eigenvalues, and the threshold for a source, over the noise."""
+    threshold_db: float | None = None
+    spectrum: np.ndarray | None = None
+    """In dB, on the grid of `spectrum_directions`, if the scanner was asked for it."""
+
+    @property
+    def time(self) -> float:
+        return self.time_ns / 10**9
+
+    def to_dict(self) -> dict[str, object]:
+        """The update as `--json` prints it."""
+        detections = msgspec.to_builtins(self.detections)
+        for detection in detections:
+            del detection["measurement"]
+        return {
+            "start": self.start,
+            "stop": self.stop,
+            "time": self.time,
+            "time_ns": self.time_ns,
+            "flags": self.flags,
+            "detections": detections,
+            "tracks": msgspec.to_builtins(self.tracks),
+            "events": msgspec.to_builtins(self.events),
+        }

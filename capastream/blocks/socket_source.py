@@ -1,0 +1,53 @@
+"""What the sources that read a ZeroMQ socket have in common."""
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import zmq
+
+from capastream.errors import InputError
+from capastream.runtime.block import Overflow, Source
+from capastream.runtime.sockets import PeerSocket, full_endpoint
+
+log = logging.getLogger(__name__)
+
+
+class SocketSource(Source):
+    def __init__(
+        self, endpoint: str, socket: Literal["pull", "sub"], bind: bool, overflow: Overflow | None
+    ) -> None:
+        if socket not in ("pull", "sub"):
+            raise InputError(f"a source's socket is 'pull' or 'sub', not {socket!r}")
+        if overflow not in (None, "wait", "drop"):
+            raise InputError(f"overflow is 'wait' or 'drop', not {overflow!r}")
+        self.endpoint = full_endpoint(endpoint)
+        self.overflow = overflow or ("wait" if socket == "pull" else "drop")
+        self._kind, self._bind = socket, bind
+        self._peer: PeerSocket | None = None
+
+    def start(self) -> None:
+        self._peer = PeerSocket(self._kind, self.endpoint, bind=self._bind, backlog=4)
+        self.endpoint = self._peer.endpoint
+
+    def close(self) -> None:
+        if self._peer is not None:
+            self._peer.close()
+            self._peer = None
+
+    def _receive(self) -> Iterator[list[Any]]:
+        """The frames of each message, until the graph stops."""
+        while self._peer is not None and not self.stopping:
+            began = time.perf_counter_ns()
+            try:
+                frames = self._peer.socket.recv_multipart(copy=False)
+            except zmq.Again:
+                continue
+            finally:
+                self._waited_since(began)
+            yield frames
+
+    def _skip(self, error: Exception) -> None:
+        self.count("malformed")
+        log.warning("skipped a malformed message from %s: %s", self.endpoint, error)

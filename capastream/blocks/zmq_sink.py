@@ -1,0 +1,72 @@
+import logging
+import time
+from typing import Any, Literal
+
+import zmq
+
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+from capastream.runtime.sockets import PeerSocket, full_endpoint
+from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.wire import End, Message, encode
+
+log = logging.getLogger(__name__)
+
+
+class ZmqSink(Block):
+    """Sends any edge's messages to another program, in the wire format.
+
+    A "push" socket waits for its one reader and loses nothing. A "pub" socket serves any number
+    and never waits; a slow one sees a jump in the indices.
+    """
+
+    accepts = Message
+
+    def __init__(
+        self, endpoint: str, *, socket: Literal["push", "pub"] = "push", bind: bool = True
+    ) -> None:
+        if socket not in ("push", "pub"):
+            raise InputError(f"a sink's socket is 'push' or 'pub', not {socket!r}")
+        self.endpoint = full_endpoint(endpoint)
+        """After the start, it has the port that a port of 0 was given."""
+        self._kind, self._bind = socket, bind
+        self._peer: PeerSocket | None = None
+
+    def start(self) -> None:
+        backlog = 4 if self._kind == "push" else 64
+        self._peer = PeerSocket(self._kind, self.endpoint, bind=self._bind, backlog=backlog)
+        self.endpoint = self._peer.endpoint
+
+    def work(self, message: Message) -> None:
+        self._send(encode(message))
+
+    def finish(self) -> None:
+        # A stream that was stopped has not ended: its reader may wait for it to come back.
+        if self.stopping or self._peer is None:
+            return
+        last = zmq.Frame(encode(End())[0], copy=False, track=True)
+        delivery = last.tracker
+        hangups = self._peer.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._send([last])
+        del last
+        if self._kind == "push" and delivery is not None:
+            while not delivery.done and not self.stopping:
+                time.sleep(POLL_SECONDS / 10)
+            # Over ipc, ZeroMQ discards what a busy reader has not yet taken if we hang up first.
+            while self.endpoint.startswith("ipc") and not (self.stopping or hangups.poll(50)):
+                pass
+        self._peer.socket.disable_monitor()
+        hangups.close()
+
+    def close(self) -> None:
+        if self._peer is not None:
+            self._peer.close(linger_ms=200 if self.stopping else 1000)
+
+    def _send(self, frames: list[Any]) -> None:
+        assert self._peer is not None
+        while True:
+            try:
+                self._peer.socket.send_multipart(frames, copy=False)
+                return
+            except zmq.Again:
+                self._raise_if_aborted()

@@ -1,0 +1,62 @@
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.socket_source import SocketSource
+from capastream.dsp.sliding import as_snapshots
+from capastream.errors import InputError
+from capastream.runtime.block import Overflow
+from capastream.runtime.wire import End, Message, WireError, decode
+
+
+class ZmqSource(SocketSource):
+    """Reads messages of type `emits` from another program, in the wire format.
+
+    For snapshots, `array` takes the place of the stream's own, and `rate` serves if it states
+    none. With `follow`, the end of one stream is a wait for the next.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        emits: type[Message] = Snapshots,
+        *,
+        array: Array | None = None,
+        rate: float | None = None,
+        socket: Literal["pull", "sub"] = "pull",
+        bind: bool = False,
+        overflow: Overflow | None = None,
+        follow: bool = False,
+    ) -> None:
+        super().__init__(endpoint, socket, bind, overflow)
+        self.emits: type[Message] = emits
+        self._array, self._follow = array, follow
+        self._rate = None if rate is None else Stream(float(rate)).rate
+
+    def generate(self) -> Iterator[Message]:
+        stated = None if self._array is None else Stream.of(self._array)
+        flowing = False
+        for frames in self._receive():
+            try:
+                message = decode(frames, self.emits)
+                if isinstance(message, Snapshots):
+                    message = self._checked(message, stated)
+            except InputError as error:
+                # A well-formed first message that does not fit is a wrong setting, not a glitch.
+                if not flowing and not isinstance(error, WireError):
+                    raise InputError(f"{self.endpoint}: {error}") from None
+                self._skip(error)
+                continue
+            if not isinstance(message, End):
+                flowing = True
+                yield message
+            elif not self._follow:
+                self.close()
+
+    def _checked(self, message: Snapshots, stated: Stream | None) -> Snapshots:
+        said = message.stream
+        stream = Stream(said.stated_rate or self._rate, (stated or said).geometry)
+        return replace(message, stream=stream, samples=as_snapshots(message.samples, stream.array))

@@ -1,0 +1,55 @@
+"""The command line. It only parses arguments and builds flowgraphs.
+
+Commands import the rest of the package when they run, so that `--help` answers at once.
+"""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from capastream import __version__
+from capastream.cli.crlb import crlb
+from capastream.cli.demo import demo
+from capastream.cli.estimate import estimate
+from capastream.cli.simulate import simulate
+from capastream.cli.track import track
+from capastream.errors import BlockError, InputError
+from capastream.monitor.logs import log_to_stderr
+
+
+@click.group(
+    commands=[demo, track, estimate, simulate, crlb],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(__version__, prog_name="capastream")
+def commands() -> None:
+    """Find and track directions of arrival with a continuous aperture or a discrete array."""
+
+
+def main() -> NoReturn:
+    log_to_stderr()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(commands.main(prog_name="capastream", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.ClickException as error:
+        _fail(error.format_message(), 2)
+    except click.Abort:
+        _fail("interrupted before the end of the input", 1)
+    except (InputError, BlockError, OSError, MemoryError) as error:
+        cause = error.__cause__ if isinstance(error, BlockError) else error
+        if isinstance(cause, BrokenPipeError):
+            # The reader has all it wanted, as with `| head`.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(0)
+        _fail(*((str(cause), 2) if isinstance(cause, InputError) else (str(error), 1)))
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"capastream: error: {' '.join(message.split())}", err=True)
+    sys.exit(status)

@@ -1,0 +1,46 @@
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from capastream.cli import options
+
+if TYPE_CHECKING:
+    from capastream.dsp.scene import Scene
+
+
+@click.command()
+@click.option(
+    "--seconds",
+    type=click.FloatRange(min=0),
+    default=15.0,
+    metavar="S",
+    help="How long to run; 0 runs until Ctrl-C.",
+)
+@options.streaming
+def demo(seconds: float, **settings: Any) -> None:
+    """Track emulated moving sources, live."""
+    with suppress(KeyboardInterrupt):
+        from capastream.blocks.front_end import FrontEnd
+        from capastream.cli import pipeline
+
+        source = FrontEnd(_scene(seconds or None), paced=True)
+        click.echo(
+            "A 1 m × 1 m aperture at 3 GHz. Two sources circle it, and a third is on the air "
+            "for 6 s in every 12 s.",
+            err=True,
+        )
+        pipeline.run(pipeline.build(source, settings, table_every=0.5))
+
+
+def _scene(duration: float | None) -> "Scene":
+    from capastream.arrays.array import Aperture
+    from capastream.dsp.scene import Emitter, Scene
+
+    spells = [(start + 4.0, start + 10.0) for start in range(0, 3600, 12)]
+    sources = [
+        Emitter(azimuth_deg=160, elevation_deg=35, azimuth_rate_deg_s=5),
+        Emitter(azimuth_deg=40, elevation_deg=60, azimuth_rate_deg_s=-7, power=0.3),
+        Emitter(azimuth_deg=-75, elevation_deg=20, power=0.1, active=spells),
+    ]
+    return Scene(Aperture((1, 1), 0.1), sources, rate=5000, duration=duration)

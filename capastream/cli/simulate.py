@@ -1,0 +1,63 @@
+from pathlib import Path
+
+import click
+
+from capastream.cli import options
+from capastream.errors import InputError
+
+
+@click.command()
+@click.argument("scene_file", metavar="SCENE")
+@click.argument("output")
+@click.option("--seconds", type=float, metavar="S", help="In place of the scene's duration.")
+@click.option("--seed", type=int, help="In place of the scene's seed.")
+@click.option(
+    "--paced/--free-running",
+    default=None,
+    help="Real time or full speed.  [default: paced on an endpoint]",
+)
+@click.option(
+    "--socket", type=click.Choice(["push", "pub"]), default="push", help="For an endpoint."
+)
+@options.overwrite
+def simulate(
+    scene_file: str,
+    output: str,
+    seconds: float | None,
+    seed: int | None,
+    paced: bool | None,
+    socket: str,
+    overwrite: bool,
+) -> None:
+    """Emulate a scene into a recording, or serve it on an endpoint."""
+    from dataclasses import replace
+
+    from capastream.arrays.array import Aperture
+    from capastream.blocks.front_end import FrontEnd
+    from capastream.blocks.npy_sink import NpySink
+    from capastream.blocks.zmq_sink import ZmqSink
+    from capastream.cli import pipeline
+    from capastream.io.scene_file import load_scene
+    from capastream.runtime.flowgraph import Flowgraph
+    from capastream.runtime.sockets import is_endpoint
+
+    scene = load_scene(scene_file)
+    scene = scene if seconds is None else replace(scene, duration=seconds)
+    scene = scene if seed is None else replace(scene, seed=seed)
+    if is_endpoint(output):
+        sink = ZmqSink(output, socket="pub" if socket == "pub" else "push")
+        graph = Flowgraph().connect(FrontEnd(scene, paced=paced is not False), sink)
+        graph.start()
+        click.echo(f"serving {scene_file} on {sink.endpoint}", err=True)
+        graph.wait()
+        return
+    if scene.duration is None:
+        raise InputError(f"{scene_file} has no end; give it a `duration`, or pass --seconds")
+    if Path(output).suffix != ".npy":
+        raise InputError(f"cannot write {output}; name a .npy file or an endpoint")
+    graph = Flowgraph().connect(
+        FrontEnd(scene, paced=bool(paced)), NpySink(output, overwrite=overwrite)
+    )
+    pipeline.run(graph, snapshots=scene.snapshots, prints=False)
+    if isinstance(scene.array, Aperture):
+        scene.array.warn_if_aliased()

@@ -1,0 +1,131 @@
+"""Cramér-Rao lower bounds on direction, for apertures and discrete arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from capastream.arrays.array import Aperture, Array, DiscreteArray
+from capastream.arrays.directions import separation_deg, unit_vectors
+from capastream.errors import InputError
+
+_NULL = 1e-13
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The least standard deviations for one source. None comes with the reason, in `singular`."""
+
+    azimuth_std_deg: float | None
+    elevation_std_deg: float | None
+    singular: str | None = None
+
+
+def crlb(
+    array: Array,
+    sources: Sequence[tuple[float, float]],
+    snapshots: int,
+    noise_power: float,
+    *,
+    known: bool = False,
+    source_covariance: ArrayLike | None = None,
+) -> list[Bound]:
+    """Bounds for `sources` at (azimuth, elevation) in degrees; uncorrelated, of power 1 by default.
+
+    `known` says that the receiver knows the waveforms. An aperture with field noise gets the
+    bound of the continuous aperture, whatever its order.
+    """
+    angles = np.array(sources, float)
+    if angles.ndim != 2 or angles.shape[1] != 2 or not np.isfinite(angles).all():
+        raise InputError("give each source as a finite (azimuth, elevation) in degrees")
+    if (abs(angles[:, 1]) > 90).any():
+        raise InputError("an elevation must be from -90 to 90 degrees; the order is azimuth first")
+    if not (snapshots >= 1 and 0 < noise_power < np.inf):
+        raise InputError("the number of snapshots and the noise power must be positive")
+    powers = _checked_covariance(source_covariance, len(angles))
+    if isinstance(array, Aperture) and array.noise == "field":
+        exact = tuple(need + 12 for need in array.order_needed)
+        array = Aperture(array.size, array.wavelength, (exact[0], exact[1]))
+    sky = array.sky
+    seen = [sky.has_azimuth, sky.has_elevation]
+    information = _information(array, angles, powers, known, seen) * 2 * snapshots / noise_power
+    # The scale of the information about an angle that the geometry does not spoil.
+    typical = 2 * snapshots / noise_power * (array.whitening**2).sum() / min(sky.beamwidths) ** 2
+    scales = np.sqrt(typical * np.maximum(powers.diagonal().real, 1e-300)).repeat(2)
+    strengths, axes = np.linalg.eigh(information / np.outer(scales, scales))
+    lost = strengths < _NULL
+    variances = (axes[:, ~lost] ** 2 / strengths[~lost]).sum(axis=1) / scales**2
+    unbounded = ((axes[:, lost] ** 2).sum(axis=1) > 1e-6).reshape(-1, 2)
+    deviations = np.degrees(np.sqrt(variances)).reshape(-1, 2)
+    if not known:
+        points = sky.points(unit_vectors(*angles.T))
+        unbounded[(sky.beams(points[:, None] - points) < 1e-6).sum(axis=1) > 1] = True
+    return [
+        Bound(
+            None if unbounded[source, 0] else float(deviations[source, 0]),
+            None if unbounded[source, 1] else float(deviations[source, 1]),
+            _reason(array, angles, source, unbounded[source]),
+        )
+        for source in range(len(angles))
+    ]
+
+
+def spda(aperture: Aperture, element_area: float) -> DiscreteArray:
+    """The half-wavelength discrete array on `aperture`, in the same noise field.
+
+    Each element collects over `element_area` square metres, so its noise is σ² over that.
+    """
+    spacing = aperture.wavelength / 2
+    if not 0 < element_area <= spacing**2 * (1 + 1e-9):
+        raise InputError(f"the element area must be above 0 and at most (λ/2)² = {spacing**2:g} m²")
+    counts = [max(1, int(side / spacing + 1e-9)) for side in aperture.size]
+    x, y = ((np.arange(count) - (count - 1) / 2) * spacing for count in counts)
+    positions = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    array = DiscreteArray(positions, aperture.wavelength, "field")
+    array.weights = np.full(array.nodes, float(element_area))
+    return array
+
+
+def _checked_covariance(matrix: ArrayLike | None, count: int) -> np.ndarray:
+    powers = np.eye(count, dtype=complex) if matrix is None else np.array(matrix, complex)
+    if (
+        powers.shape != (count, count)
+        or not np.allclose(powers, powers.conj().T)
+        or np.linalg.eigvalsh(powers)[0] < -1e-9 * abs(powers).max()
+    ):
+        raise InputError(f"the source covariance must be {count} × {count} positive semidefinite")
+    return powers
+
+
+def _information(
+    array: Array, angles: np.ndarray, powers: np.ndarray, known: bool, seen: list[bool]
+) -> np.ndarray:
+    """Re[(DᴴΠD) ∘ Gᵀ], for the azimuth and elevation of each source in turn."""
+    azimuth, elevation = angles.T
+    steering = array.steering(azimuth, elevation) * array.whitening
+    eastward = unit_vectors(azimuth + 90, 0 * azimuth) * np.cos(np.radians(elevation))[:, None]
+    turns = np.stack([eastward, unit_vectors(azimuth, elevation + 90)], axis=1)
+    slopes = 1j * array.wavenumber * (turns @ array.positions.T) * steering[:, None]
+    slopes = (slopes * np.array(seen)[:, None]).reshape(-1, array.nodes).T
+    if not known:
+        span, sizes, _ = np.linalg.svd(steering.T, full_matrices=False)
+        span = span[:, sizes > 1e-9 * sizes[0]]
+        slopes = slopes - span @ (span.conj().T @ slopes)
+    return (slopes.conj().T @ slopes * np.kron(powers.T, np.ones((2, 2)))).real
+
+
+def _reason(array: Array, angles: np.ndarray, source: int, unbounded: np.ndarray) -> str | None:
+    if not unbounded.any():
+        return None
+    directions = unit_vectors(*angles.T)
+    seen = array.sky.directions(array.sky.points(directions))
+    if unbounded.all() and (separation_deg(seen, seen[source]) < 0.05).sum() > 1:
+        return "the array sees another source in the same place"
+    if array.sky.rank == 1:
+        return "a line of nodes gives one angle, and none along its own axis"
+    if abs(angles[source, 1]) > 89.9 and not unbounded[1]:
+        return "azimuth is undefined at the zenith"
+    if array.sky.rank == 2 and abs(directions[source] @ array.sky.axes[2]) < 1e-3:
+        return "a flat array cannot measure the angle out of its plane at its horizon"
+    return "the array cannot separate these sources"

@@ -1,0 +1,100 @@
+"""How many eigenvalues stand above the noise."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+Criterion = Literal["edge", "mdl", "aic"]
+
+# Noise alone exceeds this point of the complex Tracy-Widom law in about 1 window of 1000.
+_TRACY_WIDOM = 1.3
+# Single-precision samples say nothing reliable 60 dB below the strongest eigenvalue.
+DYNAMIC_RANGE = 1e-6
+SMALL_ARRAY = 12
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The noise under a window's eigenvalues."""
+
+    rank: int
+    """How many eigenvalues are above it."""
+    noise: float
+    threshold: float
+    snapshots: float
+    """The number of independent snapshots that its spread corresponds to."""
+    flat: bool = True
+
+
+def noise_edge(nodes: float | np.ndarray, snapshots: float | np.ndarray) -> np.ndarray:
+    """The level, over σ², that white noise's largest eigenvalue stays under."""
+    root_n, root_t = np.sqrt(nodes), np.sqrt(snapshots)
+    scale = (root_n + root_t) * np.cbrt(1 / root_n + 1 / root_t)
+    return ((root_n + root_t) ** 2 + _TRACY_WIDOM * scale) / snapshots
+
+
+def find_floor(
+    values: np.ndarray,
+    trace: float,
+    nodes: int,
+    snapshots: int,
+    cap: int,
+    criterion: Criterion = "edge",
+) -> Floor:
+    """Judge the leading eigenvalues `values`, in falling order, of a matrix with this `trace`."""
+    ranks = np.arange(min(len(values), cap, nodes - 1, snapshots - 1) + 1)
+    rests = trace - np.concatenate([[0], np.cumsum(values[: len(ranks) - 1])])
+    rests = np.maximum(rests, 1e-8 * trace)
+    # Each eigenpair removed takes one row and one column's worth of noise with it.
+    per_node = rests / (nodes - ranks)
+    noises = per_node * snapshots / (snapshots - ranks)
+    thresholds = per_node * noise_edge(nodes - ranks, snapshots - ranks)
+    thresholds = np.maximum(thresholds, DYNAMIC_RANGE * values[0])
+    if criterion == "edge":
+        # The last to pass counts, since sources not yet removed inflate the noise before it.
+        passed = np.flatnonzero(values[: len(ranks) - 1] > thresholds[:-1])
+        rank = int(passed[-1]) + 1 if len(passed) else 0
+    else:
+        rank = _information_rank(values, rests, nodes, snapshots, criterion)
+    floor = Floor(rank, float(noises[rank]), float(thresholds[rank]), snapshots)
+    if criterion == "edge" and len(values) == nodes <= snapshots and _is_rough(values, snapshots):
+        return _rough_floor(values, snapshots, cap) if rank else floor
+    return floor
+
+
+def _information_rank(
+    values: np.ndarray, rests: np.ndarray, nodes: int, snapshots: int, criterion: Criterion
+) -> int:
+    """Wax and Kailath's rule. The log-determinant is the same for every rank, so it drops out."""
+    size, samples = sorted((nodes, snapshots))
+    usable = min(len(rests) - 1, int(np.sum(values > DYNAMIC_RANGE * values[0])))
+    ranks = np.arange(usable + 1)
+    leading = np.concatenate([[0], np.cumsum(np.log(values[:usable]))])
+    misfit = samples * (leading + (size - ranks) * np.log(rests[ranks] / (size - ranks)))
+    price = np.log(samples) / 2 if criterion == "mdl" else 1.0
+    return int(np.argmin(misfit + price * ranks * (2 * size - ranks)))
+
+
+def _is_rough(values: np.ndarray, snapshots: int) -> bool:
+    """Whether even the smallest eigenvalues spread more widely than white noise would."""
+    tail = values[-max(2, len(values) // 4) :]
+    if tail[0] < DYNAMIC_RANGE * values[0]:
+        return False
+    return bool(tail[0] > tail.mean() * noise_edge(len(tail), snapshots - len(values) + len(tail)))
+
+
+def _rough_floor(values: np.ndarray, snapshots: int, cap: int) -> Floor:
+    """Real noise is coloured by coupling and diffuse emission: judge it by its own spread."""
+    nodes = len(values)
+    if nodes < SMALL_ARRAY:
+        noise = max(float(values[-1]), DYNAMIC_RANGE * float(values[0]))
+        effective = min(snapshots, 25.0 * nodes)
+        threshold = 2 * noise
+    else:
+        lower, noise = np.quantile(values, [0.25, 0.5])
+        # White noise has its quartiles 0.81 √(N/T) from its median.
+        effective = min(snapshots, nodes * (0.81 * noise / max(noise - lower, 1e-9 * noise)) ** 2)
+        threshold = noise * float(noise_edge(nodes, effective))
+    rank = min(int(np.sum(values > threshold)), cap, nodes - 1)
+    return Floor(rank, float(noise), float(threshold), float(effective), flat=False)

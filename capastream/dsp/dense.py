@@ -1,0 +1,58 @@
+"""Direct eigendecomposition of a covariance or a kernel."""
+
+import numpy as np
+
+from capastream.dsp.products import node_energies
+from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request, usable
+from capastream.dsp.window import Window
+
+_FULL_SPECTRUM_SIZE = 256
+
+
+def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    size = len(matrix)
+    if size <= _FULL_SPECTRUM_SIZE:
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        from scipy.linalg import eigh
+
+        values, vectors = eigh(matrix, subset_by_index=[max(0, size - count), size - 1])
+    return values[::-1], vectors[:, ::-1]
+
+
+class CovarianceSolver:
+    def __init__(self, window: Window, request: Request) -> None:
+        self._request, self._snapshots = request, sum(window.counts)
+        self._slices = window.matrix
+        self._covariance = self._slices.sum(axis=0) / self._snapshots
+        self.power = self._covariance.diagonal().real
+
+    def solve(self, gain: np.ndarray) -> Eigenpairs:
+        matrix = self._covariance * np.outer(gain, gain)
+        values, columns = _leading(matrix, self._request.cap + SPARE_PAIRS)
+        floor = self._request.floor(values, matrix.trace().real, gain, self._snapshots)
+        vectors = columns[:, : self._request.pairs(floor, values)].T
+        energies = self._snapshots * usable(values)[: len(vectors), None]
+        probes = vectors * gain / np.sqrt(energies)
+        return Eigenpairs(values, vectors, probes.conj() @ self._slices @ probes.T, floor)
+
+
+class KernelSolver:
+    """The paper's route: eigenvectors e of ZᴴZ give the eigenfunctions Z e / √(Tλ)."""
+
+    def __init__(self, window: Window, request: Request, whitening: np.ndarray) -> None:
+        self._window, self._request, self._whitening = window, request, whitening
+        self._snapshots = sum(window.counts)
+        self.power = node_energies(window.snapshots) / self._snapshots
+
+    def solve(self, gain: np.ndarray) -> Eigenpairs:
+        rows, kernel = self._window.snapshots * gain, self._window.matrix
+        if not np.array_equal(gain, self._whitening):
+            kernel = rows.conj() @ rows.T
+        values, columns = _leading(kernel / self._snapshots, self._request.cap + SPARE_PAIRS)
+        floor = self._request.floor(values, self.power @ gain**2, gain, self._snapshots)
+        columns = columns[:, : self._request.pairs(floor, values)]
+        vectors = columns.T @ rows
+        vectors /= np.sqrt(self._snapshots * usable(values)[: len(vectors), None])
+        parts = np.split(columns, [edge - self._window.start for edge in self._window.edges[1:-1]])
+        return Eigenpairs(values, vectors, np.stack([e.conj().T @ e for e in parts]), floor)

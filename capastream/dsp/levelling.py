@@ -1,0 +1,156 @@
+"""Evens out node noise that differs from the array's noise model, and masks dead nodes.
+
+Uneven noise raises eigenvalues that are no sources. The levels come from factor analysis: the
+fewest eigenpairs that leave only independent noise. The stated model stands while the data agree.
+"""
+
+import math
+
+import numpy as np
+
+from capastream.dsp.counting import SMALL_ARRAY
+from capastream.dsp.solver import Eigenpairs, Solver
+
+_DEAD_POWER = 1e-4
+_DEAD_NOISE = 0.05
+_EXACT_NODES = 64
+_WINDOWS_BETWEEN_REFITS = 50
+
+
+class Leveller:
+    def __init__(self, whitening: np.ndarray) -> None:
+        self._whitening = whitening
+        self._rank = 0
+        self._rough_windows = 0
+        self.gain = whitening
+        """What multiplies each node: zero for a dead one."""
+
+    @property
+    def response(self) -> np.ndarray:
+        """The size of a plane wave at each node, after `gain`."""
+        return self._whitening * (self.gain > 0) if self._rough_windows else self.gain
+
+    def solve(self, solver: Solver, snapshots: int, sources: int | None) -> Eigenpairs:
+        """The window's eigenpairs, under the last levels if those still hold."""
+        silent = self._quiet(solver.power, _DEAD_POWER)
+        revived = (self.gain == 0) & ~self._quiet(solver.power, 0.2)
+        if revived.any() or self.gain[silent].any():
+            self.gain, self._rough_windows = self._whitening * ~silent, 0
+        if self._rough_windows:
+            self.gain = _equalising(solver.power, self.response)
+        pairs = solver.solve(self.gain)
+        if np.count_nonzero(self.gain) < 2 or snapshots < 8:
+            return pairs
+        if self._rough_windows:
+            self._rough_windows += 1
+            holds = not pairs.floor.flat and self._rough_windows < _WINDOWS_BETWEEN_REFITS
+        else:
+            holds = self._holds(solver, pairs, sources)
+        if not holds:
+            pairs = self._refit(solver, self._whitening * ~silent, sources)
+            self._rank = pairs.floor.rank
+        return pairs
+
+    def _quiet(self, power: np.ndarray, ratio: float) -> np.ndarray:
+        # Signal is even before whitening and noise after it; a dead node is low in both.
+        if power.min() > ratio * power.max():
+            return np.zeros(len(power), bool)
+        white = power * self._whitening**2
+        return (power <= ratio * np.median(power)) & (white <= ratio * np.median(white))
+
+    def _holds(self, solver: Solver, pairs: Eigenpairs, sources: int | None) -> bool:
+        rank, nodes = pairs.floor.rank, int(np.count_nonzero(self.gain))
+        if not pairs.floor.flat and nodes >= SMALL_ARRAY:
+            return False
+        if rank > max(self._rank, sources or 0):
+            # A new eigenpair may be noise that sits on a few nodes.
+            leverage = (abs(pairs.vectors[:rank]) ** 2).sum(axis=0)
+            if rank > nodes / 8 or leverage.max() > 0.3:
+                return False
+        if rank > _identifiable(nodes):
+            return True
+        _, misfit = _unevenness(solver.power, self.gain, pairs, rank)
+        # Fitted levels carry the error of the window they came from as well.
+        fitted = not np.array_equal(self.gain, self._whitening * (self.gain > 0))
+        return misfit * pairs.floor.snapshots < (2.2 if fitted else 1) * _chance_limit(nodes)
+
+    def _refit(self, solver: Solver, nominal: np.ndarray, sources: int | None) -> Eigenpairs:
+        nodes = int(np.count_nonzero(nominal))
+        gain, pairs, rank = _factor_analysis(solver, nominal, sources)
+        explained = pairs.floor.flat and max(pairs.floor.rank, sources or 0) <= rank
+        quiet_noise = (nominal**2 < _DEAD_NOISE * gain**2) | (not explained)
+        dead = quiet_noise & self._quiet(solver.power, 0.1) & (nominal > 0)
+        if dead.any() and nodes - dead.sum() >= 2:
+            return self._refit(solver, nominal * ~dead, sources)
+        self._rough_windows = int(not pairs.floor.flat and nodes >= SMALL_ARRAY)
+        if self._rough_windows:
+            # Correlated noise fits no levels. It comes with real hardware, whose gains differ.
+            self.gain = _equalising(solver.power, nominal)
+            return solver.solve(self.gain)
+        plain = solver.solve(nominal)
+        _, misfit = _unevenness(solver.power, nominal, plain, min(rank, plain.floor.rank))
+        agrees = plain.floor.rank <= rank and misfit * plain.floor.snapshots < _chance_limit(nodes)
+        # A few nodes with many sources cannot tell signal from noise node by node.
+        if agrees or (not explained and nodes < SMALL_ARRAY):
+            self.gain = nominal
+            return plain
+        self.gain = gain
+        return pairs
+
+
+def _factor_analysis(
+    solver: Solver, nominal: np.ndarray, sources: int | None
+) -> tuple[np.ndarray, Eigenpairs, int]:
+    """The gains, eigenpairs and rank of the simplest model that leaves even noise, if one does."""
+    nodes = int(np.count_nonzero(nominal))
+    gain = _equalising(solver.power, nominal)
+    pairs, rank = solver.solve(gain), 0
+    most = _identifiable(nodes)
+    while (wanted := max(pairs.floor.rank, sources or 0)) > rank and rank < most:
+        rank = min(most, max(rank + 1, sources or 0, min(wanted, nodes // 8)))
+        for _ in range(8):
+            change, misfit = _unevenness(solver.power, gain, pairs, rank)
+            if misfit * pairs.floor.snapshots < 0.05 * nodes:
+                break
+            gain = _normalised(gain / np.sqrt(np.clip(1 + change, 0.2, 1e6)), nominal)
+            pairs = solver.solve(gain)
+    return gain, pairs, rank
+
+
+def _equalising(power: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    live = nominal > 0
+    return _normalised(live / np.sqrt(np.where(live, power, 1)), nominal)
+
+
+def _identifiable(nodes: int) -> int:
+    """The most eigenpairs that leave enough equations for the levels (Ledermann's bound)."""
+    return math.floor((2 * nodes + 1 - math.sqrt(8 * nodes + 1)) / 2)
+
+
+def _chance_limit(nodes: int) -> float:
+    """A chi-squared value that even noise exceeds in about 1 window of 10,000."""
+    return nodes + 4 * math.sqrt(2 * nodes) + 8
+
+
+def _normalised(gain: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    live = nominal > 0
+    # Without a limit, the fit can explain an eigenvector as one node with no noise at all.
+    return np.minimum(gain / np.median(gain[live] / nominal[live]), 30 * nominal)
+
+
+def _unevenness(
+    power: np.ndarray, gain: np.ndarray, pairs: Eigenpairs, rank: int
+) -> tuple[np.ndarray, float]:
+    """Each level's relative error by one Fisher scoring step, and chi-squared per snapshot."""
+    vectors, white = pairs.vectors[:rank], power * gain**2
+    shares = abs(vectors) ** 2
+    free = np.maximum(1 - shares.sum(axis=0), 1e-3) * (gain > 0)
+    rounding = 3e-6 * white.mean()
+    noise = np.maximum(white - pairs.values[: len(vectors)] @ shares, 0) + rounding * free
+    excess = noise * free.sum() / noise.sum() - free
+    if len(gain) <= _EXACT_NODES:
+        information = abs(np.eye(len(gain)) - vectors.T @ vectors.conj()) ** 2
+        change = np.linalg.solve(information + 1e-3 * np.eye(len(gain)), excess)
+    else:
+        change = excess / np.maximum(free**2, 1e-3)
+    return change, float(change @ excess)

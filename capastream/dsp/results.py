@@ -1,0 +1,75 @@
+"""Detections and tracks, as users receive them."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from capastream.arrays.sky import Sky
+
+
+class Direction(msgspec.Struct, frozen=True, kw_only=True):
+    """An angle that the array's geometry cannot give is None."""
+
+    azimuth_deg: float | None
+    elevation_deg: float | None
+    azimuth_std_deg: float | None
+    elevation_std_deg: float | None
+
+
+class Measurement(msgspec.Struct, frozen=True, kw_only=True):
+    """A detection as the tracker needs it. Times are in windows from the window's centre."""
+
+    point: list[float]
+    covariance: list[list[float]]
+    epoch: float = 0.0
+    """The moment that `point` holds for: the centre of the source's power."""
+    epoch_std: float = 0.0
+    duration: float = 1.0
+    """How long a stretch of the path `point` is the mean of."""
+    heard: tuple[float, float] = (-0.5, 0.5)
+    """When the source was first and last on the air."""
+    rate: list[float]
+    rate_variance: float
+
+
+class Detection(Direction, frozen=True, kw_only=True):
+    """A source as one window shows it, at the window's centre."""
+
+    snr_db: float
+    measurement: Measurement | None = None
+    """None if only the given count asked for this detection, and noise would explain it."""
+
+
+class Track(Direction, frozen=True, kw_only=True):
+    """A source followed over time, at the window's end."""
+
+    id: int
+    state: Literal["tentative", "confirmed", "coasting"]
+    azimuth_rate_deg_s: float | None
+    elevation_rate_deg_s: float | None
+
+
+class TrackEvent(msgspec.Struct, frozen=True, kw_only=True):
+    """A track was confirmed ("birth"), or a confirmed one ended ("death")."""
+
+    event: Literal["birth", "death"]
+    id: int
+
+
+def angle_fields(
+    sky: Sky, points: np.ndarray, covariances: np.ndarray
+) -> list[dict[str, float | None]]:
+    """The fields of `Direction` for each point."""
+    angles, deviations = sky.angles(points, covariances)
+    return [
+        {
+            "azimuth_deg": azimuth if sky.has_azimuth else None,
+            "elevation_deg": elevation if sky.has_elevation else None,
+            "azimuth_std_deg": azimuth_std if sky.has_azimuth else None,
+            "elevation_std_deg": elevation_std if sky.has_elevation else None,
+        }
+        for (azimuth, elevation), (azimuth_std, elevation_std) in zip(
+            angles.tolist(), deviations.tolist(), strict=True
+        )
+    ]

@@ -1,0 +1,113 @@
+"""Cuts a stream of any chunking into windows, one each hop."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.forms import FORMS
+from capastream.dsp.screening import Screen
+from capastream.dsp.window import (
+    Form,
+    Window,
+    cheapest_form,
+    check_memory,
+    check_window,
+    slice_edges,
+)
+from capastream.errors import InputError
+
+
+def as_snapshots(samples: np.ndarray, array: Array) -> np.ndarray:
+    """`samples` as contiguous complex64 rows, copied only if they are not that already."""
+    if samples.ndim != 2 or samples.dtype.kind != "c":
+        raise InputError(
+            f"snapshots must be complex and shaped (snapshots, nodes), "
+            f"not {samples.dtype} {samples.shape}"
+        )
+    array.check_channels(samples.shape[1])
+    with np.errstate(over="ignore", invalid="ignore"):  # What overflows is flagged as non-finite.
+        return np.require(samples, np.complex64, ["C", "A", "E"])
+
+
+class SlidingWindow:
+    """Windows end at `window`, `window + hop`, … snapshots after the first one pushed.
+
+    Snapshots are gathered until a window ends, so results do not depend on the chunking.
+    """
+
+    def __init__(
+        self, array: Array, window: int, hop: int, form: Form | Literal["auto"] = "auto"
+    ) -> None:
+        check_window(window, hop)
+        if form != "auto" and form not in FORMS:
+            raise InputError(f"unknown form {form!r}; use 'auto' or one of {', '.join(FORMS)}")
+        self.form = cheapest_form(array.nodes, window, hop) if form == "auto" else form
+        check_memory(self.form, array.nodes, window)
+        self._array, self._length, self._hop = array, window, hop
+        self._store = FORMS[self.form](array, window)
+        self._screen = Screen(window)
+        self._pending: list[tuple[int, np.ndarray]] = []
+        self._origin = self._stop = 0
+        self._previous_stop: int | None = None
+        self.next_index: int | None = None
+        """The index that follows the last snapshot pushed."""
+
+    def push(self, samples: np.ndarray, index: int | None = None) -> Iterator[Window]:
+        """Add snapshots from `index` on, and yield the windows they complete.
+
+        An index beyond the expected one is a gap. Windows that end inside a gap are left out,
+        so that dropping input also saves work.
+        """
+        samples = as_snapshots(samples, self._array)
+        if self.next_index is None:
+            self.next_index = self._origin = index or 0
+            self._stop = self._origin + self._length
+        index = self.next_index if index is None else index
+        if index < self.next_index:
+            raise InputError(f"snapshot {index} came after {self.next_index - 1}; start anew")
+        self.next_index = index + len(samples)
+        if index >= self._stop:
+            if self._pending:
+                yield self._complete()
+            self._stop += max(0, (index - self._stop) // self._hop + 1) * self._hop
+        while len(samples):
+            skipped = max(0, self._stop - self._length - index)
+            taken = self._stop - index
+            if len(piece := samples[skipped:taken]):
+                self._pending.append((index + skipped, piece))
+            if taken > len(samples):
+                return
+            yield self._complete()
+            index, samples = index + taken, samples[taken:]
+
+    def _complete(self) -> Window:
+        start, stop, previous = self._stop - self._length, self._stop, self._previous_stop
+        first = self._pending[0][0]
+        self._screen.skip(start if previous is None else max(start, previous), first)
+        fresh = self._screen.admit(first, *self._gather(first, stop))
+        edges = slice_edges(start, stop, self._origin)
+        counts, flags = self._screen.summary(edges)
+        matrix, snapshots = self._store.advance(edges, fresh)
+        self._pending, self._previous_stop, self._stop = [], stop, stop + self._hop
+        return Window(
+            form=self.form,
+            edges=edges,
+            counts=counts,
+            flags=flags,
+            matrix=matrix,
+            snapshots=snapshots,
+            previous_stop=previous,
+        )
+
+    def _gather(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """The pending pieces as one block, and which of its rows never arrived."""
+        if len(self._pending[0][1]) == stop - first:
+            return self._pending[0][1], None
+        block = np.zeros((stop - first, self._array.nodes), np.complex64)
+        missing = np.ones(len(block), bool)
+        for index, piece in self._pending:
+            rows = slice(index - first, index - first + len(piece))
+            block[rows], missing[rows] = piece, False
+        return block, missing

@@ -1,0 +1,207 @@
+"""Tracks from detections: assign, update or coast, delete, start."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from capastream.arrays.directions import angles_deg, wrap_deg
+from capastream.arrays.sky import Sky
+from capastream.dsp.filters import FilterBank, Observations
+from capastream.dsp.results import Detection, Measurement, Track, TrackEvent, angle_fields
+from capastream.errors import InputError
+
+MAX_TRACKS = 128
+# Detections hold for the window's centre, and tracks for its end.
+_LAG = 0.5
+_CONFIRMING_HITS = 3
+# How far an unseen source may stray from its course in a window, in radians.
+_WANDER = 0.02
+_MERGED_BEAMS = 0.2
+_FORBIDDEN = 1e9
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackerSettings:
+    coast: float | None = None
+    """Seconds that a silent source keeps its track. By default 1 s, or two windows if longer."""
+    confirm: float | None = None
+    """Seconds that a track must last to be confirmed. By default a fifth of a window."""
+
+    def __post_init__(self) -> None:
+        for name, seconds in (("coast", self.coast), ("confirm", self.confirm)):
+            if seconds is not None and not 0 <= seconds < math.inf:
+                raise InputError(f"{name} must be zero or more seconds, not {seconds}")
+
+
+@dataclass
+class _Life:
+    """A track's bookkeeping, with ages in seconds."""
+
+    id: int
+    silence: float
+    age: float = 0.0
+    unseen: float = 0.0
+    hits: int = 1
+    misses: int = 0
+    confirmed: bool = False
+
+
+class TrackKeeper:
+    def __init__(
+        self, sky: Sky, settings: TrackerSettings | None = None, first_id: int = 1
+    ) -> None:
+        self.sky = sky
+        self.settings = settings or TrackerSettings()
+        self.next_id = first_id
+        self._filters = FilterBank(sky.rank)
+        self._lives: list[_Life] = []
+
+    def step(
+        self, detections: list[Detection], elapsed: float, window: float
+    ) -> tuple[list[Track], list[TrackEvent]]:
+        """Take the detections of a `window` seconds long, `elapsed` seconds after the last."""
+        measurements = [found.measurement for found in detections if found.measurement is not None]
+        for life in self._lives:
+            life.age, life.silence = life.age + elapsed, life.silence + elapsed
+            life.unseen, life.misses = life.unseen + elapsed, life.misses + 1
+        if self._lives:
+            self._filters.predict(min(elapsed / window, 1e4))
+        # Overlapping windows repeat each other, so together they count as one measurement.
+        overlap = max(1.0, window / elapsed)
+        taken = self._update(measurements, overlap, window) if self._lives and measurements else []
+        events = self._confirm(window) + self._delete(window)
+        for number, measurement in enumerate(measurements):
+            if number not in taken and len(self._lives) < MAX_TRACKS:
+                self._start(measurement, overlap, window)
+        return self._report(window), events
+
+    def end_all(self) -> list[TrackEvent]:
+        events = [TrackEvent(event="death", id=life.id) for life in self._lives if life.confirmed]
+        self._filters, self._lives = FilterBank(self.sky.rank), []
+        return events
+
+    def _update(self, measurements: list[Measurement], overlap: float, window: float) -> list[int]:
+        seen = Observations(
+            np.array([each.point for each in measurements]),
+            np.array([each.covariance for each in measurements]) * overlap,
+            np.array([each.epoch for each in measurements]),
+            np.array([each.epoch_std for each in measurements]) * math.sqrt(overlap),
+            np.array([each.duration for each in measurements]),
+        )
+        points, velocities = self._filters.means().swapaxes(0, 1)[:2]
+        offsets = seen.points - points[:, None] - seen.epochs[:, None] * velocities[:, None]
+        self._allow_for_encounters(seen, points, velocities, offsets)
+        rows, columns = self._assign(seen, offsets, velocities, overlap, window)
+        if len(rows):
+            self._filters.update(rows, seen[columns])
+        for row, column in zip(rows, columns, strict=True):
+            life = self._lives[row]
+            life.hits, life.misses, life.unseen = life.hits + 1, 0, 0.0
+            life.silence = (_LAG - measurements[column].heard[1]) * window
+        return list(columns)
+
+    def _allow_for_encounters(
+        self, seen: Observations, points: np.ndarray, velocities: np.ndarray, offsets: np.ndarray
+    ) -> None:
+        """Detections of sources that pass each other merge or repel, so trust them less."""
+        beams = self.sky.beams
+        gaps, passing = points[:, None] - points, velocities[:, None] - velocities
+        confirmed = np.array([life.confirmed for life in self._lives])
+        close = (beams(gaps) < _MERGED_BEAMS + beams(passing)) & np.outer(confirmed, confirmed)
+        for first, second in zip(*np.nonzero(np.triu(close, 1)), strict=True):
+            near = (
+                beams(offsets[[first, second]]) < _MERGED_BEAMS + beams(passing[first, second])
+            ).any(axis=0)
+            spread = np.outer(passing[first, second], passing[first, second])
+            if near.sum() == 1:
+                spread = spread + np.outer(gaps[first, second], gaps[first, second])
+            seen.covariances[near] += spread + 0.2 * spread.trace() * np.eye(self.sky.rank)
+
+    def _assign(
+        self,
+        seen: Observations,
+        offsets: np.ndarray,
+        velocities: np.ndarray,
+        overlap: float,
+        window: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The likeliest pairing as a whole. Confirmed tracks choose first."""
+        unseen = np.array([life.unseen for life in self._lives]) / window
+        stray = (_WANDER + np.linalg.norm(velocities, axis=1)) * unseen
+        errors = np.sqrt(np.einsum("mii->m", seen.covariances) / overlap)
+        reach = min(0.15, self.sky.beamwidths.mean() / 2) + stray[:, None] + 5 * errors
+        distances = np.linalg.norm(offsets, axis=2)
+        costs = np.minimum(-self._filters.likelihoods(seen), 50 + distances / reach)
+        costs[distances > reach] = _FORBIDDEN
+        confirmed = np.array([life.confirmed for life in self._lives])
+        pairs = []
+        for group in (np.flatnonzero(confirmed), np.flatnonzero(~confirmed)):
+            for row, column in zip(*linear_sum_assignment(costs[group]), strict=True):
+                if costs[group[row], column] < _FORBIDDEN:
+                    pairs.append((group[row], column))
+                    costs[:, column] = _FORBIDDEN
+        rows, columns = np.array(pairs, int).reshape(-1, 2).T
+        return rows, columns
+
+    def _confirm(self, window: float) -> list[TrackEvent]:
+        wait = 0.2 * window if self.settings.confirm is None else self.settings.confirm
+        events = []
+        for life in self._lives:
+            ripe = life.hits >= _CONFIRMING_HITS and life.age >= wait * (1 - 1e-6)
+            if ripe and not life.confirmed and not life.misses:
+                life.confirmed = True
+                events.append(TrackEvent(event="birth", id=life.id))
+        return events
+
+    def _delete(self, window: float) -> list[TrackEvent]:
+        coast = max(1.0, 2 * window) if self.settings.coast is None else self.settings.coast
+        over = [
+            life.misses > 0 and life.silence > coast if life.confirmed else life.misses > 1
+            for life in self._lives
+        ]
+        if not any(over):
+            return []
+        ended = [life for life, gone in zip(self._lives, over, strict=True) if gone]
+        self._filters.keep(~np.array(over))
+        self._lives = [life for life in self._lives if life not in ended]
+        return [TrackEvent(event="death", id=life.id) for life in ended if life.confirmed]
+
+    def _start(self, measurement: Measurement, overlap: float, window: float) -> None:
+        rank, rate = self.sky.rank, np.array(measurement.rate)
+        variance = min(measurement.rate_variance, 0.05**2 + rate @ rate)
+        # A steady turn accelerates by the square of its speed, and a tighter one by more.
+        bend = (2 * (rate @ rate + variance)) ** 2 + 1e-4 * rate @ rate
+        spreads = [variance * measurement.epoch_std**2 * overlap, variance, bend]
+        covariance = np.diag(np.repeat(spreads, rank))
+        covariance[:rank, :rank] += np.array(measurement.covariance) * overlap
+        state = np.concatenate([measurement.point, rate, 0 * rate])
+        self._filters.add(state, covariance, -measurement.epoch)
+        self._lives.append(_Life(self.next_id, silence=(_LAG - measurement.heard[1]) * window))
+        self.next_id += 1
+
+    def _report(self, window: float) -> list[Track]:
+        if not self._lives:
+            return []
+        sky, rank, moment = self.sky, self.sky.rank, 1e-3
+        states, covariances = self._filters.forecast(_LAG)
+        points, velocities = states[:, :rank], states[:, rank : 2 * rank]
+        path = points + np.array([-moment, moment])[:, None, None] * velocities
+        angles = np.array(angles_deg(sky.directions(path)))
+        rates = (wrap_deg(angles[:, 1] - angles[:, 0]) / (2 * moment * window)).T.tolist()
+        fields = angle_fields(sky, points, covariances[:, :rank, :rank])
+        return [
+            Track(
+                **direction,
+                id=life.id,
+                state="tentative"
+                if not life.confirmed
+                else "coasting"
+                if life.misses
+                else "confirmed",
+                azimuth_rate_deg_s=rate[0] if sky.has_azimuth else None,
+                elevation_rate_deg_s=rate[1] if sky.has_elevation else None,
+            )
+            for life, direction, rate in zip(self._lives, fields, rates, strict=True)
+        ]

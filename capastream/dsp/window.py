@@ -1,0 +1,77 @@
+"""One window of snapshots, in the form that is cheapest to decompose."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from capastream.errors import InputError
+
+Form = Literal["covariance", "kernel", "snapshots"]
+SLICES = 10
+MAX_WINDOW = 1 << 24
+MAX_WINDOW_BYTES = 4 << 30
+
+
+class Window(msgspec.Struct, frozen=True, kw_only=True):
+    """Snapshots `edges[0]` to `edges[-1]`, cut into slices of time that reveal motion."""
+
+    form: Form
+    edges: list[int]
+    counts: list[int]
+    """The good snapshots in each slice."""
+    flags: list[str] = []
+    matrix: np.ndarray
+    """covariance: (slices, N, N) sums of x xᴴ. kernel: ZᴴZ, whitened. snapshots: empty."""
+    snapshots: np.ndarray
+    """kernel: the whole window. snapshots: its last rows, the ones not sent before."""
+    previous_stop: int | None = None
+    """Where the window before this one ended, if this one builds on it."""
+
+    @property
+    def start(self) -> int:
+        return self.edges[0]
+
+    @property
+    def stop(self) -> int:
+        return self.edges[-1]
+
+
+def slice_edges(start: int, stop: int, origin: int) -> list[int]:
+    """Cut a window on a fixed grid, so that whole slices recur in the windows that follow."""
+    step = -(-(stop - start) // SLICES)
+    return [start, *range(start + step - (start - origin) % step, stop, step), stop]
+
+
+def cheapest_form(nodes: int, window: int, hop: int) -> Form:
+    """Compare estimates of the time an update takes, in nanoseconds."""
+
+    def decomposition(size: int) -> float:
+        return 150 * size**2 + 1.5 * size**3
+
+    fresh = min(hop, window)
+    costs: dict[Form, float] = {
+        "covariance": decomposition(nodes) + 0.3 * (fresh + 20 * SLICES) * nodes**2,
+        "kernel": decomposition(window) + (0.3 * fresh + 10) * window * nodes,
+        "snapshots": 2e6 + (2 * window + 8 * fresh) * nodes,
+    }
+    # Only the covariance gives every eigenvalue, which a small array needs to judge its noise.
+    if nodes <= min(64, window):
+        return "covariance"
+    return min(costs, key=costs.__getitem__)
+
+
+def check_window(window: int, hop: int) -> None:
+    if not 2 <= window <= MAX_WINDOW:
+        raise InputError(f"the window must be 2 to {MAX_WINDOW} snapshots, not {window}")
+    if hop < 1:
+        raise InputError(f"the hop must be at least 1 snapshot, not {hop}")
+
+
+def check_memory(form: Form, nodes: int, window: int) -> None:
+    matrix = {"covariance": SLICES * nodes**2, "kernel": window**2, "snapshots": 0}[form]
+    if (size := 8 * window * nodes + 16 * matrix) > MAX_WINDOW_BYTES:
+        raise InputError(
+            f"a window of {window} snapshots on {nodes} nodes needs {size / 2**30:.1f} GiB in "
+            f"the {form} form, over the limit of {MAX_WINDOW_BYTES >> 30} GiB; shorten the window"
+        )

@@ -1,0 +1,1 @@
+"""Recordings, scene files and other programs' protocols."""

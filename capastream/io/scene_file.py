@@ -1,0 +1,30 @@
+"""Scenes written in TOML."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from capastream.arrays.spec import ArraySpec, load_array
+from capastream.arrays.textfile import convert, naming, read_toml
+from capastream.dsp.scene import DEFAULT_RATE, Emitter, Scene
+
+
+class _SceneFile(msgspec.Struct, forbid_unknown_fields=True):
+    array: str | ArraySpec
+    source: list[Emitter] = []
+    noise_power: float = 1e-3
+    rate: float = DEFAULT_RATE
+    duration: float | None = None
+    wavefront: Literal["plane", "spherical"] = "plane"
+    seed: int = 0
+
+
+def load_scene(path: str | PathLike[str]) -> Scene:
+    """Read a scene file. An array file that it names is found relative to it."""
+    with naming(path):
+        settings = msgspec.structs.asdict(convert(read_toml(Path(path)), _SceneFile))
+        named = settings.pop("array")
+        array = load_array(Path(path).parent / named) if isinstance(named, str) else named.build()
+        return Scene(array, settings.pop("source"), **settings)

@@ -1,0 +1,46 @@
+"""Logging that a fault repeated for months cannot flood."""
+
+import logging
+import time
+from dataclasses import dataclass
+
+_MAX_KINDS = 256
+
+
+@dataclass
+class _Run:
+    began: float
+    seen: int = 0
+
+
+class RepeatLimit(logging.Filter):
+    """Passes `burst` messages of one kind each `seconds`, then says how many it held back."""
+
+    def __init__(self, burst: int = 3, seconds: float = 60.0) -> None:
+        super().__init__()
+        self._burst, self._seconds = burst, seconds
+        self._runs: dict[tuple[str, str], _Run] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        kind, now = (record.name, str(getattr(record, "template", record.msg))), time.monotonic()
+        run, held = self._runs.get(kind), 0
+        if run is None or now - run.began >= self._seconds:
+            held = max(0, run.seen - self._burst) if run else 0
+            if len(self._runs) >= _MAX_KINDS:
+                self._runs.clear()
+            run = self._runs[kind] = _Run(now)
+        run.seen += 1
+        if held:
+            record.msg, record.args = f"{record.getMessage()} (and {held} more like it)", None
+        return run.seen <= self._burst
+
+
+def log_to_stderr() -> None:
+    logging.addLevelName(logging.WARNING, "warning")
+    logging.addLevelName(logging.INFO, "info")
+    handler = logging.StreamHandler()
+    handler.addFilter(RepeatLimit())
+    logging.basicConfig(
+        format="capastream: %(levelname)s: %(message)s", handlers=[handler], force=True
+    )
+    logging.getLogger("capastream").setLevel(logging.INFO)

@@ -1,0 +1,1 @@
+"""Blocks, flowgraphs and their ZeroMQ transport. Knows nothing of direction finding."""

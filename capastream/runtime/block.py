@@ -1,0 +1,97 @@
+"""The base classes of all blocks."""
+
+import time
+from collections.abc import Iterable
+from typing import Any, Literal
+
+from capastream.runtime.counters import Counters
+from capastream.runtime.switch import POLL_SECONDS, StopSwitch
+from capastream.runtime.wire import Message
+
+Overflow = Literal["wait", "drop"]
+
+
+class Block:
+    """One step of a flowgraph: set the port types and write `work`.
+
+    A block with no `emits` is a sink. Keep `__init__` to plain settings and open files and
+    sockets in `start`, which runs in the block's own thread or process.
+    """
+
+    accepts: type[Message] | None = None
+    emits: type[Message] | None = None
+    overflow: Overflow = "wait"
+    """With "drop", a full queue on either side of this block loses messages and counts them."""
+
+    _stream: Any = None
+    _switch: StopSwitch | None = None
+    _counters: Counters | None = None
+
+    def start(self) -> None:
+        """Prepare. No data flows until every block has started."""
+
+    def configure(self, stream: Any) -> None:
+        """Take in the stream's description, before the first message and when it changes."""
+
+    def work(self, message: Any) -> Iterable[Message] | None:
+        """Handle one message, and yield any number."""
+        raise NotImplementedError(f"{type(self).__name__} needs a work method")
+
+    def finish(self) -> Iterable[Message] | None:
+        """Yield whatever is left when the input has ended."""
+        return None
+
+    def close(self) -> None:
+        """Release what `start` opened. Also runs after a failure."""
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the graph has been told to stop."""
+        return self._switch is not None and self._switch.stopping
+
+    def count(self, name: Literal["lost", "malformed"], amount: int = 1) -> None:
+        """Record items that never arrived, or messages that could not be read."""
+        if self._counters is not None:
+            self._counters.add(name, amount)
+
+    def process(self, messages: Iterable[Message]) -> list[Any]:
+        """Run this block alone on `messages`, with no thread or socket."""
+        self.start()
+        try:
+            outputs = [output for message in messages for output in self._handle(message)]
+            return [*outputs, *(self.finish() or ())]
+        finally:
+            self.close()
+
+    def _handle(self, message: Message) -> Iterable[Message]:
+        stream = getattr(message, "stream", None)
+        if stream != self._stream:
+            self.configure(stream)
+            self._stream = stream
+        return self.work(message) or ()
+
+    def _raise_if_aborted(self) -> None:
+        if self._switch is not None:
+            self._switch.raise_if_aborted()
+
+
+class Source(Block):
+    """A block with no input: set `emits` and write `generate`."""
+
+    def generate(self) -> Iterable[Message]:
+        """Yield messages. Check `stopping` wherever the next one may be long in coming."""
+        raise NotImplementedError(f"{type(self).__name__} needs a generate method")
+
+    def sleep_until(self, deadline: float) -> None:
+        """Wait for `time.monotonic()` to reach `deadline`, or for the graph to stop."""
+        began = time.perf_counter_ns()
+        while not self.stopping and (remaining := deadline - time.monotonic()) > 0:
+            time.sleep(min(remaining, POLL_SECONDS))
+        self._waited_since(began)
+
+    def _waited_since(self, began_ns: int) -> None:
+        """Move time spent inside `generate` from work to waiting for input."""
+        if self._counters is not None:
+            waited = time.perf_counter_ns() - began_ns
+            self._counters.add("input_wait_ns", waited)
+            self._counters.add("work_ns", -waited)

@@ -1,0 +1,135 @@
+"""The two ends of an edge: a ZeroMQ queue whose backlog is bounded in bytes.
+
+ZeroMQ's own limit counts messages of any size, so the receiver returns credit for what it has
+taken, and the sender holds back while a queue's worth is outstanding.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import zmq
+
+from capastream.runtime.switch import POLL_SECONDS, StopSwitch
+from capastream.runtime.wire import End, Message, decode, encode
+
+# Small messages are charged as a share of the queue, which bounds latency as well as memory.
+_MAX_MESSAGES = 16
+_HELLO, _GOODBYE = b"hello", b"goodbye"
+
+
+def _charge(frames: Sequence[Any], queue_bytes: int) -> int:
+    return max(sum(memoryview(frame).nbytes for frame in frames), queue_bytes // _MAX_MESSAGES)
+
+
+def _open(context: zmq.SyncContext) -> zmq.SyncSocket:
+    socket = context.socket(zmq.DEALER)
+    socket.linger = socket.sndhwm = socket.rcvhwm = 0
+    socket.rcvtimeo = socket.sndtimeo = int(POLL_SECONDS * 1000)
+    return socket
+
+
+class Outlet:
+    """The sending end, which binds."""
+
+    def __init__(
+        self, context: zmq.SyncContext, endpoint: str, queue_bytes: int, switch: StopSwitch
+    ) -> None:
+        self._socket = _open(context)
+        self._socket.bind(endpoint)
+        self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        self._queue_bytes = queue_bytes
+        self._switch = switch
+        self._outstanding = 0
+
+    def send(self, frames: Sequence[Any], *, wait: bool) -> bool:
+        """Queue a message, or return False if the queue is full and `wait` is not set."""
+        while self._outstanding >= self._queue_bytes:
+            if self._read_reply(wait) is None and not wait:
+                return False
+        if not self._transmit(frames, wait):
+            return False
+        self._outstanding += _charge(frames, self._queue_bytes)
+        return True
+
+    def end(self) -> None:
+        self._transmit(encode(End()), wait=True)
+
+    def await_goodbye(self) -> None:
+        """Wait until the receiver has everything, since closing sooner can discard data."""
+        while (reply := self._read_reply(wait=True)) != _GOODBYE:
+            if reply == _HELLO:
+                self.end()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _transmit(self, frames: Sequence[Any], wait: bool) -> bool:
+        while True:
+            try:
+                self._socket.send_multipart(frames, 0 if wait else zmq.NOBLOCK, copy=False)
+                return True
+            except zmq.Again:
+                self._switch.raise_if_aborted()
+                if not wait:
+                    return False
+
+    def _read_reply(self, wait: bool) -> bytes | None:
+        self._switch.raise_if_aborted()
+        try:
+            reply = self._socket.recv(0 if wait else zmq.NOBLOCK)
+        except zmq.Again:
+            return None
+        if reply == _HELLO:
+            self._outstanding = 0
+        elif reply != _GOODBYE:
+            self._outstanding = max(0, self._outstanding - int(reply))
+        return reply
+
+
+class Inlet:
+    """The receiving end, which connects."""
+
+    def __init__(
+        self,
+        context: zmq.SyncContext,
+        endpoint: str,
+        kind: type[Message],
+        queue_bytes: int,
+        switch: StopSwitch,
+    ) -> None:
+        self._socket = _open(context)
+        self._socket.connect(endpoint)
+        self._kind = kind
+        self._queue_bytes = queue_bytes
+        self._switch = switch
+        self._owed = 0
+        self._ended = False
+
+    def replace_predecessor(self) -> None:
+        """Tell the sender that what it had queued died with the last receiver."""
+        self._socket.send(_HELLO)
+
+    def receive(self) -> Message | None:
+        """Wait for the next message. None is the end of the stream."""
+        while not self._ended:
+            self._switch.raise_if_aborted()
+            try:
+                frames = self._socket.recv_multipart(copy=False)
+            except zmq.Again:
+                continue
+            message = decode(frames, self._kind)
+            if not isinstance(message, End):
+                self._repay(_charge(frames, self._queue_bytes))
+                return message
+            self._ended = True
+            self._socket.send(_GOODBYE)
+        return None
+
+    def close(self) -> None:
+        self._socket.close(linger=500 if self._ended else 0)
+
+    def _repay(self, charge: int) -> None:
+        self._owed += charge
+        if self._owed >= self._queue_bytes // 4:
+            self._socket.send(b"%d" % self._owed)
+            self._owed = 0

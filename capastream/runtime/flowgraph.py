@@ -1,0 +1,110 @@
+"""The flowgraph that users build and run."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Self, get_args
+
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+from capastream.runtime.counters import BlockStats
+from capastream.runtime.supervisor import Supervisor, Transport
+from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.topology import Topology
+
+
+class Flowgraph:
+    """Blocks joined by ZeroMQ queues of at most `queue_bytes` (plus one message) each.
+
+    `transport` "inproc" runs blocks as threads. "ipc" and "tcp" give each its own process,
+    except sinks, and need the script's work under `if __name__ == "__main__":`.
+    """
+
+    def __init__(self, transport: Transport = "inproc", *, queue_bytes: int = 16 << 20) -> None:
+        if transport not in get_args(Transport):
+            raise InputError(f"unknown transport {transport!r}; use 'inproc', 'ipc' or 'tcp'")
+        if queue_bytes < 1:
+            raise InputError(f"queue_bytes must be positive, not {queue_bytes}")
+        self._transport = transport
+        self._queue_bytes = queue_bytes
+        self._topology = Topology()
+        self._supervisor: Supervisor | None = None
+        self.interrupted = False
+        """Whether Ctrl-C or SIGTERM stopped the graph."""
+
+    def connect(self, *blocks: Block) -> Self:
+        """Join `blocks` in a chain. Start another chain from any of them to fan out."""
+        if self._supervisor is not None:
+            raise InputError("the flowgraph has started; connect its blocks before that")
+        if len(blocks) < 2:
+            raise InputError("connect takes two blocks or more")
+        for producer, consumer in pairwise(blocks):
+            self._topology.add(producer, consumer)
+        return self
+
+    def start(self) -> None:
+        """Start every block, and return once data flows."""
+        if self._supervisor is not None:
+            raise InputError("a flowgraph runs once; build another to run again")
+        self._topology.check_complete()
+        supervisor = Supervisor(self._topology, self._transport, self._queue_bytes)
+        self._supervisor = supervisor
+        with self._stopping_on_signals():
+            supervisor.start()
+            while not supervisor.flowing.wait(POLL_SECONDS):
+                pass
+        if supervisor.finished.is_set():
+            self.wait()
+
+    def stop(self) -> None:
+        """End the sources, and give queued data a moment to drain. Any thread may call this."""
+        if self._supervisor is not None:
+            self._supervisor.switch.stop()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Wait for the graph to end, and say whether it has. A block's failure is raised here."""
+        if self._supervisor is None:
+            raise InputError("the flowgraph has not started; call start or run")
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        with self._stopping_on_signals():
+            while self._supervisor.is_alive():
+                remaining = deadline - time.monotonic()
+                if remaining <= 0:
+                    return False
+                self._supervisor.join(min(remaining, POLL_SECONDS))
+        if self._supervisor.error is not None:
+            raise self._supervisor.error
+        return True
+
+    def run(self) -> None:
+        """Start, and wait for the end of the stream, a failure, Ctrl-C or SIGTERM."""
+        with self._stopping_on_signals():
+            self.start()
+            self.wait()
+
+    def stats(self) -> dict[str, BlockStats]:
+        """Each block's counts and times so far, by name."""
+        workers = self._supervisor.workers.values() if self._supervisor else ()
+        return {worker.name: worker.counters.read() for worker in workers}
+
+    @contextmanager
+    def _stopping_on_signals(self) -> Iterator[None]:
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def interrupt(*_: object) -> None:
+            self.interrupted = True
+            self.stop()
+
+        previous = {sig: signal.signal(sig, interrupt) for sig in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            if self.interrupted:
+                self.stop()
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

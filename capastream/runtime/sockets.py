@@ -1,0 +1,58 @@
+"""Sockets that face other programs."""
+
+import re
+from typing import Literal
+
+import zmq
+
+from capastream.errors import InputError
+from capastream.runtime.switch import POLL_SECONDS
+
+MAX_FRAME_BYTES = 256 << 20
+SocketKind = Literal["push", "pull", "pub", "sub"]
+_TYPES = {"push": zmq.PUSH, "pull": zmq.PULL, "pub": zmq.PUB, "sub": zmq.SUB}
+
+
+def is_endpoint(text: str) -> bool:
+    return "://" in text
+
+
+def full_endpoint(endpoint: str) -> str:
+    """`endpoint` in ZeroMQ's spelling. A port alone means loopback."""
+    match = re.fullmatch(r"(?:tcp://)?(?:(\[.+\]|[^:/]*):)?(\d{1,5}|\*)", endpoint)
+    if match and (match[2] == "*" or int(match[2]) < 65536):
+        host = "127.0.0.1" if match[1] in (None, "", "localhost") else match[1]
+        return f"tcp://{host}:{match[2]}"
+    if re.fullmatch(r"ipc://.+", endpoint):
+        return endpoint
+    raise InputError(f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT or ipc://PATH")
+
+
+class PeerSocket:
+    """A socket with a context of its own, whose waits all return within a poll interval."""
+
+    def __init__(self, kind: SocketKind, endpoint: str, *, bind: bool, backlog: int) -> None:
+        self._context: zmq.SyncContext = zmq.Context()
+        socket = self.socket = self._context.socket(_TYPES[kind])
+        socket.linger, socket.maxmsgsize = 0, MAX_FRAME_BYTES
+        socket.sndhwm = socket.rcvhwm = backlog
+        socket.rcvtimeo = socket.sndtimeo = int(POLL_SECONDS * 1000)
+        socket.ipv6 = "[" in endpoint
+        # Keep-alives notice a host that vanished; ZeroMQ's heartbeats misfire under back-pressure.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 5
+        socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 2, 3
+        # Nothing is queued for a peer that is not there.
+        socket.immediate = kind == "push"
+        if kind == "sub":
+            socket.subscribe(b"")
+        try:
+            (socket.bind if bind else socket.connect)(endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            action = "bind" if bind else "connect to"
+            reason = zmq.strerror(error.errno or 0)
+            raise InputError(f"cannot {action} {endpoint}: {reason}; choose another") from None
+        self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def close(self, linger_ms: int = 0) -> None:
+        self._context.destroy(linger=linger_ms)

@@ -1,0 +1,31 @@
+"""How a flowgraph tells its blocks to stop."""
+
+from multiprocessing.sharedctypes import RawValue
+
+POLL_SECONDS = 0.05
+_STOPPING, _ABORTED = 1, 2
+
+
+class Aborted(BaseException):
+    """Unwinds a block that was waiting on a queue when the graph was abandoned."""
+
+
+class StopSwitch:
+    """Stopping ends the sources and lets queues drain. Aborting gives up on the queues."""
+
+    def __init__(self) -> None:
+        self._state = RawValue("i", 0)
+
+    @property
+    def stopping(self) -> bool:
+        return bool(self._state.value >= _STOPPING)
+
+    def stop(self) -> None:
+        self._state.value = max(self._state.value, _STOPPING)
+
+    def abort(self) -> None:
+        self._state.value = _ABORTED
+
+    def raise_if_aborted(self) -> None:
+        if self._state.value == _ABORTED:
+            raise Aborted

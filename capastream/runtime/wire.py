@@ -1,0 +1,117 @@
+"""The wire format: one JSON header frame, then one raw frame for each array."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+
+from capastream.errors import InputError
+
+VERSION = 1
+MAX_HEADER_BYTES = 16 << 20
+_DTYPES = {
+    name: np.dtype(name).newbyteorder("<")
+    for name in ("complex64", "complex128", "float32", "float64", "int64")
+}
+
+
+class Message(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
+    """What travels along an edge. Fields are JSON values, structs or NumPy arrays.
+
+    Arrays are sent without a copy, so leave one unchanged once it is in a message.
+    """
+
+    version: int = VERSION
+
+    @property
+    def items(self) -> int:
+        """How much this message adds to a block's item and drop counts."""
+        return 1
+
+
+class End(Message, frozen=True, tag="end"):
+    """Nothing follows."""
+
+
+class WireError(InputError):
+    """The frames are not a valid message."""
+
+
+class _Preamble(msgspec.Struct):
+    version: int
+    type: str
+
+
+class _ArrayHeader(msgspec.Struct):
+    dtype: str
+    shape: list[int]
+    frame: int
+
+
+MessageT = TypeVar("MessageT", bound=Message)
+
+
+def encode(message: Message) -> list[Any]:
+    """Return the frames of `message`. Contiguous arrays are not copied."""
+    frames: list[Any] = [b""]
+
+    def describe(value: object) -> object:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray) or value.dtype.name not in _DTYPES:
+            kind = getattr(value, "dtype", type(value).__name__)
+            raise TypeError(f"a message cannot carry {kind}; use one of {', '.join(_DTYPES)}")
+        name = value.dtype.name
+        frames.append(np.ascontiguousarray(value, _DTYPES[name]))
+        return _ArrayHeader(name, list(value.shape), len(frames) - 1)
+
+    frames[0] = msgspec.json.encode(message, enc_hook=describe)
+    return frames
+
+
+def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End:
+    """Rebuild a message. Its arrays are read-only views of `frames`."""
+
+    def attach(_: type, header: object) -> object:
+        return _view(msgspec.convert(header, _ArrayHeader), frames)
+
+    if len(frames[0]) > MAX_HEADER_BYTES:
+        raise WireError(f"the header is longer than {MAX_HEADER_BYTES} bytes")
+    header = bytes(frames[0])
+    try:
+        preamble = msgspec.json.decode(header, type=_Preamble)
+        if preamble.version != VERSION:
+            raise WireError(f"wire version {preamble.version}, but this release reads {VERSION}")
+        if preamble.type == "end":
+            return End()
+        if preamble.type != _tag(expected):
+            raise WireError(f"a {preamble.type!r:.40} message where {_tag(expected)!r} belongs")
+        return msgspec.json.decode(header, type=expected, dec_hook=attach)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise WireError(f"bad header: {error}") from error
+
+
+@cache
+def _tag(kind: type[Message]) -> object:
+    return kind.__struct_config__.tag or kind.__name__
+
+
+def _view(header: _ArrayHeader, frames: Sequence[Any]) -> np.ndarray:
+    if header.dtype not in _DTYPES:
+        raise WireError(f"dtype {header.dtype!r:.40} is not one of {', '.join(_DTYPES)}")
+    if not 0 < header.frame < len(frames):
+        raise WireError(f"the header names frame {header.frame}, which was not sent")
+    dtype, frame = _DTYPES[header.dtype], frames[header.frame]
+    if len(header.shape) > 4 or any(size < 0 for size in header.shape):
+        raise WireError(f"{header.shape!r:.40} is not an array shape")
+    size = memoryview(frame).nbytes
+    if math.prod(header.shape) * dtype.itemsize != size:
+        raise WireError(f"{size} bytes do not make a {header.dtype} array of {header.shape}")
+    array = np.frombuffer(frame, dtype).reshape(header.shape)
+    if not array.flags.aligned:
+        array = array.copy()
+    array.flags.writeable = False
+    return array
