@@ -34,7 +34,8 @@ class CovarianceSolver:
         vectors = columns[:, : self._request.pairs(floor, values)].T
         energies = self._snapshots * usable(values)[: len(vectors), None]
         probes = vectors * gain / np.sqrt(energies)
-        return Eigenpairs(values, vectors, probes.conj() @ self._slices @ probes.T, floor)
+        activity = probes.conj() @ self._slices @ probes.T
+        return Eigenpairs(values, vectors, activity, floor, None if floor.flat else matrix)
 
 
 class KernelSolver:

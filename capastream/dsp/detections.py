@@ -26,7 +26,6 @@ def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
         # The moving fit takes the waveforms as known, which flatters a weak source.
         covariances = covariances * (1 + 1 / np.maximum(totals - 1, 0.3))[:, None, None, None, None]
     fields = angle_fields(fit.evidence.manifold.sky, fit.points, covariances[:, 0, 0])
-    # Two sources in one place can have huge opposite amplitudes, so rank by their own parts too.
     order = sorted(range(count), key=lambda source: (source >= vouched, -totals[source]))
     return [
         Detection(
@@ -38,7 +37,7 @@ def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
                 else None
             ),
         )
-        for source in order[: subspace.sources]
+        for source in order[: subspace.sources or subspace.max_sources]
     ]
 
 

@@ -1,5 +1,6 @@
 """The maximum-likelihood fit of plane waves, fixed or moving, to a window's signal subspace."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +10,8 @@ from capastream.dsp.manifold import Manifold
 
 _MAX_STEPS = 30
 _LONGEST_STEP_BEAMS = 0.5
-# A step this small in log-likelihood moves a source by under a twentieth of its deviation.
-_SETTLED = 1e-3
+# A last step that gains this little log-likelihood is taken without working out the fit again.
+_SETTLED = 0.05
 _CRAWL = 1e-5
 _RIDGE = 1e-10
 
@@ -92,9 +93,15 @@ class Fit:
         for _ in range(_MAX_STEPS if len(self.points) else 0):
             information, score = best.equations
             step = np.linalg.solve(information + damping * np.diag(information.diagonal()), score)
-            if step @ score < 2 * _SETTLED:
+            points, rates = best._stepped(step)
+            if (
+                step @ score < 2 * _SETTLED
+                and best.evidence.manifold.sky.beams(points - best.points).max() < 0.01
+            ):
+                best = copy.copy(best)
+                best.points, best.rates = points, rates
                 break
-            trial = best._moved(step)
+            trial = Fit(self.evidence, points, rates)
             if trial.cost < best.cost:
                 # Where the model is only approximate, crawling on gains nothing that is real.
                 if best.cost - trial.cost < _CRAWL * trial.cost:
@@ -127,7 +134,7 @@ class Fit:
         steering = steering.reshape(slices, count, steering.shape[1])
         return self.evidence.vectors - self.amplitudes.swapaxes(1, 2) @ steering
 
-    def _moved(self, step: np.ndarray) -> "Fit":
+    def _stepped(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = step.reshape(-1, *self.points.shape)
         longest = self.evidence.manifold.sky.beams(steps).max()
         steps = steps / max(1, longest / _LONGEST_STEP_BEAMS)
@@ -136,7 +143,7 @@ class Fit:
         if points.shape[1] == 3:
             points /= np.linalg.norm(points, axis=1, keepdims=True)
             rates = rates - points * (points * rates).sum(axis=1, keepdims=True)
-        return Fit(self.evidence, points, rates)
+        return points, rates
 
     def _tangent(self, size: int) -> np.ndarray:
         """The projector onto steps that keep every source on the unit sphere."""

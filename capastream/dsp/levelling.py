@@ -89,7 +89,8 @@ class Leveller:
             return solver.solve(self.gain)
         plain = solver.solve(nominal)
         _, misfit = _unevenness(solver.power, nominal, plain, min(rank, plain.floor.rank))
-        agrees = plain.floor.rank <= rank and misfit * plain.floor.snapshots < _chance_limit(nodes)
+        even = misfit * plain.floor.snapshots < _chance_limit(nodes)
+        agrees = even and plain.floor.rank <= min(rank, pairs.floor.rank)
         # A few nodes with many sources cannot tell signal from noise node by node.
         if agrees or (not explained and nodes < SMALL_ARRAY):
             self.gain = nominal

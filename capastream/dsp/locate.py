@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.dsp.baselines import BaselineFit, suits_baselines
 from capastream.dsp.climb import climb
 from capastream.dsp.detections import describe_sources
 from capastream.dsp.fit import Fit
@@ -42,6 +43,8 @@ class Locator:
         self._grid = ScanGrid(array)
 
     def detect(self, subspace: Subspace) -> list[Detection]:
+        if self._method == "ml" and suits_baselines(subspace):
+            return BaselineFit(self._grid, self._array.sky, subspace).detections()
         manifold = Manifold(self._array, subspace.response)
         subspace = self._settled(subspace, manifold)
         if not len(subspace.vectors):

@@ -11,12 +11,14 @@ _FLAGS = {GAP: "gap", NONFINITE: "nonfinite", SILENT: "silent", BURST: "burst"}
 _BURST_RATIO = 1e6
 # Beyond this a snapshot's products overflow single precision, whatever its neighbours hold.
 _MAX_ENERGY = 1e60
+_MEMORY_WINDOWS = 10
 
 
 class Screen:
     def __init__(self, length: int) -> None:
         self._verdicts = Ring(length, (), np.int64)
         self._energies = Ring(length, (), np.float64)
+        self._quiet_level, self._quiet_until = 0.0, -1
 
     def skip(self, start: int, stop: int) -> None:
         """Record snapshots that never arrived."""
@@ -47,8 +49,7 @@ class Screen:
         verdicts = self._verdicts.rows
         found = set(np.unique(verdicts).tolist()) if verdicts.any() else set()
         kept = self._energies.rows[verdicts == GOOD] if found else self._energies.rows
-        # A burst that was let in, because it filled most of its window, still marks the window.
-        if len(kept) and kept.max() > 1e4 * _BURST_RATIO * kept.min():
+        if len(kept) and self._overloaded(kept, edges[-1]):
             found.add(BURST)
         if found:
             good = self._verdicts.read(edges[0], edges[-1]) == GOOD
@@ -56,3 +57,11 @@ class Screen:
         else:
             counts = np.diff(edges)
         return counts.tolist(), [name for code, name in _FLAGS.items() if code in found]
+
+    def _overloaded(self, energies: np.ndarray, stop: int) -> bool:
+        """Whether a burst was let in because it filled most of its window, or all of several."""
+        ceiling = 1e4 * _BURST_RATIO
+        if stop > self._quiet_until or energies.max() <= ceiling * self._quiet_level:
+            self._quiet_level = float(energies.mean())
+            self._quiet_until = stop + _MEMORY_WINDOWS * len(self._energies.rows)
+        return bool(energies.max() > ceiling * min(self._quiet_level, energies.min()))

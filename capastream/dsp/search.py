@@ -37,7 +37,7 @@ class Search:
         self._chance_gain = self._surprise + 3 * pairs
         if self._evidence.moving:  # Taking the noise out of each slice leaves a scatter.
             self._chance_gain += math.sqrt(len(spikes.times) * self._subspace.snapshots)
-        self._most = min(self._subspace.max_sources, spikes.nodes - 1)
+        self._most = min(max(self._subspace.max_sources, self._subspace.rank), spikes.nodes - 1)
 
     def run(self) -> tuple[Fit, int]:
         """The fit, and how many of its sources the data itself vouches for; those come first."""
@@ -103,7 +103,7 @@ class Search:
         point, height = self._residual_peak(fit)
         if 2 * height < self._chance_gain:
             return None
-        if 1.2 * height < excuse(fit, self._spikes, point):
+        if self._evidence.moving and 1.2 * height < excuse(fit, self._spikes, point):
             return None
         trial = self._grown(fit, point)
         after = self._misfits(trial)

@@ -19,6 +19,8 @@ class Eigenpairs:
     activity: np.ndarray
     """(slices, pairs, pairs): the kernel's eigenvectors e, as Σ e* eᵀ over each slice."""
     floor: Floor
+    correlations: np.ndarray | None = None
+    """The whitened covariance itself, where the floor is rough."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Request:
 
     def pairs(self, floor: Floor, values: np.ndarray) -> int:
         # The first eigenvector under the threshold can still point at a weak source.
-        wanted = floor.rank + 1 if self.least is None else max(floor.rank, self.least)
+        spare = self.least is None and self.criterion == "edge"
+        wanted = max(floor.rank + spare, self.least or 0)
         return min(wanted, len(values))
 
 

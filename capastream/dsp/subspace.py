@@ -41,6 +41,8 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     sources: int | None = None
     """The number of sources, if given."""
     max_sources: int = 0
+    correlations: np.ndarray | None = None
+    """The whitened covariance itself, where the noise is too rough for eigenpairs to do."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +113,7 @@ class Recovery:
             snapshots=float(pairs.floor.snapshots),
             sources=sources,
             max_sources=most,
+            correlations=pairs.correlations,
         )
 
     def _advance(self, window: Window, request: Request) -> bool:

@@ -1,0 +1,93 @@
+"""The signal model written out afresh, so that no error is shared with the package."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+ONE_TARGET = [(141.34, 66.88)]
+TWO_TARGETS = [(-63.43, 7.64), (14.04, 4.16)]
+
+
+def direction(azimuth, elevation):
+    a, e = np.radians(azimuth), np.radians(elevation)
+    return np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)])
+
+
+def from_cosines(u, v):
+    return np.degrees(np.arctan2(v, u)), np.degrees(np.arccos(np.hypot(u, v)))
+
+
+def apart(first, second):
+    return np.degrees(2 * np.arcsin(np.linalg.norm(direction(*first) - direction(*second)) / 2))
+
+
+def gaussian(random, rows, columns):
+    parts = random.standard_normal((rows, 2 * columns), dtype=np.float32)
+    return parts.view(np.complex64) * np.float32(np.sqrt(0.5))
+
+
+@dataclass
+class Model:
+    positions: np.ndarray
+    noise_variances: np.ndarray
+    wavelength: float
+
+    @classmethod
+    def aperture(cls, size=(1, 1), order=(30, 30), noise="field", wavelength=0.1):
+        (x, wx), (y, wy) = (np.polynomial.legendre.leggauss(k) for k in order)
+        positions = [(a * size[0] / 2, b * size[1] / 2, 0) for a in x for b in y]
+        weights = np.array([a * b * size[0] * size[1] / 4 for a in wx for b in wy])
+        return cls(np.array(positions), 1 / weights if noise == "field" else weights**0, wavelength)
+
+    @classmethod
+    def discrete(cls, positions, wavelength=1.0):
+        positions = np.array([[*row, 0][:3] for row in positions], float)
+        return cls(positions, np.ones(len(positions)), wavelength)
+
+    def steering(self, sources):
+        directions = np.array([direction(*source) for source in sources]).reshape(-1, 3)
+        return np.exp(2j * np.pi / self.wavelength * directions @ self.positions.T)
+
+    def snapshots(self, random, sources, count, noise_power=1e-3, mixing=None, uneven_db=0):
+        mixing = np.eye(len(sources)) if mixing is None else np.array(mixing)
+        signals = gaussian(random, count, mixing.shape[1]) @ mixing.T
+        levels = 10 ** (random.uniform(-uneven_db, uneven_db, len(self.positions)) / 10)
+        noise = gaussian(random, count, len(self.positions))
+        noise *= np.sqrt(noise_power * self.noise_variances * levels).astype(np.float32)
+        return signals.astype(np.complex64) @ self.steering(sources).astype(np.complex64) + noise
+
+    def variances(self, sources, count, noise_power=1e-3, mixing=None, known=False):
+        """(sources, 2) in deg², from the whole Fisher matrix by finite differences."""
+        mixing = np.eye(len(sources)) if mixing is None else np.array(mixing)
+        signals = np.sqrt(count) * mixing.T
+        white = 1 / np.sqrt(self.noise_variances)
+        columns = []
+        for step in 1e-5 * np.eye(2 * len(sources)).reshape(-1, len(sources), 2):
+            change = self.steering(sources + step) - self.steering(sources - step)
+            columns.append(signals @ (change * white) / 2e-5)
+        for row in self.steering(sources) * white if not known else ():
+            columns += [np.outer(unit, row) * k for unit in np.eye(len(signals)) for k in (1, 1j)]
+        jacobian = np.reshape(columns, (len(columns), -1))
+        information = 2 / noise_power * (jacobian.conj() @ jacobian.T).real
+        return np.diag(np.linalg.inv(information))[: 2 * len(sources)].reshape(-1, 2)
+
+
+def angles(found):
+    """(azimuth, elevation) of a detection or track, as an object or as JSON."""
+    if isinstance(found, dict):
+        return found["azimuth_deg"], found["elevation_deg"]
+    return found.azimuth_deg, found.elevation_deg
+
+
+def nearest(found, source):
+    return min(found, key=lambda each: apart(angles(each), source))
+
+
+def errors(found, sources):
+    """(sources, 2): the azimuth and elevation error of the nearest of `found`."""
+    differences = [np.subtract(angles(nearest(found, source)), source) for source in sources]
+    return (np.array(differences) + 180) % 360 - 180
+
+
+def worst_miss(found, sources):
+    return max(apart(angles(nearest(found, source)), source) for source in sources)

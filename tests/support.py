@@ -1,0 +1,115 @@
+"""Scenes, graphs and commands that many tests share."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+import capastream as cs
+from tests.formula import Model
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "capastream"]
+
+SMALL = cs.Aperture((0.3, 0.2), 0.1, (14, 11))
+SMALL_MODEL = Model.aperture((0.3, 0.2), (14, 11))
+SMALL_FILE = "wavelength = 0.1\n[aperture]\nsize = [0.3, 0.2]\norder = [14, 11]\n"
+SOURCES = [(30.0, 50.0), (-100.0, 35.0)]
+PAPER = cs.Aperture((1, 1), 0.1, 30)
+
+
+def small_snapshots(count, seed=0, sources=SOURCES):
+    return SMALL_MODEL.snapshots(np.random.default_rng(seed), sources, count, 1e-4)
+
+
+def emitter(azimuth, elevation, azimuth_rate=0, elevation_rate=0, **more):
+    return cs.Emitter(
+        azimuth_deg=azimuth,
+        elevation_deg=elevation,
+        azimuth_rate_deg_s=azimuth_rate,
+        elevation_rate_deg_s=elevation_rate,
+        **more,
+    )
+
+
+def circle(count, radius):
+    turns = 2 * np.pi * np.arange(count) / count
+    return radius * np.c_[np.cos(turns), np.sin(turns)]
+
+
+def processors(window=2000, hop=200, sources="auto", form="auto", **tracker):
+    return [
+        cs.KernelAccumulator(window, hop, form=form),
+        cs.EigenRecovery(sources),
+        cs.MusicScanner(),
+        cs.Tracker(**tracker),
+    ]
+
+
+def run_graph(source, *blocks, transport="inproc"):
+    collector = cs.Collector()
+    cs.Flowgraph(transport).connect(source, *blocks, collector).run()
+    return collector.messages
+
+
+def run_blocks(messages, blocks):
+    for block in blocks:
+        messages = block.process(messages)
+    return messages
+
+
+def message(samples, index=0, array=SMALL, **more):
+    return cs.Snapshots(stream=cs.Stream.of(array), index=index, samples=samples, **more)
+
+
+def command(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options
+    )
+
+
+def refuse_constant(name):
+    raise ValueError(f"{name} is not strict JSON")
+
+
+def parse_lines(text):
+    return [json.loads(line, parse_constant=refuse_constant) for line in text.splitlines()]
+
+
+def json_updates(*arguments, **options):
+    done = command(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return parse_lines(done.stdout)
+
+
+@contextmanager
+def background(*arguments, program=COMMAND, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*program, *map(str, arguments)], **pipes, **options) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def free_endpoint():
+    return f"tcp://127.0.0.1:{free_port()}"
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return result

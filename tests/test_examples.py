@@ -1,0 +1,77 @@
+"""The scripts in flowgraphs/ and the code in the docs."""
+
+import re
+import sys
+
+import pytest
+
+import capastream as cs
+from tests.formula import worst_miss
+from tests.support import ROOT, background, free_endpoint, json_updates
+
+
+def python(*arguments, **options):
+    return background(*arguments, program=[sys.executable], **options)
+
+
+def output_of(*arguments, **options):
+    with python(*arguments, **options) as child:
+        printed, complaints = child.communicate(timeout=200)
+    assert child.returncode == 0, complaints
+    return printed
+
+
+def listings(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("one_target.py", r"1  confirmed +141\.3\d+ \+- \S+ +66\.8"),
+        ("two_targets.py", r"confirmed +-63\.4\d+ \+- \S+ +7\.6"),
+        ("moving_sources.py", r"birth of track 3(?s:.*)death of track 3"),
+    ],
+)
+def test_flowgraph_scripts(script, expected):
+    assert re.search(expected, output_of(ROOT / "flowgraphs" / script))
+
+
+def test_two_programs_over_tcp():
+    endpoint = free_endpoint()
+    with python(ROOT / "flowgraphs/tcp_front_end.py", endpoint) as front_end:
+        printed = output_of(ROOT / "flowgraphs/tcp_processor.py", endpoint)
+        assert front_end.wait(30) == 0
+    assert re.search(r"0\.400 +\d  confirmed +14\.0", printed)
+
+
+def test_the_documented_feeder_needs_only_pyzmq_and_numpy():
+    endpoint = free_endpoint()
+    feeder = listings("docs/wire-format.md")[0].replace("tcp://127.0.0.1:5555", endpoint)
+    assert "capastream" not in feeder
+    with python("-c", feeder):
+        updates = json_updates("track", endpoint)
+    assert len(updates) == 41 and worst_miss(updates[-1]["tracks"], [(30, 45)]) < 0.1
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_listings_run(page, tmp_path):
+    assert "confirmed" in output_of("-c", "\n".join(listings(page)), cwd=tmp_path)
+
+
+def test_the_documented_scene_loads(tmp_path):
+    (tmp_path / "scene.toml").write_text(listings("docs/scenes.md", "toml")[0])
+    assert len(cs.load_scene(tmp_path / "scene.toml").truth(1.5)) == 3
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT / "docs/python.md").read_text()
+    assert [name for name in cs.__all__ if not (getattr(cs, name) and f"`{name}" in manual)] == []
+
+
+def test_imports_point_one_way():
+    layers = {"arrays": 0, "runtime": 0, "dsp": 1, "io": 2, "blocks": 3, "monitor": 4, "cli": 5}
+    for path in (ROOT / "capastream").glob("*/*.py"):
+        own = path.parent.name
+        for used in set(re.findall(r"from capastream\.(\w+)", path.read_text())) - {own, "errors"}:
+            assert layers[used] < layers[own] and (own, used) != ("dsp", "runtime"), path

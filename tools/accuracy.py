@@ -1,0 +1,91 @@
+"""Measures error against the bound, error bars and source counting, and prints Markdown tables."""
+
+from dataclasses import replace
+from functools import partial
+
+import click
+import numpy as np
+from trials import (
+    ONE_TARGET,
+    PAPER,
+    TWO_TARGETS,
+    bound,
+    draws,
+    emitter,
+    fixed_scene,
+    nearest,
+    run_trials,
+)
+
+import capastream as cs
+
+
+def from_cosines(u, v):
+    return np.degrees(np.arctan2(v, u)), np.degrees(np.arccos(np.hypot(u, v)))
+
+
+def error_cases():
+    """(name, scene, snapshots, source covariance)"""
+    for noise in ("field", "receiver"):
+        square = cs.Aperture((1, 1), 0.1, 30, noise)
+        for snapshots in (200, 2000):
+            yield f"One target, {noise} noise", fixed_scene(square, ONE_TARGET), snapshots, None
+            yield f"Two targets, {noise} noise", fixed_scene(square, TWO_TARGETS), snapshots, None
+        oblong = cs.Aperture((1, 0.5), 0.1, (36, 21), noise)
+        yield f"Two targets, 1 × 0.5 m, {noise} noise", fixed_scene(oblong, TWO_TARGETS), 200, None
+    first = from_cosines(0.4, 0.3)
+    yield (
+        "A fifth of a beamwidth apart",
+        fixed_scene(PAPER, [first, from_cosines(0.42, 0.3)]),
+        200,
+        None,
+    )
+    echo = emitter(*from_cosines(0.55, 0.3), correlated_with=0)
+    yield (
+        "Coherent, 1.5 beamwidths apart",
+        cs.Scene(PAPER, [emitter(*first), echo]),
+        200,
+        np.ones((2, 2)),
+    )
+
+
+def print_errors(trials):
+    print("| Scene | T | MSE / CRLB | Plain MUSIC | 95 % intervals hold |\n|---|---|---|---|---|")
+    for name, scene, snapshots, covariance in error_cases():
+        least = bound(scene, snapshots, source_covariance=covariance)
+        ours = run_trials(scene, snapshots, trials)
+        plain = run_trials(scene, snapshots, trials // 3, partial(cs.estimate, method="music"))
+        held = np.mean(abs(ours.errors) < 1.96 * ours.deviations)
+        ratios = f"{np.mean(ours.mse / least):.2f} | {np.mean(plain.mse / least):.3g}"
+        print(f"| {name} | {snapshots} | {ratios} | {100 * held:.1f} % |", flush=True)
+
+
+def print_counts(trials):
+    powers = np.geomspace(1, 1e-3, 8)
+    eight = cs.Scene(
+        PAPER, [emitter(45 * k - 170, 15 + 8 * k, power=p) for k, p in enumerate(powers)]
+    )
+    uneven = 10 ** (np.random.default_rng(0).uniform(-1.5, 1.5, PAPER.nodes) / 20)
+    print("\n| Scene | Windows with every source and no other |\n|---|---|")
+    for name, scene, gains in [
+        ("Noise alone", cs.Scene(PAPER), 1),
+        ("Noise alone, uneven by ±1.5 dB", cs.Scene(PAPER), uneven),
+        ("One source at σ² = 0.5", replace(fixed_scene(PAPER, ONE_TARGET), noise_power=0.5), 1),
+        ("Eight sources over 30 dB", eight, 1),
+    ]:
+        truth, right = scene.truth(0), 0
+        for samples in draws(scene, 2000, trials):
+            found = cs.estimate(samples * gains, PAPER)
+            right += len(found) == len(truth) and all(nearest(found, t)[1] < 1.5 for t in truth)
+        print(f"| {name} | {right} of {trials} |", flush=True)
+
+
+@click.command(help=__doc__)
+@click.option("--trials", default=300, show_default=True)
+def main(trials):
+    print_errors(trials)
+    print_counts(trials)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""Algorithm 1 of the paper, step by step as printed. It is a reference, and slow."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+import capastream as cs
+
+
+def noise_subspace(samples, array, sources):
+    field = samples.T.astype(complex)
+    weighted = field.conj().T * array.weights
+    _, vectors = np.linalg.eigh(weighted @ field / len(samples))
+    return np.linalg.pinv(weighted) @ vectors[:, : len(samples) - sources]
+
+
+def algorithm1(samples, array, sources, *, starts):
+    """The spectrum's peaks nearest to `starts`. Starting at the truth spares it any false peak."""
+    rejected = noise_subspace(samples, array, sources).conj().T * array.weights
+
+    def null(angles):
+        return np.log(np.sum(abs(rejected @ array.steering(*angles)) ** 2))
+
+    found = []
+    for start in starts:
+        options = {"xatol": 1e-5, "fatol": np.inf, "initial_simplex": start + 0.02 * np.eye(3, 2)}
+        azimuth, elevation = minimize(null, start, method="Nelder-Mead", options=options).x
+        unknown = dict.fromkeys(["azimuth_std_deg", "elevation_std_deg", "snr_db"], np.nan)
+        found.append(cs.Detection(azimuth_deg=azimuth, elevation_deg=abs(elevation), **unknown))
+    return found
