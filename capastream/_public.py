@@ -2,14 +2,24 @@
 """Where each public name lives."""
 
 from capastream.arrays.array import Aperture, DiscreteArray
+from capastream.arrays.conditioning import Conditioning
+from capastream.arrays.layouts import circular, linear, rectangular
 from capastream.arrays.spec import load_array
 from capastream.blocks.accumulator import KernelAccumulator
+from capastream.blocks.channel_selector import ChannelSelector
 from capastream.blocks.collector import Collector
+from capastream.blocks.conditioner import Conditioner
+from capastream.blocks.covariance_input import CovarianceInput
+from capastream.blocks.covariance_source import CovarianceSource
 from capastream.blocks.eigen_recovery import EigenRecovery
 from capastream.blocks.file_source import FileSource
 from capastream.blocks.front_end import FrontEnd
+from capastream.blocks.gnuradio_sink import GnuRadioSink
+from capastream.blocks.gnuradio_source import GnuRadioSource
 from capastream.blocks.json_sink import JsonSink
-from capastream.blocks.messages import Eigenfunctions, Kernel, Snapshots, Stream, Update
+from capastream.blocks.kraken_source import KrakenSource
+from capastream.blocks.messages import Covariance, Eigenfunctions, Kernel, Snapshots, Stream, Update
+from capastream.blocks.recorder import Recorder
 from capastream.blocks.scanner import MusicScanner
 from capastream.blocks.table_sink import TableSink
 from capastream.blocks.tracker import Tracker
@@ -18,6 +28,7 @@ from capastream.blocks.zmq_source import ZmqSource
 from capastream.dsp.bounds import crlb, spda
 from capastream.dsp.emulator import emulate
 from capastream.dsp.estimate import estimate
+from capastream.dsp.impairments import Impairments
 from capastream.dsp.locate import spectrum_directions
 from capastream.dsp.results import Detection, Track
 from capastream.dsp.scene import Emitter, Scene

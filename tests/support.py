@@ -1,6 +1,7 @@
 """Scenes, graphs and commands that many tests share."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import capastream as cs
 from tests.formula import Model
@@ -113,3 +115,21 @@ def wait_until(condition, seconds=60):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return result
+
+
+def need(found, what):
+    """Skip for a user who lacks an outside program, but never in CI."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")
+    return found
+
+
+def read_updates(child, count):
+    updates = [line for _, line in zip(range(count), child.stdout, strict=False)]
+    assert len(updates) == count, child.stderr.read()
+    return parse_lines("".join(updates))
+
+
+RING = cs.DiscreteArray(circle(5, 0.25), 0.7)
+RING_MODEL = Model.discrete(circle(5, 0.25), 0.7)
+RING_FILE = "wavelength = 0.7\n[circular]\ncount = 5\nradius = 0.25\n"

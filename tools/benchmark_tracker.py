@@ -16,9 +16,9 @@ from capastream.arrays.directions import separation_deg, unit_vectors
 CUTOFF_DEG = 2.0
 GRID = {
     "order": (2, 3),
-    "noise": (1e-5, 1e-3, 1e-2, 1e-1, 1, 10),
-    "inflation": (1, 10, 100),
-    "gate": (5, 30),
+    "noise": (1e-5, 1e-3, 1e-2, 1),
+    "inflation": (10, 100, 1000),
+    "gate": (10, 30, 100),
 }
 
 

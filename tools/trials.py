@@ -1,5 +1,6 @@
 """Monte Carlo trials of an estimator against the Cramér-Rao bound."""
 
+import logging
 import time
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,9 @@ import numpy as np
 
 import capastream as cs
 from capastream.arrays.directions import separation_deg, unit_vectors, wrap_deg
+
+# Every run would warn that the paper's order aliases.
+logging.getLogger("capastream").setLevel(logging.ERROR)
 
 PAPER = cs.Aperture((1, 1), 0.1, 30)
 ONE_TARGET = [(141.34, 66.88)]

@@ -1,13 +1,15 @@
 """Continuous apertures and discrete arrays."""
 
+import copy
 import logging
 import math
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capastream.arrays.conditioning import Conditioning
 from capastream.arrays.directions import unit_vectors
 from capastream.arrays.sky import Sky
 from capastream.errors import InputError
@@ -27,17 +29,53 @@ class Array:
     """(Kx, Ky) where the nodes form a product grid, which makes scans separable."""
 
     def __init__(
-        self, positions: np.ndarray, weights: np.ndarray, wavelength: float, noise: Noise
+        self,
+        positions: np.ndarray,
+        weights: np.ndarray,
+        wavelength: float,
+        noise: Noise,
+        *,
+        speed: float = SPEED_OF_LIGHT,
+        heading_deg: float | None = None,
+        retune: bool = True,
+        conditioning: Conditioning = Conditioning(),  # noqa: B008
     ) -> None:
-        if noise not in ("field", "receiver"):
-            raise InputError(f"noise cannot be {noise!r}; use 'field' or 'receiver'")
-        _check_span(float(np.ptp(positions, axis=0).max()), wavelength)
         self.positions = positions
         """(nodes, 3), in metres."""
         self.weights = weights
         """The area that each node stands for."""
-        self.wavelength = float(wavelength)
-        self.noise = noise
+        self.wavelength, self.speed, self.noise = float(wavelength), float(speed), noise
+        self.heading_deg = heading_deg
+        """The compass bearing of the +x axis."""
+        self.retune = retune
+        """Whether the frequency that an input states takes the place of this one."""
+        self.conditioning = conditioning
+        self._check()
+
+    def _check(self) -> None:
+        if self.noise not in ("field", "receiver"):
+            raise InputError(f"noise cannot be {self.noise!r}; use 'field' or 'receiver'")
+        if not (0 < self.speed < math.inf and math.isfinite(self.heading_deg or 0)):
+            raise InputError("speed must be positive, and heading_deg finite")
+        _check_span(float(np.ptp(self.positions, axis=0).max()), self.wavelength)
+        self.conditioning.check(self.nodes)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with another wavelength, heading or conditioning."""
+        other = copy.copy(self)
+        vars(other).pop("sky", None)
+        vars(other).update(changes)
+        other._check()
+        return other
+
+    @property
+    def channels(self) -> int:
+        """How many channels its input has."""
+        return self.conditioning.input_channels(self.nodes)
+
+    @property
+    def frequency(self) -> float:
+        return self.speed / self.wavelength
 
     @property
     def nodes(self) -> int:
@@ -54,7 +92,7 @@ class Array:
 
     @cached_property
     def sky(self) -> Sky:
-        return Sky(self.positions, self.whitening**2, self.wavenumber)
+        return Sky(self.positions, self.whitening**2, self.wavenumber, self.heading_deg)
 
     def steering(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
         """The plain field (..., nodes) of a unit plane wave from each direction."""
@@ -62,9 +100,14 @@ class Array:
         return np.exp(1j * self.wavenumber * paths)
 
     def check_channels(self, channels: int) -> None:
-        if channels != self.nodes:
+        if channels != self.channels:
+            expected = (
+                f"{self.nodes} nodes"
+                if self.channels == self.nodes
+                else f"{self.channels} channels"
+            )
             raise InputError(
-                f"the data has {channels} channels but the array has {self.nodes} nodes; "
+                f"the data has {channels} channels but the array has {expected}; "
                 "use the array file that matches it, with data shaped (snapshots, nodes)"
             )
 
@@ -81,20 +124,28 @@ class Aperture(Array):
         wavelength: float,
         order: int | tuple[int, int] | None = None,
         noise: Noise = "field",
+        **more: Any,
     ) -> None:
         if len(size) != 2 or not all(0 < side < math.inf for side in size):
             raise InputError(f"the aperture's size must be two positive lengths, not {size}")
         _check_span(max(size), wavelength)
         self.size = (float(size[0]), float(size[1]))
-        self.order_needed = tuple(_order_needed(side / wavelength) for side in size)
-        orders = np.ravel(self.order_needed if order is None else order)
+        orders = np.ravel(
+            [_order_needed(side / wavelength) for side in size] if order is None else order
+        )
         if len(orders) not in (1, 2) or not all(2 <= k <= MAX_NODES and k % 1 == 0 for k in orders):
             raise InputError(f"order must be one or two whole numbers from 2 up, not {order}")
         self.order = self.grid = (int(orders[0]), int(orders[-1]))
-        _check_node_count(math.prod(self.order))
+        check_node_count(math.prod(self.order))
         (x, x_weights), (y, y_weights) = map(_gauss_legendre, self.order, self.size)
         positions = np.stack(np.broadcast_arrays(x[:, None], y, 0.0), axis=-1).reshape(-1, 3)
-        super().__init__(positions, np.outer(x_weights, y_weights).ravel(), wavelength, noise)
+        super().__init__(
+            positions, np.outer(x_weights, y_weights).ravel(), wavelength, noise, **more
+        )
+
+    @property
+    def order_needed(self) -> tuple[int, ...]:
+        return tuple(_order_needed(side / self.wavelength) for side in self.size)
 
     def warn_if_aliased(self) -> None:
         if any(have < need for have, need in zip(self.order, self.order_needed, strict=True)):
@@ -109,16 +160,28 @@ class Aperture(Array):
 class DiscreteArray(Array):
     """Antennas at `positions`: rows of (x, y) or (x, y, z) in metres, in channel order."""
 
-    def __init__(self, positions: ArrayLike, wavelength: float, noise: Noise = "receiver") -> None:
+    def __init__(
+        self, positions: ArrayLike, wavelength: float, noise: Noise = "receiver", **more: Any
+    ) -> None:
         try:
             table = np.array(positions, dtype=float)
         except (TypeError, ValueError):
             table = np.empty(0)
         if table.ndim != 2 or table.shape[1] not in (2, 3) or not np.isfinite(table).all():
             raise InputError("positions must be rows of finite [x, y], or all of [x, y, z]")
-        _check_node_count(len(table))
+        check_node_count(len(table))
         table = np.pad(table, ((0, 0), (0, 3 - table.shape[1])))
-        super().__init__(table, np.ones(len(table)), wavelength, noise)
+        self.grid = _product_grid(table)
+        super().__init__(table, np.ones(len(table)), wavelength, noise, **more)
+
+
+def _product_grid(positions: np.ndarray) -> tuple[int, int] | None:
+    """The shape of level positions that run through every y for each x in turn."""
+    columns = int(np.argmax(positions[:, 0] != positions[0, 0]))
+    if columns < 2 or len(positions) % columns or positions[:, 2].any():
+        return None
+    x, y, _ = positions.T.reshape(3, -1, columns)
+    return x.shape if (x == x[:, :1]).all() and (y == y[0]).all() else None
 
 
 def _order_needed(wavelengths: float) -> int:
@@ -131,7 +194,7 @@ def _gauss_legendre(order: int, length: float) -> tuple[np.ndarray, np.ndarray]:
     return roots * length / 2, weights * length / 2
 
 
-def _check_node_count(nodes: int) -> None:
+def check_node_count(nodes: int) -> None:
     if not 2 <= nodes <= MAX_NODES:
         raise InputError(f"an array needs 2 to {MAX_NODES} nodes, and this one has {nodes}")
 

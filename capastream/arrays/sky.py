@@ -17,7 +17,14 @@ class Sky:
     turns singular. Angles exist only at the output.
     """
 
-    def __init__(self, positions: np.ndarray, weights: np.ndarray, wavenumber: float) -> None:
+    def __init__(
+        self,
+        positions: np.ndarray,
+        weights: np.ndarray,
+        wavenumber: float,
+        heading_deg: float | None,
+    ) -> None:
+        self.heading_deg = heading_deg
         shares = weights / weights.sum()
         phases = wavenumber * (positions - shares @ positions)
         variances, vectors = np.linalg.eigh(phases.T * shares @ phases)

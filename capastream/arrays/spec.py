@@ -2,35 +2,97 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import msgspec
+from numpy.typing import ArrayLike
 
+from capastream.arrays import layouts
 from capastream.arrays.array import SPEED_OF_LIGHT, Aperture, Array, DiscreteArray, Noise
+from capastream.arrays.calibration import load_gains
+from capastream.arrays.conditioning import Conditioning, Selection
+from capastream.arrays.positions_csv import load_positions
 from capastream.arrays.textfile import convert, naming, read_toml
 from capastream.errors import InputError
 
 
-class ApertureSpec(msgspec.Struct, forbid_unknown_fields=True):
+class _Table(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    pass
+
+
+class _ApertureSpec(_Table):
     size: tuple[float, float]
-    order: float | tuple[float, float] | None = None
+    order: int | tuple[int, int] | None = None
 
 
-class ArraySpec(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+class _Rectangular(_Table):
+    shape: tuple[int, int]
+    spacing: float | tuple[float, float]
+
+
+class _Circular(_Table):
+    count: int
+    radius: float
+    clockwise: bool = False
+
+
+class _Linear(_Table):
+    count: int
+    spacing: float
+
+
+class ArraySpec(_Table):
     wavelength: float | None = None
     frequency: float | None = None
     speed: float = SPEED_OF_LIGHT
     noise: Noise | None = None
-    aperture: ApertureSpec | None = None
-    positions: list[list[float]] | None = None
+    heading_deg: float | None = None
+    retune: bool = True
 
-    def build(self) -> Array:
-        wavelength = self._wavelength()
-        if self.aperture is not None and self.positions is None:
-            size, order = self.aperture.size, self.aperture.order
-            return Aperture(size, wavelength, order, self.noise or "field")  # type: ignore[arg-type]
-        if self.positions is not None and self.aperture is None:
-            return DiscreteArray(self.positions, wavelength, self.noise or "receiver")
-        raise InputError("give either an [aperture] table or `positions`")
+    aperture: _ApertureSpec | None = None
+    positions: list[list[float]] | str | None = None
+    rectangular: _Rectangular | None = None
+    circular: _Circular | None = None
+    linear: _Linear | None = None
+
+    channel_map: tuple[int, ...] = ()
+    channels: int | None = None
+    conjugate: bool = False
+    mask: tuple[int, ...] = ()
+    calibration: tuple[tuple[float, float], ...] | str = ()
+    select: Selection | None = None
+
+    def build(self, folder: Path | None = None) -> Array:
+        """Files that it names are found in `folder`. A stream has none, and may name no file."""
+        shapes = self.aperture, self.positions, self.rectangular, self.circular, self.linear
+        if sum(shape is not None for shape in shapes) != 1:
+            raise InputError(
+                "give one of [aperture], `positions`, [rectangular], [circular] and [linear]"
+            )
+        wavelength, gains = self._wavelength(), self.calibration
+        if isinstance(gains, str):
+            gains = load_gains(_find(folder, gains), wavelength)
+        steps = {
+            name: getattr(self, name)
+            for name in ("channel_map", "channels", "conjugate", "mask", "select")
+        }
+        more: dict[str, Any] = {
+            name: getattr(self, name) for name in ("speed", "heading_deg", "retune")
+        }
+        more["conditioning"] = Conditioning(gains=gains, **steps)
+        if self.aperture is not None:
+            return Aperture(
+                self.aperture.size, wavelength, self.aperture.order, self.noise or "field", **more
+            )
+        return DiscreteArray(self._positions(folder), wavelength, self.noise or "receiver", **more)
+
+    def _positions(self, folder: Path | None) -> ArrayLike:
+        if isinstance(self.positions, str):
+            return load_positions(_find(folder, self.positions))
+        for name in ("rectangular", "circular", "linear"):
+            if (layout := getattr(self, name)) is not None:
+                return getattr(layouts, name)(**msgspec.structs.asdict(layout))
+        return self.positions or []
 
     def _wavelength(self) -> float:
         if self.wavelength is not None and self.frequency is None:
@@ -42,10 +104,25 @@ class ArraySpec(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
         return self.speed / self.frequency
 
 
+def _find(folder: Path | None, name: str) -> Path:
+    if folder is None:
+        raise InputError("a stream or recording cannot name a file; put the values in its place")
+    return folder / name.replace("\\", "/")
+
+
 def describe(array: Array) -> ArraySpec:
-    spec = ArraySpec(wavelength=array.wavelength, noise=array.noise)
+    steps = msgspec.structs.asdict(array.conditioning)
+    spec = ArraySpec(
+        wavelength=array.wavelength,
+        speed=array.speed,
+        noise=array.noise,
+        heading_deg=array.heading_deg,
+        retune=array.retune,
+        calibration=steps.pop("gains"),
+        **steps,
+    )
     if isinstance(array, Aperture):
-        spec.aperture = ApertureSpec(array.size, array.order)
+        spec.aperture = _ApertureSpec(array.size, array.order)
     else:
         spec.positions = array.positions.tolist()
     return spec
@@ -54,4 +131,4 @@ def describe(array: Array) -> ArraySpec:
 def load_array(path: str | PathLike[str]) -> Array:
     """Read an array file."""
     with naming(path):
-        return convert(read_toml(Path(path)), ArraySpec).build()
+        return convert(read_toml(Path(path)), ArraySpec).build(Path(path).parent)

@@ -44,6 +44,10 @@ def read_text(path: Path) -> str:
         data = file.read(_MAX_BYTES + 1)
     if len(data) > _MAX_BYTES:
         raise InputError("too large for a settings file; is it a recording?")
+    return decode_text(data)
+
+
+def decode_text(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -74,7 +78,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def convert(table: object, kind: type[T]) -> T:
     """Check `table` against the struct `kind`, and suggest the key meant by a misspelt one."""
     try:
-        return msgspec.convert(table, kind)
+        return msgspec.convert(_whole_numbers(table), kind)
     except msgspec.ValidationError as error:
         text = str(error).replace("`$.", "`").replace(" - at ", " at ")
         if unknown := re.search(r"unknown field `(.*?)`(.*)", text, re.DOTALL):
@@ -88,6 +92,19 @@ def convert(table: object, kind: type[T]) -> T:
             allowed = _choices(msgspec.inspect.type_info(kind), choice[2])
             text = f"`{choice[2]}` cannot be {choice[1]}; use {' or '.join(allowed)}"
         raise InputError(" ".join(text.split())) from None
+
+
+def _whole_numbers(value: Any) -> Any:
+    """30.0 serves for 30, as an integer does for a float."""
+    if isinstance(value, dict):
+        return {key: _whole_numbers(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_whole_numbers, value))
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+        else value
+    )
 
 
 def _fields(info: Any) -> Iterator[Any]:

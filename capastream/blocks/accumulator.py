@@ -4,7 +4,9 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from capastream.arrays.array import Aperture
+from capastream.arrays.array import Array
+from capastream.arrays.conditioning import Conditioning
+from capastream.blocks.marks import Marks
 from capastream.blocks.messages import Kernel, Snapshots, Stream
 from capastream.dsp.sliding import SlidingWindow
 from capastream.dsp.window import Form, check_window
@@ -12,6 +14,17 @@ from capastream.errors import InputError
 from capastream.runtime.block import Block
 
 log = logging.getLogger(__name__)
+
+
+def ready_array(stream: Stream) -> Array:
+    """The stream's array, which must have no conditioning left to apply."""
+    steps = stream.array.conditioning
+    if steps != Conditioning():
+        needed = "ChannelSelector" if steps.select else "Conditioner"
+        raise InputError(
+            f"the array asks for conditioning; connect a {needed} before the accumulator"
+        )
+    return stream.array
 
 
 class KernelAccumulator(Block):
@@ -29,8 +42,7 @@ class KernelAccumulator(Block):
         self._restart_flags: list[str] = []
 
     def configure(self, stream: Stream) -> None:
-        if isinstance(stream.array, Aperture):
-            stream.array.warn_if_aliased()
+        ready_array(stream)
         self._begin(stream, "retune" if self._received else None)
 
     def work(self, message: Snapshots) -> Iterator[Kernel]:
@@ -42,7 +54,8 @@ class KernelAccumulator(Block):
             log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
             self.count("lost", message.index - expected)
         self._received += message.items
-        for window in self._sliding.push(message.samples, message.index):
+        self._marks.note(message)
+        for window in map(self._marks.apply, self._sliding.push(message.samples, message.index)):
             if self._restart_flags:
                 window = replace(window, flags=[*window.flags, *self._restart_flags])
                 self._restart_flags = []
@@ -58,5 +71,6 @@ class KernelAccumulator(Block):
 
     def _begin(self, stream: Stream, flag: str | None) -> None:
         self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
+        self._marks = Marks(stream.array.nodes)
         if flag is not None and flag not in self._restart_flags:
             self._restart_flags.append(flag)

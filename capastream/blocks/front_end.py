@@ -15,6 +15,5 @@ class FrontEnd(ReplaySource):
 
     def generate(self) -> Iterator[Snapshots]:
         emulator, stream = Emulator(self.scene), Stream.of(self.scene.array, self.scene.rate)
-        return self._replay(
-            stream, lambda start, stop: emulator.read(stop - start), self.scene.snapshots
-        )
+        for start, stop in self._spans(stream, 0, self.scene.snapshots):
+            yield Snapshots(stream=stream, index=start, samples=emulator.read(stop - start))

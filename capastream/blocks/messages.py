@@ -64,23 +64,37 @@ def _build(geometry: bytes) -> Array:
     return convert(msgspec.json.decode(geometry), ArraySpec).build()
 
 
-class Snapshots(Message, frozen=True, kw_only=True, tag="snapshots"):
-    """The plain field at the nodes, as (snapshots, nodes), from snapshot `index` on."""
-
+class _Input(Message, frozen=True, kw_only=True):
     stream: Stream = Stream()
     index: Index
     time_ns: int | None = None
     """The time of snapshot `index`. Left out, it is `index / rate`."""
-    samples: np.ndarray
-
-    @property
-    def items(self) -> int:
-        return len(self.samples)
 
     def time_of(self, index: int) -> int:
         if self.time_ns is None:
             return self.stream.span_ns(index)
         return self.time_ns + self.stream.span_ns(index - self.index)
+
+
+class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
+    """The field at the nodes, as (snapshots, nodes), from snapshot `index` on."""
+
+    samples: np.ndarray
+    flags: list[str] = []
+    """Passed on to every window that holds these snapshots."""
+    masked: list[int] = []
+    """Nodes that those windows leave out."""
+
+    @property
+    def items(self) -> int:
+        return len(self.samples)
+
+
+class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
+    """E[x xᴴ], averaged over `snapshots` from `index` on."""
+
+    snapshots: Index
+    matrix: np.ndarray
 
 
 class Kernel(Message, frozen=True, kw_only=True, tag="kernel"):
@@ -120,9 +134,11 @@ class Update(Message, frozen=True, kw_only=True, tag="update"):
 
     def to_dict(self) -> dict[str, object]:
         """The update as `--json` prints it."""
-        detections = msgspec.to_builtins(self.detections)
-        for detection in detections:
-            del detection["measurement"]
+        detections, tracks = msgspec.to_builtins([self.detections, self.tracks])
+        for direction in detections + tracks:
+            direction.pop("measurement", None)
+            if direction["bearing_deg"] is None:
+                del direction["bearing_deg"]
         return {
             "start": self.start,
             "stop": self.stop,
@@ -130,6 +146,6 @@ class Update(Message, frozen=True, kw_only=True, tag="update"):
             "time_ns": self.time_ns,
             "flags": self.flags,
             "detections": detections,
-            "tracks": msgspec.to_builtins(self.tracks),
+            "tracks": tracks,
             "events": msgspec.to_builtins(self.events),
         }

@@ -9,7 +9,7 @@ from capastream.runtime.block import Block
 
 
 class NpySink(Block):
-    """Writes an unbroken stream to a .npy file, which has no room for gaps or times."""
+    """Writes an unbroken stream to a .npy or raw file, which have no room for gaps or times."""
 
     accepts = Snapshots
 
@@ -22,10 +22,13 @@ class NpySink(Block):
 
     def configure(self, stream: Stream) -> None:
         assert self._file is not None
-        self._writer = NpyWriter(self._file, stream.array.nodes)
+        self._writer = self._path.suffix == ".npy" and NpyWriter(self._file, stream.array.channels)
 
     def work(self, message: Snapshots) -> None:
-        self._writer.append(message.samples)
+        if self._writer:
+            self._writer.append(message.samples)
+        elif self._file is not None:
+            self._file.write(message.samples.tobytes())
 
     def close(self) -> None:
         if self._file is not None:

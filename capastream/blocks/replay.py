@@ -1,9 +1,7 @@
 """What the sources that read at their own pace have in common."""
 
 import time
-from collections.abc import Callable, Iterator
-
-import numpy as np
+from collections.abc import Iterator
 
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.errors import InputError
@@ -21,26 +19,18 @@ class ReplaySource(Source):
             raise InputError(f"a chunk must hold at least 1 snapshot, not {chunk}")
         self._paced, self._chunk = paced, chunk
 
-    def _replay(
-        self,
-        stream: Stream,
-        read: Callable[[int, int], np.ndarray],
-        length: int | None,
-    ) -> Iterator[Snapshots]:
-        """Yield `read(start, stop)` for each chunk of `length` snapshots, or without end."""
-        chunk, began, start = self._chunk or self._natural_chunk(stream), time.monotonic(), 0
-        while length is None or start < length:
-            stop = start + chunk if length is None else min(length, start + chunk)
-            samples = read(start, stop)
+    def _spans(self, stream: Stream, first: int, last: int | None) -> Iterator[tuple[int, int]]:
+        """Cut rows `first` to `last`, or without end, into chunks, each when it is due."""
+        chunk, began, start = self._chunk or self._natural_chunk(stream), time.monotonic(), first
+        while last is None or start < last:
+            stop = start + chunk if last is None else min(last, start + chunk)
             if self._paced:
-                self.sleep_until(began + stop / stream.rate)
-            yield Snapshots(
-                stream=stream, index=start, time_ns=stream.span_ns(start), samples=samples
-            )
+                self.sleep_until(began + (stop - first) / stream.rate)
+            yield start, stop
             start = stop
 
     def _natural_chunk(self, stream: Stream) -> int:
-        chunk = _CHUNK_BYTES // (8 * stream.array.nodes)
+        chunk = _CHUNK_BYTES // (8 * stream.array.channels)
         if self._paced:
             chunk = min(chunk, int(_PACED_SECONDS * stream.rate))
         # Round numbers tend to line up with the hop, which saves a copy.

@@ -1,6 +1,7 @@
 import math
 from collections.abc import Iterator
 
+from capastream.arrays.array import Aperture
 from capastream.blocks.messages import Eigenfunctions, Stream, Update
 from capastream.dsp.locate import Locator, Method, check_method
 from capastream.runtime.block import Block
@@ -12,12 +13,16 @@ class MusicScanner(Block):
     accepts = Eigenfunctions
     emits = Update
 
-    def __init__(self, method: Method = "ml", *, spectrum: bool = False) -> None:
+    def __init__(
+        self, method: Method = "ml", *, spectrum: bool = False, remove_dc: bool = True
+    ) -> None:
         check_method(method)
-        self._method, self._spectrum = method, spectrum
+        self._method, self._spectrum, self._remove_dc = method, spectrum, remove_dc
 
     def configure(self, stream: Stream) -> None:
-        self._locator = Locator(stream.array, self._method)
+        self._locator = Locator(stream.array, self._method, self._remove_dc)
+        if isinstance(stream.array, Aperture):
+            stream.array.warn_if_aliased()
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
         subspace = message.subspace

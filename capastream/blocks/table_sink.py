@@ -63,6 +63,8 @@ def _row(
     name: object, state: str, direction: Direction, snr: str
 ) -> tuple[object, str, str, str, str]:
     azimuth = angle_text(direction.azimuth_deg, direction.azimuth_std_deg)
+    if direction.bearing_deg is not None:
+        snr = f"{snr:>6}  bearing {direction.bearing_deg:.2f}"
     return (
         name,
         state,

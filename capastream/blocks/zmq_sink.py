@@ -1,4 +1,3 @@
-import logging
 import time
 from typing import Any, Literal
 
@@ -10,8 +9,6 @@ from capastream.runtime.sockets import PeerSocket, full_endpoint
 from capastream.runtime.switch import POLL_SECONDS
 from capastream.runtime.wire import End, Message, encode
 
-log = logging.getLogger(__name__)
-
 
 class ZmqSink(Block):
     """Sends any edge's messages to another program, in the wire format.
@@ -20,7 +17,7 @@ class ZmqSink(Block):
     and never waits; a slow one sees a jump in the indices.
     """
 
-    accepts = Message
+    accepts: type[Message] | tuple[type[Message], ...] = Message
 
     def __init__(
         self, endpoint: str, *, socket: Literal["push", "pub"] = "push", bind: bool = True
@@ -31,6 +28,7 @@ class ZmqSink(Block):
         """After the start, it has the port that a port of 0 was given."""
         self._kind, self._bind = socket, bind
         self._peer: PeerSocket | None = None
+        self._delivery: zmq.MessageTracker | None = None
 
     def start(self) -> None:
         backlog = 4 if self._kind == "push" else 64
@@ -42,21 +40,9 @@ class ZmqSink(Block):
 
     def finish(self) -> None:
         # A stream that was stopped has not ended: its reader may wait for it to come back.
-        if self.stopping or self._peer is None:
-            return
-        last = zmq.Frame(encode(End())[0], copy=False, track=True)
-        delivery = last.tracker
-        hangups = self._peer.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self._send([last])
-        del last
-        if self._kind == "push" and delivery is not None:
-            while not delivery.done and not self.stopping:
-                time.sleep(POLL_SECONDS / 10)
-            # Over ipc, ZeroMQ discards what a busy reader has not yet taken if we hang up first.
-            while self.endpoint.startswith("ipc") and not (self.stopping or hangups.poll(50)):
-                pass
-        self._peer.socket.disable_monitor()
-        hangups.close()
+        if not self.stopping:
+            self._send(encode(End()))
+            self._flush()
 
     def close(self) -> None:
         if self._peer is not None:
@@ -64,9 +50,21 @@ class ZmqSink(Block):
 
     def _send(self, frames: list[Any]) -> None:
         assert self._peer is not None
+        last = zmq.Frame(frames[-1], copy=False, track=True)
         while True:
             try:
-                self._peer.socket.send_multipart(frames, copy=False)
+                self._peer.socket.send_multipart([*frames[:-1], last], copy=False)
+                self._delivery = last.tracker
                 return
             except zmq.Again:
                 self._raise_if_aborted()
+
+    def _flush(self) -> None:
+        """Wait until the reader has the last message."""
+        if self._kind != "push" or self._peer is None or self._delivery is None:
+            return
+        while not self._delivery.done and not self.stopping:
+            time.sleep(POLL_SECONDS / 10)
+        # Over ipc, ZeroMQ discards what a busy reader has not yet taken if we hang up first.
+        while self.endpoint.startswith("ipc") and self._peer.has_peers() and not self.stopping:
+            time.sleep(POLL_SECONDS)

@@ -4,9 +4,12 @@ from typing import Literal
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
-from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.messages import Covariance, Snapshots, Stream
 from capastream.blocks.socket_source import SocketSource
+from capastream.dsp.condition import Corrector
+from capastream.dsp.scan import scan_steps
 from capastream.dsp.sliding import as_snapshots
+from capastream.dsp.whole import covariance_window
 from capastream.errors import InputError
 from capastream.runtime.block import Overflow
 from capastream.runtime.wire import End, Message, WireError, decode
@@ -33,6 +36,7 @@ class ZmqSource(SocketSource):
     ) -> None:
         super().__init__(endpoint, socket, bind, overflow)
         self.emits: type[Message] = emits
+        self._checked_stream: Stream | None = None
         self._array, self._follow = array, follow
         self._rate = None if rate is None else Stream(float(rate)).rate
 
@@ -42,7 +46,7 @@ class ZmqSource(SocketSource):
         for frames in self._receive():
             try:
                 message = decode(frames, self.emits)
-                if isinstance(message, Snapshots):
+                if isinstance(message, Snapshots | Covariance):
                     message = self._checked(message, stated)
             except InputError as error:
                 # A well-formed first message that does not fit is a wrong setting, not a glitch.
@@ -56,7 +60,15 @@ class ZmqSource(SocketSource):
             elif not self._follow:
                 self.close()
 
-    def _checked(self, message: Snapshots, stated: Stream | None) -> Snapshots:
+    def _checked(self, message: Snapshots | Covariance, stated: Stream | None) -> Message:
         said = message.stream
         stream = Stream(said.stated_rate or self._rate, (stated or said).geometry)
-        return replace(message, stream=stream, samples=as_snapshots(message.samples, stream.array))
+        if stream != self._checked_stream:
+            scan_steps(stream.array)
+            self._checked_stream = stream
+        if isinstance(message, Snapshots):
+            return replace(
+                message, stream=stream, samples=as_snapshots(message.samples, stream.array)
+            )
+        covariance_window(message.matrix, message.snapshots, Corrector(stream.array))
+        return replace(message, stream=stream)

@@ -11,6 +11,7 @@ from typing import NoReturn
 import click
 
 from capastream import __version__
+from capastream.cli.calibrate import calibrate
 from capastream.cli.crlb import crlb
 from capastream.cli.demo import demo
 from capastream.cli.estimate import estimate
@@ -21,7 +22,7 @@ from capastream.monitor.logs import log_to_stderr
 
 
 @click.group(
-    commands=[demo, track, estimate, simulate, crlb],
+    commands=[demo, track, estimate, simulate, calibrate, crlb],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="capastream")

@@ -6,18 +6,6 @@ from capastream.cli import options
 from capastream.errors import InputError
 
 
-def _directions(
-    _context: click.Context, _parameter: click.Parameter, texts: tuple[str, ...]
-) -> list[tuple[float, float]]:
-    try:
-        return [
-            (float(azimuth), float(elevation))
-            for azimuth, elevation in (t.split(",") for t in texts)
-        ]
-    except ValueError:
-        raise click.BadParameter("write azimuth and elevation in degrees, such as 30,45") from None
-
-
 @click.command()
 @click.option("--array", "array_file", metavar="FILE", required=True, help="The array file.")
 @click.option(
@@ -26,7 +14,7 @@ def _directions(
     metavar="AZ,EL",
     multiple=True,
     required=True,
-    callback=_directions,
+    callback=options.numbers(float, "30,45", 2),
     help="A source's direction in degrees; repeat for more.",
 )
 @click.option("--snapshots", type=int, required=True, metavar="T")

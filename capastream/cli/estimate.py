@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Any
 
 import click
@@ -8,39 +7,20 @@ from capastream.errors import InputError
 
 
 @click.command()
-@click.argument("path", metavar="INPUT", type=Path)
-@options.array_file
-@options.rate
-@click.option(
-    "--covariance",
-    type=int,
-    metavar="SNAPSHOTS",
-    help="The file holds E[x xᴴ], averaged over this many snapshots.",
-)
+@click.argument("name", metavar="INPUT")
+@options.reading
+@options.correcting
 @options.estimation
 @options.as_json
-def estimate(path: Path, array_file: str | None, covariance: int | None, **settings: Any) -> None:
+def estimate(name: str, **settings: Any) -> None:
     """Find the sources in a whole file, as one update."""
-    from capastream.arrays.array import Aperture
-    from capastream.arrays.spec import load_array
-    from capastream.arrays.textfile import naming
-    from capastream.blocks.messages import Kernel, Stream
-    from capastream.cli import pipeline
-    from capastream.dsp.estimate import covariance_window, whole_window
-    from capastream.io.npy import map_npy, open_npy
+    from capastream.cli import inputs, pipeline
 
-    if array_file is None:
-        raise InputError(f"{path} does not describe its array; give one with --array")
-    array = load_array(array_file)
+    if "://" in name:
+        raise InputError("estimate reads a whole file; use `track` for an endpoint")
     recovery, scanner = pipeline.estimator(settings)
-    if covariance is None:
-        window = whole_window(open_npy(path, array), array)
-    else:
-        with naming(path):
-            window = covariance_window(map_npy(path), covariance, array)
-    stream = Stream.of(array, settings["rate"])
-    kernel = Kernel(stream=stream, time_ns=stream.span_ns(window.stop), window=window)
-    updates = scanner.process(recovery.process([kernel]))
-    if isinstance(array, Aperture):
-        array.warn_if_aliased()
+    source, length = inputs.open_input(name, settings, live=False)
+    if settings["covariance"] and length != 1:
+        raise InputError(f"{name} holds {length} covariances; use `track` for a series")
+    updates = scanner.process(recovery.process([pipeline.whole_window(source, length)]))
     pipeline.printer(settings).process(updates)

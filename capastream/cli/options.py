@@ -25,6 +25,25 @@ def _source_count(_context: click.Context, _parameter: click.Parameter, text: st
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, one object a line.")
 
+
+def numbers(kind: type, example: str, count: int | None = None) -> Callable[..., Any]:
+    """A callback that reads comma-separated numbers."""
+
+    def parse(text: str) -> tuple[Any, ...]:
+        try:
+            values = tuple(map(kind, text.split(",")))
+        except ValueError:
+            values = ()
+        if not values or len(values) != (count or len(values)):
+            raise click.BadParameter(f"{text!r} is not like {example}")
+        return values
+
+    def callback(_context: click.Context, _parameter: click.Parameter, given: Any) -> Any:
+        return given and (parse(given) if isinstance(given, str) else list(map(parse, given)))
+
+    return callback
+
+
 array_file = click.option(
     "--array", "array_file", metavar="FILE", help="The array file, if the input has no geometry."
 )
@@ -37,6 +56,68 @@ rate = click.option(
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+
+reading = bundle(
+    array_file,
+    rate,
+    click.option(
+        "--layout",
+        type=click.Choice(["snapshots-first", "snapshots-last"]),
+        help="Which axis of a matrix is time, if its shape leaves that open.",
+    ),
+    click.option("--variable", metavar="NAME", help="The matrix to read in a .npz or .mat file."),
+    click.option("--checksum", is_flag=True, help="Check a SigMF recording's hash first."),
+    click.option(
+        "--channel-map",
+        metavar="C,C,…",
+        callback=numbers(int, "2,0,1"),
+        help="The input channel of each node.",
+    ),
+    click.option("--conjugate", is_flag=True, help="For a front end that swaps I and Q."),
+    click.option(
+        "--mask", metavar="N,N,…", callback=numbers(int, "3,17"), help="Nodes to leave out."
+    ),
+    click.option(
+        "--select",
+        metavar="OFFSET,WIDTH",
+        callback=numbers(float, "-250e3,25e3", 2),
+        help="Keep only this channel of the band, in Hz.",
+    ),
+)
+
+correcting = bundle(
+    click.option("--calibration", metavar="FILE", help="Gains from `capastream calibrate`."),
+    click.option(
+        "--heading", type=float, metavar="DEG", help="The compass bearing of the +x axis."
+    ),
+    click.option(
+        "--covariance",
+        type=click.IntRange(min=2),
+        metavar="SNAPSHOTS",
+        help="The input holds E[x xᴴ], averaged over this many snapshots.",
+    ),
+)
+
+live = bundle(
+    click.option(
+        "--format",
+        "protocol",
+        type=click.Choice(["capastream", "gnuradio", "kraken"]),
+        default="capastream",
+        help="What an endpoint speaks.",
+    ),
+    click.option(
+        "--socket", type=click.Choice(["pull", "sub"]), default="pull", help="For an endpoint."
+    ),
+    click.option("--key", help="Read only the GNU Radio messages with this key."),
+    click.option("--bind", is_flag=True, help="Bind the endpoint, for a sender that connects."),
+    click.option(
+        "--overflow",
+        type=click.Choice(["wait", "drop"]),
+        help="When live input outruns the graph.  [default: wait for pull, drop for sub]",
+    ),
+    click.option("--follow", is_flag=True, help="When a live stream ends, wait for the next."),
+)
 
 estimation = bundle(
     click.option(
@@ -64,6 +145,7 @@ estimation = bundle(
         default=True,
         help="Even out node noise and mask dead nodes.",
     ),
+    click.option("--remove-dc/--no-remove-dc", default=True, help="Take out DC offsets."),
 )
 
 streaming = bundle(
@@ -81,6 +163,19 @@ streaming = bundle(
         default="inproc",
         help="Blocks as threads (inproc) or as processes.",
     ),
+    click.option("--record", metavar="FILE", help="Also write the input as a SigMF recording."),
+    overwrite,
+    click.option("--publish", metavar="ENDPOINT", help="Also publish updates on a PUB socket."),
+    click.option(
+        "--publish-format",
+        type=click.Choice(["capastream", "gnuradio"]),
+        default="capastream",
+        help="The wire format, or PMT dictionaries.",
+    ),
     estimation,
     as_json,
 )
+
+
+def is_live(name: str, settings: dict[str, Any]) -> bool:
+    return "://" in name or settings["protocol"] != "capastream"

@@ -8,11 +8,18 @@ from typing import Any
 import click
 
 from capastream.blocks.accumulator import KernelAccumulator
+from capastream.blocks.collector import Collector
 from capastream.blocks.eigen_recovery import EigenRecovery
+from capastream.blocks.gnuradio_sink import GnuRadioSink
 from capastream.blocks.json_sink import JsonSink
+from capastream.blocks.messages import Kernel
+from capastream.blocks.recorder import Recorder
 from capastream.blocks.scanner import MusicScanner
 from capastream.blocks.table_sink import TableSink
 from capastream.blocks.tracker import Tracker
+from capastream.blocks.whole_accumulator import WholeAccumulator
+from capastream.blocks.zmq_sink import ZmqSink
+from capastream.cli import inputs
 from capastream.runtime.block import Block, Source
 from capastream.runtime.flowgraph import Flowgraph
 
@@ -24,7 +31,7 @@ def estimator(options: dict[str, Any]) -> tuple[EigenRecovery, MusicScanner]:
         criterion=options["criterion"],
         level_noise=options["level_noise"],
     )
-    return recovery, MusicScanner(options["method"])
+    return recovery, MusicScanner(options["method"], remove_dc=options["remove_dc"])
 
 
 def printer(options: dict[str, Any], every: float = 0.0) -> Block:
@@ -32,13 +39,39 @@ def printer(options: dict[str, Any], every: float = 0.0) -> Block:
 
 
 def build(source: Source, options: dict[str, Any], table_every: float = 0.0) -> Flowgraph:
-    return Flowgraph(options["transport"]).connect(
-        source,
-        KernelAccumulator(options["window"], options["hop"]),
-        *estimator(options),
-        Tracker(coast=options["coast"]),
-        printer(options, table_every),
-    )
+    graph, tracker = Flowgraph(options["transport"]), Tracker(coast=options["coast"])
+    accumulator = KernelAccumulator(options["window"], options["hop"])
+    graph.connect(source, *inputs.front(source, accumulator), *estimator(options), tracker)
+    graph.connect(tracker, printer(options, table_every))
+    if options["record"]:
+        graph.connect(source, Recorder(options["record"], overwrite=options["overwrite"]))
+    if options["publish"]:
+        sink = GnuRadioSink if options["publish_format"] == "gnuradio" else ZmqSink
+        graph.connect(tracker, sink(options["publish"], socket="pub"))
+    return graph
+
+
+def whole_window(source: Source, snapshots: int | None) -> Kernel:
+    """All that `source` has, as one window."""
+    sink = Collector()
+    graph = Flowgraph().connect(source, *inputs.front(source, WholeAccumulator()), sink)
+    run(graph, snapshots=snapshots, prints=False)
+    if not sink.messages:
+        raise click.Abort
+    return sink.messages[0]
+
+
+def first_window(source: Source, snapshots: int) -> Kernel:
+    """The first `snapshots` of a live `source`."""
+    sink, accumulator = Collector(), KernelAccumulator(snapshots, snapshots)
+    graph = Flowgraph().connect(source, *inputs.front(source, accumulator), sink)
+    graph.start()
+    while not graph.wait(0.05):
+        if sink.messages:
+            graph.stop()
+    if not sink.messages:
+        raise click.Abort
+    return sink.messages[0]
 
 
 def run(graph: Flowgraph, *, snapshots: int | None = None, prints: bool = True) -> None:

@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Literal
 
 import click
 
@@ -19,6 +20,14 @@ from capastream.errors import InputError
 @click.option(
     "--socket", type=click.Choice(["push", "pub"]), default="push", help="For an endpoint."
 )
+@click.option(
+    "--format",
+    "protocol",
+    type=click.Choice(["capastream", "gnuradio"]),
+    default="capastream",
+    help="What an endpoint speaks.",
+)
+@click.option("--tags", is_flag=True, help="For a GNU Radio source with Pass Tags on.")
 @options.overwrite
 def simulate(
     scene_file: str,
@@ -26,7 +35,9 @@ def simulate(
     seconds: float | None,
     seed: int | None,
     paced: bool | None,
-    socket: str,
+    socket: Literal["push", "pub"],
+    protocol: str,
+    tags: bool,
     overwrite: bool,
 ) -> None:
     """Emulate a scene into a recording, or serve it on an endpoint."""
@@ -34,9 +45,12 @@ def simulate(
 
     from capastream.arrays.array import Aperture
     from capastream.blocks.front_end import FrontEnd
+    from capastream.blocks.gnuradio_sink import GnuRadioSink
     from capastream.blocks.npy_sink import NpySink
+    from capastream.blocks.recorder import Recorder
     from capastream.blocks.zmq_sink import ZmqSink
     from capastream.cli import pipeline
+    from capastream.io.formats import RAW_SUFFIXES
     from capastream.io.scene_file import load_scene
     from capastream.runtime.flowgraph import Flowgraph
     from capastream.runtime.sockets import is_endpoint
@@ -45,7 +59,9 @@ def simulate(
     scene = scene if seconds is None else replace(scene, duration=seconds)
     scene = scene if seed is None else replace(scene, seed=seed)
     if is_endpoint(output):
-        sink = ZmqSink(output, socket="pub" if socket == "pub" else "push")
+        sink = ZmqSink(output, socket=socket)
+        if protocol == "gnuradio":
+            sink = GnuRadioSink(output, socket=socket, tags=tags)
         graph = Flowgraph().connect(FrontEnd(scene, paced=paced is not False), sink)
         graph.start()
         click.echo(f"serving {scene_file} on {sink.endpoint}", err=True)
@@ -53,10 +69,14 @@ def simulate(
         return
     if scene.duration is None:
         raise InputError(f"{scene_file} has no end; give it a `duration`, or pass --seconds")
-    if Path(output).suffix != ".npy":
-        raise InputError(f"cannot write {output}; name a .npy file or an endpoint")
+    suffix = Path(output).suffix
+    if suffix not in ("", ".sigmf", ".sigmf-meta", ".sigmf-data", ".npy", *RAW_SUFFIXES):
+        raise InputError(
+            f"cannot write {output}; name a .sigmf-meta, .npy or .cf32 file, or an endpoint"
+        )
+    writer = NpySink if suffix in (".npy", *RAW_SUFFIXES) else Recorder
     graph = Flowgraph().connect(
-        FrontEnd(scene, paced=bool(paced)), NpySink(output, overwrite=overwrite)
+        FrontEnd(scene, paced=bool(paced)), writer(output, overwrite=overwrite)
     )
     pipeline.run(graph, snapshots=scene.snapshots, prints=False)
     if isinstance(scene.array, Aperture):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from capastream.arrays.array import Aperture, Array, DiscreteArray
 from capastream.arrays.directions import separation_deg, unit_vectors
+from capastream.arrays.layouts import rectangular
 from capastream.errors import InputError
 
 _NULL = 1e-13
@@ -80,8 +81,7 @@ def spda(aperture: Aperture, element_area: float) -> DiscreteArray:
     if not 0 < element_area <= spacing**2 * (1 + 1e-9):
         raise InputError(f"the element area must be above 0 and at most (λ/2)² = {spacing**2:g} m²")
     counts = [max(1, int(side / spacing + 1e-9)) for side in aperture.size]
-    x, y = ((np.arange(count) - (count - 1) / 2) * spacing for count in counts)
-    positions = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+    positions = rectangular((counts[0], counts[1]), spacing)
     array = DiscreteArray(positions, aperture.wavelength, "field")
     array.weights = np.full(array.nodes, float(element_area))
     return array

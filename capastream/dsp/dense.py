@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from capastream.dsp.products import node_energies
+from capastream.dsp.products import node_moments
 from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request, usable
 from capastream.dsp.window import Window
 
@@ -26,6 +26,7 @@ class CovarianceSolver:
         self._slices = window.matrix
         self._covariance = self._slices.sum(axis=0) / self._snapshots
         self.power = self._covariance.diagonal().real
+        self.mean = 0j * self.power if window.sums is None else window.sums / self._snapshots
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
         matrix = self._covariance * np.outer(gain, gain)
@@ -34,8 +35,10 @@ class CovarianceSolver:
         vectors = columns[:, : self._request.pairs(floor, values)].T
         energies = self._snapshots * usable(values)[: len(vectors), None]
         probes = vectors * gain / np.sqrt(energies)
+        # Diffuse emission shows as a rough floor, or as many eigenvalues above a flat one.
+        crowded = not floor.flat or floor.rank >= max(8, len(matrix) / 6)
         activity = probes.conj() @ self._slices @ probes.T
-        return Eigenpairs(values, vectors, activity, floor, None if floor.flat else matrix)
+        return Eigenpairs(values, vectors, activity, floor, matrix if crowded else None)
 
 
 class KernelSolver:
@@ -44,7 +47,8 @@ class KernelSolver:
     def __init__(self, window: Window, request: Request, whitening: np.ndarray) -> None:
         self._window, self._request, self._whitening = window, request, whitening
         self._snapshots = sum(window.counts)
-        self.power = node_energies(window.snapshots) / self._snapshots
+        self.mean, power = node_moments(window.snapshots) / self._snapshots
+        self.power = power.real
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
         rows, kernel = self._window.snapshots * gain, self._window.matrix

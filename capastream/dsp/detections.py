@@ -18,7 +18,8 @@ def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
     amplitudes = fit.amplitudes * scale
     powers = (amplitudes @ subspace.activity * amplitudes.conj()).real.sum(axis=2).T
     powers = np.maximum(powers, 1e-12)
-    totals = powers.sum(axis=1)
+    # Two sources in one place can take huge opposite amplitudes.
+    totals = np.minimum(powers.sum(axis=1), 2 * spikes.levels.sum())
     orders = 1 + fit.evidence.moving
     covariance = fit.covariance().reshape(orders, count, rank, orders, count, rank)
     covariances = np.einsum("amibmj->mabij", covariance)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from capastream.dsp.impairments import Receiver
 from capastream.dsp.scene import Emitter, Scene
 from capastream.errors import InputError
 
@@ -18,8 +19,10 @@ class Emulator:
         # One generator each, so that adding a source leaves the noise and the others as they were.
         seeds = np.random.SeedSequence(scene.seed).spawn(1 + len(scene.sources))
         self._noise, *self._signals = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
-        self._noise_scale = (math.sqrt(scene.noise_power / 2) / scene.array.whitening).repeat(2)
-        self._noise_scale = self._noise_scale.astype(np.float32)
+        self._receiver = scene.impairments and Receiver(scene.impairments, scene.array.nodes)
+        scale = math.sqrt(scene.noise_power / 2) / scene.array.whitening
+        scale *= self._receiver.noise_levels if self._receiver else 1
+        self._noise_scale = scale.repeat(2).astype(np.float32)
         self._fixed = [
             None if source.moves else self._wavefronts(source, np.zeros(1))
             for source in scene.sources
@@ -32,7 +35,7 @@ class Emulator:
         step = max(1, _BLOCK_VALUES // samples.shape[1])
         for first in range(0, count, step):
             self._fill(samples[first : first + step])
-        return samples
+        return self._receiver.spoil(samples) if self._receiver else samples
 
     def _fill(self, samples: np.ndarray) -> None:
         times = (self.index + np.arange(len(samples))) / self._scene.rate

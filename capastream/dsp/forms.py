@@ -1,10 +1,12 @@
 """The three ways to keep a sliding window. None subtracts, so none drifts."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.dsp.products import node_moments
 from capastream.dsp.ring import Ring
 from capastream.dsp.window import Form
 
@@ -28,9 +30,9 @@ class SnapshotForm:
     def __init__(self, array: Array, length: int) -> None:
         self._array = array
 
-    def advance(self, edges: list[int], fresh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take the window's last rows, and return its matrix and snapshots."""
-        return NOTHING, fresh
+    def advance(self, edges: list[int], fresh: np.ndarray) -> dict[str, Any]:
+        """Take the window's last rows, and return the fields of `Window` that hold its data."""
+        return {"matrix": NOTHING, "snapshots": fresh}
 
 
 class _StoredForm(SnapshotForm):
@@ -53,17 +55,21 @@ class CovarianceForm(_StoredForm):
 
     def __init__(self, array: Array, length: int) -> None:
         super().__init__(array, length)
-        self._sums: dict[tuple[int, int], np.ndarray] = {}
+        self._sums: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
 
-    def advance(self, edges: list[int], fresh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def advance(self, edges: list[int], fresh: np.ndarray) -> dict[str, Any]:
         self._store(edges, fresh)
         self._sums = {span: self._sum(span) for span in pairwise(edges)}
-        return np.stack(list(self._sums.values())), NOTHING
+        matrices, sums = zip(*self._sums.values(), strict=True)
+        return {"matrix": np.stack(matrices), "sums": np.sum(sums, axis=0), "snapshots": NOTHING}
 
-    def _sum(self, span: tuple[int, int]) -> np.ndarray:
+    def _sum(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         if span in self._sums:
             return self._sums[span]
-        return np.asarray(sum(map(outer_sum, self._ring.pieces(*span))))
+        pieces = list(self._ring.pieces(*span))
+        return np.asarray(sum(map(outer_sum, pieces))), np.asarray(sum(map(node_moments, pieces)))[
+            0
+        ]
 
 
 class KernelForm(_StoredForm):
@@ -73,7 +79,7 @@ class KernelForm(_StoredForm):
         super().__init__(array, length)
         self._kernel = np.zeros((length, length), complex)
 
-    def advance(self, edges: list[int], fresh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def advance(self, edges: list[int], fresh: np.ndarray) -> dict[str, Any]:
         changed = self._store(edges, fresh)
         snapshots = self._ring.read(edges[0], edges[-1])
         whitened = snapshots * self._array.whitening
@@ -83,7 +89,7 @@ class KernelForm(_StoredForm):
         kernel[kept:] = whitened[kept:].conj() @ whitened.T
         kernel[:kept, kept:] = kernel[kept:, :kept].conj().T
         self._kernel = kernel
-        return kernel, snapshots
+        return {"matrix": kernel, "snapshots": snapshots}
 
 
 FORMS: dict[Form, type[SnapshotForm]] = {

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from capastream.dsp.counting import Floor
-from capastream.dsp.products import add_covariance_product, node_energies
+from capastream.dsp.products import add_covariance_product, node_moments
 from capastream.dsp.ring import Ring
 from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request, usable
 from capastream.dsp.window import Window
@@ -27,7 +27,7 @@ _MARGINAL = 1.1
 
 @dataclass
 class _Slice:
-    energies: np.ndarray
+    moments: np.ndarray
     images: np.ndarray
     """(basis, N): the slice's whitened Σ x xᴴ times each basis vector."""
 
@@ -44,7 +44,7 @@ class KrylovSolver:
         self._complete_from = 0
         self._unsearched = 1.0
         self._searched_noise = 0.0
-        self.power = np.zeros(nodes)
+        self.power, self.mean = np.zeros(nodes), np.zeros(nodes, complex)
 
     def advance(self, window: Window, request: Request) -> bool:
         """Slide to `window`. False means that rows it builds on never reached this solver."""
@@ -58,8 +58,9 @@ class KrylovSolver:
         self._unsearched = min(1.0, self._unsearched + (window.stop - known) / len(self._ring.rows))
         self._stop, self._request, self._snapshots = window.stop, request, sum(window.counts)
         self._slices = {span: self._slice(span) for span in pairwise(window.edges)}
-        energies = np.sum([part.energies for part in self._slices.values()], axis=0)
-        self.power = energies / max(1, self._snapshots)
+        moments = np.sum([part.moments for part in self._slices.values()], axis=0)
+        self.mean, power = moments / max(1, self._snapshots)
+        self.power = power.real
         return window.start >= self._complete_from
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
@@ -138,14 +139,14 @@ class KrylovSolver:
     def _slice(self, span: tuple[int, int]) -> _Slice:
         if span in self._slices:
             return self._slices[span]
-        energies = np.asarray(sum(map(node_energies, self._ring.pieces(*span))))
-        return _Slice(energies, self._multiply(span, energies, self._basis))
+        moments = np.asarray(sum(map(node_moments, self._ring.pieces(*span))))
+        return _Slice(moments, self._multiply(span, moments, self._basis))
 
     def _multiply(
-        self, span: tuple[int, int], energies: np.ndarray, vectors: np.ndarray
+        self, span: tuple[int, int], moments: np.ndarray, vectors: np.ndarray
     ) -> np.ndarray:
         images = np.zeros_like(vectors)
-        energy = float(energies @ self._gain**2)
+        energy = float(moments[1].real @ self._gain**2)
         if energy > 0 and len(vectors):
             probes = vectors * self._gain
             for piece in self._ring.pieces(*span):
@@ -165,7 +166,7 @@ class KrylovSolver:
         if len(self._basis) == known:
             return False
         for span, part in self._slices.items():
-            added = self._multiply(span, part.energies, self._basis[known:])
+            added = self._multiply(span, part.moments, self._basis[known:])
             part.images = np.concatenate([part.images, added])
         return True
 

@@ -30,12 +30,18 @@ class Leveller:
         """The size of a plane wave at each node, after `gain`."""
         return self._whitening * (self.gain > 0) if self._rough_windows else self.gain
 
-    def solve(self, solver: Solver, snapshots: int, sources: int | None) -> Eigenpairs:
+    def solve(
+        self, solver: Solver, snapshots: int, sources: int | None, masked: list[int]
+    ) -> Eigenpairs:
         """The window's eigenpairs, under the last levels if those still hold."""
         silent = self._quiet(solver.power, _DEAD_POWER)
-        revived = (self.gain == 0) & ~self._quiet(solver.power, 0.2)
+        silent[masked] = True
+        revived = (self.gain == 0) & ~silent & ~self._quiet(solver.power, 0.2)
         if revived.any() or self.gain[silent].any():
             self.gain, self._rough_windows = self._whitening * ~silent, 0
+        if not (self.gain * solver.power).any():
+            self.gain = self._whitening * 0
+            return solver.solve(self._whitening)
         if self._rough_windows:
             self.gain = _equalising(solver.power, self.response)
         pairs = solver.solve(self.gain)

@@ -11,6 +11,7 @@ from capastream.dsp.climb import climb
 from capastream.dsp.detections import describe_sources
 from capastream.dsp.fit import Fit
 from capastream.dsp.manifold import Manifold
+from capastream.dsp.offsets import without_offset
 from capastream.dsp.results import Detection
 from capastream.dsp.scan import ScanGrid
 from capastream.dsp.search import LEAST_SHARE, Search
@@ -37,16 +38,16 @@ def spectrum_directions(array: Array) -> np.ndarray:
 class Locator:
     """The method "ml" is MUSIC with a maximum-likelihood polish; others are plain peaks."""
 
-    def __init__(self, array: Array, method: Method = "ml") -> None:
+    def __init__(self, array: Array, method: Method = "ml", remove_dc: bool = True) -> None:
         check_method(method)
-        self._array, self._method = array, method
+        self._array, self._method, self._remove_dc = array, method, remove_dc
         self._grid = ScanGrid(array)
 
     def detect(self, subspace: Subspace) -> list[Detection]:
-        if self._method == "ml" and suits_baselines(subspace):
-            return BaselineFit(self._grid, self._array.sky, subspace).detections()
         manifold = Manifold(self._array, subspace.response)
         subspace = self._settled(subspace, manifold)
+        if self._method == "ml" and suits_baselines(subspace):
+            return BaselineFit(self._grid, self._array.sky, subspace).detections()
         if not len(subspace.vectors):
             return []
         spikes = Spikes(subspace)
@@ -69,6 +70,10 @@ class Locator:
         return np.where(visible, 10 * np.log10(level), np.float32("nan"))
 
     def _settled(self, subspace: Subspace, manifold: Manifold) -> Subspace:
+        subspace = self._trimmed(subspace, manifold)
+        return without_offset(subspace, self._grid, manifold) if self._remove_dc else subspace
+
+    def _trimmed(self, subspace: Subspace, manifold: Manifold) -> Subspace:
         """Keep the eigenvector just under the threshold only if it looks like a plane wave."""
         rank = subspace.rank
         if subspace.sources is not None or len(subspace.vectors) <= rank:

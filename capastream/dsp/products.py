@@ -12,11 +12,13 @@ def snapshot_energies(snapshots: np.ndarray) -> np.ndarray:
     return energies
 
 
-def node_energies(snapshots: np.ndarray) -> np.ndarray:
-    """Σ |x|² of each node."""
-    energies = np.zeros(2 * snapshots.shape[1])
-    _add_column_energies(snapshots.view(np.float32), energies)
-    return energies[::2] + energies[1::2]
+def node_moments(snapshots: np.ndarray) -> np.ndarray:
+    """(2, nodes): Σ x and Σ |x|² of each node."""
+    moments = np.zeros((2, 2 * snapshots.shape[1]))
+    _add_column_moments(snapshots.view(np.float32), moments)
+    moments[1, ::2] += moments[1, 1::2]
+    moments[1, 1::2] = 0
+    return moments.view(complex)
 
 
 def add_covariance_product(
@@ -38,12 +40,15 @@ def _row_energies(rows: np.ndarray, energies: np.ndarray) -> None:
         energies[t] = total
 
 
-@kernel("float32:2", "out float64:1")
-def _add_column_energies(rows: np.ndarray, energies: np.ndarray) -> None:
+@kernel("float32:2", "out float64:2")
+def _add_column_moments(rows: np.ndarray, moments: np.ndarray) -> None:
+    sums, energies = moments[0], moments[1]
     for t in range(len(rows)):
         row = rows[t]
         for i in range(len(row)):
-            energies[i] += np.float64(row[i]) ** 2
+            value = np.float64(row[i])
+            sums[i] += value
+            energies[i] += value * value
 
 
 @kernel("float32:2", "complex128:2", "float64", "out complex128:2")

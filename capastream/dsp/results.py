@@ -15,6 +15,8 @@ class Direction(msgspec.Struct, frozen=True, kw_only=True):
     elevation_deg: float | None
     azimuth_std_deg: float | None
     elevation_std_deg: float | None
+    bearing_deg: float | None = None
+    """Clockwise from north, if the array has a heading."""
 
 
 class Measurement(msgspec.Struct, frozen=True, kw_only=True):
@@ -62,12 +64,14 @@ def angle_fields(
 ) -> list[dict[str, float | None]]:
     """The fields of `Direction` for each point."""
     angles, deviations = sky.angles(points, covariances)
+    heading = sky.heading_deg if sky.has_azimuth else None
     return [
         {
             "azimuth_deg": azimuth if sky.has_azimuth else None,
             "elevation_deg": elevation if sky.has_elevation else None,
             "azimuth_std_deg": azimuth_std if sky.has_azimuth else None,
             "elevation_std_deg": elevation_std if sky.has_elevation else None,
+            "bearing_deg": None if heading is None else (heading - azimuth) % 360,
         }
         for (azimuth, elevation), (azimuth_std, elevation_std) in zip(
             angles.tolist(), deviations.tolist(), strict=True

@@ -14,19 +14,26 @@ _MAX_GRID_POINTS = 20_000_000
 _TABLE_VALUES = 8_000_000
 
 
+def scan_steps(array: Array) -> np.ndarray:
+    """The grid's spacing along each axis of the sky."""
+    sky = array.sky
+    steps = np.minimum(sky.beamwidths / _STEPS_PER_BEAM, _MAX_STEP)
+    size = np.prod(2 / steps) if sky.rank < 3 else 2 * (math.pi / steps.min()) ** 2
+    if size > _MAX_GRID_POINTS:
+        raise InputError(
+            f"the array's beams are so narrow that a scan needs {size:.1e} points, over the "
+            f"limit of {_MAX_GRID_POINTS:.0e}; check the units of its lengths and frequency"
+        )
+    return steps
+
+
 class ScanGrid:
     """Points a quarter of a beamwidth apart over all that an array can see."""
 
     def __init__(self, array: Array) -> None:
         sky = array.sky
         self._phases, self._shape = sky.phases, array.grid if sky.rank == 2 else None
-        steps = np.minimum(sky.beamwidths / _STEPS_PER_BEAM, _MAX_STEP)
-        size = np.prod(2 / steps) if sky.rank < 3 else 2 * (math.pi / steps.min()) ** 2
-        if size > _MAX_GRID_POINTS:
-            raise InputError(
-                f"the array's beams are so narrow that a scan needs {size:.1e} points, over the "
-                f"limit of {_MAX_GRID_POINTS:.0e}; check the units of its lengths and frequency"
-            )
+        steps = scan_steps(array)
         if sky.rank == 3:
             self.points = _sphere(float(steps.min()), sky.sees_below)
             self._visible = np.ones(self.points.shape[:2], np.float32)

@@ -10,6 +10,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.arrays.directions import angles_deg, unit_vectors
+from capastream.dsp.impairments import Impairments
 from capastream.errors import InputError
 
 DEFAULT_RATE = 10_000.0
@@ -105,6 +106,7 @@ class Scene:
     wavefront: Literal["plane", "spherical"] = "plane"
     """Spherical waves are exact, for the sources that have a position."""
     seed: int = 0
+    impairments: Impairments | None = None
 
     def __post_init__(self) -> None:
         if not (0 <= self.noise_power < math.inf and 0 < self.rate < math.inf and self.seed >= 0):
@@ -113,6 +115,8 @@ class Scene:
             raise InputError("duration must last a snapshot or more; leave it out for no end")
         if self.wavefront not in ("plane", "spherical"):
             raise InputError(f"wavefront cannot be {self.wavefront!r}; use 'plane' or 'spherical'")
+        if self.impairments is not None:
+            self.impairments.check(self.array.nodes)
         for number, source in enumerate(self.sources):
             if source.correlated_with is not None and not 0 <= source.correlated_with < number:
                 raise InputError(

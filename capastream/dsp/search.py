@@ -12,9 +12,10 @@ from capastream.dsp.spikes import Spikes
 
 LEAST_SHARE = 0.12
 # Peaks nearer than this may be one moving source; the residual search splits true pairs.
-_APART_BEAMS = 1.5
+_APART_BEAMS = 0.45
 # A source with no eigenvalue of its own must hold 1 % of one, which array errors seldom do.
 _FAINTEST_ECHO = 0.01
+_TWIN_BEAMS = 1.2
 _FALSE_ALARMS = 1e-3
 _FEW_NODES = 16
 
@@ -84,15 +85,13 @@ class Search:
 
     def _merged(self, fit: Fit) -> Fit:
         """A fast source has several peaks, whose fits all end up on its one path."""
-        while self._evidence.moving and len(fit.points) > 1:
-            gaps = self._sky.beams(fit.points[:, None] - fit.points) + 9 * np.eye(len(fit.points))
-            if gaps.min() > 1:
-                break
-            twin = int(gaps.min(axis=1).argmin())
-            fewer = fit.minus(twin).polished()
-            if self._gains_enough(fewer, fit, fit.points[twin]):
-                break
-            fit = fewer
+        source = len(fit.points) - 1
+        while self._evidence.moving and source > 0:
+            if self._sky.beams(fit.points[:source] - fit.points[source]).min() < _TWIN_BEAMS:
+                fewer = fit.minus(source).polished()
+                if not self._gains_enough(fewer, fit, fit.points[source]):
+                    fit = fewer
+            source -= 1
         return fit
 
     def _discovered(self, fit: Fit) -> Fit | None:

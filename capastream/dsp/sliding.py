@@ -89,16 +89,15 @@ class SlidingWindow:
         fresh = self._screen.admit(first, *self._gather(first, stop))
         edges = slice_edges(start, stop, self._origin)
         counts, flags = self._screen.summary(edges)
-        matrix, snapshots = self._store.advance(edges, fresh)
+        data = self._store.advance(edges, fresh)
         self._pending, self._previous_stop, self._stop = [], stop, stop + self._hop
         return Window(
             form=self.form,
             edges=edges,
             counts=counts,
             flags=flags,
-            matrix=matrix,
-            snapshots=snapshots,
             previous_stop=previous,
+            **data,
         )
 
     def _gather(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:

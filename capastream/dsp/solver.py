@@ -20,7 +20,7 @@ class Eigenpairs:
     """(slices, pairs, pairs): the kernel's eigenvectors e, as Σ e* eᵀ over each slice."""
     floor: Floor
     correlations: np.ndarray | None = None
-    """The whitened covariance itself, where the floor is rough."""
+    """The whitened covariance itself, where the noise may hold diffuse emission."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class Request:
 class Solver(Protocol):
     power: np.ndarray
     """The mean |x|² at each node."""
+    mean: np.ndarray
+    """The mean x at each node."""
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
         """Decompose the covariance of the snapshots with each node multiplied by its `gain`."""

@@ -32,6 +32,8 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """Their eigenvalues, then a few from the noise."""
     activity: np.ndarray
     """(slices, pairs, pairs): when each was active. The slices sum to the identity."""
+    mean: np.ndarray | None = None
+    """The mean snapshot."""
     rank: int = 0
     """How many of them are above the noise."""
     noise: float = 0.0
@@ -92,17 +94,20 @@ class Recovery:
             return self._empty(window)
         solver = self._solver(window, request)
         if settings.level_noise:
-            pairs = self._leveller.solve(solver, snapshots, sources)
-            response = self._leveller.response
+            pairs = self._leveller.solve(solver, snapshots, sources, window.masked)
+            gain, response = self._leveller.gain, self._leveller.response
         else:
-            response = self._array.whitening
-            pairs = solver.solve(response)
+            gain = response = self._array.whitening.copy()
+            gain[window.masked] = 0
+            pairs = solver.solve(gain if (gain * solver.power).any() else self._array.whitening)
         if np.count_nonzero(response * solver.power) <= (sources or 1):
             return self._empty(window, "dead_channel")
+        dead = np.count_nonzero(response) + len(window.masked) < len(response)
         return Subspace(
             edges=window.edges,
             counts=window.counts,
-            flags=window.flags if response.all() else [*window.flags, "dead_channel"],
+            flags=[*window.flags, "dead_channel"] if dead else window.flags,
+            mean=solver.mean * gain,
             response=response,
             vectors=pairs.vectors,
             values=pairs.values[: len(pairs.vectors) + SPARE_PAIRS],

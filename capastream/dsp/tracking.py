@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -19,6 +20,7 @@ _CONFIRMING_HITS = 3
 # How far an unseen source may stray from its course in a window, in radians.
 _WANDER = 0.02
 _MERGED_BEAMS = 0.2
+_FASTEST_PASSING_BEAMS = 0.7
 _FORBIDDEN = 1e9
 
 
@@ -107,16 +109,19 @@ class TrackKeeper:
     ) -> None:
         """Detections of sources that pass each other merge or repel, so trust them less."""
         beams = self.sky.beams
-        gaps, passing = points[:, None] - points, velocities[:, None] - velocities
-        confirmed = np.array([life.confirmed for life in self._lives])
-        close = (beams(gaps) < _MERGED_BEAMS + beams(passing)) & np.outer(confirmed, confirmed)
-        for first, second in zip(*np.nonzero(np.triu(close, 1)), strict=True):
-            near = (
-                beams(offsets[[first, second]]) < _MERGED_BEAMS + beams(passing[first, second])
-            ).any(axis=0)
-            spread = np.outer(passing[first, second], passing[first, second])
+        confirmed = [row for row, life in enumerate(self._lives) if life.confirmed]
+        if len(confirmed) < 2:
+            return
+        pairs = np.array(list(combinations(confirmed, 2)))
+        gaps, passings = (np.subtract(*part[pairs.T]) for part in (points, velocities))
+        # A wrong velocity must not grow the doubt that keeps it from being corrected.
+        passings /= np.maximum(1, beams(passings) / _FASTEST_PASSING_BEAMS)[:, None]
+        reaches = _MERGED_BEAMS + 0.7 * beams(passings)
+        for pair in np.flatnonzero(beams(gaps) < reaches):
+            near = (beams(offsets[pairs[pair]]) < reaches[pair]).any(axis=0)
+            spread = np.outer(passings[pair], passings[pair])
             if near.sum() == 1:
-                spread = spread + np.outer(gaps[first, second], gaps[first, second])
+                spread += np.outer(gaps[pair], gaps[pair])
             seen.covariances[near] += spread + 0.2 * spread.trace() * np.eye(self.sky.rank)
 
     def _assign(

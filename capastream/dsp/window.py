@@ -25,6 +25,10 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
     """covariance: (slices, N, N) sums of x xᴴ. kernel: ZᴴZ, whitened. snapshots: empty."""
     snapshots: np.ndarray
     """kernel: the whole window. snapshots: its last rows, the ones not sent before."""
+    sums: np.ndarray | None = None
+    """covariance: Σ x over the window, which shows what part of it is constant."""
+    masked: list[int] = []
+    """Nodes to leave out."""
     previous_stop: int | None = None
     """Where the window before this one ended, if this one builds on it."""
 

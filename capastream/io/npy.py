@@ -1,62 +1,61 @@
-"""NumPy's .npy files."""
+"""NumPy's .npy and .npz files."""
 
 import io
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy_format
 
-from capastream.arrays.array import Array
-from capastream.arrays.textfile import naming
 from capastream.errors import InputError
+from capastream.io.containers import Container, map_bytes
+from capastream.io.matrix import choose_variable
+
+_MAX_HEADER_BYTES = 16_384
 
 
 def map_npy(path: Path) -> np.ndarray:
     """The array in a .npy file, mapped into memory."""
-    with path.open("rb") as file:
-        return map_npy_at(path, file, path.stat().st_size)
+    return _view(map_bytes(path))
 
 
-def map_npy_at(path: Path, file: BinaryIO, end: int) -> np.ndarray:
-    """Map the .npy that lies in `path` from the position of `file` up to byte `end`."""
-    shape, fortran, dtype = read_header(file)
-    held, needed = end - file.tell(), math.prod(shape) * dtype.itemsize
+def map_npz(path: Path, variable: str | None) -> np.ndarray:
+    container, shapes = Container(path), {}
+    for name in container.names:
+        head = container.head(name, _MAX_HEADER_BYTES)
+        with suppress(InputError):  # Notes and settings saved beside the samples.
+            shape, _, dtype, _ = _read_header(head)
+            if dtype.kind == "c":
+                shapes[name.removesuffix(".npy")] = shape
+    return _view(container.map(choose_variable(shapes, variable) + ".npy"))
+
+
+def _view(data: np.ndarray) -> np.ndarray:
+    shape, fortran, dtype, offset = _read_header(data[:_MAX_HEADER_BYTES].tobytes())
+    held, needed = len(data) - offset, math.prod(shape) * dtype.itemsize
     if held < needed:
         raise InputError(
             f"truncated: an array of {shape} needs {needed} bytes and {held} are there; "
             "copy or record it again"
         )
-    if not needed:
-        return np.empty(shape, dtype)
-    return np.asarray(np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C"))
+    return data[offset : offset + needed].view(dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _read_header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    file = io.BytesIO(head)
     try:
         old = npy_format.read_magic(file) == (1, 0)
-        header = (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(
-            file
-        )
+        read = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
+        shape, fortran, dtype = read(file)
     except Exception:  # NumPy lets several kinds of parsing error through.
         raise InputError(
             "not a .npy file, or truncated in its header; save it with numpy.save"
         ) from None
-    if header[2].kind not in "cfiu" or min(header[0], default=0) < 0:
-        raise InputError(f"holds {header[2]} objects, not numbers; save a plain complex array")
-    return header
-
-
-def open_npy(path: Path, array: Array) -> np.ndarray:
-    with naming(path):
-        samples = map_npy(path)
-        if samples.ndim != 2 or samples.dtype.kind != "c":
-            raise InputError(
-                f"holds {samples.dtype} {samples.shape}; save complex (snapshots, nodes) samples"
-            )
-        array.check_channels(samples.shape[1])
-    return samples
+    if dtype.kind not in "cfiu" or min(shape, default=0) < 0:
+        raise InputError(f"holds {dtype} objects, not numbers; save a plain complex array")
+    return shape, fortran, dtype, file.tell()
 
 
 class NpyWriter:

@@ -8,6 +8,7 @@ import msgspec
 
 from capastream.arrays.spec import ArraySpec, load_array
 from capastream.arrays.textfile import convert, naming, read_toml
+from capastream.dsp.impairments import Impairments
 from capastream.dsp.scene import DEFAULT_RATE, Emitter, Scene
 
 
@@ -19,6 +20,7 @@ class _SceneFile(msgspec.Struct, forbid_unknown_fields=True):
     duration: float | None = None
     wavefront: Literal["plane", "spherical"] = "plane"
     seed: int = 0
+    impairments: Impairments | None = None
 
 
 def load_scene(path: str | PathLike[str]) -> Scene:
@@ -26,5 +28,9 @@ def load_scene(path: str | PathLike[str]) -> Scene:
     with naming(path):
         settings = msgspec.structs.asdict(convert(read_toml(Path(path)), _SceneFile))
         named = settings.pop("array")
-        array = load_array(Path(path).parent / named) if isinstance(named, str) else named.build()
+        array = (
+            load_array(Path(path).parent / named)
+            if isinstance(named, str)
+            else named.build(Path(path).parent)
+        )
         return Scene(array, settings.pop("source"), **settings)

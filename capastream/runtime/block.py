@@ -18,7 +18,7 @@ class Block:
     sockets in `start`, which runs in the block's own thread or process.
     """
 
-    accepts: type[Message] | None = None
+    accepts: type[Message] | tuple[type[Message], ...] | None = None
     emits: type[Message] | None = None
     overflow: Overflow = "wait"
     """With "drop", a full queue on either side of this block loses messages and counts them."""

@@ -54,5 +54,9 @@ class PeerSocket:
             raise InputError(f"cannot {action} {endpoint}: {reason}; choose another") from None
         self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
+    def has_peers(self) -> bool:
+        """Whether a push socket with nothing queued still has a reader."""
+        return bool(self.socket.poll(0, zmq.POLLOUT))
+
     def close(self, linger_ms: int = 0) -> None:
         self._context.destroy(linger=linger_ms)

@@ -21,9 +21,10 @@ class Topology:
         if consumer.accepts is None:
             raise InputError(f"{second} is a source and takes no input from {first}")
         if not issubclass(producer.emits, consumer.accepts):
+            kinds = consumer.accepts if isinstance(consumer.accepts, tuple) else [consumer.accepts]
             raise InputError(
                 f"{first} emits {producer.emits.__name__}, "
-                f"but {second} accepts {consumer.accepts.__name__}"
+                f"but {second} accepts {' or '.join(kind.__name__ for kind in kinds)}"
             )
         if self._feeder(consumer) is not None:
             raise InputError(f"{second} already has an input; give each branch its own {second}")

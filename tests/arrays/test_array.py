@@ -49,7 +49,7 @@ def test_sound_and_integers(tmp_path):
         ("wavelength = 0.1", "aperture"),
         ("wavelength = 0.1\nnoise = 'white'\n[aperture]\nsize = [1, 1]", "'field' or 'receiver'"),
         ("wavelength = 0.1\n[aperture]\nsize = [1, -1]", "positive"),
-        ("wavelength = 0.1\n[aperture]\nsize = [1, 1]\norder = 2.5", "whole numbers"),
+        ("wavelength = 0.1\n[aperture]\nsize = [1, 1]\norder = 2.5", "int.*aperture.order"),
         ("wavelength = 0.1\n[aperture]\nsize = [1, 1]\norder = 9000", "65536 nodes"),
         ("wavelength = 0.1\npositions = [[0, 0], [1]]", "rows of finite"),
     ],

@@ -1,0 +1,48 @@
+"""The calibration file: one complex gain for each node."""
+
+import logging
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from capastream.arrays.textfile import convert, naming, read_text
+from capastream.errors import InputError
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+
+
+class Calibration(msgspec.Struct, frozen=True, kw_only=True):
+    format: Literal["capastream-calibration"] = "capastream-calibration"
+    version: int = VERSION
+    wavelength: float
+    gains: tuple[tuple[float, float], ...]
+
+    def encode(self) -> bytes:
+        return msgspec.json.encode(self) + b"\n"
+
+
+def as_pairs(gains: np.ndarray) -> tuple[tuple[float, float], ...]:
+    return tuple((gain.real, gain.imag) for gain in np.asarray(gains, complex).tolist())
+
+
+def load_gains(path: Path, wavelength: float) -> tuple[tuple[float, float], ...]:
+    with naming(path):
+        try:
+            table = msgspec.json.decode(read_text(path))
+        except (msgspec.DecodeError, RecursionError) as error:
+            raise InputError(f"{error}; make the file with `capastream calibrate`") from None
+        if isinstance(table, dict) and table.get("version", VERSION) != VERSION:
+            raise InputError(f"calibration version {table['version']} needs a later capastream")
+        calibration = convert(table, Calibration)
+    if abs(calibration.wavelength / wavelength - 1) > 0.01:
+        log.warning(
+            "%s was made at a wavelength of %.4g m, and the array is at %.4g m",
+            path,
+            calibration.wavelength,
+            wavelength,
+        )
+    return calibration.gains

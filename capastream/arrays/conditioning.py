@@ -1,0 +1,68 @@
+"""What must be done to a front end's channels to get the plain field at the nodes."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from capastream.errors import InputError
+
+
+class Selection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The part of the band to keep, `offset_hz` from its centre."""
+
+    bandwidth_hz: float
+    offset_hz: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.bandwidth_hz < math.inf and math.isfinite(self.offset_hz)):
+            raise InputError("bandwidth_hz must be positive, and offset_hz finite")
+
+
+class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
+    """The steps, in the order that they apply."""
+
+    channel_map: tuple[int, ...] = ()
+    """The input channel of each node."""
+    channels: int | None = None
+    """How many channels the input has, if the map leaves its last ones out."""
+    conjugate: bool = False
+    mask: tuple[int, ...] = ()
+    gains: tuple[tuple[float, float], ...] = ()
+    """Each node's calibrated gain as (real, imaginary), to divide by. Zero masks the node."""
+    select: Selection | None = None
+
+    def input_channels(self, nodes: int) -> int:
+        return self.channels or max(self.channel_map, default=nodes - 1) + 1
+
+    def check(self, nodes: int) -> None:
+        order, channels = self.channel_map, self.input_channels(nodes)
+        if order and not (
+            len(set(order)) == len(order) == nodes and 0 <= min(order) <= max(order) < channels
+        ):
+            raise InputError(
+                f"channel_map must name a different input channel, counted from 0, for each of "
+                f"the {nodes} nodes"
+            )
+        if not order and channels != nodes:
+            raise InputError(f"{channels} channels for {nodes} nodes need a channel_map")
+        if not all(0 <= node < nodes for node in self.mask):
+            raise InputError(f"mask must list nodes from 0 to {nodes - 1}")
+        if self.gains and (len(self.gains) != nodes or not np.isfinite(self.gains).all()):
+            raise InputError(
+                f"the calibration has {len(self.gains)} gains, and this array needs {nodes} "
+                "finite ones; calibrate it again"
+            )
+        if nodes - len(self.masked()) < 2:
+            raise InputError("the mask leaves fewer than 2 nodes")
+
+    def masked(self) -> list[int]:
+        return sorted(
+            {*self.mask, *(node for node, gain in enumerate(self.gains) if not any(gain))}
+        )
+
+    def corrections(self) -> np.ndarray | None:
+        if not self.gains:
+            return None
+        gains = np.array(self.gains) @ [1, 1j]
+        return np.divide(1, gains, out=np.zeros_like(gains), where=gains != 0)

@@ -1,0 +1,113 @@
+"""Node positions from a CSV file, as a spreadsheet in any locale saves it."""
+
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from capastream.arrays.textfile import naming, read_text
+from capastream.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_AXIS = re.compile(
+    r"(?:pos(?:ition)?[ _]?)?([xyz]|east|north|up)(?:[ _]?pos(?:ition)?)?\b[ _(\[/]*(\w*)[)\]]?"
+)
+_COMPASS_AXES = {"east": "x", "north": "y", "up": "z"}
+_UNITS = {"": 1.0, "m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
+
+Row = tuple[int, list[str]]
+
+
+def load_positions(path: Path) -> np.ndarray:
+    with naming(path):
+        return parse_positions(read_text(path))
+
+
+def parse_positions(text: str) -> np.ndarray:
+    """(nodes, 2 or 3) metres. Titles may come first; a header can name the columns and units."""
+    rows = _split(text)
+    for place, (_, cells) in enumerate(rows):
+        if columns := _header(cells):
+            return _table(rows[place + 1 :], columns, len(cells))
+        if _is_data(cells):
+            return _bare_table(rows[place:], rows[place - 1][1] if place else [])
+    raise InputError("no positions found; give one row of x, y and optionally z for each node")
+
+
+def _split(text: str) -> list[Row]:
+    """Rows with their line numbers, under whichever delimiter gives the most rows of numbers."""
+    lines = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    best: list[Row] = []
+    best_score = -1
+    # A comma comes last, because with the others it may be a decimal comma.
+    for delimiter in ";\t| ,":
+        rows: list[Row] = []
+        for number, line in lines:
+            comment = line.startswith("#")
+            try:
+                (cells,) = csv.reader(
+                    [line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True
+                )
+            except csv.Error as error:
+                raise InputError(f"line {number}: {error}") from None
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and (
+                not comment or (not any(_is_data(c) for _, c in rows) and _header(cells))
+            ):
+                rows.append((number, cells))
+        if delimiter == " " and any(cell.endswith(",") for _, cells in rows[-1:] for cell in cells):
+            continue
+        if (score := sum(_is_data(cells) for _, cells in rows)) > best_score:
+            best, best_score = rows, score
+    return best
+
+
+def _is_data(cells: list[str]) -> bool:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= max(2, len(cells) / 2)
+
+
+def _header(cells: list[str]) -> list[tuple[int, float]] | None:
+    """The column and unit of x, y and perhaps z."""
+    found = {}
+    for column, cell in enumerate(cells):
+        if match := _AXIS.fullmatch(cell.lower().replace("_", " ")):
+            found[_COMPASS_AXES.get(match[1], match[1])] = column, match[2]
+    if not {"x", "y"} <= found.keys():
+        return None
+    for _, unit in found.values():
+        if unit not in _UNITS:
+            raise InputError(f"the header's unit {unit!r} is not known; use m, cm or mm")
+    return [(found[axis][0], _UNITS[found[axis][1]]) for axis in "xyz" if axis in found]
+
+
+def _bare_table(rows: list[Row], above: list[str]) -> np.ndarray:
+    cure = "add a header row that names the columns x, y and z"
+    width = len(rows[0][1])
+    if width > 3:
+        raise InputError(
+            f"line {rows[0][0]} has {width} columns; {cure} (and check decimal commas)"
+        )
+    if len(above) == width and any(_NUMBER.fullmatch(cell) for cell in above):
+        raise InputError(f"the row {above!r:.60} is neither a header nor a position; correct it")
+    table = _table(rows, [(column, 1.0) for column in range(width)], width)
+    counts_up = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
+    if width == 3 and counts_up and np.ptp(table[:, 1:], axis=0).any() and len(table) > 2:
+        raise InputError(f"the first column may be x or a row number; {cure}")
+    return table
+
+
+def _table(rows: list[Row], columns: list[tuple[int, float]], width: int) -> np.ndarray:
+    table = np.empty((len(rows), len(columns)))
+    for row, (number, cells) in enumerate(rows):
+        if not max(column for column, _ in columns) < len(cells) <= width:
+            raise InputError(
+                f"line {number} has {len(cells)} columns, not {width}; is it cut short?"
+            )
+        for axis, (column, unit) in enumerate(columns):
+            if not _NUMBER.fullmatch(cells[column]):
+                raise InputError(f"line {number}: {cells[column]!r:.40} is not a number")
+            table[row, axis] = float(cells[column].replace(",", ".")) * unit
+    return table

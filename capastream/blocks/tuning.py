@@ -1,0 +1,71 @@
+"""Turns what a front end says of its frequency, rate and time into messages."""
+
+import logging
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+class Tuning:
+    def __init__(self, array: Array, rate: float | None) -> None:
+        self._array, self._rate = array, rate
+        self.stream = Stream.of(array, rate)
+        self._anchor: tuple[int, int] | None = None
+        self._begun = False
+        self._stated_frequency: float | None = None
+
+    def set_frequency(self, frequency: float | None) -> None:
+        if not frequency or frequency == self._stated_frequency or not self._array.retune:
+            return
+        self._stated_frequency, old = frequency, self._array
+        if abs(frequency / old.frequency - 1) < 1e-12:
+            return
+        try:
+            self._array = old.replace(wavelength=old.speed / frequency)
+        except InputError:
+            log.warning(
+                "the input's frequency, %g Hz, cannot be right; keeping %g Hz",
+                frequency,
+                old.frequency,
+            )
+            return
+        if abs(frequency / old.frequency - 1) > 0.01:
+            log.warning(
+                "the input is tuned to %.9g Hz, in place of %.9g Hz", frequency, old.frequency
+            )
+        self.stream = Stream.of(self._array, self._rate)
+
+    def set_rate(self, rate: float | None, index: int) -> None:
+        if rate is not None and rate != self._rate:
+            if self._anchor or self._begun:
+                self._anchor = index, self.time_of(index)
+            self._rate, self.stream = rate, Stream.of(self._array, rate)
+
+    def set_time(self, time_ns: int | None, index: int) -> int:
+        """Set the clock, and return how many snapshots it has jumped ahead by."""
+        if time_ns is None:
+            return 0
+        jump = (
+            (time_ns - self.time_of(index)) / 1e9 * self._rate if self._anchor and self._rate else 0
+        )
+        self._anchor = index, time_ns
+        return max(0, round(jump))
+
+    def forget_time(self) -> None:
+        self._anchor, self._begun = None, False
+
+    def time_of(self, index: int) -> int:
+        first, time_ns = self._anchor or (0, 0)
+        return time_ns + self.stream.span_ns(index - first)
+
+    def message(self, samples: np.ndarray, index: int, flags: list[str]) -> Snapshots:
+        self._begun = True
+        time_ns = self.time_of(index) if self._anchor else None
+        return Snapshots(
+            stream=self.stream, index=index, time_ns=time_ns, samples=samples, flags=flags
+        )
