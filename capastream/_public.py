@@ -34,6 +34,11 @@ from capastream.dsp.results import Detection, Track
 from capastream.dsp.scene import Emitter, Scene
 from capastream.errors import BlockError, InputError
 from capastream.io.scene_file import load_scene
+from capastream.monitor.control import ControlServer
+from capastream.monitor.dashboard import Dashboard
+from capastream.monitor.history import HistoryLog
+from capastream.monitor.live_view import LiveView
 from capastream.runtime.block import Block, Source
+from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
 from capastream.runtime.wire import Message

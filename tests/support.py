@@ -6,6 +6,8 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -133,3 +135,30 @@ def read_updates(child, count):
 RING = cs.DiscreteArray(circle(5, 0.25), 0.7)
 RING_MODEL = Model.discrete(circle(5, 0.25), 0.7)
 RING_FILE = "wavelength = 0.7\n[circular]\ncount = 5\nradius = 0.25\n"
+
+
+def fetch(url, **headers):
+    """The status and text, or (None, "") while nothing listens there."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(urllib.request.Request(url, headers=headers), timeout=30) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return None, ""
+
+
+@contextmanager
+def running(graph):
+    graph.start()
+    try:
+        yield graph
+    finally:
+        graph.stop()
+        graph.wait()
+
+
+def endless(*sources, array=SMALL, **more):
+    emitters = sources or [emitter(*source) for source in SOURCES]
+    return cs.Scene(array, emitters, noise_power=1e-4, **more)

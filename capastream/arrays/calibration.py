@@ -29,7 +29,7 @@ def as_pairs(gains: np.ndarray) -> tuple[tuple[float, float], ...]:
     return tuple((gain.real, gain.imag) for gain in np.asarray(gains, complex).tolist())
 
 
-def load_gains(path: Path, wavelength: float) -> tuple[tuple[float, float], ...]:
+def load_gains(path: Path, wavelength: float | None) -> tuple[tuple[float, float], ...]:
     with naming(path):
         try:
             table = msgspec.json.decode(read_text(path))
@@ -38,7 +38,7 @@ def load_gains(path: Path, wavelength: float) -> tuple[tuple[float, float], ...]
         if isinstance(table, dict) and table.get("version", VERSION) != VERSION:
             raise InputError(f"calibration version {table['version']} needs a later capastream")
         calibration = convert(table, Calibration)
-    if abs(calibration.wavelength / wavelength - 1) > 0.01:
+    if wavelength and abs(calibration.wavelength / wavelength - 1) > 0.01:
         log.warning(
             "%s was made at a wavelength of %.4g m, and the array is at %.4g m",
             path,

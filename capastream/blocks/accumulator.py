@@ -47,23 +47,36 @@ class KernelAccumulator(Block):
 
     def work(self, message: Snapshots) -> Iterator[Kernel]:
         expected = self._sliding.next_index
+        if self.restarted and not self._received:
+            self._restart_flags = ["restart", "gap"]
+            self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
         if expected is not None and message.index < expected:
             log.warning("the snapshot counter went back from %d to %d", expected, message.index)
             self._begin(message.stream, "restart")
         elif expected is not None and message.index > expected:
             log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
             self.count("lost", message.index - expected)
+        if "recalibrated" in message.flags:  # A window must not mix two calibrations.
+            self._begin(message.stream, "recalibrated")
         self._received += message.items
+        self._save_checkpoint(message.index + message.items)
         self._marks.note(message)
         for window in map(self._marks.apply, self._sliding.push(message.samples, message.index)):
             if self._restart_flags:
-                window = replace(window, flags=[*window.flags, *self._restart_flags])
+                window = replace(
+                    window, flags=list(dict.fromkeys(window.flags + self._restart_flags))
+                )
                 self._restart_flags = []
             self._emitted += 1
-            yield Kernel(stream=message.stream, time_ns=message.time_of(window.stop), window=window)
+            yield Kernel(
+                stream=message.stream,
+                time_ns=message.time_of(window.stop),
+                window=window,
+                arrived_ns=message.arrived_ns,
+            )
 
     def finish(self) -> None:
-        if not self._emitted and not self.stopping:
+        if not (self._emitted or self.stopping or self.restarted):
             raise InputError(
                 f"the input ended after {self._received} snapshots, before a window of "
                 f"{self._length} was full; use a shorter window or a longer input"

@@ -29,4 +29,9 @@ class CovarianceInput(Block):
             self.count("lost", message.index - self._next_index)
             window = replace(window, flags=[*window.flags, "gap"])
         self._next_index = window.stop
-        yield Kernel(stream=self._output, time_ns=message.time_of(window.stop), window=window)
+        yield Kernel(
+            stream=self._output,
+            time_ns=message.time_of(window.stop),
+            window=window,
+            arrived_ns=message.arrived_ns,
+        )

@@ -16,4 +16,5 @@ class FrontEnd(ReplaySource):
     def generate(self) -> Iterator[Snapshots]:
         emulator, stream = Emulator(self.scene), Stream.of(self.scene.array, self.scene.rate)
         for start, stop in self._spans(stream, 0, self.scene.snapshots):
+            emulator.index = start
             yield Snapshots(stream=stream, index=start, samples=emulator.read(stop - start))

@@ -10,6 +10,7 @@ from capastream.blocks.tuning import Tuning
 from capastream.errors import InputError
 from capastream.io.gnuradio import Tag, parse_items
 from capastream.runtime.block import Overflow
+from capastream.runtime.wire import Stall
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +35,12 @@ class GnuRadioSource(SocketSource):
         self._array, self._rate = array, Stream.of(array, rate).stated_rate
         self._key = None if key is None else key.encode()
 
-    def generate(self) -> Iterator[Snapshots]:
+    def generate(self) -> Iterator[Snapshots | Stall]:
         tuning, index = Tuning(self._array, self._rate), 0
         for frames in self._receive():
+            if isinstance(frames, Stall):
+                yield frames
+                continue
             if self._key is not None and (len(frames) < 2 or bytes(frames[0]) != self._key):
                 continue
             try:
@@ -59,6 +63,7 @@ class GnuRadioSource(SocketSource):
                 flags = self._apply(tags, tuning, index + start)
                 yield tuning.message(items.samples[start:stop], index + start, flags)
             index += count
+            self._silence.heard(count / tuning.stream.rate)
 
     def _apply(self, tags: list[Tag], tuning: Tuning, index: int) -> list[str]:
         values = {tag.key: tag.value for tag in tags}

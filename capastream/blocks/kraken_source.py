@@ -1,4 +1,5 @@
 import logging
+import select
 import socket
 import time
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ from capastream.blocks.tuning import Tuning
 from capastream.errors import InputError
 from capastream.io import kraken
 from capastream.runtime.block import Overflow, Source
+from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.wire import Stall
 
 log = logging.getLogger(__name__)
 
@@ -33,13 +36,18 @@ class KrakenSource(Source):
             raise InputError(f"{address!r} is not an address; write HOST or HOST:PORT") from None
         self._array, self.overflow = array, overflow
 
-    def generate(self) -> Iterator[Snapshots]:
+    def generate(self) -> Iterator[Snapshots | Stall]:
         tuning, index = Tuning(self._array, None), 0
         last: kraken.Header | None = None
         skipped, flags = 0, list[str]()
+        self._silence = SilenceWatch("the KrakenSDR")
         for frame in self._frames():
+            yield from self._silence.check()
             if frame is None:
                 flags = ["gap"] * (last is not None)
+                continue
+            if isinstance(frame, Stall):
+                yield frame
                 continue
             header, payload = frame
             if not header.usable:
@@ -60,9 +68,10 @@ class KrakenSource(Source):
             yield tuning.message(
                 header.snapshots(payload), index, flags + ["clipping"] * header.overdriven
             )
+            self._silence.heard(header.length / tuning.stream.rate)
             index, last, skipped, flags = index + header.length, header, 0, []
 
-    def _frames(self) -> Iterator[tuple[kraken.Header, bytearray] | None]:
+    def _frames(self) -> Iterator[tuple[kraken.Header, bytearray] | Stall | None]:
         """Each frame, and None wherever the connection broke."""
         while not self.stopping:
             try:
@@ -70,6 +79,7 @@ class KrakenSource(Source):
                     connection.settimeout(POLL_SECONDS)
                     connection.sendall(kraken.FIRST_REQUEST)
                     while True:
+                        yield from self._await(connection)
                         header = kraken.parse_header(self._read(connection, kraken.HEADER_BYTES))
                         yield header, self._read(connection, header.payload_bytes)
                         connection.sendall(kraken.NEXT_REQUEST)
@@ -81,6 +91,19 @@ class KrakenSource(Source):
                     log.warning("no KrakenSDR at %s:%d (%s); trying again", *self._address, error)
             yield None
             self.sleep_until(time.monotonic() + _RETRY_SECONDS)
+
+    def _await(self, connection: socket.socket) -> Iterator[Stall]:
+        """Notices of silence, until a frame begins."""
+        began = time.monotonic()
+        while not self.stopping:
+            if select.select([connection], [], [], 0)[0]:
+                return
+            if time.monotonic() - began > _SILENCE_SECONDS:
+                raise TimeoutError("it has gone silent")
+            mark = time.perf_counter_ns()
+            select.select([connection], [], [], POLL_SECONDS)
+            self._waited_since(mark)
+            yield from self._silence.check()
 
     def _read(self, connection: socket.socket, size: int) -> bytearray:
         data, began, heard = bytearray(size), time.perf_counter_ns(), time.monotonic()

@@ -1,6 +1,7 @@
 """The messages that the blocks exchange. Each one describes its own stream."""
 
 import math
+import time
 from functools import lru_cache
 from typing import Annotated, Self
 
@@ -64,7 +65,12 @@ def _build(geometry: bytes) -> Array:
     return convert(msgspec.json.decode(geometry), ArraySpec).build()
 
 
-class _Input(Message, frozen=True, kw_only=True):
+class _Timed(Message, frozen=True, kw_only=True):
+    arrived_ns: int = msgspec.field(default_factory=time.time_ns)
+    """When its newest snapshot reached the source, by the computer's clock."""
+
+
+class _Input(_Timed, frozen=True, kw_only=True):
     stream: Stream = Stream()
     index: Index
     time_ns: int | None = None
@@ -89,6 +95,10 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     def items(self) -> int:
         return len(self.samples)
 
+    @property
+    def seconds(self) -> float:
+        return len(self.samples) / self.stream.rate
+
 
 class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
     """E[x xᴴ], averaged over `snapshots` from `index` on."""
@@ -96,8 +106,12 @@ class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
     snapshots: Index
     matrix: np.ndarray
 
+    @property
+    def seconds(self) -> float:
+        return self.snapshots / self.stream.rate
 
-class Kernel(Message, frozen=True, kw_only=True, tag="kernel"):
+
+class Kernel(_Timed, frozen=True, kw_only=True, tag="kernel"):
     """One window, in the accumulator's form. `time_ns` is the time of its end, here and below."""
 
     stream: Stream
@@ -105,13 +119,13 @@ class Kernel(Message, frozen=True, kw_only=True, tag="kernel"):
     window: Window
 
 
-class Eigenfunctions(Message, frozen=True, kw_only=True, tag="eigenfunctions"):
+class Eigenfunctions(_Timed, frozen=True, kw_only=True, tag="eigenfunctions"):
     stream: Stream
     time_ns: int
     subspace: Subspace
 
 
-class Update(Message, frozen=True, kw_only=True, tag="update"):
+class Update(_Timed, frozen=True, kw_only=True, tag="update"):
     """The results for snapshots `start` to `stop`. The tracker fills in `tracks` and `events`."""
 
     stream: Stream
@@ -149,3 +163,7 @@ class Update(Message, frozen=True, kw_only=True, tag="update"):
             "tracks": tracks,
             "events": msgspec.to_builtins(self.events),
         }
+
+
+def with_gap(flags: list[str]) -> list[str]:
+    return flags if "gap" in flags else [*flags, "gap"]

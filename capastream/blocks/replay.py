@@ -21,11 +21,13 @@ class ReplaySource(Source):
 
     def _spans(self, stream: Stream, first: int, last: int | None) -> Iterator[tuple[int, int]]:
         """Cut rows `first` to `last`, or without end, into chunks, each when it is due."""
+        first = max(first, self._checkpoint or 0)  # A restarted source carries on.
         chunk, began, start = self._chunk or self._natural_chunk(stream), time.monotonic(), first
         while last is None or start < last:
             stop = start + chunk if last is None else min(last, start + chunk)
             if self._paced:
                 self.sleep_until(began + (stop - first) / stream.rate)
+            self._save_checkpoint(stop)
             yield start, stop
             start = stop
 

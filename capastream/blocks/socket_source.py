@@ -9,14 +9,22 @@ import zmq
 
 from capastream.errors import InputError
 from capastream.runtime.block import Overflow, Source
+from capastream.runtime.curve import Keys
+from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.sockets import PeerSocket, full_endpoint
+from capastream.runtime.wire import Stall
 
 log = logging.getLogger(__name__)
 
 
 class SocketSource(Source):
     def __init__(
-        self, endpoint: str, socket: Literal["pull", "sub"], bind: bool, overflow: Overflow | None
+        self,
+        endpoint: str,
+        socket: Literal["pull", "sub"],
+        bind: bool,
+        overflow: Overflow | None,
+        keys: Keys | None = None,
     ) -> None:
         if socket not in ("pull", "sub"):
             raise InputError(f"a source's socket is 'pull' or 'sub', not {socket!r}")
@@ -24,11 +32,14 @@ class SocketSource(Source):
             raise InputError(f"overflow is 'wait' or 'drop', not {overflow!r}")
         self.endpoint = full_endpoint(endpoint)
         self.overflow = overflow or ("wait" if socket == "pull" else "drop")
-        self._kind, self._bind = socket, bind
+        self._kind, self._bind, self._keys = socket, bind, keys
         self._peer: PeerSocket | None = None
 
     def start(self) -> None:
-        self._peer = PeerSocket(self._kind, self.endpoint, bind=self._bind, backlog=4)
+        self._peer = PeerSocket(
+            self._kind, self.endpoint, bind=self._bind, backlog=4, keys=self._keys
+        )
+        self._silence = SilenceWatch(self._peer.endpoint)
         self.endpoint = self._peer.endpoint
 
     def close(self) -> None:
@@ -36,17 +47,18 @@ class SocketSource(Source):
             self._peer.close()
             self._peer = None
 
-    def _receive(self) -> Iterator[list[Any]]:
-        """The frames of each message, until the graph stops."""
+    def _receive(self) -> Iterator[list[Any] | Stall]:
+        """The frames of each message, and notices of silence, until the graph stops."""
         while self._peer is not None and not self.stopping:
             began = time.perf_counter_ns()
             try:
                 frames = self._peer.socket.recv_multipart(copy=False)
             except zmq.Again:
-                continue
-            finally:
-                self._waited_since(began)
-            yield frames
+                frames = []
+            self._waited_since(began)
+            if frames:
+                yield frames
+            yield from self._silence.check()
 
     def _skip(self, error: Exception) -> None:
         self.count("malformed")

@@ -5,6 +5,7 @@ import zmq
 
 from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.runtime.curve import Keys
 from capastream.runtime.sockets import PeerSocket, full_endpoint
 from capastream.runtime.switch import POLL_SECONDS
 from capastream.runtime.wire import End, Message, encode
@@ -20,19 +21,26 @@ class ZmqSink(Block):
     accepts: type[Message] | tuple[type[Message], ...] = Message
 
     def __init__(
-        self, endpoint: str, *, socket: Literal["push", "pub"] = "push", bind: bool = True
+        self,
+        endpoint: str,
+        *,
+        socket: Literal["push", "pub"] = "push",
+        bind: bool = True,
+        keys: Keys | None = None,
     ) -> None:
         if socket not in ("push", "pub"):
             raise InputError(f"a sink's socket is 'push' or 'pub', not {socket!r}")
         self.endpoint = full_endpoint(endpoint)
         """After the start, it has the port that a port of 0 was given."""
-        self._kind, self._bind = socket, bind
+        self._kind, self._bind, self._keys = socket, bind, keys
         self._peer: PeerSocket | None = None
         self._delivery: zmq.MessageTracker | None = None
 
     def start(self) -> None:
         backlog = 4 if self._kind == "push" else 64
-        self._peer = PeerSocket(self._kind, self.endpoint, bind=self._bind, backlog=backlog)
+        self._peer = PeerSocket(
+            self._kind, self.endpoint, bind=self._bind, backlog=backlog, keys=self._keys
+        )
         self.endpoint = self._peer.endpoint
 
     def work(self, message: Message) -> None:

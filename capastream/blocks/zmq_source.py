@@ -1,3 +1,4 @@
+import time
 from collections.abc import Iterator
 from typing import Literal
 
@@ -12,7 +13,8 @@ from capastream.dsp.sliding import as_snapshots
 from capastream.dsp.whole import covariance_window
 from capastream.errors import InputError
 from capastream.runtime.block import Overflow
-from capastream.runtime.wire import End, Message, WireError, decode
+from capastream.runtime.curve import Keys
+from capastream.runtime.wire import End, Message, Stall, WireError, decode
 
 
 class ZmqSource(SocketSource):
@@ -33,8 +35,9 @@ class ZmqSource(SocketSource):
         bind: bool = False,
         overflow: Overflow | None = None,
         follow: bool = False,
+        keys: Keys | None = None,
     ) -> None:
-        super().__init__(endpoint, socket, bind, overflow)
+        super().__init__(endpoint, socket, bind, overflow, keys)
         self.emits: type[Message] = emits
         self._checked_stream: Stream | None = None
         self._array, self._follow = array, follow
@@ -44,6 +47,9 @@ class ZmqSource(SocketSource):
         stated = None if self._array is None else Stream.of(self._array)
         flowing = False
         for frames in self._receive():
+            if isinstance(frames, Stall):
+                yield frames
+                continue
             try:
                 message = decode(frames, self.emits)
                 if isinstance(message, Snapshots | Covariance):
@@ -54,11 +60,13 @@ class ZmqSource(SocketSource):
                     raise InputError(f"{self.endpoint}: {error}") from None
                 self._skip(error)
                 continue
-            if not isinstance(message, End):
+            if isinstance(message, End):
+                if not self._follow:
+                    self.close()
+            elif not isinstance(message, Stall):
                 flowing = True
                 yield message
-            elif not self._follow:
-                self.close()
+                self._silence.heard(getattr(message, "seconds", 0.0))
 
     def _checked(self, message: Snapshots | Covariance, stated: Stream | None) -> Message:
         said = message.stream
@@ -68,7 +76,10 @@ class ZmqSource(SocketSource):
             self._checked_stream = stream
         if isinstance(message, Snapshots):
             return replace(
-                message, stream=stream, samples=as_snapshots(message.samples, stream.array)
+                message,
+                stream=stream,
+                arrived_ns=time.time_ns(),
+                samples=as_snapshots(message.samples, stream.array),
             )
         covariance_window(message.matrix, message.snapshots, Corrector(stream.array))
-        return replace(message, stream=stream)
+        return replace(message, stream=stream, arrived_ns=time.time_ns())

@@ -12,9 +12,12 @@ import click
 
 from capastream import __version__
 from capastream.cli.calibrate import calibrate
+from capastream.cli.control import control
 from capastream.cli.crlb import crlb
 from capastream.cli.demo import demo
 from capastream.cli.estimate import estimate
+from capastream.cli.keygen import keygen
+from capastream.cli.plot import plot
 from capastream.cli.simulate import simulate
 from capastream.cli.track import track
 from capastream.errors import BlockError, InputError
@@ -22,7 +25,7 @@ from capastream.monitor.logs import log_to_stderr
 
 
 @click.group(
-    commands=[demo, track, estimate, simulate, calibrate, crlb],
+    commands=[demo, track, estimate, simulate, calibrate, crlb, plot, control, keygen],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="capastream")

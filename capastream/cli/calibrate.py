@@ -28,6 +28,7 @@ from capastream.errors import InputError
 @options.overwrite
 @options.reading
 @options.live
+@options.security
 def calibrate(
     name: str, direction: tuple[float, float], output: Path, snapshots: int, **settings: Any
 ) -> None:
@@ -39,6 +40,7 @@ def calibrate(
 
     if not (abs(direction[0]) <= 360 and abs(direction[1]) <= 90):
         raise InputError("--source is an azimuth, then an elevation from -90 to 90, in degrees")
+    settings["keys"] = options.take_keys(settings)
     live = options.is_live(name, settings)
     source, length = inputs.open_input(name, settings | {"uncalibrated": True}, live)
     kernel = (

@@ -24,13 +24,14 @@ def demo(seconds: float, **settings: Any) -> None:
         from capastream.blocks.front_end import FrontEnd
         from capastream.cli import pipeline
 
+        settings["keys"] = options.take_keys(settings)
         source = FrontEnd(_scene(seconds or None), paced=True)
         click.echo(
-            "A 1 m × 1 m aperture at 3 GHz. Two sources circle it, and a third is on the air "
+            "A 0.6 m × 0.6 m aperture at 3 GHz. Two sources circle it, and a third is on the air "
             "for 6 s in every 12 s.",
             err=True,
         )
-        pipeline.run(pipeline.build(source, settings, table_every=0.5))
+        pipeline.stream(source, "demo", settings, None, table_every=0.5)
 
 
 def _scene(duration: float | None) -> "Scene":
@@ -43,4 +44,4 @@ def _scene(duration: float | None) -> "Scene":
         Emitter(azimuth_deg=40, elevation_deg=60, azimuth_rate_deg_s=-7, power=0.3),
         Emitter(azimuth_deg=-75, elevation_deg=20, power=0.1, active=spells),
     ]
-    return Scene(Aperture((1, 1), 0.1), sources, rate=5000, duration=duration)
+    return Scene(Aperture((0.6, 0.6), 0.1), sources, rate=5000, duration=duration)

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 import click
@@ -11,16 +12,21 @@ from capastream.errors import InputError
 @options.reading
 @options.correcting
 @options.estimation
+@click.option("--plot", type=Path, metavar="PICTURE", help="Also draw the spectrum.")
+@options.overwrite
 @options.as_json
 def estimate(name: str, **settings: Any) -> None:
     """Find the sources in a whole file, as one update."""
     from capastream.cli import inputs, pipeline
+    from capastream.monitor.plots import plot_spectrum
 
     if "://" in name:
         raise InputError("estimate reads a whole file; use `track` for an endpoint")
-    recovery, scanner = pipeline.estimator(settings)
+    recovery, scanner = pipeline.estimator(settings, spectrum=bool(settings["plot"]))
     source, length = inputs.open_input(name, settings, live=False)
     if settings["covariance"] and length != 1:
         raise InputError(f"{name} holds {length} covariances; use `track` for a series")
     updates = scanner.process(recovery.process([pipeline.whole_window(source, length)]))
     pipeline.printer(settings).process(updates)
+    if settings["plot"]:
+        plot_spectrum(updates[0], settings["plot"], settings["overwrite"])

@@ -52,7 +52,11 @@ def _live_source(name: str, array: Array | None, options: dict[str, Any]) -> Sou
     socket = {key: options[key] for key in ("rate", "socket", "bind", "overflow")}
     if array is None or options["protocol"] == "capastream":
         kind = Covariance if options.get("covariance") else Snapshots
-        return ZmqSource(name, kind, array=array, follow=options["follow"], **socket)
+        return ZmqSource(
+            name, kind, array=array, follow=options["follow"], keys=options["keys"], **socket
+        )
+    if options["keys"] and not (options.get("publish") or options.get("control")):
+        raise InputError(f"a {options['protocol']} link cannot be encrypted; leave out the keys")
     if options.get("covariance"):
         raise InputError("covariances can be streamed only in capastream's own format")
     if options["protocol"] == "gnuradio":

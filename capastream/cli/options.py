@@ -1,9 +1,12 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from capastream.runtime.curve import Keys
 
 Command = Callable[..., Any]
 
@@ -17,7 +20,11 @@ def bundle(*options: Callable[[Command], Command]) -> Callable[[Command], Comman
     return decorate
 
 
-def _source_count(_context: click.Context, _parameter: click.Parameter, text: str) -> int | str:
+def source_count(
+    _context: click.Context, _parameter: click.Parameter, text: str | None
+) -> int | str | None:
+    if text is None:
+        return None
     if text != "auto" and not text.isdecimal():
         raise click.BadParameter(f"{text!r} is neither 'auto' nor a number of sources")
     return text if text == "auto" else int(text)
@@ -56,6 +63,19 @@ rate = click.option(
 )
 
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
+
+security = bundle(
+    click.option("--secret-key", metavar="FILE", help="Our .key_secret file, to encrypt links."),
+    click.option(
+        "--allow",
+        metavar="PATH",
+        multiple=True,
+        help="A .key file, or a folder of them, that may connect to us.",
+    ),
+    click.option(
+        "--server-key", metavar="FILE", help="The .key file of the host that we connect to."
+    ),
+)
 
 reading = bundle(
     array_file,
@@ -124,7 +144,7 @@ estimation = bundle(
         "--sources",
         default="auto",
         metavar="auto|M",
-        callback=_source_count,
+        callback=source_count,
         help="The number of sources.",
     ),
     click.option("--max-sources", default=16, help="The most sources that auto reports."),
@@ -145,6 +165,7 @@ estimation = bundle(
         default=True,
         help="Even out node noise and mask dead nodes.",
     ),
+    click.option("--min-snr", type=float, metavar="DB", help="Leave out weaker detections."),
     click.option("--remove-dc/--no-remove-dc", default=True, help="Take out DC offsets."),
 )
 
@@ -172,10 +193,34 @@ streaming = bundle(
         default="capastream",
         help="The wire format, or PMT dictionaries.",
     ),
+    click.option(
+        "--dashboard", metavar="[HOST:]PORT", help="Serve the page, /metrics and /healthz."
+    ),
+    click.option("--log", "log_file", metavar="FILE", help="Keep a rotating log of updates."),
+    click.option(
+        "--log-size",
+        type=click.FloatRange(0.1, 1e9),
+        default=100.0,
+        metavar="MB",
+        help="The most that the log's files hold in all.",
+    ),
+    click.option("--control", metavar="ENDPOINT", help="Listen for `capastream control`."),
+    click.option("--plain", is_flag=True, help="Print rows, even on a terminal."),
     estimation,
     as_json,
+    security,
 )
 
 
 def is_live(name: str, settings: dict[str, Any]) -> bool:
     return "://" in name or settings["protocol"] != "capastream"
+
+
+def take_keys(settings: dict[str, Any]) -> "Keys | None":
+    """Remove the `security` options from `settings`, and load the keys that they name."""
+    from capastream.runtime.curve import Keys
+
+    secret, allow, server = (settings.pop(name) for name in ("secret_key", "allow", "server_key"))
+    if secret is None and (allow or server):
+        raise click.UsageError("--allow and --server-key need --secret-key")
+    return None if secret is None else Keys(secret, allow=allow, server=server)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import click
@@ -20,35 +20,72 @@ from capastream.blocks.tracker import Tracker
 from capastream.blocks.whole_accumulator import WholeAccumulator
 from capastream.blocks.zmq_sink import ZmqSink
 from capastream.cli import inputs
+from capastream.monitor.control import ControlServer
+from capastream.monitor.dashboard import Dashboard
+from capastream.monitor.history import HistoryLog
+from capastream.monitor.live_view import LiveView
 from capastream.runtime.block import Block, Source
 from capastream.runtime.flowgraph import Flowgraph
 
+_SPECTRUM_SECONDS = 0.2
 
-def estimator(options: dict[str, Any]) -> tuple[EigenRecovery, MusicScanner]:
+
+def estimator(
+    options: dict[str, Any], spectrum: bool | float
+) -> tuple[EigenRecovery, MusicScanner]:
     recovery = EigenRecovery(
         options["sources"],
         max_sources=options["max_sources"],
         criterion=options["criterion"],
         level_noise=options["level_noise"],
     )
-    return recovery, MusicScanner(options["method"], remove_dc=options["remove_dc"])
+    return recovery, MusicScanner(
+        options["method"],
+        spectrum=spectrum,
+        remove_dc=options["remove_dc"],
+        min_snr_db=options["min_snr"],
+    )
 
 
 def printer(options: dict[str, Any], every: float = 0.0) -> Block:
     return JsonSink() if options["as_json"] else TableSink(every=every)
 
 
-def build(source: Source, options: dict[str, Any], table_every: float = 0.0) -> Flowgraph:
-    graph, tracker = Flowgraph(options["transport"]), Tracker(coast=options["coast"])
-    accumulator = KernelAccumulator(options["window"], options["hop"])
-    graph.connect(source, *inputs.front(source, accumulator), *estimator(options), tracker)
-    graph.connect(tracker, printer(options, table_every))
+def stream(
+    source: Source,
+    title: str,
+    options: dict[str, Any],
+    length: int | None,
+    table_every: float = 0.0,
+) -> None:
+    """Track what `source` gives, with every output that the options ask for."""
+    graph, keys = Flowgraph(options["transport"]), options["keys"]
+    log = options["log_file"] and HistoryLog(
+        options["log_file"], max_bytes=int(1e6 * options["log_size"])
+    )
+    tracker = Tracker(coast=options["coast"], first_id=log.next_id if log else 1)
+    front = inputs.front(source, KernelAccumulator(options["window"], options["hop"]))
+    spectrum = _SPECTRUM_SECONDS if options["dashboard"] else False
+    graph.connect(source, *front, *estimator(options, spectrum), tracker)
+
+    watched = sys.stdout.isatty() and (length is None or options.get("paced"))
+    live = watched and not (options["as_json"] or options["plain"])
+    graph.connect(tracker, LiveView(graph) if live else printer(options, table_every))
+    if log:
+        graph.connect(tracker, log)
     if options["record"]:
         graph.connect(source, Recorder(options["record"], overwrite=options["overwrite"]))
-    if options["publish"]:
-        sink = GnuRadioSink if options["publish_format"] == "gnuradio" else ZmqSink
-        graph.connect(tracker, sink(options["publish"], socket="pub"))
-    return graph
+    if options["publish"] and options["publish_format"] == "gnuradio":
+        graph.connect(tracker, GnuRadioSink(options["publish"], socket="pub"))
+    elif options["publish"]:
+        graph.connect(tracker, ZmqSink(options["publish"], socket="pub", keys=keys))
+    if options["dashboard"]:
+        scene = getattr(source, "scene", None)
+        graph.connect(tracker, Dashboard(graph, options["dashboard"], title=title, scene=scene))
+    with (
+        ControlServer(graph, options["control"], keys=keys) if options["control"] else nullcontext()
+    ):
+        run(graph, snapshots=length)
 
 
 def whole_window(source: Source, snapshots: int | None) -> Kernel:

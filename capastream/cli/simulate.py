@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import click
 
@@ -29,6 +29,7 @@ from capastream.errors import InputError
 )
 @click.option("--tags", is_flag=True, help="For a GNU Radio source with Pass Tags on.")
 @options.overwrite
+@options.security
 def simulate(
     scene_file: str,
     output: str,
@@ -39,6 +40,7 @@ def simulate(
     protocol: str,
     tags: bool,
     overwrite: bool,
+    **security: Any,
 ) -> None:
     """Emulate a scene into a recording, or serve it on an endpoint."""
     from dataclasses import replace
@@ -59,8 +61,11 @@ def simulate(
     scene = scene if seconds is None else replace(scene, duration=seconds)
     scene = scene if seed is None else replace(scene, seed=seed)
     if is_endpoint(output):
-        sink = ZmqSink(output, socket=socket)
+        keys = options.take_keys(security)
+        sink = ZmqSink(output, socket=socket, keys=keys)
         if protocol == "gnuradio":
+            if keys is not None:
+                raise InputError("a gnuradio link cannot be encrypted; leave out the keys")
             sink = GnuRadioSink(output, socket=socket, tags=tags)
         graph = Flowgraph().connect(FrontEnd(scene, paced=paced is not False), sink)
         graph.start()

@@ -18,8 +18,9 @@ def track(name: str, **settings: Any) -> None:
     try:
         from capastream.cli import inputs, pipeline
 
+        settings["keys"] = options.take_keys(settings)
         source, length = inputs.open_input(name, settings, live)
-        pipeline.run(pipeline.build(source, settings), snapshots=length)
+        pipeline.stream(source, name, settings, length)
     except KeyboardInterrupt:
         if not live:
             raise

@@ -76,6 +76,17 @@ class ScanGrid:
             power[:, 0] = (abs(self._factors[0] @ vectors.T) ** 2).sum(axis=1)
         return power * self._visible
 
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """The fractional (row, column) of each of (..., rank) `points`."""
+        rows, columns, rank = self.points.shape
+        if rank < 3:
+            places = (points.clip(-1, 1) + 1) / 2 * np.array([rows - 1, columns - 1])[:rank]
+            return np.concatenate([places, 0 * places], axis=-1)[..., :2]
+        lowest, heights = math.asin(self.points[0, 0, 2]), np.arcsin(points[..., 2].clip(-1, 1))
+        row = np.maximum(heights - lowest, 0) / (math.pi / 2 - lowest) * (rows - 1)
+        turns = np.arctan2(points[..., 1], points[..., 0]) / (2 * math.pi) % 1
+        return np.stack([row, turns * columns], axis=-1)
+
     def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The points and heights of the `count` highest local maxima."""
         marks = np.zeros(power.shape, np.bool_)

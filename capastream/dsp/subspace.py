@@ -47,6 +47,12 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """The whitened covariance itself, where the noise is too rough for eigenpairs to do."""
 
 
+def _is_count(value: object) -> bool:
+    return (
+        isinstance(value, int | np.integer) and value is not True and 1 <= int(value) <= MAX_SOURCES
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class RecoverySettings:
     sources: int | Literal["auto"] = "auto"
@@ -58,7 +64,7 @@ class RecoverySettings:
 
     def __post_init__(self) -> None:
         for name, count in (("sources", self.sources), ("max_sources", self.max_sources)):
-            if (name, count) != ("sources", "auto") and count not in range(1, MAX_SOURCES + 1):
+            if (name, count) != ("sources", "auto") and not _is_count(count):
                 raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
         if self.criterion not in get_args(Criterion):
             raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")

@@ -36,6 +36,9 @@ class TrackerSettings:
             if seconds is not None and not 0 <= seconds < math.inf:
                 raise InputError(f"{name} must be zero or more seconds, not {seconds}")
 
+    def coast_for(self, window: float) -> float:
+        return max(1.0, 2 * window) if self.coast is None else self.coast
+
 
 @dataclass
 class _Life:
@@ -161,7 +164,7 @@ class TrackKeeper:
         return events
 
     def _delete(self, window: float) -> list[TrackEvent]:
-        coast = max(1.0, 2 * window) if self.settings.coast is None else self.settings.coast
+        coast = self.settings.coast_for(window)
         over = [
             life.misses > 0 and life.silence > coast if life.confirmed else life.misses > 1
             for life in self._lives

@@ -1,7 +1,9 @@
 """Logging that a fault repeated for months cannot flood."""
 
 import logging
+import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 _MAX_KINDS = 256
@@ -35,10 +37,18 @@ class RepeatLimit(logging.Filter):
         return run.seen <= self._burst
 
 
+class _Stderr(logging.Handler):
+    """Looks `sys.stderr` up each time, since a live view stands in for it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
 def log_to_stderr() -> None:
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.INFO, "info")
-    handler = logging.StreamHandler()
+    handler = _Stderr()
     handler.addFilter(RepeatLimit())
     logging.basicConfig(
         format="capastream: %(levelname)s: %(message)s", handlers=[handler], force=True

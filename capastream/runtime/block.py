@@ -23,6 +23,9 @@ class Block:
     overflow: Overflow = "wait"
     """With "drop", a full queue on either side of this block loses messages and counts them."""
 
+    adjustable: tuple[str, ...] = ()
+    """The settings that `adjust` takes."""
+
     _stream: Any = None
     _switch: StopSwitch | None = None
     _counters: Counters | None = None
@@ -37,6 +40,14 @@ class Block:
         """Handle one message, and yield any number."""
         raise NotImplementedError(f"{type(self).__name__} needs a work method")
 
+    def stalled(self, seconds: float) -> Iterable[Message] | None:
+        """Called about once a second while a live source has stalled."""
+        return None
+
+    def adjust(self, **settings: Any) -> int:
+        """Change settings between messages, and return the sample index that they hold from."""
+        raise NotImplementedError
+
     def finish(self) -> Iterable[Message] | None:
         """Yield whatever is left when the input has ended."""
         return None
@@ -48,6 +59,20 @@ class Block:
     def stopping(self) -> bool:
         """Whether the graph has been told to stop."""
         return self._switch is not None and self._switch.stopping
+
+    @property
+    def restarted(self) -> bool:
+        """Whether this block stands in for one whose process was killed."""
+        return self._counters is not None and self._counters.read().restarts > 0
+
+    @property
+    def _checkpoint(self) -> int | None:
+        saved = -1 if self._counters is None else self._counters.checkpoint.value
+        return None if saved < 0 else saved
+
+    def _save_checkpoint(self, value: int) -> None:
+        if self._counters is not None:
+            self._counters.checkpoint.value = value
 
     def count(self, name: Literal["lost", "malformed"], amount: int = 1) -> None:
         """Record items that never arrived, or messages that could not be read."""

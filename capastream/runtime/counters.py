@@ -1,7 +1,7 @@
 """Per-block counts and times, in memory that threads and processes share."""
 
 from dataclasses import dataclass, fields
-from multiprocessing.sharedctypes import RawArray
+from multiprocessing.sharedctypes import RawArray, RawValue
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Counters:
 
     def __init__(self) -> None:
         self._values = RawArray("q", len(_SLOTS))
+        self.checkpoint = RawValue("q", -1)
+        """One number that a block can leave for its successor, should it be killed."""
 
     def add(self, name: str, amount: int = 1) -> None:
         self._values[_SLOTS[name]] += amount

@@ -4,7 +4,7 @@ ZeroMQ's own limit counts messages of any size, so the receiver returns credit f
 taken, and the sender holds back while a queue's worth is outstanding.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import zmq
@@ -50,6 +50,11 @@ class Outlet:
             return False
         self._outstanding += _charge(frames, self._queue_bytes)
         return True
+
+    def attend(self) -> None:
+        """Take in replies, which also lets ZeroMQ free what a dead receiver left."""
+        while self._read_reply(wait=False) is not None:
+            pass
 
     def end(self) -> None:
         self._transmit(encode(End()), wait=True)
@@ -109,21 +114,22 @@ class Inlet:
         """Tell the sender that what it had queued died with the last receiver."""
         self._socket.send(_HELLO)
 
-    def receive(self) -> Message | None:
-        """Wait for the next message. None is the end of the stream."""
+    def __iter__(self) -> Iterator[Message | None]:
+        """Messages up to the end of the stream, and None for each poll interval without one."""
         while not self._ended:
             self._switch.raise_if_aborted()
             try:
                 frames = self._socket.recv_multipart(copy=False)
             except zmq.Again:
+                yield None
                 continue
             message = decode(frames, self._kind)
-            if not isinstance(message, End):
+            if isinstance(message, End):
+                self._ended = True
+                self._socket.send(_GOODBYE)
+            else:
                 self._repay(_charge(frames, self._queue_bytes))
-                return message
-            self._ended = True
-            self._socket.send(_GOODBYE)
-        return None
+                yield message
 
     def close(self) -> None:
         self._socket.close(linger=500 if self._ended else 0)

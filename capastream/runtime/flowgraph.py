@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Self, get_args
+from typing import Any, Self, get_args
 
 from capastream.errors import InputError
 from capastream.runtime.block import Block
@@ -84,6 +84,33 @@ class Flowgraph:
         with self._stopping_on_signals():
             self.start()
             self.wait()
+
+    def adjust(self, /, **settings: Any) -> int:
+        """Change blocks' settings while they run, and return the sample index they hold from."""
+        if self._supervisor is None:
+            raise InputError("the flowgraph has not started; give its blocks the settings")
+        workers = self._supervisor.workers.values()
+        known = sorted({name for worker in workers for name in worker.block.adjustable})
+        if not settings or settings.keys() - set(known):
+            asked = ", ".join(sorted(settings.keys() - set(known))) or "nothing"
+            raise InputError(f"cannot change {asked}; choose from {', '.join(known)}")
+        since, changed = 0, list[str]()
+        for worker in workers:
+            if own := {
+                name: settings[name] for name in worker.block.adjustable if name in settings
+            }:
+                try:
+                    since = max(since, self._supervisor.adjust(worker, own))
+                except InputError as error:
+                    done = f" (but {', '.join(changed)} did change)" if changed else ""
+                    raise InputError(f"{error}{done}") from None
+                changed += own
+        return since
+
+    def edges(self) -> list[tuple[str, str]]:
+        """The names of the blocks at each edge's two ends."""
+        names = self._topology.names()
+        return [(names[first], names[second]) for first, second in self._topology.edges]
 
     def stats(self) -> dict[str, BlockStats]:
         """Each block's counts and times so far, by name."""

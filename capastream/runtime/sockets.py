@@ -1,16 +1,30 @@
 """Sockets that face other programs."""
 
+import ipaddress
+import logging
 import re
+from collections.abc import Callable
 from typing import Literal
 
 import zmq
 
 from capastream.errors import InputError
+from capastream.runtime.curve import Keys
 from capastream.runtime.switch import POLL_SECONDS
 
+log = logging.getLogger(__name__)
+
+_MAX_CONTROL_BYTES = 8 << 20
 MAX_FRAME_BYTES = 256 << 20
-SocketKind = Literal["push", "pull", "pub", "sub"]
-_TYPES = {"push": zmq.PUSH, "pull": zmq.PULL, "pub": zmq.PUB, "sub": zmq.SUB}
+SocketKind = Literal["push", "pull", "pub", "sub", "req", "rep"]
+_TYPES = {
+    "push": zmq.PUSH,
+    "pull": zmq.PULL,
+    "pub": zmq.PUB,
+    "sub": zmq.SUB,
+    "req": zmq.REQ,
+    "rep": zmq.REP,
+}
 
 
 def is_endpoint(text: str) -> bool:
@@ -28,12 +42,28 @@ def full_endpoint(endpoint: str) -> str:
     raise InputError(f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT or ipc://PATH")
 
 
+def is_local(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo")
+
+
+def reaches_beyond_loopback(endpoint: str) -> bool:
+    return endpoint.startswith("tcp://") and not is_local(endpoint[6:].rpartition(":")[0])
+
+
 class PeerSocket:
     """A socket with a context of its own, whose waits all return within a poll interval."""
 
-    def __init__(self, kind: SocketKind, endpoint: str, *, bind: bool, backlog: int) -> None:
+    def __init__(
+        self, kind: SocketKind, endpoint: str, *, bind: bool, backlog: int, keys: Keys | None = None
+    ) -> None:
         self._context: zmq.SyncContext = zmq.Context()
+        self._stop_authenticator: Callable[[], None] | None = None
         socket = self.socket = self._context.socket(_TYPES[kind])
+        # With a domain, ZeroMQ refuses its oldest framing, which a web page's request could mimic.
+        socket.zap_domain = b"capastream"
         socket.linger, socket.maxmsgsize = 0, MAX_FRAME_BYTES
         socket.sndhwm = socket.rcvhwm = backlog
         socket.rcvtimeo = socket.sndtimeo = int(POLL_SECONDS * 1000)
@@ -45,8 +75,16 @@ class PeerSocket:
         socket.immediate = kind == "push"
         if kind == "sub":
             socket.subscribe(b"")
+        if kind in ("req", "rep"):
+            socket.maxmsgsize = _MAX_CONTROL_BYTES
+        if bind and keys is None and reaches_beyond_loopback(endpoint):
+            log.warning("%s is open to the network, with no encryption or keys", endpoint)
         try:
+            self._stop_authenticator = keys.protect(socket, bind=bind) if keys else None
             (socket.bind if bind else socket.connect)(endpoint)
+        except InputError:
+            self.close()
+            raise
         except zmq.ZMQError as error:
             self.close()
             action = "bind" if bind else "connect to"
@@ -59,4 +97,7 @@ class PeerSocket:
         return bool(self.socket.poll(0, zmq.POLLOUT))
 
     def close(self, linger_ms: int = 0) -> None:
-        self._context.destroy(linger=linger_ms)
+        self.socket.close(linger_ms)
+        if self._stop_authenticator is not None:
+            self._stop_authenticator()
+        self._context.term()

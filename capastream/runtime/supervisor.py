@@ -1,17 +1,18 @@
 """One run of a flowgraph: launches the workers, watches them and clears up."""
 
 import logging
+import math
 import queue
 import tempfile
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Literal
 
 import zmq
 from threadpoolctl import threadpool_limits
 
-from capastream.errors import BlockError
+from capastream.errors import BlockError, InputError
 from capastream.runtime.hosts import Host, ProcessHost, ThreadHost
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
 from capastream.runtime.topology import Topology
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 Transport = Literal["inproc", "ipc", "tcp"]
 _DRAIN_SECONDS = 0.9
 _ABORT_SECONDS = 0.3
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
+_Request = tuple[Worker, dict[str, Any], queue.SimpleQueue[int | str]]
 
 
 class Supervisor(threading.Thread):
@@ -38,7 +41,13 @@ class Supervisor(threading.Thread):
         self._transport = transport
         self._edges = list(topology.edges)
         self._inputs: dict[str, Output] = {}
-        self._events: queue.SimpleQueue[tuple[Host, str, Any]] = queue.SimpleQueue()
+        self._events: queue.SimpleQueue[tuple[Host | None, str, Any]] = queue.SimpleQueue()
+        self._hosts: dict[str, Host] = {}
+        self._running = {worker.name for worker in self.workers.values()}
+        self._starting = set(self._running)
+        self._revivals: dict[str, float] = {}
+        self._deaths: dict[str, tuple[float, float]] = {}
+        self._requests: dict[int, _Request] = {}
 
     def run(self) -> None:
         try:
@@ -46,12 +55,11 @@ class Supervisor(threading.Thread):
                 # Blocks are the unit of parallelism; BLAS threads would only fight them.
                 stack.enter_context(threadpool_limits(1))
                 self._wire(stack)
-                context: zmq.SyncContext = zmq.Context()
-                hosts = [self._host(worker, context) for worker in self.workers.values()]
-                stack.callback(self._halt, hosts, context)
-                for host in hosts:
-                    host.launch()
-                self._watch(hosts)
+                self._context: zmq.SyncContext = zmq.Context()
+                stack.callback(self._halt)
+                for worker in self.workers.values():
+                    self._launch(worker)
+                self._watch()
         except BaseException as error:
             self.error = self.error or error
         finally:
@@ -73,49 +81,105 @@ class Supervisor(threading.Thread):
             self.workers[consumer].input_kind = producer.emits
             self._inputs[self.workers[consumer].name] = output
 
-    def _host(self, worker: Worker, context: zmq.SyncContext) -> Host:
+    def _launch(self, worker: Worker) -> None:
         # Sinks stay with the caller, who wants their results.
         here = self._transport == "inproc" or worker.block.emits is None
-        return (ThreadHost if here else ProcessHost)(worker, context, self._report)
+        host = (ThreadHost if here else ProcessHost)(
+            worker, self._context, lambda *event: self._events.put(event)
+        )
+        self._hosts[worker.name] = host
+        host.launch()
 
-    def _report(self, host: Host, event: str, detail: Any) -> None:
-        self._events.put((host, event, detail))
+    def adjust(self, worker: Worker, settings: dict[str, Any]) -> int:
+        """Have `worker` change its settings. Any thread may call this."""
+        answers: queue.SimpleQueue[int | str] = queue.SimpleQueue()
+        self._events.put((None, "adjust", (worker, settings, answers)))
+        while not self.finished.is_set():
+            with suppress(queue.Empty):
+                if isinstance(answer := answers.get(timeout=POLL_SECONDS), str):
+                    raise InputError(answer)
+                return answer
+        raise InputError("the flowgraph has ended")
 
-    def _watch(self, hosts: list[Host]) -> None:
-        starting, running = set(hosts), set(hosts)
+    def _watch(self) -> None:
         deadline = None
-        while running:
+        while self._running:
             if self.switch.stopping:
                 deadline = deadline or time.monotonic() + _DRAIN_SECONDS
-                if starting:
+                if not self.flowing.is_set():
                     return
                 if time.monotonic() > deadline:
-                    names = ", ".join(host.worker.name for host in hosts if host in running)
-                    log.warning("stopped with data still queued at %s", names)
+                    log.warning(
+                        "stopped with data still queued at %s", ", ".join(sorted(self._running))
+                    )
                     return
-            try:
+            for name, due in list(self._revivals.items()):
+                if due < time.monotonic() and not self.switch.stopping:
+                    del self._revivals[name]
+                    self._launch(self._hosts[name].worker)
+            with suppress(queue.Empty):
                 host, event, detail = self._events.get(timeout=POLL_SECONDS)
-            except queue.Empty:
-                continue
-            if event == "ready":
-                for output, endpoint in zip(host.worker.outputs, detail, strict=True):
-                    output.endpoint = endpoint
-                starting.discard(host)
-                if not starting:
-                    self._release(hosts)
-            elif event == "failed":
-                self.error = self.error or BlockError(host.worker.name, detail)
-                self.switch.stop()
-            else:
-                running.discard(host)
+                getattr(self, f"_on_{event}")(host, detail)
 
-    def _release(self, hosts: list[Host]) -> None:
-        for host in hosts:
-            feed = self._inputs.get(host.worker.name)
-            host.release(feed.endpoint if feed else "")
-        self.flowing.set()
+    def _on_ready(self, host: Host, endpoints: list[str]) -> None:
+        for output, endpoint in zip(host.worker.outputs, endpoints, strict=True):
+            output.endpoint = endpoint
+        self._starting.discard(host.worker.name)
+        if self.flowing.is_set():
+            self._release(host)
+        elif not self._starting:
+            for each in self._hosts.values():
+                self._release(each)
+            self.flowing.set()
 
-    def _halt(self, hosts: list[Host], context: zmq.SyncContext) -> None:
+    def _release(self, host: Host) -> None:
+        feed = self._inputs.get(host.worker.name)
+        host.tell(feed.endpoint if feed else "")
+
+    def _on_failed(self, host: Host, error: BaseException) -> None:
+        self.error = self.error or BlockError(host.worker.name, error)
+        self.switch.stop()
+
+    def _on_done(self, host: Host, _: object) -> None:
+        self._running.discard(host.worker.name)
+        self._refuse_requests(host, "has ended")
+
+    def _on_died(self, host: Host, status: int) -> None:
+        worker, now = host.worker, time.monotonic()
+        if self.switch.stopping or not self.flowing.is_set():
+            if not self.switch.stopping:
+                self._on_failed(host, RuntimeError(f"its process died with status {status}"))
+            self._on_done(host, None)
+            return
+        died, pause = self._deaths.get(worker.name, (-math.inf, 0.0))
+        pause = min(2 * pause, _LONGEST_PAUSE) if now - died < 2 * _LONGEST_PAUSE else _FIRST_PAUSE
+        self._deaths[worker.name], self._revivals[worker.name] = (now, pause), now + pause
+        self._starting.add(worker.name)
+        self._refuse_requests(host, "is restarting; try again")
+        worker.counters.add("restarts")
+        log.warning("%s died with status %d; restarting it in %.1f s", worker.name, status, pause)
+
+    def _on_adjust(self, _: None, request: _Request) -> None:
+        name = request[0].name
+        if name in self._starting or name not in self._running or not self.flowing.is_set():
+            request[2].put(f"{name} is not running just now; try again")
+        else:
+            self._requests[id(request)] = request
+            self._hosts[name].tell((id(request), request[1]))
+
+    def _on_adjusted(self, _: Host, detail: tuple[int, int | str]) -> None:
+        worker, settings, answers = self._requests.pop(detail[0])
+        if not isinstance(detail[1], str):
+            worker.adjustments.update(settings)
+        answers.put(detail[1])
+
+    def _refuse_requests(self, host: Host, reason: str) -> None:
+        for ticket, request in list(self._requests.items()):
+            if request[0] is host.worker:
+                self._requests.pop(ticket)[2].put(f"{host.worker.name} {reason}")
+
+    def _halt(self) -> None:
+        hosts = self._hosts.values()
         self.switch.abort()
         deadline = time.monotonic() + _ABORT_SECONDS
         for host in hosts:
@@ -126,7 +190,8 @@ class Supervisor(threading.Thread):
         if stuck:
             log.warning("%s did not return from its work, and was left behind", ", ".join(stuck))
         else:
-            context.term()
+            self._context.term()
+        self._hosts.clear()
 
     def _report_losses(self) -> None:
         for worker in self.workers.values():

@@ -36,6 +36,16 @@ class End(Message, frozen=True, tag="end"):
     """Nothing follows."""
 
 
+class Stall(Message, frozen=True, kw_only=True, tag="stall"):
+    """A live source has heard nothing for `seconds`. Every block passes it on."""
+
+    seconds: float
+
+    @property
+    def items(self) -> int:
+        return 0
+
+
 class WireError(InputError):
     """The frames are not a valid message."""
 
@@ -72,7 +82,7 @@ def encode(message: Message) -> list[Any]:
     return frames
 
 
-def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End:
+def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End | Stall:
     """Rebuild a message. Its arrays are read-only views of `frames`."""
 
     def attach(_: type, header: object) -> object:
@@ -87,6 +97,8 @@ def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End:
             raise WireError(f"wire version {preamble.version}, but this release reads {VERSION}")
         if preamble.type == "end":
             return End()
+        if preamble.type == "stall":
+            return msgspec.json.decode(header, type=Stall)
         if preamble.type != _tag(expected):
             raise WireError(f"a {preamble.type!r:.40} message where {_tag(expected)!r} belongs")
         return msgspec.json.decode(header, type=expected, dec_hook=attach)

@@ -1,17 +1,32 @@
 """The loop that drives one block, in whichever thread or process holds it."""
 
+import queue
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import zmq
 
+from capastream.errors import InputError
 from capastream.runtime.block import Block, Source
 from capastream.runtime.counters import Counters
 from capastream.runtime.edge import Inlet, Outlet
-from capastream.runtime.switch import Aborted, StopSwitch
-from capastream.runtime.wire import Message, encode
+from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
+from capastream.runtime.wire import Message, Stall, encode
+
+
+@dataclass
+class Link:
+    """A worker's line to its flowgraph.
+
+    It reports "ready" with its bound endpoints, "failed" with an error, and "adjusted" with an
+    answer. Its first order is its input's endpoint, and the rest are (ticket, settings).
+    """
+
+    report: Callable[[str, Any], None]
+    orders: queue.SimpleQueue[Any] = field(default_factory=queue.SimpleQueue)
 
 
 @dataclass
@@ -31,14 +46,10 @@ class Worker:
     input_kind: type[Message] | None = None
     outputs: list[Output] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
+    adjustments: dict[str, Any] = field(default_factory=dict)
+    """What has been changed while running, for a restarted block to take up."""
 
-    def run(
-        self,
-        context: zmq.SyncContext,
-        ready: Callable[[list[str]], str],
-        failed: Callable[[BaseException], None],
-    ) -> None:
-        """Run to the end. `ready` trades the bound endpoints for the input's, at the start."""
+    def run(self, context: zmq.SyncContext, link: Link) -> None:
         self.block._switch, self.block._counters = self.switch, self.counters
         try:
             with ExitStack() as stack:
@@ -50,49 +61,73 @@ class Worker:
                 ]
                 stack.callback(self.block.close)
                 self.block.start()
-                endpoint = ready([outlet.endpoint for outlet in outlets])
-                inlet = None
+                if self.adjustments:
+                    self.block.adjust(**self.adjustments)
+                link.report("ready", [outlet.endpoint for outlet in outlets])
+                endpoint, inlet = self._await_input(link), None
                 if self.input_kind is not None:
                     inlet = Inlet(context, endpoint, self.input_kind, self.queue_bytes, self.switch)
                     stack.callback(inlet.close)
-                self._stream_and_drain(inlet, outlets, failed)
+                    if self.block.restarted:
+                        inlet.replace_predecessor()
+                self._stream_and_drain(inlet, outlets, link)
         except Aborted:
             pass
         except BaseException as error:
-            failed(error)
+            link.report("failed", error)
 
-    def _stream_and_drain(
-        self, inlet: Inlet | None, outlets: list[Outlet], failed: Callable[[BaseException], None]
-    ) -> None:
+    def _await_input(self, link: Link) -> str:
+        while True:
+            self.switch.raise_if_aborted()
+            with suppress(queue.Empty):
+                return str(link.orders.get(timeout=POLL_SECONDS))
+
+    def _stream_and_drain(self, inlet: Inlet | None, outlets: list[Outlet], link: Link) -> None:
         try:
-            self._stream(inlet, outlets)
+            self._stream(inlet, outlets, link)
         except Exception as error:
             # Carry on to the drain, so that results already computed still come out.
             self.switch.stop()
-            failed(error)
+            link.report("failed", error)
         for outlet in outlets:
             outlet.end()
-        while inlet is not None and inlet.receive() is not None:
+        for _ in inlet or ():
             pass
         for outlet in outlets:
             outlet.await_goodbye()
 
-    def _stream(self, inlet: Inlet | None, outlets: list[Outlet]) -> None:
+    def _stream(self, inlet: Inlet | None, outlets: list[Outlet], link: Link) -> None:
         self._mark = time.perf_counter_ns()
         if isinstance(self.block, Source):
             for output in self.block.generate():
                 self._emit([output], outlets)
                 if self.switch.stopping:
                     break
-        while inlet is not None and (message := inlet.receive()) is not None:
+        for message in inlet or ():
             self._charge("input_wait_ns")
-            self.counters.add("items_in", message.items)
-            self._emit(self.block._handle(message), outlets)
+            while not link.orders.empty():
+                self._adjust(link, *link.orders.get())
+            if isinstance(message, Stall):
+                self._emit([*(self.block.stalled(message.seconds) or ()), message], outlets)
+            elif message is not None:
+                self.counters.add("items_in", message.items)
+                self._emit(self.block._handle(message), outlets)
+            else:
+                for outlet in outlets:
+                    outlet.attend()
         self._emit(self.block.finish() or (), outlets)
+
+    def _adjust(self, link: Link, ticket: int, settings: dict[str, Any]) -> None:
+        answer: int | str
+        try:
+            answer = self.block.adjust(**settings)
+        except (InputError, TypeError) as error:
+            answer = str(error)
+        link.report("adjusted", (ticket, answer))
 
     def _emit(self, messages: Iterable[Message], outlets: list[Outlet]) -> None:
         for message in messages:
-            if type(message) is not self.block.emits:
+            if type(message) not in (self.block.emits, Stall):
                 declared = getattr(self.block.emits, "__name__", "nothing")
                 raise TypeError(f"yielded {type(message).__name__}, but it emits {declared}")
             frames = encode(message)

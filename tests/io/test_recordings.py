@@ -214,10 +214,10 @@ def test_record_then_replay_gives_the_live_results(tmp_path):
 def test_a_recording_cut_off_by_kill_9_opens(tmp_path):
     data = tmp_path / "cut.sigmf-data"
     with background("demo", "--seconds", 0, "--record", tmp_path / "cut"):
-        wait_until(lambda: data.exists() and data.stat().st_size > 3000 * 1296 * 8)
-    whole = data.stat().st_size // (1296 * 8) - 1
+        wait_until(lambda: data.exists() and data.stat().st_size > 3000 * 576 * 8)
+    whole = data.stat().st_size // (576 * 8) - 1
     with data.open("r+b") as file:
-        file.truncate(whole * 1296 * 8 + 13)
+        file.truncate(whole * 576 * 8 + 13)
     done = command("estimate", data, "--json")
     assert (
         json.loads(done.stdout)["stop"] == whole and f"its {whole} whole snapshots" in done.stderr

@@ -1,0 +1,33 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from capastream.cli import options
+
+
+@click.command()
+@click.argument("endpoint")
+@click.option("--sources", metavar="auto|M", callback=options.source_count)
+@click.option("--max-sources", type=int)
+@click.option("--criterion", type=click.Choice(["edge", "mdl", "aic"]))
+@click.option("--min-snr", "min_snr_db", type=float, metavar="DB")
+@click.option("--coast", type=float, metavar="SECONDS")
+@click.option("--confirm", type=float, metavar="SECONDS")
+@click.option("--calibration", type=Path, metavar="FILE")
+@click.option("--timeout", default=10.0, metavar="SECONDS", help="How long to wait for the answer.")
+@options.security
+@options.as_json
+def control(endpoint: str, timeout: float, as_json: bool, **settings: Any) -> None:
+    """Change the settings of a `track` or `demo` that runs with --control ENDPOINT."""
+    from capastream.arrays.calibration import load_gains
+    from capastream.monitor.control import request_change
+
+    keys = options.take_keys(settings)
+    changes = {name: value for name, value in settings.items() if value is not None}
+    if "calibration" in changes:
+        changes["calibration"] = load_gains(changes["calibration"], None)
+    since = request_change(endpoint, changes, keys, timeout)
+    click.echo(
+        f'{{"from_sample":{since}}}' if as_json else f"The change holds from sample {since}."
+    )

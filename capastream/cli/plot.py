@@ -1,0 +1,17 @@
+from pathlib import Path
+
+import click
+
+from capastream.cli import options
+
+
+@click.command()
+@click.argument("log", type=Path)
+@click.argument("picture", type=Path)
+@options.overwrite
+def plot(log: Path, picture: Path, overwrite: bool) -> None:
+    """Draw the tracks in a log, or in saved --json output, against time."""
+    from capastream.monitor.history import read_log
+    from capastream.monitor.plots import plot_history
+
+    plot_history(read_log(log), picture, overwrite)

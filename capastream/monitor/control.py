@@ -1,0 +1,73 @@
+"""Changing a running graph's settings over a ZeroMQ request socket."""
+
+import logging
+import threading
+from contextlib import suppress
+from typing import Any, Self
+
+import msgspec
+import zmq
+
+from capastream.errors import InputError
+from capastream.runtime.curve import Keys
+from capastream.runtime.flowgraph import Flowgraph
+from capastream.runtime.sockets import PeerSocket, full_endpoint, reaches_beyond_loopback
+
+log = logging.getLogger(__name__)
+
+
+class ControlServer:
+    """While its `with` block lasts, passes JSON requests to `graph.adjust` and answers them."""
+
+    def __init__(self, graph: Flowgraph, endpoint: str, *, keys: Keys | None = None) -> None:
+        self.endpoint = full_endpoint(endpoint)
+        if keys is None and reaches_beyond_loopback(self.endpoint):
+            raise InputError(
+                f"control on {self.endpoint} would be open to anyone; give --secret-key and --allow"
+            )
+        self._graph, self._keys = graph, keys
+        self._closing = threading.Event()
+
+    def __enter__(self) -> Self:
+        self._peer = PeerSocket("rep", self.endpoint, bind=True, backlog=4, keys=self._keys)
+        self.endpoint = self._peer.endpoint
+        self._thread = threading.Thread(target=self._serve, name="ControlServer", daemon=True)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.set()
+        self._thread.join(1)
+
+    def _serve(self) -> None:
+        while not self._closing.is_set():
+            with suppress(zmq.Again):
+                frames = self._peer.socket.recv_multipart()
+                self._peer.socket.send(msgspec.json.encode(self._answer(frames[0])))
+        self._peer.close()
+
+    def _answer(self, request: bytes) -> dict[str, object]:
+        try:
+            settings = msgspec.json.decode(request, type=dict[str, Any])
+            since = self._graph.adjust(**settings)
+        except (ValueError, TypeError, RecursionError, msgspec.DecodeError) as error:
+            log.warning("refused a control request: %.200s", error)
+            return {"error": str(error)}
+        log.info("%s changed from sample %d", ", ".join(settings), since)
+        return {"from_sample": since}
+
+
+def request_change(
+    endpoint: str, settings: dict[str, Any], keys: Keys | None, seconds: float
+) -> int:
+    peer = PeerSocket("req", full_endpoint(endpoint), bind=False, backlog=1, keys=keys)
+    try:
+        peer.socket.send(msgspec.json.encode(settings))
+        if not peer.socket.poll(int(1000 * seconds)):
+            raise TimeoutError(f"no answer from {endpoint}; check its --control and the keys")
+        answer = msgspec.json.decode(peer.socket.recv())
+    finally:
+        peer.close()
+    if "error" in answer:
+        raise InputError(answer["error"])
+    return int(answer["from_sample"])

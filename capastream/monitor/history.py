@@ -1,0 +1,133 @@
+"""The rotating JSON Lines log of updates, with their births and deaths."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from logging.handlers import RotatingFileHandler
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from capastream.arrays.textfile import naming
+from capastream.blocks.json_sink import json_line
+from capastream.blocks.messages import Update
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+_FILES = 5
+_LEAST_BYTES = 100_000
+_TAIL_BYTES = 1 << 20
+
+
+class _Handler(RotatingFileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        raise  # To the block, which counts the loss.
+
+
+def log_files(path: Path) -> list[Path]:
+    """The files of a log that exist, oldest first."""
+    parts = [*(Path(f"{path}.{number}") for number in range(_FILES - 1, 0, -1)), path]
+    return [part for part in parts if part.exists()]
+
+
+def read_log(path: Path) -> Iterator[dict[str, Any]]:
+    """The updates of a log, or of saved `--json` output. Broken lines are reported and skipped."""
+    with naming(path):
+        for part in log_files(path) or [path]:
+            with part.open("rb") as file:
+                wide = file.read(2) in (b"\xff\xfe", b"\xfe\xff")
+            with part.open(encoding="utf-16" if wide else "utf-8-sig", errors="replace") as lines:
+                broken = 0
+                for line in filter(str.strip, lines):
+                    if (entry := _entry(line)) is None:
+                        broken += 1
+                    else:
+                        yield entry
+            if broken:
+                log.warning("skipped %d lines of %s that are not whole updates", broken, part)
+
+
+class _Line(msgspec.Struct):
+    time: float
+    tracks: list[dict[str, Any]]
+    version: int = VERSION
+    last_id: int = 0
+
+
+def _entry(line: str | bytes) -> dict[str, Any] | None:
+    try:
+        entry = msgspec.json.decode(line, type=_Line)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return None
+    if entry.version != VERSION:
+        raise InputError(f"log version {entry.version} needs a later capastream")
+    return msgspec.structs.asdict(entry)
+
+
+class HistoryLog(Block):
+    """Appends each update to `path`, and rotates so that its five files stay under `max_bytes`.
+
+    Give the tracker `first_id=log.next_id`, and no id repeats after a restart.
+    """
+
+    accepts = Update
+
+    def __init__(self, path: str | PathLike[str], *, max_bytes: int = 100_000_000) -> None:
+        if not max_bytes >= _LEAST_BYTES:
+            raise InputError(f"a log needs room for at least {_LEAST_BYTES / 1e6} MB")
+        self._path, self._max_bytes = Path(path), max_bytes
+        self._handler: _Handler | None = None
+        self._torn = False
+        with naming(path):
+            self._last_id = self._resume()
+        self.next_id = self._last_id + 1
+
+    def start(self) -> None:
+        with naming(self._path):
+            self._handler = _Handler(
+                self._path,
+                maxBytes=self._max_bytes // _FILES,
+                backupCount=_FILES - 1,
+                encoding="utf-8",
+            )
+        self._handler.terminator = ""
+
+    def work(self, message: Update) -> None:
+        assert self._handler is not None
+        # Every line carries the highest id so far, which rotation would otherwise lose.
+        self._last_id = max([self._last_id, *(track.id for track in message.tracks)])
+        line = json_line({"version": VERSION, **message.to_dict(), "last_id": self._last_id})
+        try:
+            self._handler.emit(logging.makeLogRecord({"msg": "\n" * self._torn + line}))
+            self._torn = False
+        except OSError as error:
+            # A full disk must not stop the tracking.
+            self._torn = True
+            self.count("lost")
+            log.warning("cannot write %s: %s; updates are being lost", self._path, error.strerror)
+
+    def close(self) -> None:
+        if self._handler is not None:
+            with suppress(OSError):
+                self._handler.close()
+
+    def _resume(self) -> int:
+        for part in reversed(log_files(self._path)):
+            with part.open("rb") as file:
+                file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+                tail = file.read()
+            self._torn |= part == self._path and tail[-1:] not in (b"", b"\n")
+            entries = filter(None, map(_entry, reversed(tail.splitlines())))
+            if (entry := next(entries, None)) is not None:
+                return max([entry["last_id"], *(track.get("id", 0) for track in entry["tracks"])])
+            if tail and not tail.startswith(b'{"version"'[: len(tail)]):
+                raise InputError(
+                    "is not a capastream log, and would be rotated away; choose another name"
+                )
+        return 0

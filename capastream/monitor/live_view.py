@@ -1,0 +1,77 @@
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from capastream.blocks.messages import Update
+from capastream.blocks.table_sink import angle_text, snr_text
+from capastream.runtime.block import Block
+from capastream.runtime.flowgraph import Flowgraph
+
+_STYLES = {"tentative": "dim", "confirmed": "green", "coasting": "yellow"}
+
+
+class LiveView(Block):
+    """The present tracks and the losses of `graph`, redrawn in place on a terminal."""
+
+    accepts = Update
+
+    def __init__(self, graph: Flowgraph, console: Console | None = None) -> None:
+        self._graph, self._console = graph, console
+        self._latest: Update | None = None
+        self._silence = 0.0
+        self._live: Live | None = None
+
+    def start(self) -> None:
+        self._live = Live(console=self._console, get_renderable=self._draw, refresh_per_second=5)
+        self._live.start()
+
+    def work(self, message: Update) -> None:
+        self._latest, self._silence = message, self._silence * ("stalled" in message.flags)
+
+    def stalled(self, seconds: float) -> None:
+        self._silence = seconds
+
+    def close(self) -> None:
+        if self._live is not None:
+            self._live.stop()
+
+    def _draw(self) -> Group:
+        update, status = self._latest, Text()
+        if update is None:
+            status.append("Waiting for the first window")
+        else:
+            status.append(f"{update.time:.2f} s, snapshot {update.stop:,}")
+            status.append(f"  {', '.join(update.flags)}", "yellow")
+        if self._silence:
+            status.append(f"  No data for {self._silence:.0f} s", "bold red")
+        stats = self._graph.stats().values()
+        for kind in ("dropped", "lost", "malformed"):
+            if total := sum(getattr(block, kind) for block in stats):
+                status.append(f"  {total:,} {kind}", "red")
+        return Group(_table(update), status) if update else Group(status)
+
+
+def _table(update: Update) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    bearings = any(track.bearing_deg is not None for track in update.tracks)
+    for heading in (
+        "Track",
+        "State",
+        "Azimuth °",
+        "Elevation °",
+        "SNR dB",
+        *["Bearing °"] * bearings,
+    ):
+        table.add_column(heading, justify="left" if heading == "State" else "right")
+    for track in update.tracks:
+        table.add_row(
+            str(track.id),
+            Text(track.state, _STYLES[track.state]),
+            angle_text(track.azimuth_deg, track.azimuth_std_deg).replace("+-", "±"),
+            angle_text(track.elevation_deg, track.elevation_std_deg).replace("+-", "±"),
+            snr_text(track, update.detections),
+            *([f"{track.bearing_deg:.2f}"] if track.bearing_deg is not None else []),
+        )
+    return table

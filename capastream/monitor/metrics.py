@@ -1,0 +1,83 @@
+"""Prometheus metrics."""
+
+import time
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from capastream.blocks.messages import Update
+from capastream.monitor.vitals import Vitals
+from capastream.runtime.flowgraph import Flowgraph
+
+_COUNTS = {
+    "items_in": "Snapshots, windows or updates taken in.",
+    "items_out": "Snapshots, windows or updates passed on.",
+    "dropped": "Items dropped at a full queue.",
+    "lost": "Snapshots that never arrived, those dropped upstream among them.",
+    "malformed": "Bad frames skipped.",
+    "restarts": "Restarts after the block's process died.",
+}
+_TIMES = {
+    "input_wait": "Time spent waiting for input.",
+    "work": "Time spent working.",
+    "output_wait": "Time spent waiting for room in a queue.",
+}
+_LATENCIES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
+# A feeder can invent flags, and each label value costs memory for good.
+_MAX_FLAGS = 32
+
+
+class Metrics(Collector):
+    def __init__(self, graph: Flowgraph, vitals: Vitals, title: str) -> None:
+        self._graph, self._vitals = graph, vitals
+        registry = self.registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        Info("capastream", "What is being tracked.", registry=registry).info({"input": title})
+        self._updates = Counter("capastream_updates", "Updates.", registry=registry)
+        self._flags = Counter(
+            "capastream_flagged_updates", "Updates with a flag.", ["flag"], registry=registry
+        )
+        self._events = Counter(
+            "capastream_track_events", "Births and deaths.", ["event"], registry=registry
+        )
+        self._tracks = Gauge("capastream_tracks", "Tracks now.", ["state"], registry=registry)
+        self._latency = Histogram(
+            "capastream_latency_seconds",
+            "From the arrival of a window's last snapshot to its update.",
+            buckets=_LATENCIES,
+            registry=registry,
+        )
+        self._states = {
+            state: self._tracks.labels(state) for state in ("tentative", "confirmed", "coasting")
+        }
+        self._known_flags: set[str] = set()
+
+    def observe(self, update: Update) -> None:
+        self._updates.inc()
+        self._latency.observe(max(0, time.time_ns() - update.arrived_ns) / 1e9)
+        for flag in update.flags:
+            if len(self._known_flags) < _MAX_FLAGS:
+                self._known_flags.add(flag)
+            self._flags.labels(flag if flag in self._known_flags else "other").inc()
+        for event in update.events:
+            self._events.labels(event.event).inc()
+        for state, gauge in self._states.items():
+            gauge.set(sum(track.state == state for track in update.tracks))
+
+    def collect(self) -> Iterator[Metric]:
+        stats = self._graph.stats()
+        described = [(name, name, text, 1.0) for name, text in _COUNTS.items()]
+        described += [
+            (f"{name}_seconds", f"{name}_ns", text, 1e-9) for name, text in _TIMES.items()
+        ]
+        for name, field, text, unit in described:
+            family = CounterMetricFamily(f"capastream_block_{name}", text, labels=["block"])
+            for block, counts in stats.items():
+                family.add_metric([block], max(0, getattr(counts, field)) * unit)
+            yield family
+        yield GaugeMetricFamily(
+            "capastream_silence_seconds", "Time since data last flowed.", self._vitals.silence
+        )

@@ -1,0 +1,86 @@
+"""Pictures of a spectrum and of a log's tracks. Matplotlib is an optional extra."""
+
+import io
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capastream.blocks.messages import Update
+from capastream.dsp.skymap import SkyMap
+from capastream.errors import InputError
+from capastream.io.files import create
+
+_MAX_LABELS = 40
+
+
+def new_figure(path: Path, size: tuple[float, float]) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError(
+            "plots need Matplotlib; install it with `pip install matplotlib`"
+        ) from None
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot draw {path}; name a .png, .svg or .pdf file")
+    return Figure(figsize=size, layout="constrained")
+
+
+def plot_spectrum(update: Update, path: Path, overwrite: bool) -> None:
+    assert update.spectrum is not None
+    figure, sky = new_figure(path, (7, 6)), SkyMap(update.stream.array, 361)
+    axis = figure.add_subplot(projection="polar")
+    frame = axis.inset_axes((0, 0, 1, 1), zorder=-1)
+    image = frame.imshow(np.where(sky.inside, sky.render(update.spectrum), np.nan), vmin=0)
+    frame.set_axis_off()
+    axis.set(facecolor="none", rlim=(0, 90), rticks=[30, 60], yticklabels=["60°", "30°"])
+    axis.set_thetagrids(range(0, 360, 45), [f"{(a + 135) % 360 - 135}°" for a in range(0, 360, 45)])
+    axis.tick_params(axis="y", colors="white")
+    axis.grid(alpha=0.3)
+    for found in update.detections:
+        place = np.radians(found.azimuth_deg or 0), 90 - max(found.elevation_deg or 0, 0)
+        axis.plot(*place, "o", markersize=14, markerfacecolor="none", color="red", clip_on=False)
+    figure.colorbar(image, ax=axis, label="dB", shrink=0.8, pad=0.08)
+    axis.set_title("Spectrum by azimuth and elevation, with detections")
+    _save(figure, path, overwrite)
+
+
+def plot_history(entries: Iterable[dict[str, Any]], path: Path, overwrite: bool) -> None:
+    figure, paths = new_figure(path, (9, 6)), defaultdict(list)
+    for entry in entries:
+        for track in entry["tracks"]:
+            if track.get("state") == "confirmed":
+                paths[track.get("id")].append(
+                    (entry["time"], track.get("azimuth_deg"), track.get("elevation_deg"))
+                )
+    if not paths:
+        raise InputError("the log holds no confirmed track to draw")
+    axes = figure.subplots(2, sharex=True)
+    for name, points in paths.items():
+        times, *angles = np.array(points, float).T
+        if times.min() > 1e9:
+            times = (times * 1e6).astype("datetime64[us]")
+        for axis, values in zip(axes, angles, strict=True):
+            (dots,) = axis.plot(times, values, ".", markersize=2)
+            if len(paths) <= _MAX_LABELS and np.isfinite(values[0]):
+                axis.annotate(
+                    name,
+                    (times[0], values[0]),
+                    (0, 4),
+                    textcoords="offset points",
+                    color=dots.get_color(),
+                )
+    axes[0].set(ylabel="azimuth (°)", title="Confirmed tracks")
+    axes[1].set(ylabel="elevation (°)", xlabel="time (s)" if times.dtype == float else "time (UTC)")
+    for axis in axes:
+        axis.grid(alpha=0.3)
+    _save(figure, path, overwrite)
+
+
+def _save(figure: Any, path: Path, overwrite: bool) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower())
+    with create(path, overwrite) as file:
+        file.write(picture.getvalue())

@@ -1,0 +1,83 @@
+"""ZeroMQ CURVE: encryption between hosts, with an allow-list of keys."""
+
+import os
+from collections.abc import Callable, Iterable
+from os import PathLike
+from pathlib import Path
+
+import zmq
+import zmq.auth
+from zmq.utils import z85
+
+from capastream.errors import InputError
+
+Pathish = str | PathLike[str]
+
+
+class Keys:
+    """Our `secret` key file, with the public keys of those we admit or of the server we trust.
+
+    A socket that binds admits the keys in `allow`, which are files or folders of them. A socket
+    that connects is encrypted if it knows its `server`.
+    """
+
+    def __init__(
+        self, secret: Pathish, *, allow: Iterable[Pathish] = (), server: Pathish | None = None
+    ) -> None:
+        self._public, private = _load(Path(secret))
+        if private is None:
+            raise InputError(f"{secret} holds no secret key; name the .key_secret file")
+        self._private = private
+        named = [Path(allow)] if isinstance(allow, str | PathLike) else list(map(Path, allow))
+        files = [
+            file
+            for path in named
+            for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])
+        ]
+        self._allowed = {_load(file)[0] for file in files}
+        self._server = None if server is None else _load(Path(server))[0]
+        if not self._allowed and self._server is None:
+            raise InputError("a secret key needs --allow or --server-key, to say whom to trust")
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        return key in self._allowed
+
+    def protect(self, socket: zmq.SyncSocket, *, bind: bool) -> Callable[[], None] | None:
+        """Set `socket` up, and return what stops its authenticator if it needs one."""
+        if not bind and self._server is None:
+            return None
+        if bind and not self._allowed:
+            raise InputError("a socket that binds needs the keys it admits; give them with --allow")
+        socket.curve_publickey, socket.curve_secretkey = self._public, self._private
+        if not bind and self._server is not None:
+            socket.curve_serverkey = self._server
+            return None
+        from zmq.auth.thread import ThreadAuthenticator
+
+        socket.curve_server = True
+        authenticator = ThreadAuthenticator(socket.context)
+        authenticator.configure_curve_callback("capastream", self)
+        authenticator.start()
+        return authenticator.stop
+
+
+def make_keys(name: Path) -> tuple[Path, Path]:
+    """Write NAME.key, to hand out, and NAME.key_secret, which only its owner can read."""
+    paths = Path(f"{name}.key"), Path(f"{name}.key_secret")
+    if existing := [path for path in paths if path.exists()]:
+        raise InputError(f"{existing[0]} already exists; choose another name")
+    if not name.parent.is_dir():
+        raise InputError(f"{name.parent}: no such folder; make it first")
+    os.close(os.open(paths[1], os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+    zmq.auth.create_certificates(name.parent, name.name)
+    return paths
+
+
+def _load(path: Path) -> tuple[bytes, bytes | None]:
+    try:
+        keys = zmq.auth.load_certificate(path)
+        if all(len(z85.decode(key)) == 32 for key in keys if key is not None):
+            return keys
+    except (OSError, ValueError, KeyError, IndexError):
+        pass
+    raise InputError(f"{path} is missing or is not a key file; make one with `capastream keygen`")

@@ -1,0 +1,134 @@
+import shutil
+import socket
+
+import numpy as np
+import pytest
+import zmq
+from playwright.sync_api import expect, sync_playwright
+from prometheus_client.parser import text_string_to_metric_families
+
+import capastream as cs
+from capastream.dsp.skymap import SkyMap
+from capastream.runtime.wire import encode
+from tests.support import (
+    RING,
+    SMALL,
+    emitter,
+    endless,
+    fetch,
+    free_endpoint,
+    free_port,
+    message,
+    need,
+    processors,
+    run_blocks,
+    running,
+    small_snapshots,
+    wait_until,
+)
+
+TITLE = '<img src=x onerror="document.title=1">\n\\'
+
+
+def watched(source, address=0):
+    graph, blocks = cs.Flowgraph(), processors()
+    blocks[2] = cs.MusicScanner(spectrum=0.2)
+    dashboard = cs.Dashboard(graph, address, title=TITLE)
+    return graph.connect(source, *blocks, dashboard), dashboard
+
+
+@pytest.fixture
+def page():
+    chromium = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        expect.set_options(timeout=60_000)
+        yield browser.new_page()
+        browser.close()
+
+
+def test_the_page_shows_tracks_a_stall_and_a_reconnection(page):
+    complaints, port, endpoint = [], free_port(), free_endpoint()
+    page.on("pageerror", complaints.append)
+    page.on("console", lambda entry: entry.type == "error" and complaints.append(entry.text))
+    scene = endless(emitter(10, 40, 5), emitter(-100, 60))
+    first_azimuth = page.locator("#tracks tr.confirmed td:nth-child(3)", has_not_text="-").first
+
+    graph, dashboard = watched(cs.ZmqSource(endpoint), port)
+    with running(graph):
+        page.goto(dashboard.url)
+        with running(cs.Flowgraph().connect(cs.FrontEnd(scene, paced=True), cs.ZmqSink(endpoint))):
+            expect(page.locator("#tracks tr.confirmed")).to_have_count(2)
+            before = float(first_azimuth.inner_text().split()[0])
+            wait_until(lambda: float(first_azimuth.inner_text().split()[0]) > before + 2)
+            expect(page.locator("#notice")).to_be_hidden()
+            expect(page.locator("#blocks li")).to_have_count(6)
+            expect(page.locator("#top")).not_to_have_text("–")
+            assert page.locator("#title").text_content() == TITLE and page.title() == "capastream"
+            page.set_viewport_size({"width": 360, "height": 700})
+            assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        expect(page.locator("#notice")).to_contain_text("No data for")
+        assert complaints == []
+    expect(page.locator("#notice")).to_contain_text("Reconnecting")
+    with running(watched(cs.FrontEnd(scene, paced=True), port)[0]):
+        expect(page.locator("#status")).to_have_text("Live")
+        expect(page.locator("#tracks tr.confirmed")).to_have_count(2)
+    # The browser itself reports each refused connection.
+    assert [text for text in complaints if "net::ERR_" not in str(text)] == []
+
+
+def metrics(url):
+    families = text_string_to_metric_families(fetch(url + "metrics")[1])
+    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+
+def test_health_and_metrics_follow_a_stall_and_its_end():
+    samples, sink = small_snapshots(3000), cs.Collector()
+    with zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        source = cs.ZmqSource(str(sender.bind_to_random_port("tcp://127.0.0.1")))
+        graph, blocks = cs.Flowgraph(), processors()
+        dashboard = cs.Dashboard(graph, 0, title=TITLE)
+        with running(graph.connect(source, *blocks, dashboard).connect(blocks[-1], sink)):
+            url = dashboard.url
+            assert url.startswith("http://127.0.0.1:")
+            for frames in (
+                encode(message(samples[:2500])),
+                [b"junk"],
+                encode(message(samples[2600:], 2600)),
+            ):
+                sender.send_multipart(frames)
+            wait_until(lambda: fetch(url + "healthz") == (200, "flowing\n"))
+            wait_until(lambda: metrics(url)["capastream_latency_seconds_count",] == 6)
+            seen = metrics(url)
+            wait_until(lambda: fetch(url + "healthz")[0] == 503 and len(sink.messages) == 8)
+            sender.send_multipart(encode(message(samples)))
+            wait_until(lambda: fetch(url + "healthz")[0] == 200 and len(sink.messages) == 14)
+            assert fetch(url + "state", Host="elsewhere.example")[0] == 421
+    assert seen["capastream_block_lost_total", "KernelAccumulator"] == 100
+    assert seen["capastream_block_malformed_total", "ZmqSource"] == 1
+    assert seen["capastream_block_work_seconds_total", "MusicScanner"] > 0
+    assert seen["capastream_tracks", "confirmed"] == 2 and seen["capastream_info", TITLE] == 1
+    coasting, ended, resumed = sink.messages[6:9]
+    assert (coasting.flags, [t.state for t in coasting.tracks]) == (["stalled"], ["coasting"] * 2)
+    assert (ended.tracks, [e.event for e in ended.events]) == ([], ["death"] * 2)
+    assert (resumed.flags, [t.id for t in resumed.tracks]) == (["restart"], [3, 4])
+
+
+def test_a_browser_that_never_reads_holds_nothing_up():
+    graph, dashboard = watched(cs.FrontEnd(endless()), port := free_port())
+    with running(graph), socket.create_connection(("127.0.0.1", port)) as deaf:
+        deaf.sendall(b"GET /state HTTP/1.1\r\nHost: localhost\r\n\r\n" * 500)
+        wait_until(lambda: graph.stats()["Tracker"].items_out > 300)
+        assert fetch(dashboard.url + "healthz")[0] == 200
+
+
+@pytest.mark.parametrize(
+    "array", [SMALL, RING, cs.DiscreteArray(np.random.default_rng(0).uniform(-1, 1, (12, 3)), 1)]
+)
+def test_the_sky_map_puts_a_source_where_it_is(array):
+    samples = cs.emulate(cs.Scene(array, [emitter(120, 45)]), 2000)
+    (update,) = run_blocks(
+        [message(samples, array=array)], [*processors()[:2], cs.MusicScanner(spectrum=True)]
+    )
+    picture = SkyMap(array, 101).render(update.spectrum)
+    assert np.unravel_index(picture.argmax(), picture.shape) == pytest.approx((28.3, 37.5), abs=2)

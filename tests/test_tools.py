@@ -1,0 +1,23 @@
+import sys
+
+import pytest
+
+from tests.support import ROOT, background
+
+
+def run_tool(name, *arguments):
+    with background(ROOT / "tools" / name, *arguments, program=[sys.executable]) as tool:
+        printed, complaints = tool.communicate(timeout=280)
+    assert tool.returncode == 0, printed + complaints
+    return printed
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts descriptors and kills processes")
+def test_a_short_soak():
+    assert "FAIL" not in run_tool("soak.py", "--minutes", 1, "--rate", 4000, "--short")
+
+
+def test_the_papers_figures_in_quick_mode(tmp_path):
+    run_tool("reproduce_paper.py", "--quick", "--output", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 6
+    assert '"CRLB, CAPA",0.001,4.929e-09,8.984e-10' in (tmp_path / "noise.csv").read_text("utf-8")
