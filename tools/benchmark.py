@@ -42,7 +42,7 @@ def time_track(folder, *options, browser=None):
     return (lines[-1][0] - lines[0][0]) / (len(lines) - 1), estimates, peak / 1e6
 
 
-def dashboard_cost(folder, rounds=3):
+def dashboard_cost(folder, rounds=5):
     """The share of throughput lost with a page open, from runs that take turns."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -27,7 +27,7 @@ from capastream.monitor.live_view import LiveView
 from capastream.runtime.block import Block, Source
 from capastream.runtime.flowgraph import Flowgraph
 
-_SPECTRUM_SECONDS = 0.2
+_SPECTRUM_SECONDS = 0.25
 
 
 def estimator(

@@ -15,16 +15,17 @@ class SkyMap:
         radius = np.hypot(x, y)
         self.inside = radius <= 1
         directions = unit_vectors(np.degrees(np.arctan2(y, x)), 90 * (1 - np.minimum(radius, 1)))
-        places = ScanGrid(array).places(array.sky.points(directions))
-        self._corners, self._fractions = np.floor(places).astype(int), places % 1
+        grid = ScanGrid(array)
+        places = grid.places(array.sky.points(directions)).reshape(-1, 2)
+        height, width, _ = grid.points.shape
+        steps = np.array(list(np.ndindex(2, 2)))[:, None]
+        rows, columns = np.moveaxis(np.floor(places).astype(int) + steps, -1, 0)
+        self._corners = np.minimum(rows, height - 1) * width + columns % width
+        # Bilinear in the values that a spectrum has, which end at the horizon.
+        weights = np.where(steps, places % 1, 1 - places % 1).prod(axis=-1) + 1e-9
+        weights *= np.linalg.norm(grid.points, axis=-1).ravel()[self._corners] <= 1 + 1e-9
+        self._weights = (weights / np.maximum(weights.sum(axis=0), 1e-12)).astype(np.float32)
 
     def render(self, spectrum: np.ndarray) -> np.ndarray:
-        """Bilinear in the values that the spectrum has, which end at the horizon."""
-        total, weights = np.zeros((2, *self.inside.shape))
-        for step in np.ndindex(2, 2):
-            rows, columns = np.moveaxis(self._corners + step, -1, 0)
-            values = spectrum[np.minimum(rows, len(spectrum) - 1), columns % spectrum.shape[1]]
-            weight = np.where(step, self._fractions, 1 - self._fractions).prod(axis=-1) + 1e-9
-            total += weight * np.nan_to_num(values)
-            weights += weight * np.isfinite(values)
-        return total / np.maximum(weights, 1e-12)
+        corners = np.nan_to_num(spectrum).take(self._corners)
+        return (corners * self._weights).sum(axis=0).reshape(self.inside.shape)
