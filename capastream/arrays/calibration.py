@@ -35,8 +35,9 @@ def load_gains(path: Path, wavelength: float | None) -> tuple[tuple[float, float
             table = msgspec.json.decode(read_text(path))
         except (msgspec.DecodeError, RecursionError) as error:
             raise InputError(f"{error}; make the file with `capastream calibrate`") from None
-        if isinstance(table, dict) and table.get("version", VERSION) != VERSION:
-            raise InputError(f"calibration version {table['version']} needs a later capastream")
+        version = table.get("version") if isinstance(table, dict) else None
+        if isinstance(version, int) and version != VERSION:
+            raise InputError(f"calibration version {version} needs a later capastream")
         calibration = convert(table, Calibration)
     if wavelength and abs(calibration.wavelength / wavelength - 1) > 0.01:
         log.warning(

@@ -13,6 +13,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | 
 _AXIS = re.compile(
     r"(?:pos(?:ition)?[ _]?)?([xyz]|east|north|up)(?:[ _]?pos(?:ition)?)?\b[ _(\[/]*(\w*)[)\]]?"
 )
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|##+[,;\t])")
 _COMPASS_AXES = {"east": "x", "north": "y", "up": "z"}
 _UNITS = {"": 1.0, "m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
 
@@ -44,10 +45,12 @@ def _split(text: str) -> list[Row]:
     for delimiter in ";\t| ,":
         rows: list[Row] = []
         for number, line in lines:
-            comment = line.startswith("#")
+            comment = line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
             try:
                 (cells,) = csv.reader(
-                    [line.lstrip("# ")], delimiter=delimiter, skipinitialspace=True
+                    [line.lstrip("# ") if comment else line],
+                    delimiter=delimiter,
+                    skipinitialspace=True,
                 )
             except csv.Error as error:
                 raise InputError(f"line {number}: {error}") from None

@@ -73,7 +73,7 @@ class _Timed(Message, frozen=True, kw_only=True):
 class _Input(_Timed, frozen=True, kw_only=True):
     stream: Stream = Stream()
     index: Index
-    time_ns: int | None = None
+    time_ns: Annotated[int, msgspec.Meta(ge=-(1 << 62), le=(1 << 63) - 1)] | None = None
     """The time of snapshot `index`. Left out, it is `index / rate`."""
 
     def time_of(self, index: int) -> int:

@@ -58,8 +58,11 @@ def find_floor(
     else:
         rank = _information_rank(values, rests, nodes, snapshots, criterion)
     floor = Floor(rank, float(noises[rank]), float(thresholds[rank]), snapshots)
-    if criterion == "edge" and len(values) == nodes <= snapshots and _is_rough(values, snapshots):
-        return _rough_floor(values, snapshots, cap) if rank else floor
+    if criterion == "edge" and rank and len(values) == nodes <= snapshots:
+        # On a few nodes, a handful of faint eigenvalues is more likely coupling than sources.
+        faint = nodes < SMALL_ARRAY and 2 * rank > nodes and values[rank - 1] < 2 * floor.noise
+        if faint or _is_rough(values, snapshots):
+            return _rough_floor(values, snapshots, cap)
     return floor
 
 

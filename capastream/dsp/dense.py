@@ -23,7 +23,7 @@ def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 class CovarianceSolver:
     def __init__(self, window: Window, request: Request) -> None:
         self._request, self._snapshots = request, sum(window.counts)
-        self._slices = window.matrix
+        self._slices, self._counts = window.matrix, np.array(window.counts)
         self._covariance = self._slices.sum(axis=0) / self._snapshots
         self.power = self._covariance.diagonal().real
         self.mean = 0j * self.power if window.sums is None else window.sums / self._snapshots
@@ -31,7 +31,8 @@ class CovarianceSolver:
     def solve(self, gain: np.ndarray) -> Eigenpairs:
         matrix = self._covariance * np.outer(gain, gain)
         values, columns = _leading(matrix, self._request.cap + SPARE_PAIRS)
-        floor = self._request.floor(values, matrix.trace().real, gain, self._snapshots)
+        independent = round(self._snapshots / self._oversampling(columns, gain))
+        floor = self._request.floor(values, matrix.trace().real, gain, independent)
         vectors = columns[:, : self._request.pairs(floor, values)].T
         energies = self._snapshots * usable(values)[: len(vectors), None]
         probes = vectors * gain / np.sqrt(energies)
@@ -39,6 +40,25 @@ class CovarianceSolver:
         crowded = not floor.flat or floor.rank >= max(8, len(matrix) / 6)
         activity = probes.conj() @ self._slices @ probes.T
         return Eigenpairs(values, vectors, activity, floor, matrix if crowded else None)
+
+    def _oversampling(self, columns: np.ndarray, gain: np.ndarray) -> float:
+        """How many snapshots make one independent one, as filtered noise needs several to.
+
+        It shows in how far the weakest eigenvectors correlate by chance within each slice.
+        """
+        nodes, filled = int(np.count_nonzero(gain)), self._counts > 0
+        if not 3 <= nodes <= min(columns.shape[1], self._snapshots / 20) or filled.sum() < 5:
+            return 1.0
+        probes = columns[:, max(0, nodes - 8) : nodes].T * gain
+        products = probes.conj() @ self._slices[filled] @ probes.T
+        powers = np.maximum(np.einsum("sii->si", products).real, 1e-150)
+        coherence = abs(products) ** 2 / powers[:, :, None] / powers[:, None]
+        scores = np.tensordot(self._counts[filled], coherence, 1)[np.triu_indices(len(probes), 1)]
+        freedom = filled.sum() - 1
+        factor = float(np.median(scores)) / freedom
+        if factor < 1 + 5 / np.sqrt(freedom * len(scores)):
+            return 1.0
+        return min(1.2 * factor, self._snapshots / (2 * nodes))
 
 
 class KernelSolver:

@@ -105,6 +105,7 @@ class KrylovSolver:
             return True
         # A strong newcomer shows in the power left unexplained.
         wobble = math.sqrt(2 / (self._snapshots * len(self.power)))
+        self._searched_noise = min(self._searched_noise, floor.noise * (1 + 3 * wobble))
         return floor.noise > self._searched_noise * (1 + 5 * wobble)
 
     def _unconverged(self, values: np.ndarray, errors: np.ndarray, floor: Floor) -> np.ndarray:

@@ -43,12 +43,14 @@ class Search:
     def run(self) -> tuple[Fit, int]:
         """The fit, and how many of its sources the data itself vouches for; those come first."""
         starts = self._music_peaks()
-        fit = self._merged(self._pruned(Fit(self._evidence, starts, 0 * starts).polished()))
+        fit = self._merged(
+            self._pruned(Fit(self._evidence, starts, 0 * starts).polished()), _TWIN_BEAMS
+        )
         found = len(fit.points)
         while len(fit.points) < self._most and (trial := self._discovered(fit)):
             fit = trial
         if len(fit.points) > found:
-            fit = self._pruned(fit, keep_echoes=True)
+            fit = self._merged(self._pruned(fit, keep_echoes=True), NEAR_BEAMS)
         vouched = len(fit.points)
         while len(fit.points) < (self._subspace.sources or 0):
             trial = self._grown(fit, self._residual_peak(fit)[0])
@@ -83,15 +85,17 @@ class Search:
             fit = fit.minus(int(shares.argmin())).polished()
         return fit
 
-    def _merged(self, fit: Fit) -> Fit:
+    def _merged(self, fit: Fit, beams: float) -> Fit:
         """A fast source has several peaks, whose fits all end up on its one path."""
-        source = len(fit.points) - 1
-        while self._evidence.moving and source > 0:
-            if self._sky.beams(fit.points[:source] - fit.points[source]).min() < _TWIN_BEAMS:
+        if not self._evidence.moving or len(fit.points) < 2:
+            return fit
+        order = np.argsort(-fit.shares(self._evidence.covariances))
+        fit = Fit(self._evidence, fit.points[order], fit.rates[order])
+        for source in range(len(order) - 1, 0, -1):
+            if self._sky.beams(fit.points[:source] - fit.points[source]).min() < beams:
                 fewer = fit.minus(source).polished()
                 if not self._gains_enough(fewer, fit, fit.points[source]):
                     fit = fewer
-            source -= 1
         return fit
 
     def _discovered(self, fit: Fit) -> Fit | None:

@@ -37,6 +37,7 @@ def test_positions_as_people_save_them(text):
         ("1,0.5,0\n2,0,0.5\n3,-0.5,0", "row number"),
         ("0,5,1,5\n2,5,3,5", "decimal commas"),
         ("x (ft),y (ft)\n0,1", "unit"),
+        ("x,y\n#DIV/0!,1\n2,3\n4,5", "'#DIV/0!' is not a number"),
         ("", "no positions"),
     ],
 )

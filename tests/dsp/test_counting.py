@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import capastream as cs
 from tests.formula import ONE_TARGET, Model, from_cosines, worst_miss
@@ -106,6 +107,17 @@ def test_dead_and_noisy_nodes_are_set_aside_while_they_last(random):
     assert updates[0].flags == ["dead_channel"] and updates[-1].flags == []
     for update in updates:
         assert len(update.detections) == 2 and worst_miss(update.detections, SOURCES) < 0.2
+
+
+@pytest.mark.parametrize("nodes", [5, 16])
+@pytest.mark.parametrize("oversampling", [4, 20])
+def test_filtered_noise_is_no_source(random, nodes, oversampling):
+    positions = circle(nodes, 0.08 * nodes)
+    array, model, counts = cs.DiscreteArray(positions, 1), Model.discrete(positions), []
+    for _ in range(40):
+        samples = model.snapshots(random, [(30, 30)], 2000, 0.1)
+        counts.append(len(cs.estimate(lfilter(np.ones(oversampling), 1, samples, axis=0), array)))
+    assert counts.count(1) >= 39
 
 
 def test_a_line_has_no_elevation(random):

@@ -39,6 +39,11 @@ def test_two_degrees_a_window_gives_one_track_without_lag(source):
     assert np.median([apart(angles(u.tracks[0]), scene.truth(u.time)[0]) for u in updates]) < 0.1
 
 
+def test_a_moving_source_60_db_over_the_noise_leaves_no_ghost():
+    loud = cs.Aperture((1, 1), 0.1, 30, "receiver")
+    assert ids(follow(emitter(170, 30, 11), array=loud, duration=0.8)[1]) == {1}
+
+
 def test_rates_are_in_degrees_a_second():
     track = follow(emitter(0, 40, 8, -5))[1][-1].tracks[0]
     assert (track.azimuth_rate_deg_s, track.elevation_rate_deg_s) == pytest.approx((8, -5), abs=0.2)
