@@ -45,16 +45,24 @@ class Tracker(Block):
     def work(self, message: Update) -> Iterator[Update]:
         assert self._keeper is not None
         window = (message.stop - message.start) / message.stream.rate
-        elapsed = (message.time_ns - self._last.time_ns) / 1e9 if self._last else 0
-        # Where the clock has started again, it took at least a window to get here.
         tracks, events = self._keeper.step(
-            message.detections, elapsed if elapsed > 0 else window, window
+            message.detections, self._elapsed(message) or window, window
         )
         self._save_checkpoint(self._keeper.next_id)
         flags = with_gap(message.flags) if self.restarted and self._last is None else message.flags
         self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
         self._ended, self._stalled_at = [], None
         yield self._last
+
+    def _elapsed(self, message: Update) -> float:
+        """Seconds since the last update, or zero where the counter and the clock both restarted."""
+        if self._last is None:
+            return 0.0
+        counted = (message.stop - self._last.stop) / message.stream.rate
+        # Time stamps can jitter, so they are used only where the count may have missed something.
+        if counted > 0 and not {"gap", "restart", "retune"}.intersection(message.flags):
+            return counted
+        return max(0.0, counted, (message.time_ns - self._last.time_ns) / 1e9)
 
     def stalled(self, seconds: float) -> Iterator[Update]:
         """Say once that the tracks are coasting, and again when they have coasted too long."""

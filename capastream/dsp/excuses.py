@@ -7,7 +7,7 @@ import numpy as np
 from capastream.dsp.fit import Fit
 from capastream.dsp.spikes import Spikes
 
-NEAR_BEAMS = 2.0
+NEAR_BEAMS = 2.5
 
 
 def excuse(fit: Fit, spikes: Spikes, point: np.ndarray) -> float:

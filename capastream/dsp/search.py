@@ -43,9 +43,8 @@ class Search:
     def run(self) -> tuple[Fit, int]:
         """The fit, and how many of its sources the data itself vouches for; those come first."""
         starts = self._music_peaks()
-        fit = self._merged(
-            self._pruned(Fit(self._evidence, starts, 0 * starts).polished()), _TWIN_BEAMS
-        )
+        fit = self._pruned(Fit(self._evidence, starts, 0 * starts).polished())
+        fit = self._merged(fit, _TWIN_BEAMS)
         found = len(fit.points)
         while len(fit.points) < self._most and (trial := self._discovered(fit)):
             fit = trial
@@ -78,9 +77,8 @@ class Search:
     def _pruned(self, fit: Fit, keep_echoes: bool = False) -> Fit:
         while count := len(fit.points):
             shares = fit.shares(self._dimensions)
-            if shares.min() >= (
-                _FAINTEST_ECHO / 2 if keep_echoes else self._least_share(count - 1)
-            ):
+            least = _FAINTEST_ECHO / 2 if keep_echoes else self._least_share(count - 1)
+            if shares.min() >= least:
                 break
             fit = fit.minus(int(shares.argmin())).polished()
         return fit

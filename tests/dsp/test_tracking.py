@@ -5,7 +5,7 @@ import capastream as cs
 from capastream.dsp.results import Measurement
 from capastream.dsp.tracking import MAX_TRACKS, TrackKeeper
 from tests.formula import angles, apart, nearest
-from tests.support import PAPER, SMALL, emitter, processors, run_graph
+from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks, run_graph
 
 
 def follow(*sources, array=PAPER, duration=1.2, seed=0, noise_power=1e-3, **options):
@@ -42,6 +42,17 @@ def test_two_degrees_a_window_gives_one_track_without_lag(source):
 def test_a_moving_source_60_db_over_the_noise_leaves_no_ghost():
     loud = cs.Aperture((1, 1), 0.1, 30, "receiver")
     assert ids(follow(emitter(170, 30, 11), array=loud, duration=0.8)[1]) == {1}
+
+
+def test_jittery_time_stamps_do_not_shake_a_track():
+    scene, random = cs.Scene(SMALL, [emitter(0, 40, 8)], noise_power=1e-5), np.random.default_rng(0)
+    samples = cs.emulate(scene, 6000)
+    stamps = [100_000 * start + int(random.integers(5e7)) for start in range(0, 6000, 200)]
+    messages = [
+        message(samples[200 * n : 200 * n + 200], 200 * n, time_ns=t) for n, t in enumerate(stamps)
+    ]
+    (track,) = run_blocks(messages, processors())[-1].tracks
+    assert (track.id, track.azimuth_rate_deg_s) == (1, pytest.approx(8, abs=0.3))
 
 
 def test_rates_are_in_degrees_a_second():
