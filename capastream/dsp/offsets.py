@@ -21,7 +21,10 @@ def without_offset(subspace: Subspace, grid: ScanGrid, manifold: Manifold) -> Su
     if centred is subspace or subspace.mean is None:
         return subspace
     others = centred.vectors[: centred.rank]
-    common = abs(manifold.taper @ subspace.mean) > 0.95 * np.linalg.norm(subspace.mean)
+    # Strong sources leave a mean of their own, which would hide a faint offset.
+    both = np.array([subspace.mean, manifold.taper])
+    own, boresight = both - both @ others.conj().T @ others
+    common = abs(np.vdot(boresight, own)) > 0.95 * np.linalg.norm(boresight) * np.linalg.norm(own)
     if np.count_nonzero(subspace.response) < len(others) + 4 and not common:
         return subspace  # With so few nodes to spare, almost any offset is some plane wave.
     carrier = _carrier(subspace.mean, others, grid, manifold)
