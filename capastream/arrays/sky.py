@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from capastream.arrays.directions import angles_deg, wrap_deg
-
 # An extent below this, in radians of phase (rms), carries no usable information.
 _FLAT = 0.05
 # A solid array thinner than this cannot be trusted to tell above from below.
@@ -34,9 +32,11 @@ class Sky:
         self.axes = _line_axes(principal[0]) if self.rank == 1 else _plane_axes(principal[2])
         self.phases = np.ascontiguousarray(self.axes[: self.rank] @ phases.T)
         """(rank, nodes): a source at `point` has the phase `point @ phases`."""
-        self._metric = 12 * (self.phases * shares @ self.phases.T) / (2 * np.pi) ** 2
-        self.beamwidths = 1 / np.sqrt(np.diag(self._metric))
+        self.metric = 12 * (self.phases * shares @ self.phases.T) / (2 * np.pi) ** 2
+        """Turns an offset between points into its squared length in beamwidths."""
+        self.beamwidths = 1 / np.sqrt(np.diag(self.metric))
         """Along each axis: λ/L for a uniform aperture of length L."""
+        self.widest_beam = float(np.linalg.eigvalsh(self.metric)[0] ** -0.5)
         upright = abs(self.axes[0, 2]) > 0.999
         self.has_azimuth = self.rank > 1 or not upright
         self.has_elevation = self.rank > 1 or upright
@@ -55,21 +55,7 @@ class Sky:
 
     def beams(self, offsets: np.ndarray) -> np.ndarray:
         """The length of (..., rank) offsets between points, in beamwidths."""
-        return np.sqrt(np.maximum((offsets @ self._metric * offsets).sum(axis=-1), 0))
-
-    def angles(self, points: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(M, 2) azimuths and elevations in degrees, and their standard deviations.
-
-        Deviations come from the angles two sigma out along each axis of the error ellipse. That
-        equals the usual linearisation, but stays finite at the zenith and the horizon.
-        """
-        variances, axes = np.linalg.eigh(covariances)
-        reach = 2 * np.sqrt(np.clip(variances, 0, 0.2))[:, :, None] * axes.swapaxes(1, 2)
-        probes = points[:, None] + np.concatenate([0 * reach[:, :1], reach, -reach], axis=1)
-        angles = np.stack(angles_deg(self.directions(probes)), axis=-1)
-        swings = wrap_deg(angles[:, 1:] - angles[:, :1]) ** 2
-        worst = np.maximum(swings[:, : self.rank], swings[:, self.rank :])
-        return angles[:, 0], np.sqrt(worst.sum(axis=1)) / 2
+        return np.sqrt(np.maximum((offsets @ self.metric * offsets).sum(axis=-1), 0))
 
 
 def _facing(vector: np.ndarray, preference: tuple[int, ...]) -> np.ndarray:

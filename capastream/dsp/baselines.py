@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from capastream.arrays.sky import Sky
+from capastream.dsp.angles import angle_fields
 from capastream.dsp.counting import SMALL_ARRAY
-from capastream.dsp.results import Detection, Measurement, angle_fields
+from capastream.dsp.results import Detection, Measurement
 from capastream.dsp.scan import ScanGrid
 from capastream.dsp.subspace import Subspace
 

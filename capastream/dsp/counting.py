@@ -1,6 +1,8 @@
 """How many eigenvalues stand above the noise."""
 
+import math
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Literal
 
 import numpy as np
@@ -27,10 +29,10 @@ class Floor:
     flat: bool = True
 
 
-def noise_edge(nodes: float | np.ndarray, snapshots: float | np.ndarray) -> np.ndarray:
+def noise_edge(nodes: float, snapshots: float) -> float:
     """The level, over σ², that white noise's largest eigenvalue stays under."""
-    root_n, root_t = np.sqrt(nodes), np.sqrt(snapshots)
-    scale = (root_n + root_t) * np.cbrt(1 / root_n + 1 / root_t)
+    root_n, root_t = math.sqrt(nodes), math.sqrt(snapshots)
+    scale = (root_n + root_t) * math.cbrt(1 / root_n + 1 / root_t)
     return ((root_n + root_t) ** 2 + _TRACY_WIDOM * scale) / snapshots
 
 
@@ -43,21 +45,23 @@ def find_floor(
     criterion: Criterion = "edge",
 ) -> Floor:
     """Judge the leading eigenvalues `values`, in falling order, of a matrix with this `trace`."""
-    ranks = np.arange(min(len(values), cap, nodes - 1, snapshots - 1) + 1)
-    rests = trace - np.concatenate([[0], np.cumsum(values[: len(ranks) - 1])])
-    rests = np.maximum(rests, 1e-8 * trace)
-    # Each eigenpair removed takes one row and one column's worth of noise with it.
-    per_node = rests / (nodes - ranks)
-    noises = per_node * snapshots / (snapshots - ranks)
-    thresholds = per_node * noise_edge(nodes - ranks, snapshots - ranks)
-    thresholds = np.maximum(thresholds, DYNAMIC_RANGE * values[0])
+    leading = values[: min(cap, nodes - 1, snapshots - 1)].tolist()
+    rests = [max(trace - taken, 1e-8 * trace) for taken in accumulate(leading, initial=0.0)]
+    least = DYNAMIC_RANGE * float(values[0])
+
+    def threshold(rank: int) -> float:
+        # Each eigenpair removed takes one row and one column's worth of noise with it.
+        return max(rests[rank] / (nodes - rank) * noise_edge(nodes - rank, snapshots - rank), least)
+
     if criterion == "edge":
         # The last to pass counts, since sources not yet removed inflate the noise before it.
-        passed = np.flatnonzero(values[: len(ranks) - 1] > thresholds[:-1])
-        rank = int(passed[-1]) + 1 if len(passed) else 0
+        rank = len(leading)
+        while rank and not leading[rank - 1] > threshold(rank - 1):
+            rank -= 1
     else:
-        rank = _information_rank(values, rests, nodes, snapshots, criterion)
-    floor = Floor(rank, float(noises[rank]), float(thresholds[rank]), snapshots)
+        rank = _information_rank(values, np.array(rests), nodes, snapshots, criterion)
+    noise = rests[rank] / (nodes - rank) * snapshots / (snapshots - rank)
+    floor = Floor(rank, float(noise), float(threshold(rank)), snapshots)
     if criterion == "edge" and rank and len(values) == nodes <= snapshots:
         # On a few nodes, a handful of faint eigenvalues is more likely coupling than sources.
         faint = nodes < SMALL_ARRAY and 2 * rank > nodes and values[rank - 1] < 2 * floor.noise
@@ -98,6 +102,6 @@ def _rough_floor(values: np.ndarray, snapshots: int, cap: int) -> Floor:
         lower, noise = np.quantile(values, [0.25, 0.5])
         # White noise has its quartiles 0.81 √(N/T) from its median.
         effective = min(snapshots, nodes * (0.81 * noise / max(noise - lower, 1e-9 * noise)) ** 2)
-        threshold = noise * float(noise_edge(nodes, effective))
+        threshold = noise * noise_edge(nodes, effective)
     rank = min(int(np.sum(values > threshold)), cap, nodes - 1)
     return Floor(rank, float(noise), float(threshold), float(effective), flat=False)

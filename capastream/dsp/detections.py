@@ -1,11 +1,13 @@
 """Turns a fit into detections, with error bars and signal-to-noise ratios from the data."""
 
 import math
+from statistics import fmean
 
 import numpy as np
 
+from capastream.dsp.angles import angle_fields
 from capastream.dsp.fit import Fit
-from capastream.dsp.results import Detection, Measurement, angle_fields
+from capastream.dsp.results import Detection, Measurement
 from capastream.dsp.spikes import Spikes
 
 
@@ -15,17 +17,17 @@ def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
     if not count:
         return []
     scale = np.sqrt(np.maximum(spikes.levels - 1, 1e-3))
-    amplitudes = fit.amplitudes * scale
-    powers = (amplitudes @ subspace.activity * amplitudes.conj()).real.sum(axis=2).T
-    powers = np.maximum(powers, 1e-12)
+    powers = np.maximum(fit.powers(subspace.activity * (scale[:, None] * scale)), 1e-12).T.tolist()
     # Two sources in one place can take huge opposite amplitudes.
-    totals = np.minimum(powers.sum(axis=1), 2 * spikes.levels.sum())
+    most = 2 * sum(spikes.levels.tolist())
+    totals = [min(sum(own), most) for own in powers]
     orders = 1 + fit.evidence.moving
     covariance = fit.covariance().reshape(orders, count, rank, orders, count, rank)
-    covariances = np.einsum("amibmj->mabij", covariance)
+    covariances = covariance.diagonal(0, 1, 4).transpose(4, 0, 2, 1, 3)
     if fit.evidence.moving:
         # The moving fit takes the waveforms as known, which flatters a weak source.
-        covariances = covariances * (1 + 1 / np.maximum(totals - 1, 0.3))[:, None, None, None, None]
+        flattery = np.array([1 + 1 / max(total - 1, 0.3) for total in totals])
+        covariances = covariances * flattery[:, None, None, None, None]
     fields = angle_fields(fit.evidence.manifold.sky, fit.points, covariances[:, 0, 0])
     order = sorted(range(count), key=lambda source: (source >= vouched, -totals[source]))
     return [
@@ -43,24 +45,24 @@ def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
 
 
 def _measure(
-    fit: Fit, spikes: Spikes, source: int, powers: np.ndarray, covariance: np.ndarray
+    fit: Fit, spikes: Spikes, source: int, powers: list[float], covariance: np.ndarray
 ) -> Measurement:
+    times, widths = spikes.times, spikes.widths
     # Noise adds about one unit of power to every slice; only the excess tells the time.
-    levels = powers / np.maximum(spikes.portions, 1e-9) * (spikes.portions > 0)
-    on = levels >= min(levels.max(), max(0.02 * levels.max(), min(2.0, 0.3 * levels.max())))
-    shares = powers * on / (powers @ on)
-    epoch = float(shares @ spikes.times)
-    first, last = np.flatnonzero(on)[[0, -1]]
-    heard = (
-        float(spikes.times[first] - spikes.widths[first] / 2),
-        float(spikes.times[last] + spikes.widths[last] / 2),
-    )
+    levels = [part and power / part for power, part in zip(powers, spikes.portions, strict=True)]
+    peak = max(levels)
+    least = min(peak, max(0.02 * peak, min(2.0, 0.3 * peak)))
+    on = [part for part, level in enumerate(levels) if level >= least]
+    total = sum(powers[part] for part in on)
+    shares = {times[part]: powers[part] / total for part in on}
+    epoch = sum(time * share for time, share in shares.items())
+    heard = times[on[0]] - widths[on[0]] / 2, times[on[-1]] + widths[on[-1]] / 2
     # A slice shows how much power it held but not when, which matters if the source switched.
-    epoch_std = float(spikes.widths.max() * 0.3 * (shares.max() if not on.all() else 0.03))
+    epoch_std = max(widths) * 0.3 * (max(shares.values()) if len(on) < len(times) else 0.03)
     point, rate, spread = fit.points[source], fit.rates[source], covariance[0, 0]
     # Any faster, and the motion would have raised an eigenvalue of its own.
-    beamwidth = float(fit.evidence.manifold.sky.beamwidths.mean())
-    variance = (1.5 * beamwidth / (heard[1] - heard[0])) ** 2 / powers.sum()
+    beamwidth = fmean(fit.evidence.manifold.sky.beamwidths.tolist())
+    variance = (1.5 * beamwidth / (heard[1] - heard[0])) ** 2 / sum(powers)
     if fit.evidence.moving:
         point = point + epoch * fit.rates[source]
         spread = (
@@ -72,7 +74,7 @@ def _measure(
         covariance=spread.tolist(),
         epoch=epoch,
         epoch_std=epoch_std,
-        duration=math.sqrt(12 * shares @ (spikes.times - epoch) ** 2),
+        duration=math.sqrt(12 * sum(share * (time - epoch) ** 2 for time, share in shares.items())),
         heard=heard,
         rate=rate.tolist(),
         rate_variance=float(variance),

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from capastream.dsp.likelihood import cost_and_slopes, damped_step, project_out, window_equations
 from capastream.dsp.manifold import Manifold
 
 _MAX_STEPS = 30
@@ -13,7 +14,6 @@ _LONGEST_STEP_BEAMS = 0.5
 # A last step that gains this little log-likelihood is taken without working out the fit again.
 _SETTLED = 0.05
 _CRAWL = 1e-5
-_RIDGE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -38,46 +38,26 @@ class Fit:
     def __init__(self, evidence: Evidence, points: np.ndarray, rates: np.ndarray) -> None:
         self.evidence, self.points, self.rates = evidence, points, rates
         count, rank = points.shape
-        self.paths = points + evidence.times[:, None, None] * rates
-        gram = evidence.manifold.gram(self.paths, evidence.vectors)
-        self.inverse = np.linalg.inv(gram[:, :count, :count] + _RIDGE * np.eye(count))
-        solved = self.inverse @ gram[:, :count, count:]
-        # The Schur complement: every product of D and the data after projecting A out.
-        rest = gram[:, count:, count:] - gram[:, count:, :count] @ solved
-        slopes = count * rank
-        self.amplitudes = solved[:, :, slopes:]
-        """(slices, M, pairs): each source's part in each vector."""
-        self.unexplained = rest[:, slopes:, slopes:]
-        self.cost = float(np.vdot(evidence.covariances, self.unexplained).real)
-        """The negative log-likelihood."""
-        self._slope_products = rest[:, :slopes]
-
-    @cached_property
-    def slice_equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each slice's Fisher information and score for the sources' points."""
-        count, rank = self.points.shape
-        slopes = count * rank
-        weighted = self.amplitudes.conj() @ self.evidence.covariances.conj()
-        powers = weighted @ self.amplitudes.swapaxes(1, 2)
-        spread = powers.repeat(rank, axis=1).repeat(rank, axis=2)
-        information = 2 * (self._slope_products[:, :, :slopes] * spread).real
-        scores = self._slope_products[:, :, slopes:] * weighted.repeat(rank, axis=1)
-        return information, 2 * scores.real.sum(axis=2)
+        self.paths = points[None]
+        if evidence.moving:
+            self.paths = self.paths + evidence.times[:, None, None] * rates
+        swept = project_out(evidence.manifold.gram(self.paths, evidence.vectors), count)
+        data = count * (1 + rank)
+        self.inverse = swept[:, :count, :count]
+        self.amplitudes = swept[:, :count, data:]
+        """(slices, sources, pairs): each source's part in each vector."""
+        self.unexplained = swept[:, data:, data:]
+        self.cost, *self.slice_equations = cost_and_slopes(swept, evidence.covariances, count, rank)
+        """The negative log-likelihood; each slice's information and score for the points."""
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
         """The information and score for all points, followed by all rates if they are fitted."""
-        slice_information, slice_scores = self.slice_equations
-        sky, (count, rank) = self.evidence.manifold.sky, self.points.shape
-        powers = self.evidence.times ** np.arange(1 + self.evidence.moving)[:, None]
-        score = (powers @ slice_scores).ravel()
-        information = np.einsum("as,bs,sij->aibj", powers, powers, slice_information)
-        information = information.reshape(len(score), -1)
-        # A weak prior keeps what the data cannot show, such as a brief source's rate, near zero.
-        information = information + np.diag(np.tile(sky.beamwidths**-2, len(score) // rank))
-        if self.evidence.moving:
-            score[count * rank :] -= (self.rates / sky.beamwidths**2).ravel()
-        if rank == 3:
+        sky = self.evidence.manifold.sky
+        information, score = window_equations(
+            *self.slice_equations, self.evidence.times, self.rates, sky.beamwidths
+        )
+        if sky.rank == 3:
             flat = self._tangent(len(score))
             stiff = information.diagonal().max() * (np.eye(len(score)) - flat)
             return flat @ information @ flat + stiff, flat @ score
@@ -89,15 +69,14 @@ class Fit:
 
     def polished(self) -> "Fit":
         """The nearest optimum, by Levenberg-Marquardt steps."""
-        best, damping = self, 0.0
-        for _ in range(_MAX_STEPS if len(self.points) else 0):
-            information, score = best.equations
-            step = np.linalg.solve(information + damping * np.diag(information.diagonal()), score)
-            points, rates = best._stepped(step)
-            if (
-                step @ score < 2 * _SETTLED
-                and best.evidence.manifold.sky.beams(points - best.points).max() < 0.01
-            ):
+        best, damping, count = self, 0.0, len(self.points)
+        for _ in range(_MAX_STEPS if count else 0):
+            step, gain, beams = damped_step(
+                *best.equations, damping, self.evidence.manifold.sky.metric
+            )
+            lengths = beams.tolist()
+            points, rates = best._stepped(step / max(1, max(lengths) / _LONGEST_STEP_BEAMS))
+            if gain < 2 * _SETTLED and max(lengths[:count]) < 0.01:
                 best = copy.copy(best)
                 best.points, best.rates = points, rates
                 break
@@ -121,10 +100,13 @@ class Fit:
         points, rates = np.delete(self.points, source, 0), np.delete(self.rates, source, 0)
         return Fit(self.evidence, points, rates)
 
+    def powers(self, covariances: np.ndarray) -> np.ndarray:
+        """(slices, sources): each source's power in data with these `covariances`."""
+        return np.vecdot(self.amplitudes, self.amplitudes @ covariances).real
+
     def shares(self, covariances: np.ndarray) -> np.ndarray:
         """How much of data with these `covariances` only each source explains."""
-        own = (self.amplitudes @ covariances * self.amplitudes.conj()).real.sum(axis=2)
-        return (own / np.einsum("smm->sm", self.inverse).real).sum(axis=0)
+        return (self.powers(covariances) / self.inverse.diagonal(0, 1, 2).real).sum(axis=0)
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -136,8 +118,6 @@ class Fit:
 
     def _stepped(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = step.reshape(-1, *self.points.shape)
-        longest = self.evidence.manifold.sky.beams(steps).max()
-        steps = steps / max(1, longest / _LONGEST_STEP_BEAMS)
         points = self.points + steps[0]
         rates = self.rates + steps[1] if self.evidence.moving else self.rates
         if points.shape[1] == 3:

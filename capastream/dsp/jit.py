@@ -1,6 +1,11 @@
 """Numba compilation, done at import so that nothing compiles once data flows."""
 
+import atexit
+import os
+import shutil
+import tempfile
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,22 +17,34 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def kernel(*arguments: str) -> Callable[[F], F]:
-    """Compile a function that returns nothing and releases the GIL.
+def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
+    """Compile a function. It releases the GIL, unless it is too `brief` to repay the handover.
 
     Each argument is a type name, with ":" and a dimension count for a contiguous array, and
     "out " before an array that the function writes: "float32:2", "out float64:1", "int64".
+    A kernel calls only those of its own file, since Numba's cache sees no change in another.
     """
-    signature = types.void(*map(_numba_type, arguments))
+    signature = tuple(map(_numba_type, arguments))
+    options = {"nogil": not brief, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
     def decorate(function: F) -> F:
-        options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-        try:
-            return cast(F, numba.njit(signature, cache=True, **options)(function))
-        except (RuntimeError, OSError):  # Nowhere to keep the cache.
-            return cast(F, numba.njit(signature, **options)(function))
+        for prepare in (lambda: None, _cache_until_exit):
+            try:
+                prepare()
+                return cast(F, numba.njit([signature], cache=True, **options)(function))
+            except (RuntimeError, OSError):  # Nowhere to keep the cache.
+                continue
+        return cast(F, numba.njit([signature], **options)(function))
 
     return decorate
+
+
+@cache
+def _cache_until_exit() -> None:
+    """A folder for this run alone, which spares the blocks' processes from compiling again."""
+    folder = tempfile.mkdtemp(prefix="capastream-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = folder
 
 
 def _numba_type(text: str) -> Any:

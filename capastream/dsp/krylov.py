@@ -1,197 +1,259 @@
-"""Warm-started, matrix-free eigendecomposition of a sliding window.
+"""Warm-started, matrix-free eigendecomposition of a sliding window, by block Lanczos steps.
 
-The solver keeps a small basis and, for each slice of the window, that slice's covariance times
-the basis. A hop then costs one product with the new snapshots. The whole window is read only to
-add a vector, when the residual shows that the basis no longer gives the accuracy asked for.
+The basis grows only when a residual shows that it no longer gives the accuracy asked for, or to
+look for a source that it does not hold.
 """
 
 import math
 from dataclasses import dataclass
-from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 
+from capastream.arrays.array import Array
 from capastream.dsp.counting import Floor
-from capastream.dsp.products import add_covariance_product, node_moments
-from capastream.dsp.ring import Ring
-from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request, usable
+from capastream.dsp.images import WindowImages, sum_slots
+from capastream.dsp.jit import kernel
+from capastream.dsp.lookout import Lookout, beam_level, has_lookout
+from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request
 from capastream.dsp.window import Window
 
 _MAX_STEPS = 40
-# Lanczos steps that lift a weak source out of the noise from a cold start.
-_COLD_STEPS = 14
+# Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
+_COLD_STEPS, _SEEDED_STEPS = 14, 4
+# A source with less than this share of the power that reaches the threshold is never reported.
+_PROMISING = 0.7
+_SPARE_VECTORS = 2
 _ROUNDING = 1e-6
 _MARGINAL = 1.1
 
 
-@dataclass
-class _Slice:
-    moments: np.ndarray
-    images: np.ndarray
-    """(basis, N): the slice's whitened Σ x xᴴ times each basis vector."""
+@dataclass(frozen=True)
+class _Ritz:
+    """The best approximations to eigenpairs within the basis, in falling order."""
+
+    values: np.ndarray
+    rotation: np.ndarray
+    """The rows that mix the basis into the vectors."""
+    residuals: np.ndarray
+    errors: list[float]
+    estimates: list[float]
+    """The values half a power step on, which the residuals give for free."""
+    floor: Floor
+
+    @property
+    def clear(self) -> int:
+        """How many stand well above the threshold."""
+        return sum(value > _MARGINAL * self.floor.threshold for value in self.estimates)
 
 
 class KrylovSolver:
-    def __init__(self, nodes: int, length: int, tolerance: float) -> None:
-        self._ring = Ring(length, (nodes,), np.complex64)
-        self._tolerance = tolerance
+    def __init__(self, array: Array, length: int, tolerance: float) -> None:
+        self._array, self._tolerance = array, tolerance
+        self._window = WindowImages(array.nodes, length)
+        self._lookout: Lookout | None = None
         self._random = np.random.default_rng(0)
-        self._basis = np.empty((0, nodes), complex)
-        self._gain = np.ones(nodes)
-        self._slices: dict[tuple[int, int], _Slice] = {}
-        self._stop: int | None = None
         self._complete_from = 0
+        self._cold = True
         self._unsearched = 1.0
+        """The share of the window that is new since the last search without a seed."""
         self._searched_noise = 0.0
-        self.power, self.mean = np.zeros(nodes), np.zeros(nodes, complex)
+        self.power, self.mean = np.zeros(array.nodes), np.zeros(array.nodes, complex)
 
     def advance(self, window: Window, request: Request) -> bool:
         """Slide to `window`. False means that rows it builds on never reached this solver."""
-        first = window.stop - len(window.snapshots)
-        if window.previous_stop is None or window.previous_stop != self._stop:
-            self._slices, self._stop = {}, window.start
+        if self._window.advance(window):
+            fresh = (window.stop - (window.previous_stop or 0)) / (window.stop - window.start)
+            self._unsearched = min(1.0, self._unsearched + fresh)
+        else:
             self._complete_from = window.previous_stop or window.start
-        known = max(self._stop or 0, window.start)
-        self._ring.clear(known, first)
-        self._ring.write(first, window.snapshots)
-        self._unsearched = min(1.0, self._unsearched + (window.stop - known) / len(self._ring.rows))
-        self._stop, self._request, self._snapshots = window.stop, request, sum(window.counts)
-        self._slices = {span: self._slice(span) for span in pairwise(window.edges)}
-        moments = np.sum([part.moments for part in self._slices.values()], axis=0)
-        self.mean, power = moments / max(1, self._snapshots)
-        self.power = power.real
+            self._cold, self._unsearched = True, 1.0
+        self._request, self._snapshots = request, sum(window.counts)
+        moments = self._window.moments
+        totals = sum_slots(moments.reshape(1, len(moments), -1)).reshape(2, -1)
+        self.mean, power = totals * (1 / max(1, self._snapshots))
+        self.power = power.real.copy()
         return window.start >= self._complete_from
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
-        if not np.array_equal(gain, self._gain):
-            self._regain(gain)
-        if not len(self._basis):
+        window = self._window
+        if gain is not window.gain and not np.array_equal(gain, window.gain):
+            window.regain(gain)
+            self._cold, self._unsearched = True, max(self._unsearched, 0.5)
+        self._trace, self._images = float(self.power @ gain**2), window.total()
+        if not len(window.basis):
             self._extend(self._noise(SPARE_PAIRS + (self._request.least or 0)))
-        trace = float(self.power @ gain**2)
-        searches, searched, rank = 0, False, None
-        for step in range(_MAX_STEPS + 1):
-            images = (
-                reduce(np.add, (part.images for part in self._slices.values())) / self._snapshots
-            )
-            values, rotation, residuals = _ritz(self._basis, images)
-            errors = np.linalg.norm(residuals, axis=1)
-            # The Rayleigh quotient half a power step on, which the residual gives for free.
-            estimates = -np.sort(-(values + errors**2 / usable(values)))
-            floor = self._request.floor(estimates, trace, gain, self._snapshots)
-            if rank is None and self._must_search(floor):
-                searches = math.ceil(_COLD_STEPS * self._unsearched**0.85)
-            elif rank is not None and floor.rank > rank:
-                searches = max(searches, 2)  # One source found may hide the next.
-            rank = floor.rank
-            chosen = np.flatnonzero(self._unconverged(estimates, errors, floor)).tolist()
-            if searches and rank < self._request.cap:
-                searches, searched = searches - 1, True
-                marginal = int(np.sum(estimates > _MARGINAL * floor.threshold))
-                chosen += {min(marginal, rank), rank} & set(range(len(values)))
-            pending = residuals[chosen]
-            if (short := self._request.pairs(floor, self.power) + 1 - len(values)) > 0:
-                pending = np.concatenate([pending, self._noise(short + 1)])
-            if step == _MAX_STEPS or not self._extend(pending):
-                break
-        if searched:
-            self._unsearched, self._searched_noise = 0.0, floor.noise
-        kept = self._request.pairs(floor, values) + SPARE_PAIRS
-        return self._recover(values[:kept], rotation[:kept], images, trace)
+        ritz = self._ritz()
+        if watched := has_lookout(self._array) and not self._cold:
+            ritz = self._watched(ritz)
+        if self._must_search(ritz.floor, watched):
+            ritz = self._converged(ritz, math.ceil(_COLD_STEPS * self._unsearched**0.85))
+            self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
+        elif not watched:
+            ritz = self._converged(ritz, 0)
+        if self._cold and self._lookout is not None:
+            self._lookout.forget()
+        self._cold = False
+        return self._recover(ritz)
 
-    def _must_search(self, floor: Floor) -> bool:
-        """Whether a source outside the basis could matter."""
-        if self._request.least is None or floor.rank < self._request.least:
+    def _watched(self, ritz: _Ritz) -> _Ritz:
+        """Converge, with the sources that the lookout sees."""
+        self._lookout = self._lookout or Lookout(self._array, self._window)
+        ritz = self._converged(ritz, 2 * (ritz.clear < ritz.floor.rank))
+        rank = -1
+        while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
+            rank = ritz.floor.rank
+            signal = _half_step(ritz.values, ritz.rotation, self._images, rank)[1]
+            if len(seeds := self._lookout.seeds(signal, ritz.floor)):
+                self._follow(seeds, ritz.floor)
+                ritz = self._converged(self._ritz(), 0)
+        return ritz
+
+    def _follow(self, seeds: np.ndarray, floor: Floor) -> None:
+        """Take Lanczos steps from the `seeds`, unless all snapshots show them to be too weak."""
+        images, basis = self._extend(seeds), self._window.basis
+        shares = basis.conj() @ seeds.T
+        powers = ((basis.conj() @ self._images.T @ shares) * shares.conj()).real.sum(axis=0)
+        sizes = (abs(seeds) ** 2).sum(axis=1)
+        level = self._snapshots * beam_level(floor, len(self.power), _PROMISING)
+        if (powers > level * sizes).any():
+            for _ in range(_SEEDED_STEPS):
+                images = self._extend(images)
+
+    def _must_search(self, floor: Floor, watched: bool) -> bool:
+        """Whether a source could be outside the basis, and matter."""
+        least = self._request.least
+        if self._cold or (not watched and (least is None or floor.rank < least)):
             return True
-        # A strong newcomer shows in the power left unexplained.
+        # A strong newcomer of any shape shows in the power left unexplained.
         wobble = math.sqrt(2 / (self._snapshots * len(self.power)))
         self._searched_noise = min(self._searched_noise, floor.noise * (1 + 3 * wobble))
         return floor.noise > self._searched_noise * (1 + 5 * wobble)
 
-    def _unconverged(self, values: np.ndarray, errors: np.ndarray, floor: Floor) -> np.ndarray:
+    def _converged(self, ritz: _Ritz, searches: int) -> _Ritz:
+        """Step until the signal is accurate, and at least `searches` times beneath it."""
+        for _ in range(_MAX_STEPS):
+            floor, size, chosen = ritz.floor, len(ritz.values), self._unconverged(ritz)
+            if searches and floor.rank < self._request.cap:
+                searches -= 1
+                chosen += {min(ritz.clear, floor.rank), floor.rank} & set(range(size))
+            short = self._request.pairs(floor, self.power) + 1 - size
+            if not chosen and short <= 0:
+                break
+            pending = [ritz.residuals[chosen], self._noise(short + 1 if short > 0 else 0)]
+            if not len(self._extend(np.concatenate(pending))):
+                break
+            ritz = self._ritz()
+            if ritz.floor.rank > floor.rank:
+                searches = max(searches, 2)  # One source found may hide the next.
+        return ritz
+
+    def _unconverged(self, ritz: _Ritz) -> list[int]:
         """Compare each eigenvector's numerical error with its statistical error."""
-        strongest, values, errors = values[0], values[: floor.rank], errors[: floor.rank]
-        gaps = np.maximum(values - floor.threshold, 0.02 * floor.threshold)
-        numerical = errors / gaps * floor.threshold / values
-        statistical = np.sqrt(len(self.power) * floor.noise / (self._snapshots * values))
-        loose = numerical > self._tolerance * np.minimum(statistical, 1)
+        floor, loose = ritz.floor, []
         # Next to the noise, eigenvectors converge slowly and are mostly noise themselves.
-        loose &= values > _MARGINAL * floor.threshold
-        return loose & (errors > _ROUNDING * np.sqrt(strongest * values))
+        for pair in range(min(ritz.clear, floor.rank)):
+            value, error = ritz.estimates[pair], ritz.errors[pair]
+            numerical = error / (value - floor.threshold) * floor.threshold / value
+            statistical = math.sqrt(len(self.power) * floor.noise / (self._snapshots * value))
+            rounding = _ROUNDING * math.sqrt(ritz.estimates[0] * value)
+            if numerical > self._tolerance * min(statistical, 1) and error > rounding:
+                loose.append(pair)
+        return loose
 
-    def _recover(
-        self, values: np.ndarray, rotation: np.ndarray, images: np.ndarray, trace: float
-    ) -> Eigenpairs:
-        """The kernel's eigenvectors e within the span of Zᴴ·basis, and the eigenfunctions Z e."""
-        scaled = rotation / np.sqrt(usable(values))[:, None]
-        factor = scaled @ images
-        refined, turn = np.linalg.eigh(factor.conj() @ factor.T)
-        refined, turn = refined[::-1], turn.T[::-1]
-        floor = self._request.floor(refined, trace, self._gain, self._snapshots)
-        turn = turn[: self._request.pairs(floor, refined)]
-        vectors = turn @ factor / np.sqrt(usable(refined)[: len(turn), None])
-        mix = turn @ scaled
-        probes = (mix @ self._basis).conj()
-        overlaps = np.stack([probes @ part.images.T for part in self._slices.values()])
-        if len(rotation) < len(self._basis):
-            self._transform(rotation)
-        return Eigenpairs(refined, vectors, overlaps @ mix.T / self._snapshots, floor)
+    def _recover(self, ritz: _Ritz) -> Eigenpairs:
+        kept = min(
+            max(ritz.floor.rank, self._request.least or 0) + _SPARE_VECTORS, len(ritz.values)
+        )
+        sums, vectors, mix = _half_step(ritz.values, ritz.rotation, self._images, kept)
+        values = sums / self._snapshots
+        floor = self._floor(values)
+        pairs = self._request.pairs(floor, values)
+        activity = self._window.overlaps(mix[:pairs])
+        if kept < len(ritz.values):
+            self._window.transform(ritz.rotation[:kept])
+        return Eigenpairs(values, vectors[:pairs], activity, floor)
 
-    def _slice(self, span: tuple[int, int]) -> _Slice:
-        if span in self._slices:
-            return self._slices[span]
-        moments = np.asarray(sum(map(node_moments, self._ring.pieces(*span))))
-        return _Slice(moments, self._multiply(span, moments, self._basis))
+    def _ritz(self) -> _Ritz:
+        values, rotation, residuals, energies = _rayleigh_ritz(self._window.basis, self._images)
+        scale, least = 1 / self._snapshots, max(1e-7 * values[0], 1e-300)
+        pairs = list(zip(values.tolist(), energies.tolist(), strict=True))
+        estimates = sorted((scale * (v + e / max(v, least)) for v, e in pairs), reverse=True)
+        errors = [scale * math.sqrt(energy) for _, energy in pairs]
+        floor = self._floor(np.array(estimates))
+        return _Ritz(values, rotation, residuals, errors, estimates, floor)
 
-    def _multiply(
-        self, span: tuple[int, int], moments: np.ndarray, vectors: np.ndarray
-    ) -> np.ndarray:
-        images = np.zeros_like(vectors)
-        energy = float(moments[1].real @ self._gain**2)
-        if energy > 0 and len(vectors):
-            probes = vectors * self._gain
-            for piece in self._ring.pieces(*span):
-                add_covariance_product(piece, probes, energy**-0.5, images)
-        images *= self._gain
-        return images
+    def _floor(self, values: np.ndarray) -> Floor:
+        return self._request.floor(values, self._trace, self._window.gain, self._snapshots)
 
-    def _extend(self, vectors: np.ndarray) -> bool:
-        """Add what is new in `vectors` to the basis, in one pass over the window."""
-        known = len(self._basis)
-        for vector in vectors:
-            length = np.linalg.norm(vector)
-            for _ in range(2):
-                vector = vector - (self._basis @ vector.conj()).conj() @ self._basis
-            if (left := np.linalg.norm(vector)) > 1e-8 * length:
-                self._basis = np.vstack([self._basis, vector / left])
-        if len(self._basis) == known:
-            return False
-        for span, part in self._slices.items():
-            added = self._multiply(span, part.moments, self._basis[known:])
-            part.images = np.concatenate([part.images, added])
-        return True
-
-    def _transform(self, matrix: np.ndarray) -> None:
-        self._basis = matrix @ self._basis
-        for part in self._slices.values():
-            part.images = matrix @ part.images
-
-    def _regain(self, gain: np.ndarray) -> None:
-        """Carry the basis over to new gains, and recompute its images."""
-        start = self._basis * (gain > 0)
-        self._gain = gain
-        self._transform(np.empty((0, len(self._basis))))
-        self._extend(start)
-        self._unsearched = max(self._unsearched, 0.5)
+    def _extend(self, vectors: np.ndarray) -> np.ndarray:
+        added = self._window.extend(vectors)
+        self._images = np.concatenate([self._images, added])
+        return added
 
     def _noise(self, count: int) -> np.ndarray:
-        draws = self._random.standard_normal((count, 2 * len(self._gain))).view(complex)
-        return draws * (self._gain > 0)
+        draws = self._random.standard_normal((count, 2 * len(self.power))).view(complex)
+        return draws * (self._window.gain > 0)
 
 
-def _ritz(basis: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Falling Ritz values, the rows that mix the basis into Ritz vectors, and their residuals."""
-    projected = basis.conj() @ images.T
-    values, columns = np.linalg.eigh((projected + projected.conj().T) / 2)
-    rotation = columns.T[::-1]
-    return values[::-1], rotation, rotation @ (images - projected.T @ basis)
+@kernel("complex128:2", "complex128:2", brief=True)
+def _falling_pairs(rows: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of the Hermitian `rows`* `images`ᵀ, and its eigenvectors as rows."""
+    size = len(rows)
+    conjugates = np.empty(rows.shape, np.complex128)
+    for k in range(size):
+        for n in range(rows.shape[1]):
+            conjugates[k, n] = rows[k, n].conjugate()
+    product = np.dot(conjugates, images.T)
+    for i in range(size):
+        for j in range(i + 1):
+            product[i, j] = (product[i, j] + product[j, i].conjugate()) * 0.5
+            product[j, i] = product[i, j].conjugate()
+    rising, columns = np.linalg.eigh(product)
+    values, vectors = np.empty(size), np.empty((size, size), np.complex128)
+    for i in range(size):
+        values[i] = rising[size - 1 - i]
+        for j in range(size):
+            vectors[i, j] = columns[j, size - 1 - i]
+    return values, vectors
+
+
+@kernel("complex128:2", "complex128:2")
+def _rayleigh_ritz(basis: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Ritz values, the rows that mix the basis into their vectors, residuals and their energies."""
+    values, rotation = _falling_pairs(basis, images)
+    vectors, residuals = np.dot(rotation, basis), np.dot(rotation, images)
+    energies = np.empty(len(values))
+    for k in range(len(values)):
+        energy = 0.0
+        for n in range(basis.shape[1]):
+            residuals[k, n] -= values[k] * vectors[k, n]
+            energy += residuals[k, n].real ** 2 + residuals[k, n].imag ** 2
+        energies[k] = energy
+    return values, rotation, residuals, energies
+
+
+@kernel("float64:1", "complex128:2", brief=True)
+def _over_roots(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each row over the root of its eigenvalue, raised to where that is safe to divide by."""
+    scaled = np.empty(rows.shape, np.complex128)
+    for k in range(len(rows)):
+        scale = 1 / np.sqrt(max(values[k], 1e-7 * values[0], 1e-300))
+        for n in range(rows.shape[1]):
+            scaled[k, n] = rows[k, n] * scale
+    return scaled
+
+
+@kernel("float64:1", "complex128:2", "complex128:2", "int64", brief=True)
+def _half_step(
+    values: np.ndarray, rotation: np.ndarray, images: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The kernel's eigenpairs (λ, e) within Zᴴ times the first `count` Ritz vectors.
+
+    Returns λ, the eigenfunctions Z e / √λ, and the rows that mix Zᴴ·basis into e.
+    """
+    scaled = _over_roots(values, rotation[:count])
+    if count == 0:
+        return np.empty(0), np.empty((0, images.shape[1]), np.complex128), scaled
+    factor = np.dot(scaled, images)
+    refined, turn = _falling_pairs(factor, factor)
+    return refined, np.dot(_over_roots(refined, turn), factor), np.dot(turn, scaled)

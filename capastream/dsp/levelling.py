@@ -36,8 +36,9 @@ class Leveller:
         """The window's eigenpairs, under the last levels if those still hold."""
         silent = self._quiet(solver.power, _DEAD_POWER)
         silent[masked] = True
-        revived = (self.gain == 0) & ~silent & ~self._quiet(solver.power, 0.2)
-        if revived.any() or self.gain[silent].any():
+        dead = self.gain == 0
+        revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, 0.2)).any()
+        if revived or self.gain[silent].any():
             self.gain, self._rough_windows = self._whitening * ~silent, 0
         if not (self.gain * solver.power).any():
             self.gain = self._whitening * 0

@@ -1,5 +1,7 @@
 """Whitened steering vectors, and their inner products with their derivatives and the data."""
 
+import math
+
 import numpy as np
 
 from capastream.arrays.array import Array
@@ -11,7 +13,7 @@ class Manifold:
 
     def __init__(self, array: Array, response: np.ndarray) -> None:
         self.sky = array.sky
-        self.taper = response / np.linalg.norm(response)
+        self.taper = response / math.sqrt(response @ response)
         self._columns = array.grid[1] if array.grid and self.sky.rank == 2 else 0
 
     def steering(self, points: np.ndarray) -> np.ndarray:
@@ -35,7 +37,7 @@ class Manifold:
         return gram
 
 
-@kernel("float64:2", "float64:2", "float64:1", "int64", "out float64:3")
+@kernel("float64:2", "float64:2", "float64:1", "int64", "out float64:3", brief=True)
 def _steer(
     points: np.ndarray, phases: np.ndarray, taper: np.ndarray, columns: int, out: np.ndarray
 ) -> None:

@@ -1,8 +1,14 @@
-"""Compiled passes over raw snapshots, which are read as rows of interleaved float32."""
+"""Compiled passes over raw snapshots, which are read as rows of interleaved float32.
+
+They take four snapshots at a time, to share each load of a probe and each store of a sum.
+"""
 
 import numpy as np
 
 from capastream.dsp.jit import kernel
+
+# Snapshots that stay in the second-level cache while every probe is run over them.
+_BLOCK_VALUES = 60_000
 
 
 def snapshot_energies(snapshots: np.ndarray) -> np.ndarray:
@@ -14,21 +20,25 @@ def snapshot_energies(snapshots: np.ndarray) -> np.ndarray:
 
 def node_moments(snapshots: np.ndarray) -> np.ndarray:
     """(2, nodes): Σ x and Σ |x|² of each node."""
-    moments = np.zeros((2, 2 * snapshots.shape[1]))
-    _add_column_moments(snapshots.view(np.float32), moments)
-    moments[1, ::2] += moments[1, 1::2]
-    moments[1, 1::2] = 0
-    return moments.view(complex)
+    moments = np.zeros((2, snapshots.shape[1]), complex)
+    _add_moments(snapshots.view(np.float32), moments)
+    return moments
 
 
-def add_covariance_product(
-    snapshots: np.ndarray, probes: np.ndarray, scale: float, images: np.ndarray
+def add_slice_products(
+    ring: np.ndarray,
+    spans: np.ndarray,
+    gain: np.ndarray,
+    moments: np.ndarray,
+    probes: np.ndarray,
+    images: np.ndarray,
 ) -> None:
-    """Add Σ x (xᴴ p) to `images` for each row p of `probes`, in one pass over `snapshots`.
+    """Add Σ z (zᴴ p) to images[probe, slice], where z is a snapshot times `gain`.
 
-    `scale` should bring xᴴp near one, so that single precision neither overflows nor underflows.
+    Each slice runs over the rows of `ring` in its (first, count) of `spans`, round the end if need
+    be. Its `moments` give the scale that keeps single precision from over- and underflowing.
     """
-    _add_product(snapshots.view(np.float32), probes, scale, images)
+    _add_slice_products(ring.view(np.float32), spans, gain, moments, probes, images)
 
 
 @kernel("float32:2", "out float64:1")
@@ -40,60 +50,90 @@ def _row_energies(rows: np.ndarray, energies: np.ndarray) -> None:
         energies[t] = total
 
 
-@kernel("float32:2", "out float64:2")
-def _add_column_moments(rows: np.ndarray, moments: np.ndarray) -> None:
-    sums, energies = moments[0], moments[1]
-    for t in range(len(rows)):
-        row = rows[t]
-        for i in range(len(row)):
-            value = np.float64(row[i])
-            sums[i] += value
-            energies[i] += value * value
+@kernel("float32:2", "out complex128:2")
+def _add_moments(rows: np.ndarray, moments: np.ndarray) -> None:
+    count, width = rows.shape
+    sums, energies = np.zeros(width), np.zeros(width)
+    for t in range(0, count - 3, 4):
+        first, second, third, fourth = rows[t], rows[t + 1], rows[t + 2], rows[t + 3]
+        for i in range(width):
+            a, b = np.float64(first[i]), np.float64(second[i])
+            c, d = np.float64(third[i]), np.float64(fourth[i])
+            sums[i] += a + b + c + d
+            energies[i] += a * a + b * b + c * c + d * d
+    for t in range(count - count % 4, count):
+        for i in range(width):
+            sums[i] += rows[t, i]
+            energies[i] += np.float64(rows[t, i]) ** 2
+    for n in range(width // 2):
+        moments[0, n] += complex(sums[2 * n], sums[2 * n + 1])
+        moments[1, n] += energies[2 * n] + energies[2 * n + 1]
 
 
-@kernel("float32:2", "complex128:2", "float64", "out complex128:2")
-def _add_product(rows: np.ndarray, probes: np.ndarray, scale: float, images: np.ndarray) -> None:
+@kernel("float32:2", "float32:1", "float32:1", "float64", "out float32:2")
+def _weigh(rows: np.ndarray, p: np.ndarray, q: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """Each row's scaled dot products with `p` and `q`; zero for those that pad the last four."""
+    last = len(rows) - 1
+    for t in range(0, len(rows), 4):
+        a, b, c, d = rows[t], rows[min(t + 1, last)], rows[min(t + 2, last)], rows[min(t + 3, last)]
+        ap = aq = bp = bq = cp = cq = dp = dq = np.float32(0)
+        for i in range(len(p)):
+            ap, aq = ap + a[i] * p[i], aq + a[i] * q[i]
+            bp, bq = bp + b[i] * p[i], bq + b[i] * q[i]
+            cp, cq = cp + c[i] * p[i], cq + c[i] * q[i]
+            dp, dq = dp + d[i] * p[i], dq + d[i] * q[i]
+        for j, (with_p, with_q) in enumerate(((ap, aq), (bp, bq), (cp, cq), (dp, dq))):
+            factor = scale if t + j <= last else 0.0
+            out[t + j, 0], out[t + j, 1] = factor * with_p, factor * with_q
+
+
+@kernel("float32:2", "float32:2", "out float32:1", "out float32:1")
+def _add_weighted(rows: np.ndarray, weights: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
+    last = len(rows) - 1
+    for t in range(0, len(rows), 4):
+        a, b, c, d = rows[t], rows[min(t + 1, last)], rows[min(t + 2, last)], rows[min(t + 3, last)]
+        ap, bp, cp, dp = weights[t, 0], weights[t + 1, 0], weights[t + 2, 0], weights[t + 3, 0]
+        aq, bq, cq, dq = weights[t, 1], weights[t + 1, 1], weights[t + 2, 1], weights[t + 3, 1]
+        for i in range(len(y)):
+            ai, bi, ci, di = a[i], b[i], c[i], d[i]
+            y[i] += ap * ai + bp * bi + cp * ci + dp * di
+            z[i] += aq * ai + bq * bi + cq * ci + dq * di
+
+
+@kernel("float32:2", "int64:2", "float64:1", "complex128:3", "complex128:2", "out complex128:3")
+def _add_slice_products(
+    ring: np.ndarray,
+    spans: np.ndarray,
+    gain: np.ndarray,
+    moments: np.ndarray,
+    probes: np.ndarray,
+    images: np.ndarray,
+) -> None:
     count, nodes = probes.shape
     # Re(xᴴp) and Im(xᴴp) are real dot products of x with p and with −jp, which vectorise.
     real = np.empty((2 * count, 2 * nodes), np.float32)
     for k in range(count):
         for n in range(nodes):
-            value = probes[k, n] * scale
-            real[2 * k, 2 * n], real[2 * k, 2 * n + 1] = value.real, value.imag
-            real[2 * k + 1, 2 * n], real[2 * k + 1, 2 * n + 1] = value.imag, -value.real
-    sums = np.zeros((2 * count, 2 * nodes), np.float32)
-    last, zero = len(rows) - 1, np.float32(0)
-    # Four snapshots at a time share each load of a probe and each store of a sum.
-    for t in range(0, len(rows), 4):
-        a, b, c, d = rows[t], rows[min(t + 1, last)], rows[min(t + 2, last)], rows[min(t + 3, last)]
+            re, im = probes[k, n].real * gain[n], probes[k, n].imag * gain[n]
+            real[2 * k, 2 * n], real[2 * k, 2 * n + 1] = re, im
+            real[2 * k + 1, 2 * n], real[2 * k + 1, 2 * n + 1] = im, -re
+    block = 4 * max(1, _BLOCK_VALUES // (8 * nodes))
+    weights = np.empty((block, 2), np.float32)
+    for part in range(len(spans)):
+        first, left, energy = spans[part, 0], spans[part, 1], 0.0
+        for n in range(nodes if left else 0):
+            energy += moments[part, 1, n].real * gain[n] ** 2
+        if energy == 0:
+            continue
+        size, sums = np.sqrt(energy), np.zeros((2 * count, 2 * nodes), np.float32)
+        while left:
+            rows = ring[first : first + min(left, block)]
+            for k in range(0, 2 * count, 2):
+                _weigh(rows, real[k], real[k + 1], 1 / size, weights)
+                _add_weighted(rows, weights, sums[k], sums[k + 1])
+            first, left = (first + len(rows)) % len(ring), left - len(rows)
         for k in range(count):
-            p, q = real[2 * k], real[2 * k + 1]
-            ap = aq = bp = bq = cp = cq = dp = dq = zero
-            for i in range(2 * nodes):
-                ap, aq, bp, bq = (
-                    ap + a[i] * p[i],
-                    aq + a[i] * q[i],
-                    bp + b[i] * p[i],
-                    bq + b[i] * q[i],
-                )
-                cp, cq, dp, dq = (
-                    cp + c[i] * p[i],
-                    cq + c[i] * q[i],
-                    dp + d[i] * p[i],
-                    dq + d[i] * q[i],
-                )
-            if t + 1 > last:
-                bp = bq = zero
-            if t + 2 > last:
-                cp = cq = zero
-            if t + 3 > last:
-                dp = dq = zero
-            y, z = sums[2 * k], sums[2 * k + 1]
-            for i in range(2 * nodes):
-                ai, bi, ci, di = a[i], b[i], c[i], d[i]
-                y[i] += ap * ai + bp * bi + cp * ci + dp * di
-                z[i] += aq * ai + bq * bi + cq * ci + dq * di
-    for k in range(count):
-        y, z = sums[2 * k], sums[2 * k + 1]
-        for n in range(nodes):
-            images[k, n] += complex(y[2 * n] - z[2 * n + 1], y[2 * n + 1] + z[2 * n]) / scale
+            y, z, image = sums[2 * k], sums[2 * k + 1], images[k, part]
+            for n in range(nodes):
+                re, im = y[2 * n] - z[2 * n + 1], y[2 * n + 1] + z[2 * n]
+                image[n] += complex(re * size * gain[n], im * size * gain[n])

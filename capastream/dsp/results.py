@@ -3,9 +3,6 @@
 from typing import Literal
 
 import msgspec
-import numpy as np
-
-from capastream.arrays.sky import Sky
 
 
 class Direction(msgspec.Struct, frozen=True, kw_only=True):
@@ -57,23 +54,3 @@ class TrackEvent(msgspec.Struct, frozen=True, kw_only=True):
 
     event: Literal["birth", "death"]
     id: int
-
-
-def angle_fields(
-    sky: Sky, points: np.ndarray, covariances: np.ndarray
-) -> list[dict[str, float | None]]:
-    """The fields of `Direction` for each point."""
-    angles, deviations = sky.angles(points, covariances)
-    heading = sky.heading_deg if sky.has_azimuth else None
-    return [
-        {
-            "azimuth_deg": azimuth if sky.has_azimuth else None,
-            "elevation_deg": elevation if sky.has_elevation else None,
-            "azimuth_std_deg": azimuth_std if sky.has_azimuth else None,
-            "elevation_std_deg": elevation_std if sky.has_elevation else None,
-            "bearing_deg": None if heading is None else (heading - azimuth) % 360,
-        }
-        for (azimuth, elevation), (azimuth_std, elevation_std) in zip(
-            angles.tolist(), deviations.tolist(), strict=True
-        )
-    ]

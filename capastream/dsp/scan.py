@@ -9,15 +9,17 @@ from capastream.dsp.jit import kernel
 from capastream.errors import InputError
 
 _STEPS_PER_BEAM = 4
-_MAX_STEP = 0.05
+_WIDEST_STEP = 0.05
 _MAX_GRID_POINTS = 20_000_000
 _TABLE_VALUES = 8_000_000
 
 
-def scan_steps(array: Array) -> np.ndarray:
+def scan_steps(
+    array: Array, steps_per_beam: float = _STEPS_PER_BEAM, widest_step: float = _WIDEST_STEP
+) -> np.ndarray:
     """The grid's spacing along each axis of the sky."""
     sky = array.sky
-    steps = np.minimum(sky.beamwidths / _STEPS_PER_BEAM, _MAX_STEP)
+    steps = np.minimum(sky.beamwidths / steps_per_beam, widest_step)
     size = np.prod(2 / steps) if sky.rank < 3 else 2 * (math.pi / steps.min()) ** 2
     if size > _MAX_GRID_POINTS:
         raise InputError(
@@ -28,12 +30,17 @@ def scan_steps(array: Array) -> np.ndarray:
 
 
 class ScanGrid:
-    """Points a quarter of a beamwidth apart over all that an array can see."""
+    """Points a fraction of a beamwidth apart over all that an array can see."""
 
-    def __init__(self, array: Array) -> None:
+    def __init__(
+        self,
+        array: Array,
+        steps_per_beam: float = _STEPS_PER_BEAM,
+        widest_step: float = _WIDEST_STEP,
+    ) -> None:
         sky = array.sky
         self._phases, self._shape = sky.phases, array.grid if sky.rank == 2 else None
-        steps = scan_steps(array)
+        steps = scan_steps(array, steps_per_beam, widest_step)
         if sky.rank == 3:
             self.points = _sphere(float(steps.min()), sky.sees_below)
             self._visible = np.ones(self.points.shape[:2], np.float32)
@@ -45,25 +52,23 @@ class ScanGrid:
         self.points = points.reshape(len(axes[0]), -1, sky.rank)
         """(rows, columns, rank)"""
         self._visible = (np.linalg.norm(self.points, axis=-1) <= 1 + steps.max()).astype(np.float32)
-        phases = list(self._phases)
-        if self._shape is not None:
-            phases = [phases[0][:: self._shape[1]], phases[1][: self._shape[1]]]
-        self._factors = [
-            _conjugate_steering(axis[:, None], along[None])
-            for axis, along in zip(axes, phases, strict=True)
-        ]
-        if self._shape is not None:
-            across = self._factors[1].T
-            self._across = np.ascontiguousarray([across.real, across.imag])
+        if self._shape is None:
+            self._factors = [
+                _conjugate_steering(axis[:, None], along[None])
+                for axis, along in zip(axes, self._phases, strict=True)
+            ]
+        else:
+            columns = self._shape[1]
+            along = _real_steering(axes[0], self._phases[0, ::columns])
+            across = _real_steering(axes[1], self._phases[1, :columns])
+            self._factors = [along, np.ascontiguousarray(across.T)]
 
     def power(self, vectors: np.ndarray) -> np.ndarray:
         """Σ |aᴴ v|² over the rows v of `vectors`, for the plain steering vector a of each point."""
         vectors = np.ascontiguousarray(vectors, np.complex64)
         power = np.zeros(self._visible.shape, np.float32)
         if self._shape is not None:
-            _separable_power(
-                vectors.reshape(-1, *self._shape), self._factors[0], self._across, power
-            )
+            _separable_power(vectors.reshape(-1, *self._shape), *self._factors, power)
         elif self.points.shape[2] == 3:
             for row, points in enumerate(self.points):
                 table = self._table[row] if self._table is not None else None
@@ -88,17 +93,21 @@ class ScanGrid:
         return np.stack([row, turns * columns], axis=-1)
 
     def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The points and heights of the `count` highest local maxima."""
-        marks = np.zeros(power.shape, np.bool_)
-        _mark_peaks(power, marks)
-        places = np.flatnonzero(marks)
-        heights = power.ravel()[places]
-        best = np.argsort(-heights)[:count]
-        return self.points.reshape(power.size, -1)[places[best]], heights[best]
+        """The points, between the grid's, and heights of the `count` highest local maxima."""
+        places, heights = _highest_peaks(power, count)
+        if self.points.shape[2] == 3:
+            return self.points.reshape(power.size, -1)[places], heights
+        return _summits(power, self.points, places), heights
 
 
 def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.exp(-1j * (points @ phases)).astype(np.complex64)
+
+
+def _real_steering(axis: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Rows of cosines, then of sines, for the half of `axis` from zero up."""
+    angles = np.outer(axis[len(axis) // 2 :], phases)
+    return np.concatenate([np.cos(angles), np.sin(angles)]).astype(np.float32)
 
 
 def _sphere(step: float, below: bool) -> np.ndarray:
@@ -109,41 +118,82 @@ def _sphere(step: float, below: bool) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
 
-@kernel("complex64:3", "complex64:2", "float32:3", "out float32:2")
+@kernel("complex64:3", "float32:2", "float32:2", "out float32:2")
 def _separable_power(
     fields: np.ndarray, along: np.ndarray, across: np.ndarray, power: np.ndarray
 ) -> None:
-    """On a product grid a(u, v) = a_x(u) ⊗ a_y(v), so a scan is two small matrix products."""
+    """On a product grid a(u, v) = a_x(u) ⊗ a_y(v), so a scan is two small matrix products.
+
+    They are real, since the four beams at (±u, ±v) share their cosines and sines.
+    """
     count, kx, ky = fields.shape
-    rows, columns = power.shape
-    half = np.empty((2, kx, columns), np.float32)
-    beam = np.empty((2, columns), np.float32)
+    us, vs = len(along) // 2, across.shape[1] // 2
+    parts = np.empty((kx, 2, ky), np.float32)
+    half, whole = np.empty((2 * kx, 2 * vs), np.float32), np.empty((2 * us, 4 * vs), np.float32)
+    quadrants = np.zeros((us, 4, vs), np.float32)
     for field in range(count):
-        half[:] = 0
         for ix in range(kx):
             for iy in range(ky):
-                re, im = fields[field, ix, iy].real, fields[field, ix, iy].imag
-                for v in range(columns):
-                    half[0, ix, v] += re * across[0, iy, v] - im * across[1, iy, v]
-                    half[1, ix, v] += re * across[1, iy, v] + im * across[0, iy, v]
-        for u in range(rows):
-            beam[:] = 0
-            for ix in range(kx):
-                re, im = along[u, ix].real, along[u, ix].imag
-                for v in range(columns):
-                    beam[0, v] += re * half[0, ix, v] - im * half[1, ix, v]
-                    beam[1, v] += re * half[1, ix, v] + im * half[0, ix, v]
-            for v in range(columns):
-                power[u, v] += beam[0, v] ** 2 + beam[1, v] ** 2
+                value = fields[field, ix, iy]
+                parts[ix, 0, iy], parts[ix, 1, iy] = value.real, value.imag
+        np.dot(parts.reshape(2 * kx, ky), across, half)
+        np.dot(along, half.reshape(kx, 4 * vs), whole)
+        # By cosine or sine of u, by u, by real or imaginary part, by cosine or sine of v, by v.
+        terms = whole.reshape(2, us, 2, 2, vs)
+        for u in range(us):
+            cosine, sine, sums = terms[0, u], terms[1, u], quadrants[u]
+            for side, sign in enumerate((np.float32(1), np.float32(-1))):
+                up, down = sums[2 * side], sums[2 * side + 1]
+                for v in range(vs):
+                    even_re = cosine[0, 0, v] + sign * sine[1, 0, v]
+                    even_im = cosine[1, 0, v] - sign * sine[0, 0, v]
+                    odd_re = cosine[1, 1, v] - sign * sine[0, 1, v]
+                    odd_im = -cosine[0, 1, v] - sign * sine[1, 1, v]
+                    re, im = even_re + odd_re, even_im + odd_im
+                    up[v] += re * re + im * im
+                    re, im = even_re - odd_re, even_im - odd_im
+                    down[v] += re * re + im * im
+    for u in range(us):
+        for side, row in enumerate((us - 1 + u, us - 1 - u)):
+            for v in range(vs):
+                power[row, vs - 1 + v] = quadrants[u, 2 * side, v]
+                power[row, vs - 1 - v] = quadrants[u, 2 * side + 1, v]
 
 
-@kernel("float32:2", "out boolean:2")
-def _mark_peaks(power: np.ndarray, marks: np.ndarray) -> None:
+@kernel("float32:2", "int64", brief=True)
+def _highest_peaks(power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The flat indices and heights of local maxima above zero, in falling order."""
     rows, columns = power.shape
-    for u in range(rows):
+    places, heights, found = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.float32), 0
+    for u in range(rows if count else 0):
         for v in range(columns):
-            highest = power[u, v] > 0
+            highest = power[u, v] > heights[count - 1]
+            if not highest or (v + 1 < columns and power[u, v + 1] > power[u, v]):
+                continue
             for i in range(max(0, u - 1), min(rows, u + 2)):
                 for j in range(max(0, v - 1), min(columns, v + 2)):
                     highest &= power[i, j] <= power[u, v]
-            marks[u, v] = highest
+            if highest:
+                k, found = found, min(found + 1, count)
+                while k and heights[k - 1] < power[u, v]:
+                    places[k], heights[k], k = places[k - 1], heights[k - 1], k - 1
+                places[k], heights[k] = u * columns + v, power[u, v]
+    return places[:found], heights[:found]
+
+
+@kernel("float32:2", "float64:3", "int64:1", brief=True)
+def _summits(power: np.ndarray, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The top of a parabola through each peak and its neighbours, along each axis of a flat sky."""
+    summits = np.empty((len(places), points.shape[2]))
+    for k in range(len(places)):
+        u, v = divmod(places[k], power.shape[1])
+        for axis in range(points.shape[2]):
+            summits[k, axis] = points[u, v, axis]
+            du, dv = 1 - axis, axis
+            if 0 < (u, v)[axis] < power.shape[axis] - 1:
+                before, after = power[u - du, v - dv], power[u + du, v + dv]
+                bend = 2 * power[u, v] - before - after
+                if min(before, after, bend) > 0:
+                    step = points[u + du, v + dv, axis] - points[u, v, axis]
+                    summits[k, axis] += step * (after - before) / (2 * bend)
+    return summits

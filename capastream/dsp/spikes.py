@@ -1,10 +1,12 @@
 """What random-matrix theory says of sample eigenpairs, and the evidence that they make."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from capastream.dsp.fit import Evidence
+from capastream.dsp.jit import kernel
 from capastream.dsp.manifold import Manifold
 from capastream.dsp.subspace import Subspace
 
@@ -15,54 +17,41 @@ class Spikes:
     def __init__(self, subspace: Subspace) -> None:
         self.subspace = subspace
         self.nodes = int(np.count_nonzero(subspace.response))
-        ratio = self.nodes / subspace.snapshots
-        self.levels = np.maximum(subspace.values[: len(subspace.vectors)] / subspace.noise, 1e-3)
-        """The eigenvalues in units of noise."""
-        # A true signal-to-noise ratio ℓ shows as the eigenvalue (1 + ℓ)(1 + N/(Tℓ)).
-        excess = np.maximum(self.levels - 1 - ratio, 2 * np.sqrt(ratio))
-        self.strengths = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratio, 0))) / 2
-        self.precisions = (
-            subspace.snapshots * self.strengths * (self.strengths + ratio) / (self.strengths + 1)
+        values = subspace.values[: len(subspace.vectors)] / subspace.noise
+        self.levels, self.precisions, self._kept, self._stray = _theory(
+            values, self.nodes, subspace.snapshots
         )
-        """One over the noise variance in each dimension of each eigenvector."""
-        # Keeping only the leading eigenpairs shrinks a weak one by this much.
-        self._kept = np.maximum(1 - ratio / self.strengths**2, 0.5)
-        self._stray = np.minimum(
-            (self.strengths + ratio) / (self.strengths * (self.strengths + 1)), 0.9
-        )
-        """The noise's share of each eigenvector of the kernel."""
-        edges = np.array([edge - subspace.edges[0] for edge in subspace.edges], float)
-        self.widths = np.diff(edges) / edges[-1]
-        self.times = edges[1:] / edges[-1] - self.widths / 2 - 0.5
-        self.portions = np.array(subspace.counts) / sum(subspace.counts)
+        """For each pair: its eigenvalue in units of noise, and the rest as in `_theory`."""
+        start, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
+        spans, good = list(pairwise(subspace.edges)), sum(subspace.counts)
+        self.widths = [(stop - first) / length for first, stop in spans]
+        self.times = [(first + stop - 2 * start) / (2 * length) - 0.5 for first, stop in spans]
+        self.portions = [count / good for count in subspace.counts]
         """Each slice's share of the good snapshots."""
 
-    @cached_property
+    @property
     def steady(self) -> bool:
         """Whether the eigenfunctions stay uncorrelated in every slice, as fixed sources' do."""
-        rank, filled = self.subspace.rank, self.portions > 0
-        if rank < 2 or filled.sum() < 3:
+        subspace, filled = self.subspace, sum(map(bool, self.portions))
+        if subspace.rank < 2 or filled < 3:
             return True
-        activity = self.subspace.activity[filled, :rank, :rank]
-        own = np.maximum(np.einsum("sii->si", activity).real, 1e-12)
-        coherence = abs(activity) ** 2 / (own[:, :, None] * own[:, None])
-        scores = np.einsum("s,sij->ij", self.portions[filled], coherence) * self.subspace.snapshots
+        activity = np.ascontiguousarray(subspace.activity)
+        coherence = _worst_coherence(activity, np.array(self.portions), subspace.rank)
         # By chance each score is a sum of one unit exponential for each slice.
-        return bool(np.triu(scores, 1).max() < 2 * filled.sum() + 14)
+        return coherence * subspace.snapshots < 2 * filled + 14
 
     def evidence(self, manifold: Manifold, *, moving: bool) -> Evidence:
         vectors = self.subspace.vectors
         if not moving:
             return self.weighted(manifold, self.precisions)
         scale = np.sqrt(self.subspace.snapshots * self.levels) / self._kept
-        return Evidence(
-            manifold, vectors, self.signal_activity * np.outer(scale, scale), self.times
-        )
+        covariances = np.ascontiguousarray(self.signal_activity * np.outer(scale, scale))
+        return Evidence(manifold, vectors, covariances, np.array(self.times))
 
     @cached_property
     def signal_activity(self) -> np.ndarray:
         """Each slice's activity less the noise's, which would otherwise pass for a source."""
-        activity = self.subspace.activity - self.portions[:, None, None] * np.diag(self._stray)
+        activity = self.subspace.activity - np.multiply.outer(self.portions, np.diag(self._stray))
         scale = np.outer(self.levels, self.levels) ** 0.5
         values, axes = np.linalg.eigh(activity * scale)
         return axes * np.maximum(values, 0)[:, None] @ axes.conj().swapaxes(1, 2) / scale
@@ -71,3 +60,34 @@ class Spikes:
         return Evidence(
             manifold, self.subspace.vectors, np.diag(precisions + 0j)[None], np.zeros(1)
         )
+
+
+@kernel("float64:1", "int64", "float64", brief=True)
+def _theory(values: np.ndarray, nodes: int, snapshots: float) -> np.ndarray:
+    table, ratio = np.empty((4, len(values))), nodes / snapshots
+    for pair in range(len(values)):
+        table[0, pair] = level = max(values[pair], 1e-3)
+        # A true signal-to-noise ratio ℓ shows as the eigenvalue (1 + ℓ)(1 + N/(Tℓ)).
+        excess = max(level - 1 - ratio, 2 * np.sqrt(ratio))
+        strength = (excess + np.sqrt(max(excess**2 - 4 * ratio, 0.0))) / 2
+        # One over the noise variance in each dimension of the eigenvector.
+        table[1, pair] = snapshots * strength * (strength + ratio) / (strength + 1)
+        # Keeping only the leading eigenpairs shrinks a weak one by this much.
+        table[2, pair] = max(1 - ratio / strength**2, 0.5)
+        # The noise's share of the kernel's eigenvector.
+        table[3, pair] = min((strength + ratio) / (strength * (strength + 1)), 0.9)
+    return table
+
+
+@kernel("complex128:3", "float64:1", "int64", brief=True)
+def _worst_coherence(activity: np.ndarray, portions: np.ndarray, rank: int) -> float:
+    """The highest squared correlation of two eigenfunctions, as a mean over the slices."""
+    worst = 0.0
+    for i in range(rank):
+        for j in range(i):
+            mean = 0.0
+            for s in range(len(portions)):
+                own = max(activity[s, i, i].real, 1e-12) * max(activity[s, j, j].real, 1e-12)
+                mean += portions[s] * abs(activity[s, i, j]) ** 2 / own
+            worst = max(worst, mean)
+    return worst

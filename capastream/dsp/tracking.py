@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass
 from itertools import combinations
+from statistics import fmean
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from capastream.arrays.directions import angles_deg, wrap_deg
 from capastream.arrays.sky import Sky
+from capastream.dsp.angles import angle_fields, angle_rates
 from capastream.dsp.filters import FilterBank, Observations
-from capastream.dsp.results import Detection, Measurement, Track, TrackEvent, angle_fields
+from capastream.dsp.results import Detection, Measurement, Track, TrackEvent
 from capastream.errors import InputError
 
 MAX_TRACKS = 128
@@ -91,21 +92,21 @@ class TrackKeeper:
         seen = Observations(
             np.array([each.point for each in measurements]),
             np.array([each.covariance for each in measurements]) * overlap,
-            np.array([each.epoch for each in measurements]),
-            np.array([each.epoch_std for each in measurements]) * math.sqrt(overlap),
-            np.array([each.duration for each in measurements]),
+            np.array(
+                [(m.epoch, m.epoch_std * math.sqrt(overlap), m.duration) for m in measurements]
+            ),
         )
-        points, velocities = self._filters.means().swapaxes(0, 1)[:2]
-        offsets = seen.points - points[:, None] - seen.epochs[:, None] * velocities[:, None]
+        means = self._filters.means()
+        points, velocities = means[:, 0], means[:, 1]
+        offsets = seen.points - points[:, None] - seen.timings[:, :1] * velocities[:, None]
         self._allow_for_encounters(seen, points, velocities, offsets)
-        rows, columns = self._assign(seen, offsets, velocities, overlap, window)
-        if len(rows):
-            self._filters.update(rows, seen[columns])
-        for row, column in zip(rows, columns, strict=True):
+        if pairs := self._assign(seen, offsets, velocities, overlap, window):
+            self._filters.update(pairs, seen)
+        for row, column in pairs:
             life = self._lives[row]
             life.hits, life.misses, life.unseen = life.hits + 1, 0, 0.0
             life.silence = (_LAG - measurements[column].heard[1]) * window
-        return list(columns)
+        return [column for _, column in pairs]
 
     def _allow_for_encounters(
         self, seen: Observations, points: np.ndarray, velocities: np.ndarray, offsets: np.ndarray
@@ -113,9 +114,15 @@ class TrackKeeper:
         """Detections of sources that pass each other merge or repel, so trust them less."""
         beams = self.sky.beams
         confirmed = [row for row, life in enumerate(self._lives) if life.confirmed]
-        if len(confirmed) < 2:
+        places, farthest = points.tolist(), self.sky.widest_beam
+        close = [
+            (a, b)
+            for a, b in combinations(confirmed, 2)
+            if math.dist(places[a], places[b]) < farthest
+        ]
+        if not close:
             return
-        pairs = np.array(list(combinations(confirmed, 2)))
+        pairs = np.array(close)
         gaps, passings = (np.subtract(*part[pairs.T]) for part in (points, velocities))
         # A wrong velocity must not grow the doubt that keeps it from being corrected.
         passings /= np.maximum(1, beams(passings) / _FASTEST_PASSING_BEAMS)[:, None]
@@ -134,24 +141,27 @@ class TrackKeeper:
         velocities: np.ndarray,
         overlap: float,
         window: float,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The likeliest pairing as a whole. Confirmed tracks choose first."""
-        unseen = np.array([life.unseen for life in self._lives]) / window
-        stray = (_WANDER + np.linalg.norm(velocities, axis=1)) * unseen
-        errors = np.sqrt(np.einsum("mii->m", seen.covariances) / overlap)
-        reach = min(0.15, self.sky.beamwidths.mean() / 2) + stray[:, None] + 5 * errors
-        distances = np.linalg.norm(offsets, axis=2)
-        costs = np.minimum(-self._filters.likelihoods(seen), 50 + distances / reach)
-        costs[distances > reach] = _FORBIDDEN
-        confirmed = np.array([life.confirmed for life in self._lives])
+    ) -> list[tuple[int, int]]:
+        """The likeliest (track, observation) pairs as a whole. Confirmed tracks choose first."""
+        nearby = min(0.15, fmean(self.sky.beamwidths.tolist()) / 2)
+        strays = [
+            [nearby + (_WANDER + math.hypot(*velocity)) * life.unseen / window]
+            for life, velocity in zip(self._lives, velocities.tolist(), strict=True)
+        ]
+        reach = strays + np.sqrt(seen.covariances.trace(0, 1, 2) * (5**2 / overlap))
+        reached = np.sqrt(np.vecdot(offsets, offsets)) / reach
+        costs = np.minimum(-self._filters.likelihoods(seen), 50 + reached)
+        costs[reached > 1] = _FORBIDDEN
         pairs = []
-        for group in (np.flatnonzero(confirmed), np.flatnonzero(~confirmed)):
-            for row, column in zip(*linear_sum_assignment(costs[group]), strict=True):
-                if costs[group[row], column] < _FORBIDDEN:
-                    pairs.append((group[row], column))
+        for confirmed in (True, False):
+            rows = [row for row, life in enumerate(self._lives) if life.confirmed == confirmed]
+            for row, column in (
+                zip(*linear_sum_assignment(costs[rows]), strict=True) if rows else ()
+            ):
+                if costs[rows[row], column] < _FORBIDDEN:
+                    pairs.append((rows[row], int(column)))
                     costs[:, column] = _FORBIDDEN
-        rows, columns = np.array(pairs, int).reshape(-1, 2).T
-        return rows, columns
+        return pairs
 
     def _confirm(self, window: float) -> list[TrackEvent]:
         wait = 0.2 * window if self.settings.confirm is None else self.settings.confirm
@@ -192,12 +202,10 @@ class TrackKeeper:
     def _report(self, window: float) -> list[Track]:
         if not self._lives:
             return []
-        sky, rank, moment = self.sky, self.sky.rank, 1e-3
+        sky, rank = self.sky, self.sky.rank
         states, covariances = self._filters.forecast(_LAG)
-        points, velocities = states[:, :rank], states[:, rank : 2 * rank]
-        path = points + np.array([-moment, moment])[:, None, None] * velocities
-        angles = np.array(angles_deg(sky.directions(path)))
-        rates = (wrap_deg(angles[:, 1] - angles[:, 0]) / (2 * moment * window)).T.tolist()
+        points = states[:, :rank]
+        rates = (angle_rates(sky, points, states[:, rank : 2 * rank]) / window).tolist()
         fields = angle_fields(sky, points, covariances[:, :rank, :rank])
         return [
             Track(

@@ -1,0 +1,127 @@
+"""Watches for new sources at a small part of the cost of looking for new eigenvalues.
+
+A plane wave stands out in its own beam long before it raises an eigenvalue. So the beams need not
+all snapshots, but only a sketch: sums of several with random signs, which keep a short burst too.
+"""
+
+import math
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.counting import Floor
+from capastream.dsp.images import WindowImages
+from capastream.dsp.jit import kernel
+from capastream.dsp.manifold import Manifold
+from capastream.dsp.scan import ScanGrid
+
+# At worst, a source between four of these points loses a quarter of its power.
+_STEPS_PER_BEAM = 2.5
+# The share of the weakest detectable source's power that raises the alarm.
+_ALARM = 0.4
+# With one snapshot in each sum for this many nodes, noise is five deviations under the alarm.
+_NODES_PER_SUMMAND = 112
+_LEAST_SUMS = 12
+_MOST_SEEDS = 4
+
+
+def has_lookout(array: Array) -> bool:
+    """Only a product grid makes beams cheap enough."""
+    return array.grid is not None and array.sky.rank == 2
+
+
+class Lookout:
+    def __init__(self, array: Array, window: WindowImages) -> None:
+        self._array, self._window = array, window
+        self._grid = ScanGrid(array, _STEPS_PER_BEAM, widest_step=0.2)
+        self._signs = np.random.default_rng(0).choice(np.float32([-1, 1]), len(window.ring.rows))
+        self._summands = max(1, array.nodes // _NODES_PER_SUMMAND)
+        self._maps = np.zeros((len(window.moments), *self._grid.points.shape[:2]))
+        self._mapped: dict[tuple[int, int], int] = {}
+        self._rank = 0
+
+    def forget(self) -> None:
+        self._mapped = {}
+
+    def seeds(self, signal: np.ndarray, floor: Floor) -> np.ndarray:
+        """Steering vectors, less their part in `signal`, of beams that hold more than noise."""
+        window, manifold = self._window, Manifold(self._array, self._window.gain)
+        if len(signal) != self._rank:
+            self._rank, self._mapped = len(signal), {}
+        for span, slot in window.slots.items():
+            if self._mapped.get(span) != slot:
+                self._maps[slot] = self._map(span, slot, signal, manifold.taper)
+        self._mapped = window.slots
+        for slot in set(range(len(self._maps))) - set(window.slots.values()):
+            self._maps[slot] = 0
+        excess = self._maps.sum(axis=0)
+        alarm = floor.snapshots * beam_level(floor, self._array.nodes, _ALARM)
+        if excess.max() <= alarm:
+            return signal[:0]
+        points, heights = self._grid.peaks((excess / alarm).astype(np.float32), _MOST_SEEDS)
+        seeds = manifold.steering(points[heights > max(1, heights[0] / 2)])
+        return seeds - seeds @ signal.conj().T @ signal
+
+    def _map(
+        self, span: tuple[int, int], slot: int, signal: np.ndarray, taper: np.ndarray
+    ) -> np.ndarray:
+        """A slice's energy along the part of each steering vector that is not in `signal`."""
+        window, count = self._window, span[1] - span[0]
+        size = math.sqrt(window.moments[slot, 1].real @ window.gain**2) or 1.0
+        sums = min(count, max(_LEAST_SUMS, -(-count // self._summands)))
+        sketch = np.zeros((sums, self._array.nodes), np.complex64)
+        ring = window.ring.rows
+        first = span[0] % len(ring)
+        _add_signed(ring.view(np.float32), self._signs, first, count, sketch.view(np.float32))
+        _project_out(sketch, window.gain / size, signal, taper)
+        outside = np.maximum(1 - self._grid.power(signal * taper), 0.02)
+        return np.multiply(self._grid.power(sketch) / outside, size**2, dtype=float)
+
+
+def beam_level(floor: Floor, nodes: int, share: float) -> float:
+    """The power in the beam of a source with this `share` of the weakest detectable one's."""
+    # A source ℓ times the noise has the eigenvalue (1 + ℓ)(1 + N/(Tℓ)) times the noise.
+    ratio = nodes / floor.snapshots
+    excess = floor.threshold / floor.noise - 1 - ratio
+    weakest = (excess + math.sqrt(max(excess**2 - 4 * ratio, 0))) / 2
+    return floor.noise * (1 + share * weakest)
+
+
+@kernel("float32:2", "float32:1", "int64", "int64", "out float32:2")
+def _add_signed(
+    ring: np.ndarray, signs: np.ndarray, first: int, count: int, sketch: np.ndarray
+) -> None:
+    """Neighbours go to different sums, so that a burst cannot cancel itself."""
+    for j in range(len(sketch)):
+        total = sketch[j]
+        for t in range(first + j, first + count, len(sketch)):
+            row, sign = ring[t % len(ring)], signs[t % len(ring)]
+            for i in range(len(row)):
+                total[i] += sign * row[i]
+
+
+@kernel("out complex64:2", "float64:1", "complex128:2", "float64:1")
+def _project_out(
+    sketch: np.ndarray, gain: np.ndarray, signal: np.ndarray, taper: np.ndarray
+) -> None:
+    """Whiten each row, take the rows of `signal` out of it, and weight it for the beams."""
+    rank, nodes = signal.shape
+    known, row = np.empty((rank, 2, nodes), np.float32), np.empty((2, nodes), np.float32)
+    for k in range(rank):
+        for n in range(nodes):
+            known[k, 0, n], known[k, 1, n] = signal[k, n].real, signal[k, n].imag
+    re, im = row[0], row[1]
+    for j in range(len(sketch)):
+        for n in range(nodes):
+            re[n], im[n] = sketch[j, n].real * gain[n], sketch[j, n].imag * gain[n]
+        for k in range(rank):
+            u, v = known[k, 0], known[k, 1]
+            along = across = np.float32(0)
+            for n in range(nodes):
+                along += u[n] * re[n] + v[n] * im[n]
+                across += u[n] * im[n] - v[n] * re[n]
+            for n in range(nodes):
+                re[n] -= along * u[n] - across * v[n]
+                im[n] -= along * v[n] + across * u[n]
+        for n in range(nodes):
+            sketch[j, n] = complex(re[n] * taper[n], im[n] * taper[n])
