@@ -47,7 +47,7 @@ class KernelAccumulator(Block):
 
     def work(self, message: Snapshots) -> Iterator[Kernel]:
         expected = self._sliding.next_index
-        if self.restarted and not self._received:
+        if not self._received and self.restarted:
             self._restart_flags = ["restart", "gap"]
             self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
         if expected is not None and message.index < expected:

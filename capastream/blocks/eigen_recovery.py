@@ -43,7 +43,7 @@ class EigenRecovery(Block):
 
     def work(self, message: Kernel) -> Iterator[Eigenfunctions]:
         subspace = self._recovery.update(message.window)
-        if self.restarted and self._last is None:
+        if self._last is None and self.restarted:
             subspace = replace(subspace, flags=with_gap(subspace.flags))
         self._last = message
         yield Eigenfunctions(

@@ -7,12 +7,12 @@ from capastream.blocks.messages import Snapshots, Stream
 from capastream.errors import InputError
 from capastream.runtime.block import Source
 
-_CHUNK_BYTES = 1_500_000
 _PACED_SECONDS = 0.02
 
 
 class ReplaySource(Source):
     emits = Snapshots
+    _chunk_bytes = 1_500_000
 
     def __init__(self, paced: bool, chunk: int | None) -> None:
         if chunk is not None and chunk < 1:
@@ -32,7 +32,7 @@ class ReplaySource(Source):
             start = stop
 
     def _natural_chunk(self, stream: Stream) -> int:
-        chunk = _CHUNK_BYTES // (8 * stream.array.channels)
+        chunk = self._chunk_bytes // (8 * stream.array.channels)
         if self._paced:
             chunk = min(chunk, int(_PACED_SECONDS * stream.rate))
         # Round numbers tend to line up with the hop, which saves a copy.

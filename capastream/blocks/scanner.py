@@ -61,7 +61,7 @@ class MusicScanner(Block):
                 self._locator.spectrum(subspace),
                 now + self._spectrum_every,
             )
-        after_restart, self._stop = self.restarted and self._stop is None, subspace.edges[-1]
+        after_restart, self._stop = self._stop is None and self.restarted, subspace.edges[-1]
         yield Update(
             stream=message.stream,
             time_ns=message.time_ns,

@@ -49,7 +49,7 @@ class Tracker(Block):
             message.detections, self._elapsed(message) or window, window
         )
         self._save_checkpoint(self._keeper.next_id)
-        flags = with_gap(message.flags) if self.restarted and self._last is None else message.flags
+        flags = with_gap(message.flags) if self._last is None and self.restarted else message.flags
         self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
         self._ended, self._stalled_at = [], None
         yield self._last

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from capastream.dsp.jit import kernel
+
 _PROBE = 128
 _INTERVAL = 1024
 _AT_RAIL = 10
@@ -25,7 +27,8 @@ class ClipWatch:
             if first + _PROBE > 0:
                 self._probe = [*self._probe * (first < 0), samples[max(0, first) : first + _PROBE]]
                 if first + _PROBE <= len(samples):
-                    self.clipping = _at_rails(np.concatenate(self._probe))
+                    whole = self._probe[0] if first >= 0 else np.concatenate(self._probe)
+                    self.clipping = _at_rails(whole)
                     found.update(self.clipping)
         self._seen += len(samples)
         return sorted(found)
@@ -33,6 +36,23 @@ class ClipWatch:
 
 def _at_rails(samples: np.ndarray) -> list[int]:
     parts = samples.view(np.float32)
-    hits = ((parts == parts.max(axis=0)) | (parts == parts.min(axis=0))).sum(axis=0)
-    suspects = np.flatnonzero(hits[::2] + hits[1::2] >= _AT_RAIL + 4).tolist()
+    suspects = np.flatnonzero(_count_extremes(parts) >= _AT_RAIL + 4).tolist()
     return [n for n in suspects if len(np.unique(parts[:, 2 * n : 2 * n + 2])) >= _LEAST_LEVELS]
+
+
+@kernel("float32:2")
+def _count_extremes(parts: np.ndarray) -> np.ndarray:
+    """How many of each channel's I and Q values equal their highest or lowest."""
+    rows, width = parts.shape
+    low, high, hits = parts[0].copy(), parts[0].copy(), np.zeros(width, np.int32)
+    for t in range(rows):
+        for i in range(width):
+            value = parts[t, i]
+            low[i] = value if value < low[i] else low[i]
+            high[i] = value if value > high[i] else high[i]
+    for t in range(rows):
+        for i in range(width):
+            hits[i] += (parts[t, i] == low[i]) | (parts[t, i] == high[i])
+    for n in range(width // 2):
+        hits[n] = hits[2 * n] + hits[2 * n + 1]
+    return hits[: width // 2]

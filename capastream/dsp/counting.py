@@ -1,9 +1,8 @@
 """How many eigenvalues stand above the noise."""
 
 import math
-from dataclasses import dataclass
 from itertools import accumulate
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,8 +15,7 @@ DYNAMIC_RANGE = 1e-6
 SMALL_ARRAY = 12
 
 
-@dataclass(frozen=True)
-class Floor:
+class Floor(NamedTuple):
     """The noise under a window's eigenvalues."""
 
     rank: int

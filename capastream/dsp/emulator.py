@@ -6,9 +6,10 @@ import numpy as np
 
 from capastream.dsp.impairments import Receiver
 from capastream.dsp.scene import Emitter, Scene
+from capastream.dsp.synthesis import add_wave, fill_noise
 from capastream.errors import InputError
 
-_BLOCK_VALUES = 1 << 18
+_BLOCK_VALUES = 1 << 16
 
 
 class Emulator:
@@ -20,9 +21,9 @@ class Emulator:
         seeds = np.random.SeedSequence(scene.seed).spawn(1 + len(scene.sources))
         self._noise, *self._signals = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
         self._receiver = scene.impairments and Receiver(scene.impairments, scene.array.nodes)
-        scale = math.sqrt(scene.noise_power / 2) / scene.array.whitening
+        scale = math.sqrt(scene.noise_power) / scene.array.whitening
         scale *= self._receiver.noise_levels if self._receiver else 1
-        self._noise_scale = scale.repeat(2).astype(np.float32)
+        self._noise_scale = scale.astype(np.float32)
         self._fixed = [
             None if source.moves else self._wavefronts(source, np.zeros(1))
             for source in scene.sources
@@ -40,9 +41,7 @@ class Emulator:
     def _fill(self, samples: np.ndarray) -> None:
         times = (self.index + np.arange(len(samples))) / self._scene.rate
         self.index += len(samples)
-        parts = samples.view(np.float32)
-        self._noise.standard_normal(dtype=np.float32, out=parts)
-        parts *= self._noise_scale
+        fill_noise(samples, self._noise, self._noise_scale)
         waveforms: list[np.ndarray] = []
         for source, random, fixed in zip(
             self._scene.sources, self._signals, self._fixed, strict=True
@@ -51,26 +50,27 @@ class Emulator:
             signal = waveforms[-1] * source.on_air(times) * math.sqrt(source.power)
             if signal.any():
                 fronts = self._wavefronts(source, times) if fixed is None else fixed
-                samples += signal.astype(np.complex64)[:, None] * fronts
+                add_wave(samples, signal, *fronts)
 
-    def _wavefronts(self, source: Emitter, times: np.ndarray) -> np.ndarray:
-        """(times, nodes): the source's field, relative to the field at the origin."""
+    def _wavefronts(self, source: Emitter, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two factors, a row for each time, whose product is the field over the origin's."""
         array, places = self._scene.array, source.places(times)
         ranges = np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-9)
+        whole = np.ones((len(times), 1), np.complex64)
         if source.position is not None and self._scene.wavefront == "spherical":
             squares = (
                 ranges**2 - 2 * _dot(places, array.positions) + (array.positions**2).sum(axis=1)
             )
             distances = np.sqrt(np.maximum(squares, 1e-18))
             fronts = _phasors((ranges - distances) / array.wavelength)
-            return fronts * (ranges / distances).astype(np.float32)
+            return whole, fronts * (ranges / distances).astype(np.float32)
         cycles = places / ranges / array.wavelength
-        if array.grid is None:
-            return _phasors(_dot(cycles, array.positions))
+        if array.grid is None or not source.moves:
+            return whole, _phasors(_dot(cycles, array.positions))
         columns = array.grid[1]
         along = _phasors(cycles[:, :1] * array.positions[::columns, 0])
         across = _phasors(cycles[:, 1:2] * array.positions[:columns, 1])
-        return (along[:, :, None] * across[:, None]).reshape(len(times), -1)
+        return along, across
 
 
 def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
@@ -86,13 +86,14 @@ def _waveform(
 ) -> np.ndarray:
     """The source's signal at unit power."""
     if source.tone_hz is None:
-        waveform = random.standard_normal(2 * len(times)).view(complex) * math.sqrt(0.5)
+        waveform = np.empty(len(times), np.complex64)
+        fill_noise(waveform[None], random, np.ones(len(times), np.float32))
     else:
         waveform = np.exp(2j * np.pi * (source.tone_hz * times % 1))
     if source.correlated_with is not None:
         own = math.sqrt(1 - source.correlation**2)
         waveform = own * waveform + source.correlation * earlier[source.correlated_with]
-    return waveform * np.exp(1j * math.radians(source.phase_deg))
+    return waveform * np.exp(1j * math.radians(source.phase_deg)) if source.phase_deg else waveform
 
 
 def _dot(vectors: np.ndarray, positions: np.ndarray) -> np.ndarray:

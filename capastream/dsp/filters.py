@@ -71,9 +71,9 @@ class FilterBank:
         """(tracks, observations): the log of each pairing's probability density."""
         tracks, count = len(self._weights), len(seen.points)
         banks = self._states, self._covariances, self._weights
-        copies = (part.repeat(count, axis=0) for part in banks)
+        states, covariances, weights = (part.repeat(count, axis=0) for part in banks)
         pairs = np.array([(copy, copy % count) for copy in range(tracks * count)])
-        return correct(*copies, _SWERVE, pairs, *seen).reshape(tracks, count)
+        return correct(states, covariances, weights, _SWERVE, pairs, *seen).reshape(tracks, count)
 
     def update(self, pairs: list[tuple[int, int]], seen: Observations) -> None:
         """Correct the track of each (track, observation) pair."""

@@ -1,12 +1,17 @@
 """The maximum-likelihood fit of plane waves, fixed or moving, to a window's signal subspace."""
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from capastream.dsp.likelihood import cost_and_slopes, damped_step, project_out, window_equations
+from capastream.dsp.likelihood import (
+    cost_and_slopes,
+    damped_inverse,
+    damped_step,
+    project_out,
+    window_equations,
+)
 from capastream.dsp.manifold import Manifold
 
 _MAX_STEPS = 30
@@ -47,8 +52,10 @@ class Fit:
         self.amplitudes = swept[:, :count, data:]
         """(slices, sources, pairs): each source's part in each vector."""
         self.unexplained = swept[:, data:, data:]
-        self.cost, *self.slice_equations = cost_and_slopes(swept, evidence.covariances, count, rank)
-        """The negative log-likelihood; each slice's information and score for the points."""
+        self.cost, information, scores = cost_and_slopes(swept, evidence.covariances, count, rank)
+        """The negative log-likelihood."""
+        self.slice_equations = information, scores
+        """Each slice's Fisher information and score for the sources' points."""
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +72,7 @@ class Fit:
 
     def covariance(self) -> np.ndarray:
         """The errors' covariance, in the order of `equations`."""
-        return np.linalg.inv(self.equations[0])
+        return damped_inverse(self.equations[0], 0.0)
 
     def polished(self) -> "Fit":
         """The nearest optimum, by Levenberg-Marquardt steps."""
@@ -77,9 +84,7 @@ class Fit:
             lengths = beams.tolist()
             points, rates = best._stepped(step / max(1, max(lengths) / _LONGEST_STEP_BEAMS))
             if gain < 2 * _SETTLED and max(lengths[:count]) < 0.01:
-                best = copy.copy(best)
-                best.points, best.rates = points, rates
-                break
+                return best._moved(points, rates)
             trial = Fit(self.evidence, points, rates)
             if trial.cost < best.cost:
                 # Where the model is only approximate, crawling on gains nothing that is real.
@@ -115,6 +120,12 @@ class Fit:
         steering = self.evidence.manifold.steering(self.paths.reshape(-1, rank))
         steering = steering.reshape(slices, count, steering.shape[1])
         return self.evidence.vectors - self.amplitudes.swapaxes(1, 2) @ steering
+
+    def _moved(self, points: np.ndarray, rates: np.ndarray) -> "Fit":
+        """The same fit at points so near that nothing else need be worked out again."""
+        moved = object.__new__(Fit)
+        vars(moved).update(vars(self), points=points, rates=rates)
+        return moved
 
     def _stepped(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = step.reshape(-1, *self.points.shape)

@@ -3,39 +3,52 @@
 A hop costs one product with the new snapshots. The whole window is read only to add a vector.
 """
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from capastream.dsp.jit import kernel
-from capastream.dsp.products import add_slice_products, node_moments
-from capastream.dsp.ring import Ring
+from capastream.dsp.products import add_covariance_product, node_moments
 from capastream.dsp.window import SLICES, Window
 
 # A window that starts off the grid of slices has a partial one at each end.
 _SLOTS = SLICES + 1
 
 
+@dataclass
+class Slice:
+    start: int
+    stop: int
+    slot: int
+    """Where its sums are kept."""
+    room: np.ndarray
+    """Its snapshots, with zeros for missing ones, and perhaps space for those to come."""
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.room[: self.stop - self.start]
+
+
 class WindowImages:
-    def __init__(self, nodes: int, length: int) -> None:
-        self.ring = Ring(length, (nodes,), np.complex64)
+    def __init__(self, nodes: int) -> None:
         self.gain = np.ones(nodes)
         self.basis = np.empty((0, nodes), complex)
         """Orthonormal rows."""
-        self.slots: dict[tuple[int, int], int] = {}
-        """Where each slice's sums are kept, by its span, in order of time."""
+        self.slices: list[Slice] = []
         self.moments = np.zeros((_SLOTS, 2, nodes), complex)
         self._images = np.zeros((0, _SLOTS, nodes), complex)
-        self._stop: int | None = None
 
     def advance(self, window: Window) -> bool:
         """Slide to `window`, and say whether it follows on from the last."""
-        follows = window.previous_stop is not None and window.previous_stop == self._stop
-        known = max(self._stop or 0, window.start) if follows else window.start
-        first, self._stop = window.stop - len(window.snapshots), window.stop
-        self.ring.clear(known, first)
-        self.ring.write(first, window.snapshots)
-        self._add(self._reslot(window.edges, follows), 0)
+        follows = bool(self.slices) and window.previous_stop == self.slices[-1].stop
+        self._drop_before(window.start if follows else None)
+        for start, stop in list(pairwise(window.edges))[max(0, len(self.slices) - 1) :]:
+            if not self.slices or self.slices[-1].start != start:
+                slot = min(set(range(_SLOTS)) - {part.slot for part in self.slices})
+                self.slices.append(Slice(start, start, slot, window.snapshots[:0]))
+            if self.slices[-1].stop < stop:
+                self._grow(self.slices[-1], stop, window)
         return follows
 
     def total(self) -> np.ndarray:
@@ -44,7 +57,7 @@ class WindowImages:
 
     def overlaps(self, mix: np.ndarray) -> np.ndarray:
         """(slices, M, M): each slice's Σ x xᴴ between the M vectors `mix @ basis`."""
-        order = np.array(list(self.slots.values()))
+        order = np.array([part.slot for part in self.slices])
         return _overlaps(self.basis, self._images[: len(self.basis)], mix, order)
 
     def extend(self, vectors: np.ndarray) -> np.ndarray:
@@ -56,7 +69,8 @@ class WindowImages:
             room[:known], self._images = self._images[:known], room
         added = self._images[known : len(self.basis)]
         added[:] = 0
-        self._add({slot: span for span, slot in self.slots.items()}, known)
+        for part in self.slices if len(added) else ():
+            self._multiply(part.rows, part.slot, known)
         return sum_slots(added)
 
     def transform(self, matrix: np.ndarray) -> None:
@@ -70,31 +84,39 @@ class WindowImages:
         start, self.basis, self.gain = self.basis * (gain > 0), self.basis[:0], gain
         self.extend(start)
 
-    def _reslot(self, edges: list[int], follows: bool) -> dict[int, tuple[int, int]]:
-        """Keep the slices that stay or grow, and return the rows that each slot has yet to add."""
-        spans = list(pairwise(edges))
-        begun = {start: (stop, slot) for (start, stop), slot in self.slots.items() if follows}
-        kept = {begun[start][1] for start, _ in spans if start in begun}
-        for slot in set(self.slots.values()) - kept:
-            self.moments[slot] = self._images[: len(self.basis), slot] = 0
-        free = iter(sorted(set(range(_SLOTS)) - kept))
-        self.slots, missing = {}, {}
-        for start, stop in spans:
-            reached, slot = begun.get(start) or (start, next(free))
-            self.slots[start, stop] = slot
-            if reached < stop:
-                missing[slot] = reached, stop
-                for piece in self.ring.pieces(reached, stop):
-                    self.moments[slot] += node_moments(piece)
-        return missing
+    def _drop_before(self, start: int | None) -> None:
+        """Sums are never subtracted from, so a slice that has partly left is summed afresh."""
+        while self.slices and (start is None or self.slices[0].start < start):
+            part = self.slices.pop(0)
+            self.moments[part.slot] = self._images[: len(self.basis), part.slot] = 0
+            if start is not None and start < part.stop:
+                rest = Slice(start, part.stop, part.slot, part.room[start - part.start :])
+                self.slices.insert(0, rest)
+                self._add(rest.rows, rest.slot)
 
-    def _add(self, rows: dict[int, tuple[int, int]], first_vector: int) -> None:
-        spans, probes = np.zeros((_SLOTS, 2), np.int64), self.basis[first_vector:]
-        for slot, (start, stop) in rows.items():
-            spans[slot] = start % len(self.ring.rows), stop - start
-        if len(probes):
-            images = self._images[first_vector : len(self.basis)]
-            add_slice_products(self.ring.rows, spans, self.gain, self.moments, probes, images)
+    def _grow(self, part: Slice, stop: int, window: Window) -> None:
+        """Lengthen `part` to `stop`. Snapshots that make a whole slice are kept with no copy."""
+        offset = window.stop - len(window.snapshots)
+        first = min(max(part.stop, offset), stop)
+        fresh = window.snapshots[max(0, first - offset) : max(0, stop - offset)]
+        if first == part.start:
+            part.room = fresh
+        else:
+            if len(part.room) < stop - part.start:
+                longest = -(-(window.stop - window.start) // SLICES)
+                room = np.zeros((longest, len(self.gain)), np.complex64)
+                room[: part.stop - part.start], part.room = part.rows, room
+            part.room[first - part.start : stop - part.start] = fresh
+        part.stop = stop
+        self._add(fresh, part.slot)
+
+    def _add(self, rows: np.ndarray, slot: int) -> None:
+        self.moments[slot] += node_moments(rows)
+        self._multiply(rows, slot, 0)
+
+    def _multiply(self, rows: np.ndarray, slot: int, first_vector: int) -> None:
+        probes, images = self.basis[first_vector:], self._images[first_vector : len(self.basis)]
+        add_covariance_product(rows, self.gain, self.moments[slot], probes, images, slot)
 
 
 @kernel("complex128:3", brief=True)

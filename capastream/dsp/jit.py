@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -28,13 +29,15 @@ def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
     options = {"nogil": not brief, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
     def decorate(function: F) -> F:
-        for prepare in (lambda: None, _cache_until_exit):
-            try:
-                prepare()
-                return cast(F, numba.njit([signature], cache=True, **options)(function))
-            except (RuntimeError, OSError):  # Nowhere to keep the cache.
-                continue
-        return cast(F, numba.njit([signature], **options)(function))
+        def compiled(cached: bool) -> F:
+            return cast(F, numba.njit([signature], cache=cached, **options)(function))
+
+        with suppress(RuntimeError, OSError):  # Nowhere to keep the cache.
+            return compiled(True)
+        with suppress(RuntimeError, OSError):
+            _cache_until_exit()
+            return compiled(True)
+        return compiled(False)
 
     return decorate
 

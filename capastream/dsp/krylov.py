@@ -5,7 +5,7 @@ look for a source that it does not hold.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,11 @@ _MAX_STEPS = 40
 _COLD_STEPS, _SEEDED_STEPS = 14, 4
 # A source with less than this share of the power that reaches the threshold is never reported.
 _PROMISING = 0.7
-_SPARE_VECTORS = 2
 _ROUNDING = 1e-6
-_MARGINAL = 1.1
+_MARGINAL, _STRONG = 1.1, 10
 
 
-@dataclass(frozen=True)
-class _Ritz:
+class _Ritz(NamedTuple):
     """The best approximations to eigenpairs within the basis, in falling order."""
 
     values: np.ndarray
@@ -47,9 +45,9 @@ class _Ritz:
 
 
 class KrylovSolver:
-    def __init__(self, array: Array, length: int, tolerance: float) -> None:
+    def __init__(self, array: Array, tolerance: float) -> None:
         self._array, self._tolerance = array, tolerance
-        self._window = WindowImages(array.nodes, length)
+        self._window = WindowImages(array.nodes)
         self._lookout: Lookout | None = None
         self._random = np.random.default_rng(0)
         self._complete_from = 0
@@ -90,15 +88,18 @@ class KrylovSolver:
             self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
         elif not watched:
             ritz = self._converged(ritz, 0)
-        if self._cold and self._lookout is not None:
-            self._lookout.forget()
-        self._cold = False
+        if self._cold:
+            self._lookout, self._cold = None, False
         return self._recover(ritz)
 
     def _watched(self, ritz: _Ritz) -> _Ritz:
         """Converge, with the sources that the lookout sees."""
         self._lookout = self._lookout or Lookout(self._array, self._window)
+        before, least = ritz, self._request.least
         ritz = self._converged(ritz, 2 * (ritz.clear < ritz.floor.rank))
+        # Fixed and strong sources that make up a given count leave no place for a weak one.
+        if least and ritz is before and ritz.estimates[least - 1] > _STRONG * ritz.floor.threshold:
+            return ritz
         rank = -1
         while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
             rank = ritz.floor.rank
@@ -161,9 +162,7 @@ class KrylovSolver:
         return loose
 
     def _recover(self, ritz: _Ritz) -> Eigenpairs:
-        kept = min(
-            max(ritz.floor.rank, self._request.least or 0) + _SPARE_VECTORS, len(ritz.values)
-        )
+        kept = min(self._request.pairs(ritz.floor, ritz.values) + 1, len(ritz.values))
         sums, vectors, mix = _half_step(ritz.values, ritz.rotation, self._images, kept)
         values = sums / self._snapshots
         floor = self._floor(values)

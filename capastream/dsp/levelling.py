@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from capastream.dsp.counting import SMALL_ARRAY
+from capastream.dsp.jit import kernel
 from capastream.dsp.solver import Eigenpairs, Solver
 
 _DEAD_POWER = 1e-4
@@ -78,7 +79,9 @@ class Leveller:
             return True
         _, misfit = _unevenness(solver.power, self.gain, pairs, rank)
         # Fitted levels carry the error of the window they came from as well.
-        fitted = not np.array_equal(self.gain, self._whitening * (self.gain > 0))
+        fitted = self.gain is not self._whitening and not np.array_equal(
+            self.gain, self._whitening * (self.gain > 0)
+        )
         return misfit * pairs.floor.snapshots < (2.2 if fitted else 1) * _chance_limit(nodes)
 
     def _refit(self, solver: Solver, nominal: np.ndarray, sources: int | None) -> Eigenpairs:
@@ -150,15 +153,37 @@ def _unevenness(
     power: np.ndarray, gain: np.ndarray, pairs: Eigenpairs, rank: int
 ) -> tuple[np.ndarray, float]:
     """Each level's relative error by one Fisher scoring step, and chi-squared per snapshot."""
-    vectors, white = pairs.vectors[:rank], power * gain**2
-    shares = abs(vectors) ** 2
-    free = np.maximum(1 - shares.sum(axis=0), 1e-3) * (gain > 0)
-    rounding = 3e-6 * white.mean()
-    noise = np.maximum(white - pairs.values[: len(vectors)] @ shares, 0) + rounding * free
-    excess = noise * free.sum() / noise.sum() - free
+    vectors = np.ascontiguousarray(pairs.vectors[:rank])
+    excess, change = _excess_noise(
+        np.ascontiguousarray(power), gain, vectors, np.ascontiguousarray(pairs.values)
+    )
     if len(gain) <= _EXACT_NODES:
         information = abs(np.eye(len(gain)) - vectors.T @ vectors.conj()) ** 2
         change = np.linalg.solve(information + 1e-3 * np.eye(len(gain)), excess)
-    else:
-        change = excess / np.maximum(free**2, 1e-3)
     return change, float(change @ excess)
+
+
+@kernel("float64:1", "float64:1", "complex128:2", "float64:1", brief=True)
+def _excess_noise(
+    power: np.ndarray, gain: np.ndarray, vectors: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's noise beyond its fair share, and the level's error if it had no neighbours."""
+    nodes = len(gain)
+    noise, free, total = np.empty(nodes), np.empty(nodes), 0.0
+    for n in range(nodes):
+        noise[n], free[n] = power[n] * gain[n] ** 2, 1
+        total += noise[n]
+    for k in range(len(vectors)):
+        for n in range(nodes):
+            share = vectors[k, n].real ** 2 + vectors[k, n].imag ** 2
+            noise[n], free[n] = noise[n] - values[k] * share, free[n] - share
+    rounding, all_noise, all_free = 3e-6 * total / nodes, 0.0, 0.0
+    for n in range(nodes):
+        free[n] = max(free[n], 1e-3) * (gain[n] > 0)
+        noise[n] = max(noise[n], 0.0) + rounding * free[n]
+        all_noise, all_free = all_noise + noise[n], all_free + free[n]
+    excess, change = np.empty(nodes), np.empty(nodes)
+    for n in range(nodes):
+        excess[n] = noise[n] * all_free / all_noise - free[n]
+        change[n] = excess[n] / max(free[n] ** 2, 1e-3)
+    return excess, change

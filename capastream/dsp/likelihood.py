@@ -91,16 +91,21 @@ def window_equations(
     return information, score
 
 
+@kernel("float64:2", "float64", brief=True)
+def damped_inverse(information: np.ndarray, damping: float) -> np.ndarray:
+    damped = information.copy()
+    for a in range(len(damped)):
+        damped[a, a] *= 1 + damping
+    return np.linalg.inv(damped)
+
+
 @kernel("float64:2", "float64:1", "float64", "float64:2", brief=True)
 def damped_step(
     information: np.ndarray, score: np.ndarray, damping: float, metric: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """A Levenberg-Marquardt step, twice its expected gain, and each part's length in beams."""
     size, rank = len(score), len(metric)
-    damped = information.copy()
-    for a in range(size):
-        damped[a, a] *= 1 + damping
-    inverse, step, gain = np.linalg.inv(damped), np.zeros(size), 0.0
+    inverse, step, gain = damped_inverse(information, damping), np.zeros(size), 0.0
     for a in range(size):
         for b in range(size):
             step[a] += inverse[a, b] * score[b]

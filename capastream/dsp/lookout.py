@@ -10,7 +10,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.counting import Floor
-from capastream.dsp.images import WindowImages
+from capastream.dsp.images import Slice, WindowImages
 from capastream.dsp.jit import kernel
 from capastream.dsp.manifold import Manifold
 from capastream.dsp.scan import ScanGrid
@@ -23,6 +23,7 @@ _ALARM = 0.4
 _NODES_PER_SUMMAND = 112
 _LEAST_SUMS = 12
 _MOST_SEEDS = 4
+_SIGNS = 4099
 
 
 def has_lookout(array: Array) -> bool:
@@ -33,46 +34,35 @@ def has_lookout(array: Array) -> bool:
 class Lookout:
     def __init__(self, array: Array, window: WindowImages) -> None:
         self._array, self._window = array, window
+        self._manifold = Manifold(array, window.gain)
         self._grid = ScanGrid(array, _STEPS_PER_BEAM, widest_step=0.2)
-        self._signs = np.random.default_rng(0).choice(np.float32([-1, 1]), len(window.ring.rows))
+        self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
         self._summands = max(1, array.nodes // _NODES_PER_SUMMAND)
-        self._maps = np.zeros((len(window.moments), *self._grid.points.shape[:2]))
-        self._mapped: dict[tuple[int, int], int] = {}
+        self._maps: dict[tuple[int, int], np.ndarray] = {}
         self._rank = 0
-
-    def forget(self) -> None:
-        self._mapped = {}
 
     def seeds(self, signal: np.ndarray, floor: Floor) -> np.ndarray:
         """Steering vectors, less their part in `signal`, of beams that hold more than noise."""
-        window, manifold = self._window, Manifold(self._array, self._window.gain)
-        if len(signal) != self._rank:
-            self._rank, self._mapped = len(signal), {}
-        for span, slot in window.slots.items():
-            if self._mapped.get(span) != slot:
-                self._maps[slot] = self._map(span, slot, signal, manifold.taper)
-        self._mapped = window.slots
-        for slot in set(range(len(self._maps))) - set(window.slots.values()):
-            self._maps[slot] = 0
-        excess = self._maps.sum(axis=0)
+        known = self._maps if len(signal) == self._rank else {}
+        self._rank, self._maps = len(signal), {}
+        for part in self._window.slices:
+            span = part.start, part.stop
+            self._maps[span] = known[span] if span in known else self._map(part, signal)
+        excess = np.add.reduce(list(self._maps.values()))
         alarm = floor.snapshots * beam_level(floor, self._array.nodes, _ALARM)
         if excess.max() <= alarm:
             return signal[:0]
         points, heights = self._grid.peaks((excess / alarm).astype(np.float32), _MOST_SEEDS)
-        seeds = manifold.steering(points[heights > max(1, heights[0] / 2)])
+        seeds = self._manifold.steering(points[heights > max(1, heights[0] / 2)])
         return seeds - seeds @ signal.conj().T @ signal
 
-    def _map(
-        self, span: tuple[int, int], slot: int, signal: np.ndarray, taper: np.ndarray
-    ) -> np.ndarray:
+    def _map(self, part: Slice, signal: np.ndarray) -> np.ndarray:
         """A slice's energy along the part of each steering vector that is not in `signal`."""
-        window, count = self._window, span[1] - span[0]
-        size = math.sqrt(window.moments[slot, 1].real @ window.gain**2) or 1.0
-        sums = min(count, max(_LEAST_SUMS, -(-count // self._summands)))
+        window, rows, taper = self._window, part.rows, self._manifold.taper
+        size = math.sqrt(window.moments[part.slot, 1].real @ window.gain**2) or 1.0
+        sums = min(len(rows), max(_LEAST_SUMS, -(-len(rows) // self._summands)))
         sketch = np.zeros((sums, self._array.nodes), np.complex64)
-        ring = window.ring.rows
-        first = span[0] % len(ring)
-        _add_signed(ring.view(np.float32), self._signs, first, count, sketch.view(np.float32))
+        _add_signed(rows.view(np.float32), self._signs, part.start, sketch.view(np.float32))
         _project_out(sketch, window.gain / size, signal, taper)
         outside = np.maximum(1 - self._grid.power(signal * taper), 0.02)
         return np.multiply(self._grid.power(sketch) / outside, size**2, dtype=float)
@@ -87,15 +77,13 @@ def beam_level(floor: Floor, nodes: int, share: float) -> float:
     return floor.noise * (1 + share * weakest)
 
 
-@kernel("float32:2", "float32:1", "int64", "int64", "out float32:2")
-def _add_signed(
-    ring: np.ndarray, signs: np.ndarray, first: int, count: int, sketch: np.ndarray
-) -> None:
+@kernel("float32:2", "float32:1", "int64", "out float32:2")
+def _add_signed(rows: np.ndarray, signs: np.ndarray, start: int, sketch: np.ndarray) -> None:
     """Neighbours go to different sums, so that a burst cannot cancel itself."""
     for j in range(len(sketch)):
         total = sketch[j]
-        for t in range(first + j, first + count, len(sketch)):
-            row, sign = ring[t % len(ring)], signs[t % len(ring)]
+        for t in range(j, len(rows), len(sketch)):
+            row, sign = rows[t], signs[(start + t) % len(signs)]
             for i in range(len(row)):
                 total[i] += sign * row[i]
 

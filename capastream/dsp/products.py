@@ -25,20 +25,19 @@ def node_moments(snapshots: np.ndarray) -> np.ndarray:
     return moments
 
 
-def add_slice_products(
-    ring: np.ndarray,
-    spans: np.ndarray,
+def add_covariance_product(
+    snapshots: np.ndarray,
     gain: np.ndarray,
     moments: np.ndarray,
     probes: np.ndarray,
     images: np.ndarray,
+    slot: int,
 ) -> None:
-    """Add Σ z (zᴴ p) to images[probe, slice], where z is a snapshot times `gain`.
+    """Add Σ z (zᴴ p) to images[probe, slot], where z is a snapshot times `gain`.
 
-    Each slice runs over the rows of `ring` in its (first, count) of `spans`, round the end if need
-    be. Its `moments` give the scale that keeps single precision from over- and underflowing.
+    The snapshots' `moments` give the scale that keeps single precision from over- or underflowing.
     """
-    _add_slice_products(ring.view(np.float32), spans, gain, moments, probes, images)
+    _add_product(snapshots.view(np.float32), gain, moments, probes, images, slot)
 
 
 @kernel("float32:2", "out float64:1")
@@ -100,16 +99,20 @@ def _add_weighted(rows: np.ndarray, weights: np.ndarray, y: np.ndarray, z: np.nd
             z[i] += aq * ai + bq * bi + cq * ci + dq * di
 
 
-@kernel("float32:2", "int64:2", "float64:1", "complex128:3", "complex128:2", "out complex128:3")
-def _add_slice_products(
-    ring: np.ndarray,
-    spans: np.ndarray,
+@kernel("float32:2", "float64:1", "complex128:2", "complex128:2", "out complex128:3", "int64")
+def _add_product(
+    rows: np.ndarray,
     gain: np.ndarray,
     moments: np.ndarray,
     probes: np.ndarray,
     images: np.ndarray,
+    slot: int,
 ) -> None:
-    count, nodes = probes.shape
+    (count, nodes), energy = probes.shape, 0.0
+    for n in range(nodes):
+        energy += moments[1, n].real * gain[n] ** 2
+    if energy == 0:
+        return
     # Re(xᴴp) and Im(xᴴp) are real dot products of x with p and with −jp, which vectorise.
     real = np.empty((2 * count, 2 * nodes), np.float32)
     for k in range(count):
@@ -119,21 +122,13 @@ def _add_slice_products(
             real[2 * k + 1, 2 * n], real[2 * k + 1, 2 * n + 1] = im, -re
     block = 4 * max(1, _BLOCK_VALUES // (8 * nodes))
     weights = np.empty((block, 2), np.float32)
-    for part in range(len(spans)):
-        first, left, energy = spans[part, 0], spans[part, 1], 0.0
-        for n in range(nodes if left else 0):
-            energy += moments[part, 1, n].real * gain[n] ** 2
-        if energy == 0:
-            continue
-        size, sums = np.sqrt(energy), np.zeros((2 * count, 2 * nodes), np.float32)
-        while left:
-            rows = ring[first : first + min(left, block)]
-            for k in range(0, 2 * count, 2):
-                _weigh(rows, real[k], real[k + 1], 1 / size, weights)
-                _add_weighted(rows, weights, sums[k], sums[k + 1])
-            first, left = (first + len(rows)) % len(ring), left - len(rows)
-        for k in range(count):
-            y, z, image = sums[2 * k], sums[2 * k + 1], images[k, part]
-            for n in range(nodes):
-                re, im = y[2 * n] - z[2 * n + 1], y[2 * n + 1] + z[2 * n]
-                image[n] += complex(re * size * gain[n], im * size * gain[n])
+    size, sums = np.sqrt(energy), np.zeros((2 * count, 2 * nodes), np.float32)
+    for first in range(0, len(rows), block):
+        for k in range(0, 2 * count, 2):
+            _weigh(rows[first : first + block], real[k], real[k + 1], 1 / size, weights)
+            _add_weighted(rows[first : first + block], weights, sums[k], sums[k + 1])
+    for k in range(count):
+        y, z, image = sums[2 * k], sums[2 * k + 1], images[k, slot]
+        for n in range(nodes):
+            re, im = y[2 * n] - z[2 * n + 1], y[2 * n + 1] + z[2 * n]
+            image[n] += complex(re * size * gain[n], im * size * gain[n])

@@ -68,7 +68,8 @@ class ScanGrid:
         vectors = np.ascontiguousarray(vectors, np.complex64)
         power = np.zeros(self._visible.shape, np.float32)
         if self._shape is not None:
-            _separable_power(vectors.reshape(-1, *self._shape), *self._factors, power)
+            along, across = self._factors
+            _separable_power(vectors.reshape(-1, *self._shape), along, across, power)
         elif self.points.shape[2] == 3:
             for row, points in enumerate(self.points):
                 table = self._table[row] if self._table is not None else None
@@ -183,17 +184,21 @@ def _highest_peaks(power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 
 @kernel("float32:2", "float64:3", "int64:1", brief=True)
 def _summits(power: np.ndarray, points: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The top of a parabola through each peak and its neighbours, along each axis of a flat sky."""
+    """The top of a Gaussian through each peak and its neighbours, along each axis of a flat sky."""
     summits = np.empty((len(places), points.shape[2]))
     for k in range(len(places)):
         u, v = divmod(places[k], power.shape[1])
         for axis in range(points.shape[2]):
-            summits[k, axis] = points[u, v, axis]
-            du, dv = 1 - axis, axis
-            if 0 < (u, v)[axis] < power.shape[axis] - 1:
-                before, after = power[u - du, v - dv], power[u + du, v + dv]
-                bend = 2 * power[u, v] - before - after
-                if min(before, after, bend) > 0:
-                    step = points[u + du, v + dv, axis] - points[u, v, axis]
-                    summits[k, axis] += step * (after - before) / (2 * bend)
+            line, at = (power.T[v], u) if axis == 0 else (power[u], v)
+            # Next to the horizon, both neighbours come from the side that can be seen.
+            centre = (
+                at + (at == 0 or line[at - 1] == 0) - (at + 1 == len(line) or line[at + 1] == 0)
+            )
+            shift = 0.0
+            if 0 < centre < len(line) - 1 and min(line[centre - 1], line[centre + 1]) > 0:
+                rise = np.log(line[centre] / line[centre - 1])
+                fall = np.log(line[centre] / line[centre + 1])
+                if rise + fall > 0:
+                    shift = centre - at + (rise - fall) / (2 * (rise + fall))
+            summits[k, axis] = points[u, v, axis] + min(max(shift, -0.5), 0.5) * 2 / (len(line) - 1)
     return summits

@@ -1,7 +1,10 @@
 """Keeps bad snapshots out of a window, and remembers what each window lost."""
 
+from itertools import pairwise
+
 import numpy as np
 
+from capastream.dsp.jit import kernel
 from capastream.dsp.products import snapshot_energies
 from capastream.dsp.ring import Ring
 
@@ -16,52 +19,75 @@ _MEMORY_WINDOWS = 10
 
 class Screen:
     def __init__(self, length: int) -> None:
-        self._verdicts = Ring(length, (), np.int64)
+        self._verdicts = Ring(length, (), np.int8)
         self._energies = Ring(length, (), np.float64)
+        self._levels = 0.0, 0.0, 0.0
         self._quiet_level, self._quiet_until = 0.0, -1
 
     def skip(self, start: int, stop: int) -> None:
         """Record snapshots that never arrived."""
-        count = min(stop - start, len(self._verdicts.rows))
-        self._verdicts.write(stop - count, np.full(count, GAP))
-        self._energies.clear(start, stop)
+        if count := min(stop - start, len(self._verdicts.rows)):
+            self._verdicts.write(stop - count, np.full(count, GAP))
+            self._energies.clear(start, stop)
 
     def admit(self, start: int, snapshots: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
         """Return `snapshots`, or a copy with the bad ones zeroed so that they add nothing."""
         energies = snapshot_energies(snapshots)
-        verdicts = np.where(energies == 0, SILENT, np.where(np.isfinite(energies), GOOD, NONFINITE))
+        verdicts = _first_verdicts(energies)
         if missing is not None:
-            verdicts[missing] = GAP
-        energies[verdicts != GOOD] = 0
+            verdicts[missing], energies[missing] = GAP, 0
         # Bursts stay in the reference, so a lasting change of level is adopted in half a window.
         self._energies.write(start, energies)
         history = self._energies.rows
-        if history.max() > min(_MAX_ENERGY, _BURST_RATIO * history.min()):
+        self._levels = least, most, _ = _extremes_and_mean(history)
+        if most > min(_MAX_ENERGY, _BURST_RATIO * least):
             typical = np.median(history[history > 0])
             verdicts[energies > min(_MAX_ENERGY, _BURST_RATIO * typical)] = BURST
         self._verdicts.write(start, verdicts)
-        if verdicts.any():
+        if np.count_nonzero(verdicts):
             return np.where(verdicts[:, None] == GOOD, snapshots, np.complex64(0))
         return snapshots
 
     def summary(self, edges: list[int]) -> tuple[list[int], list[str]]:
         """The good snapshots between each pair of `edges`, and the whole window's flags."""
         verdicts = self._verdicts.rows
-        found = set(np.unique(verdicts).tolist()) if verdicts.any() else set()
-        kept = self._energies.rows[verdicts == GOOD] if found else self._energies.rows
-        if len(kept) and self._overloaded(kept, edges[-1]):
+        if not np.count_nonzero(verdicts):
+            flags = [_FLAGS[BURST]] * self._overloaded(*self._levels, edges[-1])
+            return [stop - start for start, stop in pairwise(edges)], flags
+        found, kept = (
+            set(np.flatnonzero(np.bincount(verdicts)).tolist()),
+            self._energies.rows[verdicts == GOOD],
+        )
+        if len(kept) and self._overloaded(*_extremes_and_mean(kept), edges[-1]):
             found.add(BURST)
-        if found:
-            good = self._verdicts.read(edges[0], edges[-1]) == GOOD
-            counts = np.add.reduceat(good, [edge - edges[0] for edge in edges[:-1]], dtype=int)
-        else:
-            counts = np.diff(edges)
+        good = self._verdicts.read(edges[0], edges[-1]) == GOOD
+        counts = np.add.reduceat(good, [edge - edges[0] for edge in edges[:-1]], dtype=int)
         return counts.tolist(), [name for code, name in _FLAGS.items() if code in found]
 
-    def _overloaded(self, energies: np.ndarray, stop: int) -> bool:
+    def _overloaded(self, least: float, most: float, mean: float, stop: int) -> bool:
         """Whether a burst was let in because it filled most of its window, or all of several."""
         ceiling = 1e4 * _BURST_RATIO
-        if stop > self._quiet_until or energies.max() <= ceiling * self._quiet_level:
-            self._quiet_level = float(energies.mean())
+        if stop > self._quiet_until or most <= ceiling * self._quiet_level:
+            self._quiet_level = mean
             self._quiet_until = stop + _MEMORY_WINDOWS * len(self._energies.rows)
-        return bool(energies.max() > ceiling * min(self._quiet_level, energies.min()))
+        return most > ceiling * min(self._quiet_level, least)
+
+
+@kernel("out float64:1", brief=True)
+def _first_verdicts(energies: np.ndarray) -> np.ndarray:
+    """What each snapshot's energy alone says of it. One that is not finite becomes zero."""
+    verdicts = np.zeros(len(energies), np.int8)
+    for t in range(len(energies)):
+        if not 0 < energies[t] < np.inf:
+            verdicts[t], energies[t] = SILENT if energies[t] == 0 else NONFINITE, 0
+    return verdicts
+
+
+@kernel("float64:1", brief=True)
+def _extremes_and_mean(energies: np.ndarray) -> tuple[float, float, float]:
+    # Numbers that are not negative sort as their bits do, and integers compare in vectors.
+    bits, total = energies.view(np.int64), 0.0
+    least = most = bits[0]
+    for t in range(len(bits)):
+        least, most, total = min(least, bits[t]), max(most, bits[t]), total + energies[t]
+    return np.int64(least).view(np.float64), np.int64(most).view(np.float64), total / len(bits)

@@ -27,6 +27,14 @@ def as_snapshots(samples: np.ndarray, array: Array) -> np.ndarray:
             f"not {samples.dtype} {samples.shape}"
         )
     array.check_channels(samples.shape[1])
+    flags = samples.flags
+    if (
+        type(samples) is np.ndarray
+        and samples.dtype == np.complex64
+        and flags.c_contiguous
+        and flags.aligned
+    ):
+        return samples
     with np.errstate(over="ignore", invalid="ignore"):  # What overflows is flagged as non-finite.
         return np.require(samples, np.complex64, ["C", "A", "E"])
 

@@ -1,6 +1,6 @@
 """What random-matrix theory says of sample eigenpairs, and the evidence that they make."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +9,8 @@ from capastream.dsp.fit import Evidence
 from capastream.dsp.jit import kernel
 from capastream.dsp.manifold import Manifold
 from capastream.dsp.subspace import Subspace
+
+_STILL = np.zeros(1)
 
 
 class Spikes:
@@ -58,8 +60,13 @@ class Spikes:
 
     def weighted(self, manifold: Manifold, precisions: np.ndarray) -> Evidence:
         return Evidence(
-            manifold, self.subspace.vectors, np.diag(precisions + 0j)[None], np.zeros(1)
+            manifold, self.subspace.vectors, _identity(len(precisions)) * precisions, _STILL
         )
+
+
+@cache
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size, dtype=complex)[None]
 
 
 @kernel("float64:1", "int64", "float64", brief=True)

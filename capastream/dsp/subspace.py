@@ -129,8 +129,7 @@ class Recovery:
 
     def _advance(self, window: Window, request: Request) -> bool:
         if self._krylov is None or window.previous_stop is None:
-            length = window.stop - window.start
-            self._krylov = KrylovSolver(self._array, length, self.settings.tolerance)
+            self._krylov = KrylovSolver(self._array, self.settings.tolerance)
         return self._krylov.advance(window, request)
 
     def _solver(self, window: Window, request: Request) -> Solver:

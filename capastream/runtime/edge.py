@@ -2,11 +2,16 @@
 
 ZeroMQ's own limit counts messages of any size, so the receiver returns credit for what it has
 taken, and the sender holds back while a queue's worth is outstanding.
+
+Between threads only the header travels, and its arrays wait in a `Shelf` that both ends share.
+pyzmq would wake a thread of its own to release each one, which costs more than most blocks' work.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import zmq
 
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
@@ -15,10 +20,23 @@ from capastream.runtime.wire import End, Message, decode, encode
 # Small messages are charged as a share of the queue, which bounds latency as well as memory.
 _MAX_MESSAGES = 16
 _HELLO, _GOODBYE = b"hello", b"goodbye"
+# Plain numbers, since arithmetic on pyzmq's enumerations takes longer than a send.
+_MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.NOBLOCK)
+_COPIED_BYTES = zmq.COPY_THRESHOLD
+
+Shelf = deque[list[np.ndarray]]
 
 
 def _charge(frames: Sequence[Any], queue_bytes: int) -> int:
     return max(sum(memoryview(frame).nbytes for frame in frames), queue_bytes // _MAX_MESSAGES)
+
+
+def _as_received(frame: Any) -> Any:
+    """The ZeroMQ frame that an array is the whole of, which is cheaper to pass on than to wrap."""
+    owner = frame
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return owner if isinstance(owner, zmq.Frame) and len(owner) == frame.nbytes else frame
 
 
 def _open(context: zmq.SyncContext) -> zmq.SyncSocket:
@@ -32,8 +50,14 @@ class Outlet:
     """The sending end, which binds."""
 
     def __init__(
-        self, context: zmq.SyncContext, endpoint: str, queue_bytes: int, switch: StopSwitch
+        self,
+        context: zmq.SyncContext,
+        endpoint: str,
+        shelf: Shelf | None,
+        queue_bytes: int,
+        switch: StopSwitch,
     ) -> None:
+        self._shelf = shelf
         self._socket = _open(context)
         self._socket.bind(endpoint)
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -69,19 +93,27 @@ class Outlet:
         self._socket.close()
 
     def _transmit(self, frames: Sequence[Any], wait: bool) -> bool:
+        flags = 0 if wait else _NO_WAIT
+        if self._shelf is not None:
+            # As over a socket, the sender may go on to change a small array.
+            self._shelf.append([a.copy() if a.nbytes < _COPIED_BYTES else a for a in frames[1:]])
+            frames = frames[:1]
         while True:
             try:
-                self._socket.send_multipart(frames, 0 if wait else zmq.NOBLOCK, copy=False)
+                for left, frame in enumerate(frames, 1 - len(frames)):
+                    self._socket.send(_as_received(frame), flags | (left and _MORE), copy=False)
                 return True
             except zmq.Again:
                 self._switch.raise_if_aborted()
                 if not wait:
+                    if self._shelf is not None:
+                        self._shelf.pop()
                     return False
 
     def _read_reply(self, wait: bool) -> bytes | None:
         self._switch.raise_if_aborted()
         try:
-            reply = self._socket.recv(0 if wait else zmq.NOBLOCK)
+            reply = self._socket.recv(0 if wait else _NO_WAIT)
         except zmq.Again:
             return None
         if reply == _HELLO:
@@ -98,13 +130,14 @@ class Inlet:
         self,
         context: zmq.SyncContext,
         endpoint: str,
+        shelf: Shelf | None,
         kind: type[Message],
         queue_bytes: int,
         switch: StopSwitch,
     ) -> None:
         self._socket = _open(context)
         self._socket.connect(endpoint)
-        self._kind = kind
+        self._shelf, self._kind = shelf, kind
         self._queue_bytes = queue_bytes
         self._switch = switch
         self._owed = 0
@@ -119,7 +152,7 @@ class Inlet:
         while not self._ended:
             self._switch.raise_if_aborted()
             try:
-                frames = self._socket.recv_multipart(copy=False)
+                frames = self._receive()
             except zmq.Again:
                 yield None
                 continue
@@ -133,6 +166,14 @@ class Inlet:
 
     def close(self) -> None:
         self._socket.close(linger=500 if self._ended else 0)
+
+    def _receive(self) -> list[Any]:
+        if self._shelf is not None:
+            return [self._socket.recv(), *self._shelf.popleft()]
+        frames = [self._socket.recv(copy=False)]
+        while frames[-1].more:
+            frames.append(self._socket.recv(copy=False))
+        return frames
 
     def _repay(self, charge: int) -> None:
         self._owed += charge

@@ -13,6 +13,7 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from capastream.errors import BlockError, InputError
+from capastream.runtime.edge import Shelf
 from capastream.runtime.hosts import Host, ProcessHost, ThreadHost
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
 from capastream.runtime.topology import Topology
@@ -74,11 +75,12 @@ class Supervisor(threading.Thread):
         else:
             pattern = {"inproc": "inproc://edge-{}", "tcp": "tcp://127.0.0.1:*"}[self._transport]
         for number, (producer, consumer) in enumerate(self._edges):
-            output = Output(
-                pattern.format(number), "drop" in (producer.overflow, consumer.overflow)
-            )
+            shelf = Shelf() if self._transport == "inproc" else None
+            drops = "drop" in (producer.overflow, consumer.overflow)
+            output = Output(pattern.format(number), drops, shelf)
             self.workers[producer].outputs.append(output)
             self.workers[consumer].input_kind = producer.emits
+            self.workers[consumer].input_shelf = shelf
             self._inputs[self.workers[consumer].name] = output
 
     def _launch(self, worker: Worker) -> None:

@@ -16,6 +16,7 @@ _DTYPES = {
     name: np.dtype(name).newbyteorder("<")
     for name in ("complex64", "complex128", "float32", "float64", "int64")
 }
+_NAMES = {kind: name for name, dtype in _DTYPES.items() for kind in (dtype, dtype.newbyteorder())}
 
 
 class Message(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
@@ -71,10 +72,10 @@ def encode(message: Message) -> list[Any]:
     def describe(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
-        if not isinstance(value, np.ndarray) or value.dtype.name not in _DTYPES:
+        if not isinstance(value, np.ndarray) or value.dtype not in _NAMES:
             kind = getattr(value, "dtype", type(value).__name__)
             raise TypeError(f"a message cannot carry {kind}; use one of {', '.join(_DTYPES)}")
-        name = value.dtype.name
+        name = _NAMES[value.dtype]
         frames.append(np.ascontiguousarray(value, _DTYPES[name]))
         return _ArrayHeader(name, list(value.shape), len(frames) - 1)
 
@@ -122,8 +123,8 @@ def _view(header: _ArrayHeader, frames: Sequence[Any]) -> np.ndarray:
     size = memoryview(frame).nbytes
     if math.prod(header.shape) * dtype.itemsize != size:
         raise WireError(f"{size} bytes do not make a {header.dtype} array of {header.shape}")
-    array = np.frombuffer(frame, dtype).reshape(header.shape)
+    array = np.ndarray(header.shape, dtype, frame)
     if not array.flags.aligned:
         array = array.copy()
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

@@ -1,6 +1,8 @@
 """The loop that drives one block, in whichever thread or process holds it."""
 
+import os
 import queue
+import sys
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
@@ -12,7 +14,7 @@ import zmq
 from capastream.errors import InputError
 from capastream.runtime.block import Block, Source
 from capastream.runtime.counters import Counters
-from capastream.runtime.edge import Inlet, Outlet
+from capastream.runtime.edge import Inlet, Outlet, Shelf
 from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
 from capastream.runtime.wire import Message, Stall, encode
 
@@ -33,6 +35,7 @@ class Link:
 class Output:
     endpoint: str
     drops: bool
+    shelf: Shelf | None
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Worker:
     switch: StopSwitch
     queue_bytes: int
     input_kind: type[Message] | None = None
+    input_shelf: Shelf | None = None
     outputs: list[Output] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
     adjustments: dict[str, Any] = field(default_factory=dict)
@@ -51,13 +55,13 @@ class Worker:
 
     def run(self, context: zmq.SyncContext, link: Link) -> None:
         self.block._switch, self.block._counters = self.switch, self.counters
+        _wait_turn_when_woken()
         try:
             with ExitStack() as stack:
+                limits = self.queue_bytes, self.switch
                 outlets = [
-                    stack.enter_context(
-                        closing(Outlet(context, output.endpoint, self.queue_bytes, self.switch))
-                    )
-                    for output in self.outputs
+                    stack.enter_context(closing(Outlet(context, out.endpoint, out.shelf, *limits)))
+                    for out in self.outputs
                 ]
                 stack.callback(self.block.close)
                 self.block.start()
@@ -66,7 +70,7 @@ class Worker:
                 link.report("ready", [outlet.endpoint for outlet in outlets])
                 endpoint, inlet = self._await_input(link), None
                 if self.input_kind is not None:
-                    inlet = Inlet(context, endpoint, self.input_kind, self.queue_bytes, self.switch)
+                    inlet = Inlet(context, endpoint, self.input_shelf, self.input_kind, *limits)
                     stack.callback(inlet.close)
                     if self.block.restarted:
                         inlet.replace_predecessor()
@@ -143,3 +147,11 @@ class Worker:
         now = time.perf_counter_ns()
         self.counters.add(counter, now - self._mark)
         self._mark = now
+
+
+def _wait_turn_when_woken() -> None:
+    """Keep this thread from interrupting the one that sent it a message, whose caches are warm."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
