@@ -11,6 +11,7 @@ __all__ = [  # noqa: F405
     "Block",
     "BlockError",
     "ChannelSelector",
+    "ClusterEstimator",
     "Collector",
     "Conditioner",
     "Conditioning",

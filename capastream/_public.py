@@ -7,6 +7,7 @@ from capastream.arrays.layouts import circular, linear, rectangular
 from capastream.arrays.spec import load_array
 from capastream.blocks.accumulator import KernelAccumulator
 from capastream.blocks.channel_selector import ChannelSelector
+from capastream.blocks.cluster_estimator import ClusterEstimator
 from capastream.blocks.collector import Collector
 from capastream.blocks.conditioner import Conditioner
 from capastream.blocks.covariance_input import CovarianceInput

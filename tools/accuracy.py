@@ -10,11 +10,13 @@ from trials import (
     PAPER,
     TWO_TARGETS,
     bound,
-    draws,
+    cluster_at,
+    each_trial,
     emitter,
     fixed_scene,
     nearest,
     run_trials,
+    scheduler_option,
 )
 
 import capastream as cs
@@ -49,18 +51,25 @@ def error_cases():
     )
 
 
-def print_errors(trials):
+def print_errors(trials, cluster):
     print("| Scene | T | MSE / CRLB | Plain MUSIC | 95 % intervals hold |\n|---|---|---|---|---|")
     for name, scene, snapshots, covariance in error_cases():
         least = bound(scene, snapshots, source_covariance=covariance)
-        ours = run_trials(scene, snapshots, trials)
-        plain = run_trials(scene, snapshots, trials // 3, partial(cs.estimate, method="music"))
+        ours = run_trials(scene, snapshots, trials, cluster=cluster)
+        plain = run_trials(
+            scene, snapshots, trials // 3, partial(cs.estimate, method="music"), cluster
+        )
         held = np.mean(abs(ours.errors) < 1.96 * ours.deviations)
         ratios = f"{np.mean(ours.mse / least):.2f} | {np.mean(plain.mse / least):.3g}"
         print(f"| {name} | {snapshots} | {ratios} | {100 * held:.1f} % |", flush=True)
 
 
-def print_counts(trials):
+def finds_all(truth, gains, samples):
+    found = cs.estimate(samples * gains, PAPER)
+    return len(found) == len(truth) and all(nearest(found, each)[1] < 1.5 for each in truth)
+
+
+def print_counts(trials, cluster):
     powers = np.geomspace(1, 1e-3, 8)
     eight = cs.Scene(
         PAPER, [emitter(45 * k - 170, 15 + 8 * k, power=p) for k, p in enumerate(powers)]
@@ -73,18 +82,18 @@ def print_counts(trials):
         ("One source at σ² = 0.5", replace(fixed_scene(PAPER, ONE_TARGET), noise_power=0.5), 1),
         ("Eight sources over 30 dB", eight, 1),
     ]:
-        truth, right = scene.truth(0), 0
-        for samples in draws(scene, 2000, trials):
-            found = cs.estimate(samples * gains, PAPER)
-            right += len(found) == len(truth) and all(nearest(found, t)[1] < 1.5 for t in truth)
+        judge = partial(finds_all, scene.truth(0), gains)
+        right = sum(each_trial(judge, scene, 2000, trials, cluster))
         print(f"| {name} | {right} of {trials} |", flush=True)
 
 
 @click.command(help=__doc__)
-@click.option("--trials", default=300, show_default=True)
-def main(trials):
-    print_errors(trials)
-    print_counts(trials)
+@click.option("--trials", type=click.IntRange(min=3), default=300, show_default=True)
+@scheduler_option
+def main(trials, scheduler):
+    with cluster_at(scheduler) as cluster:
+        print_errors(trials, cluster)
+        print_counts(trials, cluster)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from algorithm1 import algorithm1
 from rich.progress import Progress
-from trials import ONE_TARGET, PAPER, TWO_TARGETS, bound, fixed_scene, run_trials
+from trials import (
+    ONE_TARGET,
+    PAPER,
+    TWO_TARGETS,
+    bound,
+    cluster_at,
+    fixed_scene,
+    run_trials,
+    scheduler_option,
+)
 
 import capastream as cs
 
@@ -27,14 +36,14 @@ PRINTED = partial(algorithm1, starts=ONE_TARGET)
 class Study:
     """Collects rows of (curve, x, azimuth value, elevation value), and draws them."""
 
-    def __init__(self, folder, trials, progress):
-        self.folder, self.trials, self.progress = folder, trials, progress
+    def __init__(self, folder, trials, progress, cluster):
+        self.folder, self.trials, self.progress, self.cluster = folder, trials, progress, cluster
 
     def sweep(self, name, values):
         return self.progress.track(values, description=name)
 
     def compare(self, label, x, scene, snapshots, **options):
-        mse = run_trials(scene, snapshots, self.trials, **options).mse
+        mse = run_trials(scene, snapshots, self.trials, cluster=self.cluster, **options).mse
         least = bound(scene, snapshots)
         return [(f"MSE, {label}", x, *mse.mean(axis=0)), (f"CRLB, {label}", x, *least.mean(axis=0))]
 
@@ -69,7 +78,7 @@ def against_order(study):
         scene = fixed_scene(cs.Aperture((1, 1), 0.1, order), ONE_TARGET)
         rows.append(("CRLB, capastream", order, *bound(scene, 200)[0]))
         for name, estimator in (("capastream", cs.estimate), ("Algorithm 1", PRINTED)):
-            outcome = run_trials(scene, 200, study.trials, estimator)
+            outcome = run_trials(scene, 200, study.trials, estimator, study.cluster)
             rows.append((f"MSE, {name}", order, *outcome.mse[0]))
             times.append((name, order, 1e3 * outcome.seconds))
     figure, axes = study.curves("order", "K (T = 200)", rows, "linear", panels=3)
@@ -165,7 +174,7 @@ def full_size(study):
     for name, estimator in study.sweep(
         "full size", [("capastream", cs.estimate), ("Algorithm 1", PRINTED)]
     ):
-        outcome = run_trials(scene, 2000, study.trials // 10, estimator)
+        outcome = run_trials(scene, 2000, study.trials // 10, estimator, study.cluster)
         rows.append(
             (name, len(outcome.errors), np.mean(outcome.mse / bound(scene, 2000)), outcome.seconds)
         )
@@ -177,13 +186,14 @@ def full_size(study):
     "--quick", is_flag=True, help="5 trials a point, not 100, and no full-size Algorithm 1."
 )
 @click.option("--output", type=Path, default="paper-figures", show_default=True)
-def main(quick, output):
+@scheduler_option
+def main(quick, output, scheduler):
     plt.switch_backend("agg")
     output.mkdir(parents=True, exist_ok=True)
     figures = [against_order, against_noise, bound_map, against_snapshots, against_targets, spectra]
-    with Progress() as progress:
+    with cluster_at(scheduler) as cluster, Progress() as progress:
         for draw in figures if quick else [*figures, full_size]:
-            draw(Study(output, 5 if quick else 100, progress))
+            draw(Study(output, 5 if quick else 100, progress, cluster))
     print(f"Figures and tables are in {output}")
 
 

@@ -1,13 +1,18 @@
 """Monte Carlo trials of an estimator against the Cramér-Rao bound."""
 
 import logging
+import sys
 import time
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from importlib import import_module
 
+import click
 import numpy as np
 
 import capastream as cs
 from capastream.arrays.directions import separation_deg, unit_vectors, wrap_deg
+from capastream.runtime.cluster import Cluster
 
 # Every run would warn that the paper's order aliases.
 logging.getLogger("capastream").setLevel(logging.ERROR)
@@ -33,9 +38,35 @@ def nearest(found, target):
     return found[misses.argmin()], float(misses.min())
 
 
-def draws(scene, snapshots, trials):
-    for seed in range(trials):
-        yield cs.emulate(replace(scene, seed=seed), snapshots)
+def each_trial(judge, scene, snapshots, trials, cluster=None):
+    """What `judge` makes of each seed's snapshots, worked out here or on the `cluster`."""
+
+    def run(seeds):
+        return [judge(cs.emulate(replace(scene, seed=seed), snapshots)) for seed in seeds]
+
+    jobs = [range(first, min(first + 10, trials)) for first in range(0, trials, 10)]
+    return [result for part in (cluster.map if cluster else map)(run, jobs) for result in part]
+
+
+@contextmanager
+def cluster_at(address):
+    if address is None:
+        yield None
+        return
+    try:
+        with closing(Cluster(address)) as cluster:
+            # Workers have capastream, but not these scripts.
+            for module in map(sys.modules.get, ("trials", "algorithm1")):
+                if module:
+                    import_module("cloudpickle").register_pickle_by_value(module)
+            yield cluster
+    except (cs.InputError, ConnectionError) as error:
+        raise click.ClickException(str(error)) from None
+
+
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster."
+)
 
 
 def bound(scene, snapshots, **options):
@@ -56,17 +87,20 @@ class Outcome:
         return np.mean(self.errors**2, axis=0)
 
 
-def run_trials(scene, snapshots, trials, estimator=cs.estimate):
+def run_trials(scene, snapshots, trials, estimator=cs.estimate, cluster=None):
     """Call `estimator(samples, array, count)` on each seed's snapshots."""
-    targets, rows, seconds = scene.truth(0), [], []
-    for samples in draws(scene, snapshots, trials):
+    targets = scene.truth(0)
+
+    def judge(samples):
         began = time.perf_counter()
         found = estimator(samples, scene.array, len(targets))
-        seconds.append(time.perf_counter() - began)
+        seconds = time.perf_counter() - began
         best = [nearest(found, target)[0] for target in targets]
-        rows.append(
-            [(d.azimuth_deg, d.elevation_deg, d.azimuth_std_deg, d.elevation_std_deg) for d in best]
-        )
+        return seconds, [
+            (d.azimuth_deg, d.elevation_deg, d.azimuth_std_deg, d.elevation_std_deg) for d in best
+        ]
+
+    seconds, rows = zip(*each_trial(judge, scene, snapshots, trials, cluster), strict=True)
     table = np.array(rows, float)
     return Outcome(
         np.radians(wrap_deg(table[..., :2] - targets)),

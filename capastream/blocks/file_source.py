@@ -19,9 +19,6 @@ class FileSource(ReplaySource):
     `array` takes the place of the recording's own, and `rate` serves if it states none.
     """
 
-    # A mapped file's chunks cost nothing to make, so fewer messages are a plain gain.
-    _chunk_bytes = 6_000_000
-
     def __init__(
         self,
         path: str | PathLike[str],

@@ -7,12 +7,14 @@ from capastream.blocks.messages import Snapshots, Stream
 from capastream.errors import InputError
 from capastream.runtime.block import Source
 
+_CHUNK_BYTES = 1_500_000
+# A large array fills those bytes in a hop or less, and fewer messages are then a plain gain.
+_FEW_SNAPSHOTS, _LARGEST_CHUNK_BYTES = 800, 6_000_000
 _PACED_SECONDS = 0.02
 
 
 class ReplaySource(Source):
     emits = Snapshots
-    _chunk_bytes = 1_500_000
 
     def __init__(self, paced: bool, chunk: int | None) -> None:
         if chunk is not None and chunk < 1:
@@ -32,8 +34,9 @@ class ReplaySource(Source):
             start = stop
 
     def _natural_chunk(self, stream: Stream) -> int:
-        chunk = self._chunk_bytes // (8 * stream.array.channels)
+        size = 8 * stream.array.channels
+        chunk = max(_CHUNK_BYTES // size, min(_FEW_SNAPSHOTS, _LARGEST_CHUNK_BYTES // size))
         if self._paced:
-            chunk = min(chunk, int(_PACED_SECONDS * stream.rate))
+            chunk = min(chunk, int(_PACED_SECONDS * stream.rate), _CHUNK_BYTES // size)
         # Round numbers tend to line up with the hop, which saves a copy.
         return chunk - chunk % 200 if chunk > 200 else max(1, chunk)

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from capastream.blocks.accumulator import KernelAccumulator
+from capastream.blocks.cluster_estimator import ClusterEstimator
 from capastream.blocks.collector import Collector
 from capastream.blocks.eigen_recovery import EigenRecovery
 from capastream.blocks.gnuradio_sink import GnuRadioSink
@@ -30,21 +31,14 @@ from capastream.runtime.flowgraph import Flowgraph
 _SPECTRUM_SECONDS = 0.25
 
 
-def estimator(
-    options: dict[str, Any], spectrum: bool | float
-) -> tuple[EigenRecovery, MusicScanner]:
-    recovery = EigenRecovery(
-        options["sources"],
-        max_sources=options["max_sources"],
-        criterion=options["criterion"],
-        level_noise=options["level_noise"],
-    )
-    return recovery, MusicScanner(
-        options["method"],
-        spectrum=spectrum,
-        remove_dc=options["remove_dc"],
-        min_snr_db=options["min_snr"],
-    )
+def estimator(options: dict[str, Any], spectrum: bool | float) -> list[Block]:
+    """The blocks from windows to detections."""
+    recovery = {key: options[key] for key in ("sources", "max_sources", "criterion", "level_noise")}
+    scanner = {key: options[key] for key in ("method", "remove_dc")}
+    scanner |= {"spectrum": spectrum, "min_snr_db": options["min_snr"]}
+    if options.get("scheduler") is not None:
+        return [ClusterEstimator(options["scheduler"], recovery=recovery, scanner=scanner)]
+    return [EigenRecovery(**recovery), MusicScanner(**scanner)]
 
 
 def printer(options: dict[str, Any], every: float = 0.0) -> Block:

@@ -60,6 +60,11 @@ class WindowImages:
         order = np.array([part.slot for part in self.slices])
         return _overlaps(self.basis, self._images[: len(self.basis)], mix, order)
 
+    def subtract(self, mix: np.ndarray, vectors: np.ndarray) -> None:
+        """Take `mix @ basis` from `vectors`, and make them orthonormal again."""
+        vectors -= mix @ self.basis
+        _orthonormal(vectors, 0)
+
     def extend(self, vectors: np.ndarray) -> np.ndarray:
         """Add what is new in `vectors` to the basis, and return the window's images of that."""
         known = len(self.basis)

@@ -84,7 +84,7 @@ class KrylovSolver:
         if watched := has_lookout(self._array) and not self._cold:
             ritz = self._watched(ritz)
         if self._must_search(ritz.floor, watched):
-            ritz = self._converged(ritz, math.ceil(_COLD_STEPS * self._unsearched**0.85))
+            ritz = self._converged(ritz, math.ceil(_COLD_STEPS * math.sqrt(self._unsearched)))
             self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
         elif not watched:
             ritz = self._converged(ritz, 0)
@@ -168,6 +168,9 @@ class KrylovSolver:
         floor = self._floor(values)
         pairs = self._request.pairs(floor, values)
         activity = self._window.overlaps(mix[:pairs])
+        # Noise passes some of the basis through, which would pull a slow source to where it was.
+        leaks = self._snapshots * floor.noise / np.sqrt(sums[: floor.rank])
+        self._window.subtract(leaks[:, None] * mix[: floor.rank], vectors[: floor.rank])
         if kept < len(ritz.values):
             self._window.transform(ritz.rotation[:kept])
         return Eigenpairs(values, vectors[:pairs], activity, floor)
