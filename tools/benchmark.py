@@ -1,96 +1,207 @@
-"""Times `capastream track` end to end beside textbook NumPy MUSIC, at the paper's size."""
+"""Times capastream end to end, beside textbook NumPy MUSIC and other packages.
 
-import json
+It prints a Markdown table for each of the PARTS named, or for all.
+"""
+
+import importlib.util
+import logging
 import socket
-import subprocess
-import sys
-import tempfile
 import threading
 import time
 import urllib.request
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
+from importlib.metadata import version
 
 import click
 import numpy as np
-import psutil
-from workload import ARRAY_FILE, HOP, WINDOW, TextbookMusic, paper_scene, rms_error_deg, time_each
+from live_feed import bare_seconds, track_live
+from peers import PEERS
+from timed_track import middle, recorded, seconds_until, track
+from trials import PAPER, TWO_TARGETS, emitter
+from workload import HOP, WINDOW, TextbookMusic, highest_peaks, rms_error_deg, time_each
 
 import capastream as cs
-from capastream.blocks.npy_sink import NpySink
+from capastream.dsp.emulator import Emulator
+
+RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
+HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
+COUNTS = ("2", "auto")
 
 
-def time_track(folder, *options, browser=None):
-    """Seconds per update after the first, the estimates, and the peak unmapped memory in MB."""
-    command = [sys.executable, "-m", "capastream", "track", "scene.npy", "--array", "array.toml"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    lines, peak, polled = [], 0, 0
-    with subprocess.Popen([*command, "--json", *options], cwd=folder, **pipes) as child:
-        process = psutil.Process(child.pid)
-        for line in child.stdout:
-            lines.append((time.perf_counter(), line))
-            if browser and lines[-1][0] > polled + 0.25:
-                polled = lines[-1][0]
-                threading.Thread(target=browser, daemon=True).start()
-            if len(lines) % 50 == 1:
-                memory = process.memory_info()
-                peak = max(peak, memory.rss - getattr(memory, "shared", 0))
-    if child.returncode:
-        raise click.ClickException(f"capastream track ended with status {child.returncode}")
-    found = [json.loads(line)["detections"] for _, line in lines]
-    estimates = [[(d["azimuth_deg"], d["elevation_deg"]) for d in each] for each in found]
-    return (lines[-1][0] - lines[0][0]) / (len(lines) - 1), estimates, peak / 1e6
+def scene_of(array, targets, updates, window=WINDOW, hop=HOP, rate=10_000, **more):
+    duration = (window + (updates - 1) * hop) / rate
+    sources = [emitter(*target) for target in targets]
+    return cs.Scene(array, sources, rate=rate, duration=duration, **more)
 
 
-def dashboard_cost(folder, rounds=5):
-    """The share of throughput lost with a page open, from runs that take turns."""
+def heading(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells):
+    texts = [f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else cell for cell in cells]
+    print("|", " | ".join(map(str, texts)), "|", flush=True)
+
+
+def paper(updates, rounds):
+    heading("The paper's size", "", "ms per update", "Speed", "rms error (°)", "Memory (MB)")
+    textbook, timings, runs = TextbookMusic(PAPER, 2), [], {count: [] for count in COUNTS}
+    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (file, samples):
+        for _ in range(rounds):
+            seconds, estimates = time_each(textbook, samples)
+            timings.append(seconds)
+            for count in COUNTS:
+                runs[count].append(track(*file, "--sources", count))
+    seconds = np.median(timings)
+    row("Textbook NumPy", 1e3 * seconds, 1, rms_error_deg(estimates, TWO_TARGETS), "")
+    for count in COUNTS:
+        run = middle(runs[count])
+        figures = 1e3 * run.seconds, seconds / run.seconds
+        error = rms_error_deg(run.estimates, TWO_TARGETS)
+        row(f"`track --sources {count}`", *figures, error, run.memory)
+
+
+def peers(updates, _):
+    heading("Other packages", "Nodes", "", "ms per update", "Over capastream", "rms error (°)")
+    arrays = [cs.DiscreteArray(cs.rectangular((side, side), 0.05), 0.1) for side in (4, 8, 16, 30)]
+    for array in arrays:
+        with recorded(scene_of(array, HIGH_TARGETS, updates, noise_power=1)) as (file, samples):
+            ours = track(*file, "--sources", 2)
+            results = {"capastream": (ours.seconds, ours.estimates)}
+            results["Textbook NumPy"] = time_each(TextbookMusic(array, 2), samples)
+            for peer, most_nodes in PEERS.items():
+                if importlib.util.find_spec(peer.__name__) is None:
+                    logging.warning("%s is not installed; the `peers` extra has it", peer.__name__)
+                elif array.nodes <= most_nodes:
+                    spectrum = peer(array, 2)
+                    results[f"{peer.__name__} {version(peer.__name__)}"] = time_each(
+                        lambda window, spectrum=spectrum: highest_peaks(spectrum(window), 2),
+                        samples,
+                    )
+        for name, (seconds, estimates) in results.items():
+            error = rms_error_deg(estimates, HIGH_TARGETS)
+            row(array.nodes, name, 1e3 * seconds, seconds / ours.seconds, error)
+
+
+def live(updates, rounds):
+    columns = "ms per hop", "Share of bare ZeroMQ", "Median latency (ms)", "99 % within (ms)"
+    heading("Fed over ipc; latency at half the top rate", "", *columns)
+    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (_, samples):
+        bare = np.median([bare_seconds(PAPER, samples) for _ in range(rounds)])
+        row("Bare ZeroMQ", 1e3 * bare, 1, "", "")
+        for count in COUNTS:
+            feed = PAPER, samples, "--sources", count
+            top = middle([track_live(*feed)[0] for _ in range(rounds)]).seconds
+            delays = [track_live(*feed, period=2 * top)[1] for _ in range(rounds)]
+            quantiles = 1e3 * np.quantile(delays, [0.5, 0.99])
+            row(f"`track --sources {count}`", 1e3 * top, bare / top, *quantiles)
+
+
+def scenes(updates, _):
+    heading("Harder scenes, with `--sources auto`", "", "ms per update", "Over two fixed sources")
+    fixed = scene_of(PAPER, TWO_TARGETS, updates // 3)
+    powers = np.geomspace(1, 1e-3, 8)
+    eight = [emitter(45 * k - 170, 15 + 8 * k, power=power) for k, power in enumerate(powers)]
+    scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
+    moving, seconds = [emitter(10, 40, 10), emitter(100, 60, 0, -5)], []
+    for name, scene in {
+        "Two fixed sources": fixed,
+        "Two moving, by 1° and 1.5° a window": replace(fixed, sources=moving),
+        "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
+        "Eight over 30 dB": replace(fixed, sources=eight),
+        "Two fixed, 900 scattered nodes": replace(fixed, array=scattered),
+    }.items():
+        with recorded(scene) as (file, _):
+            seconds.append(track(*file).seconds)
+        row(name, 1e3 * seconds[-1], seconds[-1] / seconds[0])
+
+
+def scaling(updates, _):
+    columns = "Window (MB)", "ms per update", "ms per MB", "Memory (MB)", "rms error (°)"
+    heading("Size, fed over ipc, with a hop of a tenth", "Nodes", "Window", *columns)
+    sizes = [(30, 2000), (50, 2000), (100, 2000), (30, 6000), (30, 20_000), (100, 20_000)]
+    for order, window in sizes:
+        array, hop = cs.Aperture((order / 30, order / 30), 0.1, order), window // 10
+        megabytes = 8e-6 * array.nodes * window
+        count = max(30, round(updates * 7 / megabytes))
+        with recorded(scene_of(array, HIGH_TARGETS, count, window, hop)) as (_, samples):
+            run, _ = track_live(array, samples, window=window, hop=hop)
+        figures = megabytes, 1e3 * run.seconds, 1e3 * run.seconds / megabytes, run.memory
+        row(array.nodes, window, *figures, rms_error_deg(run.estimates, HIGH_TARGETS))
+
+
+def radio(updates, _):
+    heading("Five channels on one core", "Window", "Hop", "MS/s", "Over 2.4 MS/s", "rms error (°)")
+    scene = scene_of(RING, HIGH_TARGETS, updates // 2, 240_000, 24_000, 2.4e6, noise_power=0.1)
+    with recorded(scene) as (file, _):
+        for window, hop in [(240_000, 240_000), (240_000, 24_000), (60_000, 6000)]:
+            run = track(*file, "--window", window, "--hop", hop, one_core=True)
+            rate = hop / run.seconds / 1e6
+            row(window, hop, rate, rate / 2.4, rms_error_deg(run.estimates, HIGH_TARGETS))
+
+
+def emulator(updates, _):
+    heading("The emulator, with two sources", "", "Snapshots a second", "Over NumPy's noise alone")
+    random = np.random.default_rng(0)
+
+    def rate(read, count):
+        began = time.perf_counter()
+        for _ in range(updates // 5):
+            read(count)
+        return updates // 5 * count / (time.perf_counter() - began)
+
+    for array, count in [(PAPER, 200), (RING, 24_000)]:
+        plain = rate(lambda rows, n=array.nodes: random.standard_normal((rows, 2 * n), "f4"), count)
+        for kind, turn in [("fixed", 0), ("moving", 5)]:
+            scene = cs.Scene(array, [emitter(*target, turn) for target in HIGH_TARGETS])
+            ours = rate(Emulator(scene).read, count)
+            row(f"{array.nodes} nodes, {kind}", ours, ours / plain)
+
+
+def start(_, rounds):
+    heading("Starting, with a warm cache", "", "Seconds")
+    for name, command in {
+        "`capastream --help`": ("Usage", "--help"),
+        "`capastream demo`, to its first direction": ("+-", "demo"),
+    }.items():
+        row(name, np.median([seconds_until(*command) for _ in range(rounds + 2)]))
+
+
+def dashboard(updates, rounds):
+    heading("With the dashboard polled four times a second", "", "ms per update")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    opener, done = urllib.request.build_opener(urllib.request.ProxyHandler({})), threading.Event()
 
     def browser():
-        with suppress(OSError):
-            opener.open(f"http://127.0.0.1:{port}/state").read()
+        while not done.wait(0.25):
+            with suppress(OSError):
+                opener.open(f"http://127.0.0.1:{port}/state").read()
 
-    plain, watched = [], []
-    for _ in range(rounds):
-        plain.append(time_track(folder, "--sources", "2")[0])
-        watched.append(
-            time_track(folder, "--sources", "2", "--dashboard", str(port), browser=browser)[0]
-        )
-    return 1 - np.median(plain) / np.median(watched)
+    threading.Thread(target=browser, daemon=True).start()
+    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (file, _):
+        turns = [(track(*file), track(*file, "--dashboard", port)) for _ in range(rounds + 2)]
+    done.set()
+    for name, runs in zip(("Without", "With"), zip(*turns, strict=True), strict=True):
+        row(name, 1e3 * middle(runs).seconds)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (paper, peers, live, scenes, scaling, radio, emulator, start, dashboard)
+}
 
 
 @click.command(help=__doc__)
-@click.option("--updates", default=1000, show_default=True)
-def main(updates):
-    scene = paper_scene(WINDOW + (updates - 1) * HOP)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "array.toml").write_text(ARRAY_FILE)
-        cs.Flowgraph().connect(cs.FrontEnd(scene), NpySink(folder / "scene.npy")).run()
-        samples = np.load(folder / "scene.npy", mmap_mode="r")
-        textbook, estimates = time_each(TextbookMusic(scene.array, 2), samples, min(20, updates))
-        row = "{:<28}{:>11}{:>9}{:>15}{:>11}".format
-        print(row("", "ms/update", "speed", "rms error/deg", "memory/MB"))
-        print(
-            row(
-                "textbook NumPy",
-                f"{textbook * 1e3:.1f}",
-                "1",
-                f"{rms_error_deg(estimates):.3f}",
-                "",
-            )
-        )
-        for sources in ("2", "auto"):
-            seconds, estimates, memory = time_track(folder, "--sources", sources)
-            figures = (
-                f"{seconds * 1e3:.2f}",
-                f"{textbook / seconds:.1f}",
-                f"{rms_error_deg(estimates):.3f}",
-            )
-            print(row(f"track --sources {sources}", *figures, f"{memory:.0f}"))
-        print(f"\nThe dashboard costs {dashboard_cost(folder):.1%} of throughput.")
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--updates", type=click.IntRange(min=30), default=1000, show_default=True)
+@click.option("--rounds", type=click.IntRange(min=1), default=3, show_default=True)
+def main(parts, updates, rounds):
+    for name in parts or PARTS:
+        PARTS[name](updates, rounds)
 
 
 if __name__ == "__main__":
