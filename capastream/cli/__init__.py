@@ -3,6 +3,7 @@
 Commands import the rest of the package when they run, so that `--help` answers at once.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -34,6 +35,8 @@ def commands() -> None:
 
 
 def main() -> NoReturn:
+    # Loading the compiler makes so many objects that collections would take a fifth of the start.
+    gc.set_threshold(50_000)
     log_to_stderr()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,5 +1,6 @@
 """The flowgraph behind `demo` and `track`."""
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -107,6 +108,7 @@ def first_window(source: Source, snapshots: int) -> Kernel:
 
 def run(graph: Flowgraph, *, snapshots: int | None = None, prints: bool = True) -> None:
     """Run `graph`. One with a known number of `snapshots` shows progress, and must finish."""
+    gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     # A bar would tangle with results that go to the same terminal.
     if snapshots is None or not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
         graph.run()

@@ -70,7 +70,7 @@ class WindowImages:
         known = len(self.basis)
         self.basis = _orthonormal(np.concatenate([self.basis, vectors]), known)
         if len(self.basis) > len(self._images):
-            room = np.empty((2 * len(self.basis), *self._images.shape[1:]), complex)
+            room = np.empty((2 * len(self.basis) + 8, *self._images.shape[1:]), complex)
             room[:known], self._images = self._images[:known], room
         added = self._images[known : len(self.basis)]
         added[:] = 0

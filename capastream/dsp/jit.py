@@ -1,6 +1,7 @@
 """Numba compilation, done at import so that nothing compiles once data flows."""
 
 import atexit
+import logging
 import os
 import shutil
 import tempfile
@@ -11,6 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
+
+log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,7 +33,10 @@ def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         def compiled(cached: bool) -> F:
-            return cast(F, numba.njit([signature], cache=cached, **options)(function))
+            dispatcher = numba.njit([signature], cache=cached, **options)(function)
+            if dispatcher.stats.cache_misses:
+                _explain_the_wait()
+            return cast(F, dispatcher)
 
         with suppress(RuntimeError, OSError):  # Nowhere to keep the cache.
             return compiled(True)
@@ -40,6 +46,11 @@ def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
         return compiled(False)
 
     return decorate
+
+
+@cache
+def _explain_the_wait() -> None:
+    log.info("compiling kernels, which takes about half a minute the first time")
 
 
 @cache

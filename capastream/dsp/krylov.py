@@ -19,7 +19,7 @@ from capastream.dsp.window import Window
 
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
-_COLD_STEPS, _SEEDED_STEPS = 14, 4
+_BLIND_STEPS, _SEEDED_STEPS = 14, 4
 # A source with less than this share of the power that reaches the threshold is never reported.
 _PROMISING = 0.7
 _ROUNDING = 1e-6
@@ -81,22 +81,24 @@ class KrylovSolver:
         if not len(window.basis):
             self._extend(self._noise(SPARE_PAIRS + (self._request.least or 0)))
         ritz = self._ritz()
-        if watched := has_lookout(self._array) and not self._cold:
-            ritz = self._watched(ritz)
-        if self._must_search(ritz.floor, watched):
-            ritz = self._converged(ritz, math.ceil(_COLD_STEPS * math.sqrt(self._unsearched)))
-            self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
-        elif not watched:
-            ritz = self._converged(ritz, 0)
         if self._cold:
-            self._lookout, self._cold = None, False
+            self._lookout = Lookout(self._array, window) if has_lookout(self._array) else None
+        if self._lookout is not None:
+            ritz = self._watched(ritz, self._lookout)
+        if self._must_search(ritz.floor):
+            ritz = self._converged(ritz, math.ceil(_BLIND_STEPS * math.sqrt(self._unsearched)))
+            self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
+        elif self._lookout is None:
+            ritz = self._converged(ritz, 0)
+        elif self._cold:
+            self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
+        self._cold = False
         return self._recover(ritz)
 
-    def _watched(self, ritz: _Ritz) -> _Ritz:
+    def _watched(self, ritz: _Ritz, lookout: Lookout) -> _Ritz:
         """Converge, with the sources that the lookout sees."""
-        self._lookout = self._lookout or Lookout(self._array, self._window)
         before, least = ritz, self._request.least
-        ritz = self._converged(ritz, 2 * (ritz.clear < ritz.floor.rank))
+        ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
         # Fixed and strong sources that make up a given count leave no place for a weak one.
         if least and ritz is before and ritz.estimates[least - 1] > _STRONG * ritz.floor.threshold:
             return ritz
@@ -104,7 +106,7 @@ class KrylovSolver:
         while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
             rank = ritz.floor.rank
             signal = _half_step(ritz.values, ritz.rotation, self._images, rank)[1]
-            if len(seeds := self._lookout.seeds(signal, ritz.floor)):
+            if len(seeds := lookout.seeds(signal, ritz.floor)):
                 self._follow(seeds, ritz.floor)
                 ritz = self._converged(self._ritz(), 0)
         return ritz
@@ -120,10 +122,13 @@ class KrylovSolver:
             for _ in range(_SEEDED_STEPS):
                 images = self._extend(images)
 
-    def _must_search(self, floor: Floor, watched: bool) -> bool:
+    def _must_search(self, floor: Floor) -> bool:
         """Whether a source could be outside the basis, and matter."""
         least = self._request.least
-        if self._cold or (not watched and (least is None or floor.rank < least)):
+        short = floor.rank < (least or 0)
+        if self._cold:
+            return short or self._lookout is None
+        if self._lookout is None and (short or least is None):
             return True
         # A strong newcomer of any shape shows in the power left unexplained.
         wobble = math.sqrt(2 / (self._snapshots * len(self.power)))

@@ -1,7 +1,7 @@
 """Cuts a stream of any chunking into windows, one each hop."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,14 @@ def as_snapshots(samples: np.ndarray, array: Array) -> np.ndarray:
         return np.require(samples, np.complex64, ["C", "A", "E"])
 
 
+class _Pending(NamedTuple):
+    """The snapshots from `first` to the end of the next window."""
+
+    first: int
+    rows: np.ndarray
+    missing: np.ndarray | None
+
+
 class SlidingWindow:
     """Windows end at `window`, `window + hop`, … snapshots after the first one pushed.
 
@@ -56,7 +64,7 @@ class SlidingWindow:
         self._array, self._length, self._hop = array, window, hop
         self._store = FORMS[self.form](array, window)
         self._screen = Screen(window)
-        self._pending: list[tuple[int, np.ndarray]] = []
+        self._pending: _Pending | None = None
         self._origin = self._stop = 0
         self._previous_stop: int | None = None
         self.next_index: int | None = None
@@ -77,28 +85,29 @@ class SlidingWindow:
             raise InputError(f"snapshot {index} came after {self.next_index - 1}; start anew")
         self.next_index = index + len(samples)
         if index >= self._stop:
-            if self._pending:
-                yield self._complete()
+            if self._pending is not None:
+                yield self._complete(self._pending)
             self._stop += max(0, (index - self._stop) // self._hop + 1) * self._hop
         while len(samples):
             skipped = max(0, self._stop - self._length - index)
             taken = self._stop - index
             if len(piece := samples[skipped:taken]):
-                self._pending.append((index + skipped, piece))
+                self._gather(index + skipped, piece)
             if taken > len(samples):
                 return
-            yield self._complete()
+            assert self._pending is not None
+            yield self._complete(self._pending)
             index, samples = index + taken, samples[taken:]
 
-    def _complete(self) -> Window:
+    def _complete(self, pending: _Pending) -> Window:
         start, stop, previous = self._stop - self._length, self._stop, self._previous_stop
-        first = self._pending[0][0]
+        first = pending.first
         self._screen.skip(start if previous is None else max(start, previous), first)
-        fresh = self._screen.admit(first, *self._gather(first, stop))
+        fresh = self._screen.admit(first, pending.rows, pending.missing)
         edges = slice_edges(start, stop, self._origin)
         counts, flags = self._screen.summary(edges)
         data = self._store.advance(edges, fresh)
-        self._pending, self._previous_stop, self._stop = [], stop, stop + self._hop
+        self._pending, self._previous_stop, self._stop = None, stop, stop + self._hop
         return Window(
             form=self.form,
             edges=edges,
@@ -108,13 +117,16 @@ class SlidingWindow:
             **data,
         )
 
-    def _gather(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """The pending pieces as one block, and which of its rows never arrived."""
-        if len(self._pending[0][1]) == stop - first:
-            return self._pending[0][1], None
-        block = np.zeros((stop - first, self._array.nodes), np.complex64)
-        missing = np.ones(len(block), bool)
-        for index, piece in self._pending:
-            rows = slice(index - first, index - first + len(piece))
-            block[rows], missing[rows] = piece, False
-        return block, missing
+    def _gather(self, index: int, piece: np.ndarray) -> None:
+        """Copy each piece into place as it comes, unless it is all that the window lacks."""
+        if self._pending is None:
+            count = self._stop - index
+            if len(piece) == count:
+                self._pending = _Pending(index, piece, None)
+                return
+            rows = np.zeros((count, self._array.nodes), np.complex64)
+            self._pending = _Pending(index, rows, np.ones(count, bool))
+        first, rows, missing = self._pending
+        assert missing is not None
+        span = slice(index - first, index - first + len(piece))
+        rows[span], missing[span] = piece, False
