@@ -21,3 +21,9 @@ def test_the_papers_figures_in_quick_mode(tmp_path):
     run_tool("reproduce_paper.py", "--quick", "--output", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 6
     assert '"CRLB, CAPA",0.001,4.929e-09,8.984e-10' in (tmp_path / "noise.csv").read_text("utf-8")
+
+
+def test_the_benchmark_runs_and_finds_the_sources():
+    printed = run_tool("benchmark.py", "paper", "live", "--updates", 30, "--rounds", 1)
+    rows = [line.split("|") for line in printed.splitlines() if "`track" in line]
+    assert len(rows) == 4 and all(float(row[4]) < 0.05 for row in rows[:2])

@@ -51,21 +51,32 @@ def error_cases():
     )
 
 
+def streamed(samples, array, sources="auto"):
+    """The detections in the second half of `samples`, after ten hops from the first half."""
+    window = len(samples) // 2
+    messages = [cs.Snapshots(stream=cs.Stream.of(array), index=0, samples=samples)]
+    for block in (cs.KernelAccumulator(window, window // 10), cs.EigenRecovery(sources)):
+        messages = block.process(messages)
+    return cs.MusicScanner().process(messages[-1:])[0].detections
+
+
 def print_errors(trials, cluster):
-    print("| Scene | T | MSE / CRLB | Plain MUSIC | 95 % intervals hold |\n|---|---|---|---|---|")
+    print("| Scene | T | MSE / CRLB | Streamed | Plain MUSIC | 95 % intervals hold, and streamed |")
+    print("|---|---|---|---|---|---|")
+    music = partial(cs.estimate, method="music")
     for name, scene, snapshots, covariance in error_cases():
         least = bound(scene, snapshots, source_covariance=covariance)
         ours = run_trials(scene, snapshots, trials, cluster=cluster)
-        plain = run_trials(
-            scene, snapshots, trials // 3, partial(cs.estimate, method="music"), cluster
-        )
-        held = np.mean(abs(ours.errors) < 1.96 * ours.deviations)
-        ratios = f"{np.mean(ours.mse / least):.2f} | {np.mean(plain.mse / least):.3g}"
-        print(f"| {name} | {snapshots} | {ratios} | {100 * held:.1f} % |", flush=True)
+        later = run_trials(scene, 2 * snapshots, trials, streamed, cluster)
+        plain = run_trials(scene, snapshots, trials // 3, music, cluster)
+        ratios = " | ".join(f"{np.mean(each.mse / least):.2f}" for each in (ours, later, plain))
+        held = (np.mean(abs(each.errors) < 1.96 * each.deviations) for each in (ours, later))
+        shares = ", ".join(f"{100 * share:.1f} %" for share in held)
+        print(f"| {name} | {snapshots} | {ratios} | {shares} |", flush=True)
 
 
-def finds_all(truth, gains, samples):
-    found = cs.estimate(samples * gains, PAPER)
+def finds_all(estimator, truth, gains, samples):
+    found = estimator(samples * gains, PAPER)
     return len(found) == len(truth) and all(nearest(found, each)[1] < 1.5 for each in truth)
 
 
@@ -75,16 +86,22 @@ def print_counts(trials, cluster):
         PAPER, [emitter(45 * k - 170, 15 + 8 * k, power=p) for k, p in enumerate(powers)]
     )
     uneven = 10 ** (np.random.default_rng(0).uniform(-1.5, 1.5, PAPER.nodes) / 20)
-    print("\n| Scene | Windows with every source and no other |\n|---|---|")
+    print("\n| Scene | Windows with every source and no other | Streamed |\n|---|---|---|")
     for name, scene, gains in [
         ("Noise alone", cs.Scene(PAPER), 1),
         ("Noise alone, uneven by ±1.5 dB", cs.Scene(PAPER), uneven),
         ("One source at σ² = 0.5", replace(fixed_scene(PAPER, ONE_TARGET), noise_power=0.5), 1),
         ("Eight sources over 30 dB", eight, 1),
     ]:
-        judge = partial(finds_all, scene.truth(0), gains)
-        right = sum(each_trial(judge, scene, 2000, trials, cluster))
-        print(f"| {name} | {right} of {trials} |", flush=True)
+        right = [
+            sum(
+                each_trial(
+                    partial(finds_all, way, scene.truth(0), gains), scene, length, trials, cluster
+                )
+            )
+            for way, length in [(cs.estimate, 2000), (streamed, 4000)]
+        ]
+        print(f"| {name} | {right[0]} of {trials} | {right[1]} |", flush=True)
 
 
 @click.command(help=__doc__)

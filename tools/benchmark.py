@@ -15,6 +15,7 @@ from importlib.metadata import version
 
 import click
 import numpy as np
+import psutil
 from live_feed import bare_seconds, track_live
 from peers import PEERS
 from timed_track import middle, recorded, seconds_until, track
@@ -27,6 +28,8 @@ from capastream.dsp.emulator import Emulator
 RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
 HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
 COUNTS = ("2", "auto")
+# The updates that can queue behind the first, which has a whole window to work through.
+SETTLING = 20
 
 
 def scene_of(array, targets, updates, window=WINDOW, hop=HOP, rate=10_000, **more):
@@ -42,7 +45,7 @@ def heading(title, *columns):
 
 
 def row(*cells):
-    texts = [f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else cell for cell in cells]
+    texts = [f"{float(f'{cell:.3g}'):,.10g}" if isinstance(cell, float) else cell for cell in cells]
     print("|", " | ".join(map(str, texts)), "|", flush=True)
 
 
@@ -87,17 +90,19 @@ def peers(updates, _):
 
 
 def live(updates, rounds):
-    columns = "ms per hop", "Share of bare ZeroMQ", "Median latency (ms)", "99 % within (ms)"
-    heading("Fed over ipc; latency at half the top rate", "", *columns)
+    columns = "ms per hop", "Share of bare ZeroMQ", "First (ms)", "Median (ms)", "99 % (ms)"
+    heading("Fed over ipc; latency at half the top rate", "", *columns, "Stolen (%)")
     with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (_, samples):
         bare = np.median([bare_seconds(PAPER, samples) for _ in range(rounds)])
-        row("Bare ZeroMQ", 1e3 * bare, 1, "", "")
+        row("Bare ZeroMQ", 1e3 * bare, 1, "", "", "", "")
         for count in COUNTS:
             feed = PAPER, samples, "--sources", count
             top = middle([track_live(*feed)[0] for _ in range(rounds)]).seconds
-            delays = [track_live(*feed, period=2 * top)[1] for _ in range(rounds)]
-            quantiles = 1e3 * np.quantile(delays, [0.5, 0.99])
-            row(f"`track --sources {count}`", 1e3 * top, bare / top, *quantiles)
+            psutil.cpu_times_percent()
+            delays = 1e3 * np.array([track_live(*feed, period=2 * top)[1] for _ in range(rounds)])
+            stolen = getattr(psutil.cpu_times_percent(), "steal", "")
+            figures = np.median(delays[:, 0]), *np.quantile(delays[:, SETTLING:], [0.5, 0.99])
+            row(f"`track --sources {count}`", 1e3 * top, bare / top, *figures, stolen)
 
 
 def scenes(updates, _):

@@ -38,8 +38,9 @@ def acoular(array, sources):
     import acoular as ac
 
     ac.config.global_caching = "none"
+    # It focuses on points, whose phases it works out in single precision: 200 m suits both.
     steering = ac.SteeringVector(
-        grid=ac.ImportGrid(pos=1e6 * unit_vectors(*GRID).reshape(-1, 3).T),
+        grid=ac.ImportGrid(pos=200 * unit_vectors(*GRID).reshape(-1, 3).T),
         mics=ac.MicGeom(pos_total=array.positions.T),
         env=ac.Environment(c=array.speed),
         steer_type="classic",
@@ -70,13 +71,6 @@ def doa_py(array, sources):
     return lambda window: music(window.T, sources, mirrored, 3e8 / array.wavelength, angles)
 
 
-def pyargus(array, sources):
-    from pyargus.directionEstimation import DOA_MUSIC, corr_matrix_estimate
-
-    steering = array.steering(*GRID).reshape(-1, array.nodes).T
-    return lambda window: DOA_MUSIC(corr_matrix_estimate(window, "fast"), steering, sources).real
-
-
 # With the most nodes that each can run. pyroomacoustics holds an N × N matrix for each snapshot,
-# 13 GB at 900 nodes, and pyargus multiplies two for each direction.
-PEERS = {pyroomacoustics: 256, acoular: 900, arlpy: 900, doa_py: 900, pyargus: 64}
+# which is 13 GB at 900 nodes.
+PEERS = {pyroomacoustics: 256, acoular: 900, arlpy: 900, doa_py: 900}

@@ -1,7 +1,10 @@
 """Direct eigendecomposition of a covariance or a kernel."""
 
+from statistics import median
+
 import numpy as np
 
+from capastream.dsp.coherence import coherences
 from capastream.dsp.products import node_moments
 from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request, usable
 from capastream.dsp.window import Window
@@ -23,7 +26,7 @@ def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 class CovarianceSolver:
     def __init__(self, window: Window, request: Request) -> None:
         self._request, self._snapshots = request, sum(window.counts)
-        self._slices, self._counts = window.matrix, np.array(window.counts)
+        self._slices, self._counts = window.matrix, np.array(window.counts, float)
         self._covariance = self._slices.sum(axis=0) / self._snapshots
         self.power = self._covariance.diagonal().real
         self.mean = 0j * self.power if window.sums is None else window.sums / self._snapshots
@@ -46,16 +49,13 @@ class CovarianceSolver:
 
         It shows in how far the weakest eigenvectors correlate by chance within each slice.
         """
-        nodes, filled = int(np.count_nonzero(gain)), self._counts > 0
-        if not 3 <= nodes <= min(columns.shape[1], self._snapshots / 20) or filled.sum() < 5:
+        nodes, freedom = int(np.count_nonzero(gain)), np.count_nonzero(self._counts) - 1
+        if not 3 <= nodes <= min(columns.shape[1], self._snapshots / 20) or freedom < 4:
             return 1.0
         probes = columns[:, max(0, nodes - 8) : nodes].T * gain
-        products = probes.conj() @ self._slices[filled] @ probes.T
-        powers = np.maximum(np.einsum("sii->si", products).real, 1e-150)
-        coherence = abs(products) ** 2 / powers[:, :, None] / powers[:, None]
-        scores = np.tensordot(self._counts[filled], coherence, 1)[np.triu_indices(len(probes), 1)]
-        freedom = filled.sum() - 1
-        factor = float(np.median(scores)) / freedom
+        products = probes.conj() @ self._slices @ probes.T
+        scores = coherences(products, self._counts, len(probes), 1e-150).tolist()
+        factor = median(scores) / freedom
         if factor < 1 + 5 / np.sqrt(freedom * len(scores)):
             return 1.0
         return min(1.2 * factor, self._snapshots / (2 * nodes))

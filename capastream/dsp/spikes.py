@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from capastream.dsp.coherence import coherences
 from capastream.dsp.fit import Evidence
 from capastream.dsp.jit import kernel
 from capastream.dsp.manifold import Manifold
@@ -37,10 +38,9 @@ class Spikes:
         subspace, filled = self.subspace, sum(map(bool, self.portions))
         if subspace.rank < 2 or filled < 3:
             return True
-        activity = np.ascontiguousarray(subspace.activity)
-        coherence = _worst_coherence(activity, np.array(self.portions), subspace.rank)
+        scores = coherences(subspace.activity, np.array(self.portions), subspace.rank, 1e-12)
         # By chance each score is a sum of one unit exponential for each slice.
-        return coherence * subspace.snapshots < 2 * filled + 14
+        return max(scores.tolist()) * subspace.snapshots < 2 * filled + 14
 
     def evidence(self, manifold: Manifold, *, moving: bool) -> Evidence:
         vectors = self.subspace.vectors
@@ -84,17 +84,3 @@ def _theory(values: np.ndarray, nodes: int, snapshots: float) -> np.ndarray:
         # The noise's share of the kernel's eigenvector.
         table[3, pair] = min((strength + ratio) / (strength * (strength + 1)), 0.9)
     return table
-
-
-@kernel("complex128:3", "float64:1", "int64", brief=True)
-def _worst_coherence(activity: np.ndarray, portions: np.ndarray, rank: int) -> float:
-    """The highest squared correlation of two eigenfunctions, as a mean over the slices."""
-    worst = 0.0
-    for i in range(rank):
-        for j in range(i):
-            mean = 0.0
-            for s in range(len(portions)):
-                own = max(activity[s, i, i].real, 1e-12) * max(activity[s, j, j].real, 1e-12)
-                mean += portions[s] * abs(activity[s, i, j]) ** 2 / own
-            worst = max(worst, mean)
-    return worst

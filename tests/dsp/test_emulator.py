@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import capastream as cs
 from capastream.dsp.emulator import Emulator
@@ -35,6 +36,16 @@ def test_noise_variance_at_each_node(noise):
     samples = cs.emulate(cs.Scene(cs.Aperture((1, 2), 0.5, (5, 4), noise), noise_power=3), 40_000)
     expected = 3 * Model.aperture((1, 2), (5, 4), noise).noise_variances
     np.testing.assert_allclose(samples.var(axis=0), expected, rtol=0.03)
+
+
+def test_noise_is_white_circular_and_gaussian():
+    array = cs.DiscreteArray(cs.linear(8, 0.5), 1)
+    samples = cs.emulate(cs.Scene(array, noise_power=2), 100_000).astype(complex)
+    for part in (samples.real, samples.imag, (samples * np.exp(0.3j)).real):
+        assert stats.kstest(part.ravel(), "norm").pvalue > 0.01
+    assert np.mean(abs(samples) ** 2 > 16) == pytest.approx(np.exp(-8), rel=0.2)
+    both = np.hstack([samples[1:], samples[:-1], samples[1:].conj()])
+    np.testing.assert_allclose(np.cov(both.T), 2 * np.eye(24), atol=0.025)
 
 
 def test_correlation_and_silence():
