@@ -45,6 +45,16 @@ def test_two_programs_over_tcp():
     assert re.search(r"0\.400 +\d  confirmed +14\.0", printed)
 
 
+def test_the_documented_split_over_two_hosts():
+    endpoint, feed = free_endpoint(), free_endpoint()
+    mast, desk = (
+        re.sub(r"tcp://(\*|MAST):5560", endpoint, text).replace("tcp://127.0.0.1:5555", feed)
+        for text in listings("docs/machines.md")
+    )
+    with python(ROOT / "flowgraphs/tcp_front_end.py", feed), python("-c", mast):
+        assert re.search(r"0\.400 +\d  confirmed +14\.0", output_of("-c", desk))
+
+
 def test_the_documented_feeder_needs_only_pyzmq_and_numpy():
     endpoint = free_endpoint()
     feeder = listings("docs/wire-format.md")[0].replace("tcp://127.0.0.1:5555", endpoint)

@@ -24,9 +24,11 @@ from workload import HOP, WINDOW, TextbookMusic, highest_peaks, rms_error_deg, t
 
 import capastream as cs
 from capastream.dsp.emulator import Emulator
+from capastream.runtime.wire import encode
 
 RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
 HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
+MOVING = [emitter(10, 40, 10), emitter(100, 60, 0, -5)]
 COUNTS = ("2", "auto")
 # The updates that can queue behind the first, which has a whole window to work through.
 SETTLING = 20
@@ -111,10 +113,10 @@ def scenes(updates, _):
     powers = np.geomspace(1, 1e-3, 8)
     eight = [emitter(45 * k - 170, 15 + 8 * k, power=power) for k, power in enumerate(powers)]
     scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
-    moving, seconds = [emitter(10, 40, 10), emitter(100, 60, 0, -5)], []
+    seconds = []
     for name, scene in {
         "Two fixed sources": fixed,
-        "Two moving, by 1° and 1.5° a window": replace(fixed, sources=moving),
+        "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),
         "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
         "Eight over 30 dB": replace(fixed, sources=eight),
         "Two fixed, 900 scattered nodes": replace(fixed, array=scattered),
@@ -146,6 +148,34 @@ def radio(updates, _):
             run = track(*file, "--window", window, "--hop", hop, one_core=True)
             rate = hop / run.seconds / 1e6
             row(window, hop, rate, rate / 2.4, rms_error_deg(run.estimates, HIGH_TARGETS))
+
+
+def edges(*_):
+    heading("What leaves each block, in kB for a hop", "", "The paper's size", "Five channels")
+    sizes = {}
+    for array, window, hop in [(PAPER, WINDOW, HOP), (RING, 240_000, 24_000)]:
+        source = cs.FrontEnd(scene_of(array, HIGH_TARGETS, 3, window, hop), chunk=hop)
+        messages = list(source.generate())
+        blocks = cs.KernelAccumulator(window, hop), cs.EigenRecovery(), cs.MusicScanner()
+        for block in (source, *blocks, cs.Tracker()):
+            messages = messages if block is source else block.process(messages)
+            size = sum(memoryview(frame).nbytes for frame in encode(messages[-1]))
+            sizes.setdefault(type(block).__name__, []).append(size / 1e3)
+    for name, kilobytes in sizes.items():
+        row(f"`{name}`", *kilobytes)
+
+
+def cluster(updates, _):
+    from distributed import LocalCluster
+
+    heading("Two Dask workers on this machine, in ms per update", "", "Alone", "`--scheduler`")
+    fixed = scene_of(PAPER, TWO_TARGETS, updates)
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with LocalCluster(n_workers=2, **options) as local:
+        for name, scene in [("Two fixed", fixed), ("Two moving", replace(fixed, sources=MOVING))]:
+            with recorded(scene) as (file, _):
+                runs = track(*file), track(*file, "--scheduler", local.scheduler_address)
+            row(name, *(1e3 * run.seconds for run in runs))
 
 
 def emulator(updates, _):
@@ -196,7 +226,19 @@ def dashboard(updates, rounds):
 
 PARTS = {
     part.__name__: part
-    for part in (paper, peers, live, scenes, scaling, radio, emulator, start, dashboard)
+    for part in (
+        paper,
+        peers,
+        live,
+        scenes,
+        scaling,
+        radio,
+        edges,
+        cluster,
+        emulator,
+        start,
+        dashboard,
+    )
 }
 
 

@@ -100,7 +100,8 @@ class KrylovSolver:
         before, least = ritz, self._request.least
         ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
         # Fixed and strong sources that make up a given count leave no place for a weak one.
-        if least and ritz is before and ritz.estimates[least - 1] > _STRONG * ritz.floor.threshold:
+        strong = sum(value > _STRONG * ritz.floor.threshold for value in ritz.estimates)
+        if least and ritz is before and strong >= least:
             return ritz
         rank = -1
         while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:

@@ -13,10 +13,12 @@ from capastream.dsp.counting import Floor
 from capastream.dsp.images import Slice, WindowImages
 from capastream.dsp.jit import kernel
 from capastream.dsp.manifold import Manifold
-from capastream.dsp.scan import ScanGrid
+from capastream.dsp.scan import ScanGrid, scan_steps
 
-# At worst, a source between four of these points loses a quarter of its power.
-_STEPS_PER_BEAM = 2.5
+# Steps in a beam, and the widest. At worst, a source between them loses a quarter of its power.
+_SPACING = 2.5, 0.2
+# What the Lanczos steps that the lookout spares would take, for each new sample.
+_SEARCH_OPERATIONS = 800
 # The share of the weakest detectable source's power that raises the alarm.
 _ALARM = 0.4
 # With one snapshot in each sum for this many nodes, noise is five deviations under the alarm.
@@ -27,17 +29,24 @@ _SIGNS = 4099
 
 
 def has_lookout(array: Array) -> bool:
-    """Only a product grid makes beams cheap enough."""
-    return array.grid is not None and array.sky.rank == 2
+    """Whether beams cost less than a search without them, as on a filled product grid."""
+    if array.grid is None or array.sky.rank != 2:
+        return False
+    rows, columns = 2 / scan_steps(array, *_SPACING)
+    operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
+    return bool(operations < _SEARCH_OPERATIONS * array.nodes * _summands(array))
+
+
+def _summands(array: Array) -> int:
+    return max(1, array.nodes // _NODES_PER_SUMMAND)
 
 
 class Lookout:
     def __init__(self, array: Array, window: WindowImages) -> None:
         self._array, self._window = array, window
         self._manifold = Manifold(array, window.gain)
-        self._grid = ScanGrid(array, _STEPS_PER_BEAM, widest_step=0.2)
+        self._grid = ScanGrid(array, *_SPACING)
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
-        self._summands = max(1, array.nodes // _NODES_PER_SUMMAND)
         self._maps: dict[tuple[int, int], np.ndarray] = {}
         self._rank = 0
 
@@ -60,7 +69,7 @@ class Lookout:
         """A slice's energy along the part of each steering vector that is not in `signal`."""
         window, rows, taper = self._window, part.rows, self._manifold.taper
         size = math.sqrt(window.moments[part.slot, 1].real @ window.gain**2) or 1.0
-        sums = min(len(rows), max(_LEAST_SUMS, -(-len(rows) // self._summands)))
+        sums = min(len(rows), max(_LEAST_SUMS, -(-len(rows) // _summands(self._array))))
         sketch = np.zeros((sums, self._array.nodes), np.complex64)
         _add_signed(rows.view(np.float32), self._signs, part.start, sketch.view(np.float32))
         _project_out(sketch, window.gain / size, signal, taper)

@@ -5,9 +5,10 @@ import pytest
 
 import capastream as cs
 from capastream.dsp.images import WindowImages
+from capastream.dsp.lookout import has_lookout
 from capastream.dsp.scan import ScanGrid
 from tests.formula import angles, apart, from_cosines, nearest
-from tests.support import PAPER, SMALL, emitter, message, run_blocks
+from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
 SCATTERED = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.25, 0.25, (120, 2)), 0.1)
 WINDOW, HOP = 1000, 100
@@ -83,6 +84,18 @@ def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatc
     monkeypatch.setattr(WindowImages, "extend", lambda *given: passes.append(1) or extend(*given))
     assert {each.subspace.rank for each in recovery.process(rest)} == {len(sources)}
     assert passes == []
+
+
+def test_only_a_filled_grid_is_watched_by_beams():
+    sparse = cs.DiscreteArray(cs.rectangular((12, 12), 20), 1)
+    assert list(map(has_lookout, [PAPER, SMALL, sparse, SCATTERED])) == [True, True, False, False]
+
+
+def test_a_count_above_the_nodes_left_unmasked_gives_an_empty_update():
+    samples = cs.emulate(cs.Scene(SMALL, [emitter(30, 50)]), 1500)
+    masked = message(samples, masked=list(range(2, SMALL.nodes)))
+    updates = run_blocks([masked], processors(WINDOW, HOP, sources=4, form="snapshots"))
+    assert [(update.flags, update.detections) for update in updates] == [(["dead_channel"], [])] * 6
 
 
 def test_noise_alone_stays_empty_in_a_stream():
