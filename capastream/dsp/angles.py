@@ -66,13 +66,19 @@ def _angles_and_deviations(
     table = np.empty((len(points), 4))
     for m in range(len(points)):
         variances, directions = np.linalg.eigh(covariances[m])
-        centre = _angles(axes, points[m], points[m], 0.0)
+        # Beyond the horizon, every probe would have the same elevation.
+        point, length = points[m].copy(), 0.0
+        for along in point:
+            length = math.hypot(length, along)
+        for axis in range(len(point)):
+            point[axis] /= max(length, 1.0)
+        centre = _angles(axes, point, point, 0.0)
         for angle in range(2):
             total = 0.0
             for k in range(len(variances)):
                 reach = 2 * math.sqrt(min(max(variances[k], 0.0), 0.2))
-                ahead = _angles(axes, points[m], directions.T[k], reach)[angle] - centre[angle]
-                behind = _angles(axes, points[m], directions.T[k], -reach)[angle] - centre[angle]
+                ahead = _angles(axes, point, directions.T[k], reach)[angle] - centre[angle]
+                behind = _angles(axes, point, directions.T[k], -reach)[angle] - centre[angle]
                 total += max(_wrapped(ahead) ** 2, _wrapped(behind) ** 2)
             table[m, angle], table[m, 2 + angle] = centre[angle], math.sqrt(total) / 2
     return table

@@ -49,6 +49,8 @@ def log_to_stderr() -> None:
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.INFO, "info")
     handler = _Stderr()
+    # Dask logs the traceback of each failure that it also raises.
+    handler.addFilter(lambda record: not (record.exc_info and record.name.startswith("distrib")))
     handler.addFilter(RepeatLimit())
     logging.basicConfig(
         format="capastream: %(levelname)s: %(message)s", handlers=[handler], force=True
