@@ -69,7 +69,8 @@ def print_errors(trials, cluster):
         ours = run_trials(scene, snapshots, trials, cluster=cluster)
         later = run_trials(scene, 2 * snapshots, trials, streamed, cluster)
         plain = run_trials(scene, snapshots, trials // 3, music, cluster)
-        ratios = " | ".join(f"{np.mean(each.mse / least):.2f}" for each in (ours, later, plain))
+        means = [float(np.mean(each.mse / least)) for each in (ours, later, plain)]
+        ratios = " | ".join(f"{ratio:.{2 * (ratio < 10)}f}" for ratio in means)
         held = (np.mean(abs(each.errors) < 1.96 * each.deviations) for each in (ours, later))
         shares = ", ".join(f"{100 * share:.1f} %" for share in held)
         print(f"| {name} | {snapshots} | {ratios} | {shares} |", flush=True)

@@ -36,7 +36,8 @@ class ClusterEstimator(Block):
         self._address = scheduler_address(scheduler)
         self._recovery, self._scanner = recovery or {}, scanner or {}
         # A wrong setting is refused here, and not on a worker.
-        EigenRecovery(**self._recovery), MusicScanner(**self._scanner)
+        EigenRecovery(**self._recovery)
+        MusicScanner(**self._scanner)
         self._lead_in: list[Kernel] = []
         self._held: list[Kernel] = []
         self._bytes = 0

@@ -12,8 +12,8 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.dsp.counting import Floor
 from capastream.dsp.images import WindowImages, sum_slots
-from capastream.dsp.jit import kernel
 from capastream.dsp.lookout import Lookout, beam_level, has_lookout
+from capastream.dsp.ritz import half_step, rayleigh_ritz
 from capastream.dsp.solver import SPARE_PAIRS, Eigenpairs, Request
 from capastream.dsp.window import Window
 
@@ -52,6 +52,7 @@ class KrylovSolver:
         self._random = np.random.default_rng(0)
         self._complete_from = 0
         self._cold = True
+        """Whether the basis is new, or was made for other snapshots or gains."""
         self._unsearched = 1.0
         """The share of the window that is new since the last search without a seed."""
         self._searched_noise = 0.0
@@ -85,19 +86,18 @@ class KrylovSolver:
             self._lookout = Lookout(self._array, window) if has_lookout(self._array) else None
         if self._lookout is not None:
             ritz = self._watched(ritz, self._lookout)
-        if self._must_search(ritz.floor):
-            ritz = self._converged(ritz, math.ceil(_BLIND_STEPS * math.sqrt(self._unsearched)))
-            self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
-        elif self._lookout is None:
-            ritz = self._converged(ritz, 0)
-        elif self._cold:
-            self._unsearched, self._searched_noise = 0.0, ritz.floor.noise
-        self._cold = False
+        blind = self._must_search(ritz.floor)
+        if blind or self._lookout is None:
+            steps = math.ceil(_BLIND_STEPS * math.sqrt(self._unsearched)) if blind else 0
+            ritz = self._converged(ritz, steps)
+        if blind or self._cold:
+            self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
         return self._recover(ritz)
 
     def _watched(self, ritz: _Ritz, lookout: Lookout) -> _Ritz:
         """Converge, with the sources that the lookout sees."""
         before, least = ritz, self._request.least
+        # A random start needs a few steps to find what is strong, and so does what is marginal.
         ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
         # Fixed and strong sources that make up a given count leave no place for a weak one.
         strong = sum(value > _STRONG * ritz.floor.threshold for value in ritz.estimates)
@@ -106,7 +106,7 @@ class KrylovSolver:
         rank = -1
         while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
             rank = ritz.floor.rank
-            signal = _half_step(ritz.values, ritz.rotation, self._images, rank)[1]
+            signal = half_step(ritz.values, ritz.rotation, self._images, rank)[1]
             if len(seeds := lookout.seeds(signal, ritz.floor)):
                 self._follow(seeds, ritz.floor)
                 ritz = self._converged(self._ritz(), 0)
@@ -124,7 +124,7 @@ class KrylovSolver:
                 images = self._extend(images)
 
     def _must_search(self, floor: Floor) -> bool:
-        """Whether a source could be outside the basis, and matter."""
+        """Whether something that matters could be outside the basis, with no beam to show it."""
         least = self._request.least
         short = floor.rank < (least or 0)
         if self._cold:
@@ -169,7 +169,7 @@ class KrylovSolver:
 
     def _recover(self, ritz: _Ritz) -> Eigenpairs:
         kept = min(self._request.pairs(ritz.floor, ritz.values) + 1, len(ritz.values))
-        sums, vectors, mix = _half_step(ritz.values, ritz.rotation, self._images, kept)
+        sums, vectors, mix = half_step(ritz.values, ritz.rotation, self._images, kept)
         values = sums / self._snapshots
         floor = self._floor(values)
         pairs = self._request.pairs(floor, values)
@@ -182,7 +182,7 @@ class KrylovSolver:
         return Eigenpairs(values, vectors[:pairs], activity, floor)
 
     def _ritz(self) -> _Ritz:
-        values, rotation, residuals, energies = _rayleigh_ritz(self._window.basis, self._images)
+        values, rotation, residuals, energies = rayleigh_ritz(self._window.basis, self._images)
         scale, least = 1 / self._snapshots, max(1e-7 * values[0], 1e-300)
         pairs = list(zip(values.tolist(), energies.tolist(), strict=True))
         estimates = sorted((scale * (v + e / max(v, least)) for v, e in pairs), reverse=True)
@@ -201,67 +201,3 @@ class KrylovSolver:
     def _noise(self, count: int) -> np.ndarray:
         draws = self._random.standard_normal((count, 2 * len(self.power))).view(complex)
         return draws * (self._window.gain > 0)
-
-
-@kernel("complex128:2", "complex128:2", brief=True)
-def _falling_pairs(rows: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of the Hermitian `rows`* `images`ᵀ, and its eigenvectors as rows."""
-    size = len(rows)
-    conjugates = np.empty(rows.shape, np.complex128)
-    for k in range(size):
-        for n in range(rows.shape[1]):
-            conjugates[k, n] = rows[k, n].conjugate()
-    product = np.dot(conjugates, images.T)
-    for i in range(size):
-        for j in range(i + 1):
-            product[i, j] = (product[i, j] + product[j, i].conjugate()) * 0.5
-            product[j, i] = product[i, j].conjugate()
-    rising, columns = np.linalg.eigh(product)
-    values, vectors = np.empty(size), np.empty((size, size), np.complex128)
-    for i in range(size):
-        values[i] = rising[size - 1 - i]
-        for j in range(size):
-            vectors[i, j] = columns[j, size - 1 - i]
-    return values, vectors
-
-
-@kernel("complex128:2", "complex128:2")
-def _rayleigh_ritz(basis: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Ritz values, the rows that mix the basis into their vectors, residuals and their energies."""
-    values, rotation = _falling_pairs(basis, images)
-    vectors, residuals = np.dot(rotation, basis), np.dot(rotation, images)
-    energies = np.empty(len(values))
-    for k in range(len(values)):
-        energy = 0.0
-        for n in range(basis.shape[1]):
-            residuals[k, n] -= values[k] * vectors[k, n]
-            energy += residuals[k, n].real ** 2 + residuals[k, n].imag ** 2
-        energies[k] = energy
-    return values, rotation, residuals, energies
-
-
-@kernel("float64:1", "complex128:2", brief=True)
-def _over_roots(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each row over the root of its eigenvalue, raised to where that is safe to divide by."""
-    scaled = np.empty(rows.shape, np.complex128)
-    for k in range(len(rows)):
-        scale = 1 / np.sqrt(max(values[k], 1e-7 * values[0], 1e-300))
-        for n in range(rows.shape[1]):
-            scaled[k, n] = rows[k, n] * scale
-    return scaled
-
-
-@kernel("float64:1", "complex128:2", "complex128:2", "int64", brief=True)
-def _half_step(
-    values: np.ndarray, rotation: np.ndarray, images: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kernel's eigenpairs (λ, e) within Zᴴ times the first `count` Ritz vectors.
-
-    Returns λ, the eigenfunctions Z e / √λ, and the rows that mix Zᴴ·basis into e.
-    """
-    scaled = _over_roots(values, rotation[:count])
-    if count == 0:
-        return np.empty(0), np.empty((0, images.shape[1]), np.complex128), scaled
-    factor = np.dot(scaled, images)
-    refined, turn = _falling_pairs(factor, factor)
-    return refined, np.dot(_over_roots(refined, turn), factor), np.dot(turn, scaled)

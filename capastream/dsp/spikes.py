@@ -24,7 +24,6 @@ class Spikes:
         self.levels, self.precisions, self._kept, self._stray = _theory(
             values, self.nodes, subspace.snapshots
         )
-        """For each pair: its eigenvalue in units of noise, and the rest as in `_theory`."""
         start, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
         spans, good = list(pairwise(subspace.edges)), sum(subspace.counts)
         self.widths = [(stop - first) / length for first, stop in spans]
@@ -71,6 +70,7 @@ def _identity(size: int) -> np.ndarray:
 
 @kernel("float64:1", "int64", "float64", brief=True)
 def _theory(values: np.ndarray, nodes: int, snapshots: float) -> np.ndarray:
+    """Four rows, a column for each pair. The first is its eigenvalue in units of noise."""
     table, ratio = np.empty((4, len(values))), nodes / snapshots
     for pair in range(len(values)):
         table[0, pair] = level = max(values[pair], 1e-3)
