@@ -53,20 +53,21 @@ def row(*cells):
 
 def paper(updates, rounds):
     heading("The paper's size", "", "ms per update", "Speed", "rms error (°)", "Memory (MB)")
-    textbook, timings, runs = TextbookMusic(PAPER, 2), [], {count: [] for count in COUNTS}
+    ways = {f"`track --sources {count}`": (count, False) for count in COUNTS}
+    ways["The same, held to one core"] = "auto", True
+    textbook, timings, runs = TextbookMusic(PAPER, 2), [], {name: [] for name in ways}
     with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (file, samples):
         for _ in range(rounds):
             seconds, estimates = time_each(textbook, samples)
             timings.append(seconds)
-            for count in COUNTS:
-                runs[count].append(track(*file, "--sources", count))
+            for name, (count, one_core) in ways.items():
+                runs[name].append(track(*file, "--sources", count, one_core=one_core))
     seconds = np.median(timings)
     row("Textbook NumPy", 1e3 * seconds, 1, rms_error_deg(estimates, TWO_TARGETS), "")
-    for count in COUNTS:
-        run = middle(runs[count])
-        figures = 1e3 * run.seconds, seconds / run.seconds
+    for name in ways:
+        run = middle(runs[name])
         error = rms_error_deg(run.estimates, TWO_TARGETS)
-        row(f"`track --sources {count}`", *figures, error, run.memory)
+        row(name, 1e3 * run.seconds, seconds / run.seconds, error, run.memory)
 
 
 def peers(updates, _):

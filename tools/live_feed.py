@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import zmq
-from timed_track import track
+from timed_track import page_in, track
 from workload import HOP, WINDOW
 
 import capastream as cs
@@ -45,6 +45,7 @@ def _send(socket, array, samples, hop, period):
 
 @contextmanager
 def _feeding(array, samples, hop=HOP, period=0.0):
+    page_in(samples)
     with (
         tempfile.TemporaryDirectory() as folder,
         zmq.Context() as context,

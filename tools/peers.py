@@ -1,5 +1,7 @@
 """Other packages' MUSIC, each set up to give its spectrum on the textbook's grid."""
 
+import warnings
+
 import numpy as np
 from workload import AZIMUTHS, ELEVATIONS, GRID
 
@@ -35,7 +37,8 @@ def pyroomacoustics(array, sources):
 
 
 def acoular(array, sources):
-    import acoular as ac
+    with warnings.catch_warnings(action="ignore"):  # Beside OpenBLAS, it keeps to one thread.
+        import acoular as ac
 
     ac.config.global_caching = "none"
     # It focuses on points, whose phases it works out in single precision: 200 m suits both.

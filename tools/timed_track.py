@@ -1,6 +1,7 @@
 """Runs `capastream track` as a user would, and times the lines that it prints."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -45,6 +46,8 @@ def recorded(scene):
         samples, array = Path(folder, "scene.npy"), Path(folder, "array.toml")
         array.write_text(_array_file(scene.array))
         cs.Flowgraph().connect(cs.FrontEnd(scene), NpySink(samples)).run()
+        with samples.open("rb+") as file:
+            os.fsync(file.fileno())  # Or writing it out would run beside the timing.
         yield [samples, "--array", array, "--rate", scene.rate], np.load(samples, mmap_mode="r")
 
 
@@ -55,8 +58,15 @@ def _array_file(array):
     return f"{head}positions = {array.positions.tolist()}\n"
 
 
+def page_in(samples):
+    """Read a mapped file into the page cache, so that the disk is not what is timed."""
+    samples.reshape(-1)[::256].sum()
+
+
 def track(*arguments, one_core=False):
     command = [*COMMAND, "track", "--json", *map(str, arguments)]
+    if isinstance(arguments[0], Path):
+        page_in(np.load(arguments[0], mmap_mode="r"))
     run, looked = Run(), 0
     with (
         tempfile.TemporaryFile("w+") as complaints,
