@@ -109,6 +109,7 @@ def first_window(source: Source, snapshots: int) -> Kernel:
 def run(graph: Flowgraph, *, snapshots: int | None = None, prints: bool = True) -> None:
     """Run `graph`. One with a known number of `snapshots` shows progress, and must finish."""
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
+    gc.set_threshold(1000)  # With loading over, frequent small collections are the gentler.
     # A bar would tangle with results that go to the same terminal.
     if snapshots is None or not sys.stderr.isatty() or (prints and sys.stdout.isatty()):
         graph.run()

@@ -54,10 +54,8 @@ class Screen:
         if not np.count_nonzero(verdicts):
             flags = [_FLAGS[BURST]] * self._overloaded(*self._levels, edges[-1])
             return [stop - start for start, stop in pairwise(edges)], flags
-        found, kept = (
-            set(np.flatnonzero(np.bincount(verdicts)).tolist()),
-            self._energies.rows[verdicts == GOOD],
-        )
+        found = set(np.flatnonzero(np.bincount(verdicts)).tolist())
+        kept = self._energies.rows[verdicts == GOOD]
         if len(kept) and self._overloaded(*_extremes_and_mean(kept), edges[-1]):
             found.add(BURST)
         good = self._verdicts.read(edges[0], edges[-1]) == GOOD

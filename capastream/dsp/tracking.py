@@ -155,9 +155,7 @@ class TrackKeeper:
         pairs = []
         for confirmed in (True, False):
             rows = [row for row, life in enumerate(self._lives) if life.confirmed == confirmed]
-            for row, column in (
-                zip(*linear_sum_assignment(costs[rows]), strict=True) if rows else ()
-            ):
+            for row, column in zip(*linear_sum_assignment(costs[rows]), strict=True):
                 if costs[rows[row], column] < _FORBIDDEN:
                     pairs.append((rows[row], int(column)))
                     costs[:, column] = _FORBIDDEN
