@@ -46,6 +46,10 @@ class ZmqSink(Block):
     def work(self, message: Message) -> None:
         self._send(encode(message))
 
+    def stalled(self, seconds: float) -> None:
+        if self._peer is not None:
+            self._peer.watch.attend()
+
     def finish(self) -> None:
         # A stream that was stopped has not ended: its reader may wait for it to come back.
         if not self.stopping:
@@ -60,6 +64,7 @@ class ZmqSink(Block):
         assert self._peer is not None
         last = zmq.Frame(frames[-1], copy=False, track=True)
         while True:
+            self._peer.watch.attend()
             try:
                 self._peer.socket.send_multipart([*frames[:-1], last], copy=False)
                 self._delivery = last.tracker

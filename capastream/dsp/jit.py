@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.errors import NumbaError
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,14 @@ def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         def compiled(cached: bool) -> F:
-            dispatcher = numba.njit([signature], cache=cached, **options)(function)
+            compile_it = numba.njit([signature], cache=cached, **options)
+            try:
+                dispatcher = compile_it(function)
+            except Exception as error:  # Unpickling a damaged file can raise almost anything.
+                if not cached or isinstance(error, NumbaError | RuntimeError):
+                    raise
+                FunctionCache(function).flush()
+                dispatcher = compile_it(function)
             if dispatcher.stats.cache_misses:
                 _explain_the_wait()
             return cast(F, dispatcher)

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from contextlib import suppress
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from capastream.errors import InputError
 from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
 from capastream.runtime.sockets import PeerSocket, full_endpoint, reaches_beyond_loopback
+from capastream.runtime.switch import POLL_SECONDS
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,7 @@ class ControlServer:
 
     def _serve(self) -> None:
         while not self._closing.is_set():
+            self._peer.watch.attend()
             with suppress(zmq.Again):
                 frames = self._peer.socket.recv_multipart()
                 self._peer.socket.send(msgspec.json.encode(self._answer(frames[0])))
@@ -62,9 +65,15 @@ def request_change(
 ) -> int:
     peer = PeerSocket("req", full_endpoint(endpoint), bind=False, backlog=1, keys=keys)
     try:
-        peer.socket.send(msgspec.json.encode(settings))
-        if not peer.socket.poll(int(1000 * seconds)):
-            raise TimeoutError(f"no answer from {endpoint}; check its --control and the keys")
+        # ZeroMQ has no queue for a peer that has refused us.
+        with suppress(zmq.Again):
+            peer.socket.send(msgspec.json.encode(settings))
+        deadline = time.monotonic() + seconds
+        while not peer.socket.poll(int(1000 * POLL_SECONDS)):
+            peer.watch.attend(idle=False)
+            if peer.watch.trouble or time.monotonic() > deadline:
+                cause = peer.watch.trouble or "check that it runs with this --control"
+                raise TimeoutError(f"no answer from {endpoint}: {cause}")
         answer = msgspec.json.decode(peer.socket.recv())
     finally:
         peer.close()

@@ -25,7 +25,6 @@ class Dashboard(Block):
     """
 
     accepts = Update
-    overflow = "drop"
 
     def __init__(
         self,

@@ -30,10 +30,13 @@ class _Handler(RotatingFileHandler):
         raise  # To the block, which counts the loss.
 
 
+def _rotation(path: Path) -> list[Path]:
+    return [*(Path(f"{path}.{number}") for number in range(_FILES - 1, 0, -1)), path]
+
+
 def log_files(path: Path) -> list[Path]:
     """The files of a log that exist, oldest first."""
-    parts = [*(Path(f"{path}.{number}") for number in range(_FILES - 1, 0, -1)), path]
-    return [part for part in parts if part.exists()]
+    return [part for part in _rotation(path) if part.exists()]
 
 
 def read_log(path: Path) -> Iterator[dict[str, Any]]:
@@ -82,6 +85,7 @@ class HistoryLog(Block):
         if not max_bytes >= _LEAST_BYTES:
             raise InputError(f"a log needs room for at least {_LEAST_BYTES / 1e6} MB")
         self._path, self._max_bytes = Path(path), max_bytes
+        self._writes = _rotation(self._path)
         self._handler: _Handler | None = None
         self._torn = False
         with naming(path):

@@ -1,12 +1,13 @@
 """The base classes of all blocks."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 from capastream.runtime.counters import Counters
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
-from capastream.runtime.wire import Message
+from capastream.runtime.wire import Message, Stall
 
 Overflow = Literal["wait", "drop"]
 
@@ -29,6 +30,13 @@ class Block:
     _stream: Any = None
     _switch: StopSwitch | None = None
     _counters: Counters | None = None
+    _reads: Sequence[Path] = ()
+    _writes: Sequence[Path] = ()
+    """The files that it uses, so that a graph can keep its outputs off its inputs."""
+    _stays_with_caller = False
+    """Whether it holds something, such as standard input, that no other process could have."""
+    _leaving_seconds = 0.0
+    """How much longer than other blocks it may take to stop."""
 
     def start(self) -> None:
         """Prepare. No data flows until every block has started."""
@@ -83,17 +91,25 @@ class Block:
         """Run this block alone on `messages`, with no thread or socket."""
         self.start()
         try:
-            outputs = [output for message in messages for output in self._handle(message)]
+            outputs: list[Message] = []
+            for message in messages:
+                outputs += self._handle(message)
+                outputs += [message] * (isinstance(message, Stall) and self.emits is not None)
             return [*outputs, *(self.finish() or ())]
         finally:
             self.close()
 
     def _handle(self, message: Message) -> Iterable[Message]:
+        if isinstance(message, Stall):
+            return self._take_notice(message) or ()
         stream = getattr(message, "stream", None)
         if stream != self._stream:
             self.configure(stream)
             self._stream = stream
         return self.work(message) or ()
+
+    def _take_notice(self, stall: Stall) -> Iterable[Message] | None:
+        return None if stall.over else self.stalled(stall.seconds)
 
     def _raise_if_aborted(self) -> None:
         if self._switch is not None:
@@ -102,6 +118,15 @@ class Block:
 
 class Source(Block):
     """A block with no input: set `emits` and write `generate`."""
+
+    _between_messages: Callable[[], None] | None = None
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the graph has been told to stop. A source that asks is free for `adjust` too."""
+        if self._between_messages is not None:
+            self._between_messages()
+        return super().stopping
 
     def generate(self) -> Iterable[Message]:
         """Yield messages. Check `stopping` wherever the next one may be long in coming."""

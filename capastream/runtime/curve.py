@@ -1,5 +1,6 @@
 """ZeroMQ CURVE: encryption between hosts, with an allow-list of keys."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable
 from os import PathLike
@@ -10,6 +11,8 @@ import zmq.auth
 from zmq.utils import z85
 
 from capastream.errors import InputError
+
+log = logging.getLogger(__name__)
 
 Pathish = str | PathLike[str]
 
@@ -28,25 +31,36 @@ class Keys:
         if private is None:
             raise InputError(f"{secret} holds no secret key; name the .key_secret file")
         self._private = private
-        named = [Path(allow)] if isinstance(allow, str | PathLike) else list(map(Path, allow))
-        files = [
-            file
-            for path in named
-            for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])
-        ]
-        self._allowed = {_load(file)[0] for file in files}
+        named = [allow] if isinstance(allow, str | PathLike) else allow
+        self._allow = [Path(path).absolute() for path in named]
+        self._admits = bool([_load(file) for file in self._allowed_files()])
         self._server = None if server is None else _load(Path(server))[0]
-        if not self._allowed and self._server is None:
+        if not self._admits and self._server is None:
             raise InputError("a secret key needs --allow or --server-key, to say whom to trust")
 
+    def _allowed_files(self) -> list[Path]:
+        return [
+            file
+            for path in self._allow
+            for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])
+        ]
+
     def callback(self, _domain: str, key: bytes) -> bool:
-        return key in self._allowed
+        """Whether to admit `key`. The files are read each time, so they can change as we run."""
+        for file in self._allowed_files():
+            try:
+                if _load(file)[0] == key:
+                    return True
+            except InputError as error:
+                log.warning("%s", error)
+        log.warning("refused the key %s; admit its .key file with --allow", key.decode())
+        return False
 
     def protect(self, socket: zmq.SyncSocket, *, bind: bool) -> Callable[[], None] | None:
         """Set `socket` up, and return what stops its authenticator if it needs one."""
         if not bind and self._server is None:
             return None
-        if bind and not self._allowed:
+        if bind and not self._admits:
             raise InputError("a socket that binds needs the keys it admits; give them with --allow")
         socket.curve_publickey, socket.curve_secretkey = self._public, self._private
         if not bind and self._server is not None:

@@ -9,6 +9,9 @@ pyzmq would wake a thread of its own to release each one, which costs more than 
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from multiprocessing.sharedctypes import RawValue
 from typing import Any
 
 import numpy as np
@@ -20,11 +23,23 @@ from capastream.runtime.wire import End, Message, decode, encode
 # Small messages are charged as a share of the queue, which bounds latency as well as memory.
 _MAX_MESSAGES = 16
 _HELLO, _GOODBYE = b"hello", b"goodbye"
+_GOODBYE_MS = 50
 # Plain numbers, since arithmetic on pyzmq's enumerations takes longer than a send.
 _MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.NOBLOCK)
 _COPIED_BYTES = zmq.COPY_THRESHOLD
 
 Shelf = deque[list[np.ndarray]]
+
+
+@dataclass
+class Edge:
+    """What the two ends share. It outlives the process of either."""
+
+    endpoint: str
+    drops: bool
+    shelf: Shelf | None
+    ended: Any = field(default_factory=lambda: RawValue("b", 0))
+    """Set once the receiver has read the end of the stream."""
 
 
 def _charge(frames: Sequence[Any], queue_bytes: int) -> int:
@@ -50,28 +65,29 @@ class Outlet:
     """The sending end, which binds."""
 
     def __init__(
-        self,
-        context: zmq.SyncContext,
-        endpoint: str,
-        shelf: Shelf | None,
-        queue_bytes: int,
-        switch: StopSwitch,
+        self, context: zmq.SyncContext, edge: Edge, queue_bytes: int, switch: StopSwitch
     ) -> None:
-        self._shelf = shelf
+        self._shelf, self._ended = edge.shelf, edge.ended
         self._socket = _open(context)
-        self._socket.bind(endpoint)
+        self._socket.bind(edge.endpoint)
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._queue_bytes = queue_bytes
         self._switch = switch
-        self._outstanding = 0
+        self._outstanding, self._joined = 0, False
+
+    @property
+    def ended(self) -> bool:
+        return bool(self._ended.value)
 
     def send(self, frames: Sequence[Any], *, wait: bool) -> bool:
         """Queue a message, or return False if the queue is full and `wait` is not set."""
         while self._outstanding >= self._queue_bytes:
             if self._read_reply(wait) is None and not wait:
                 return False
-        if not self._transmit(frames, wait):
+        # A receiver that has yet to connect is no reason to drop the first message.
+        if not self._transmit(frames, wait or not self._joined):
             return False
+        self._joined = True
         self._outstanding += _charge(frames, self._queue_bytes)
         return True
 
@@ -85,8 +101,8 @@ class Outlet:
 
     def await_goodbye(self) -> None:
         """Wait until the receiver has everything, since closing sooner can discard data."""
-        while (reply := self._read_reply(wait=True)) != _GOODBYE:
-            if reply == _HELLO:
+        while not self.ended:
+            if self._read_reply(wait=True) == _HELLO:
                 self.end()
 
     def close(self) -> None:
@@ -98,7 +114,7 @@ class Outlet:
             # As over a socket, the sender may go on to change a small array.
             self._shelf.append([a.copy() if a.nbytes < _COPIED_BYTES else a for a in frames[1:]])
             frames = frames[:1]
-        while True:
+        while not self.ended:
             try:
                 for left, frame in enumerate(frames, 1 - len(frames)):
                     self._socket.send(_as_received(frame), flags | (left and _MORE), copy=False)
@@ -109,6 +125,7 @@ class Outlet:
                     if self._shelf is not None:
                         self._shelf.pop()
                     return False
+        return False
 
     def _read_reply(self, wait: bool) -> bytes | None:
         self._switch.raise_if_aborted()
@@ -130,26 +147,26 @@ class Inlet:
         self,
         context: zmq.SyncContext,
         endpoint: str,
-        shelf: Shelf | None,
+        edge: Edge,
         kind: type[Message],
         queue_bytes: int,
         switch: StopSwitch,
     ) -> None:
         self._socket = _open(context)
         self._socket.connect(endpoint)
-        self._shelf, self._kind = shelf, kind
+        self._shelf, self._ended, self._kind = edge.shelf, edge.ended, kind
         self._queue_bytes = queue_bytes
         self._switch = switch
         self._owed = 0
-        self._ended = False
 
     def replace_predecessor(self) -> None:
         """Tell the sender that what it had queued died with the last receiver."""
-        self._socket.send(_HELLO)
+        if not self._ended.value:
+            self._socket.send(_HELLO)
 
     def __iter__(self) -> Iterator[Message | None]:
         """Messages up to the end of the stream, and None for each poll interval without one."""
-        while not self._ended:
+        while not self._ended.value:
             self._switch.raise_if_aborted()
             try:
                 frames = self._receive()
@@ -158,14 +175,15 @@ class Inlet:
                 continue
             message = decode(frames, self._kind)
             if isinstance(message, End):
-                self._ended = True
-                self._socket.send(_GOODBYE)
+                self._ended.value = 1
+                with suppress(zmq.Again):  # This only wakes the sender, which may have gone.
+                    self._socket.send(_GOODBYE, _NO_WAIT)
             else:
                 self._repay(_charge(frames, self._queue_bytes))
                 yield message
 
     def close(self) -> None:
-        self._socket.close(linger=500 if self._ended else 0)
+        self._socket.close(linger=_GOODBYE_MS * self._ended.value)
 
     def _receive(self) -> list[Any]:
         if self._shelf is not None:

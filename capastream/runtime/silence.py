@@ -16,10 +16,14 @@ class SilenceWatch:
         self._heard = time.monotonic()
         self._patience = self._due = STALL_SECONDS
 
+    @property
+    def stalled(self) -> bool:
+        return self._due > self._patience
+
     def heard(self, lasting: float = 0.0) -> None:
         """Data that covers `lasting` seconds has been passed on; the next may take as long."""
         now = time.monotonic()
-        if self._due > self._patience:
+        if self.stalled:
             log.warning("data is arriving from %s after %.0f s", self._name, now - self._heard)
         self._heard = now
         self._patience = self._due = max(STALL_SECONDS, 2 * min(lasting, 3600))
@@ -29,7 +33,7 @@ class SilenceWatch:
         silent = time.monotonic() - self._heard
         if silent < self._due:
             return []
-        if self._due == self._patience:
+        if not self.stalled:
             log.warning("no data from %s for %.0f s; still waiting for it", self._name, silent)
         self._due = silent + 1
         return [Stall(seconds=silent)]

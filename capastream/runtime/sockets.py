@@ -9,7 +9,9 @@ from typing import Literal
 import zmq
 
 from capastream.errors import InputError
+from capastream.runtime.connections import ConnectionWatch
 from capastream.runtime.curve import Keys
+from capastream.runtime.paths import check_ipc_path
 from capastream.runtime.switch import POLL_SECONDS
 
 log = logging.getLogger(__name__)
@@ -79,7 +81,10 @@ class PeerSocket:
             socket.maxmsgsize = _MAX_CONTROL_BYTES
         if bind and keys is None and reaches_beyond_loopback(endpoint):
             log.warning("%s is open to the network, with no encryption or keys", endpoint)
+        self.watch = ConnectionWatch(socket, endpoint, bind)
         try:
+            if bind:
+                check_ipc_path(endpoint)
             self._stop_authenticator = keys.protect(socket, bind=bind) if keys else None
             (socket.bind if bind else socket.connect)(endpoint)
         except InputError:
@@ -97,6 +102,7 @@ class PeerSocket:
         return bool(self.socket.poll(0, zmq.POLLOUT))
 
     def close(self, linger_ms: int = 0) -> None:
+        self.watch.close()
         self.socket.close(linger_ms)
         if self._stop_authenticator is not None:
             self._stop_authenticator()

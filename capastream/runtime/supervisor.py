@@ -3,21 +3,21 @@
 import logging
 import math
 import queue
-import tempfile
 import threading
 import time
 from contextlib import ExitStack, suppress
 from typing import Any, Literal
 
 import zmq
-from threadpoolctl import threadpool_limits
 
 from capastream.errors import BlockError, InputError
-from capastream.runtime.edge import Shelf
+from capastream.runtime.blas import one_blas_thread
+from capastream.runtime.edge import Edge, Shelf
 from capastream.runtime.hosts import Host, ProcessHost, ThreadHost
+from capastream.runtime.paths import socket_folder
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
 from capastream.runtime.topology import Topology
-from capastream.runtime.worker import Output, Worker
+from capastream.runtime.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,6 @@ class Supervisor(threading.Thread):
         }
         self._transport = transport
         self._edges = list(topology.edges)
-        self._inputs: dict[str, Output] = {}
         self._events: queue.SimpleQueue[tuple[Host | None, str, Any]] = queue.SimpleQueue()
         self._hosts: dict[str, Host] = {}
         self._running = {worker.name for worker in self.workers.values()}
@@ -54,7 +53,7 @@ class Supervisor(threading.Thread):
         try:
             with ExitStack() as stack:
                 # Blocks are the unit of parallelism; BLAS threads would only fight them.
-                stack.enter_context(threadpool_limits(1))
+                stack.enter_context(one_blas_thread())
                 self._wire(stack)
                 self._context: zmq.SyncContext = zmq.Context()
                 stack.callback(self._halt)
@@ -70,22 +69,21 @@ class Supervisor(threading.Thread):
 
     def _wire(self, stack: ExitStack) -> None:
         if self._transport == "ipc":
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="capastream-"))
+            folder = stack.enter_context(socket_folder())
             pattern = f"ipc://{folder}/{{}}"
         else:
             pattern = {"inproc": "inproc://edge-{}", "tcp": "tcp://127.0.0.1:*"}[self._transport]
         for number, (producer, consumer) in enumerate(self._edges):
             shelf = Shelf() if self._transport == "inproc" else None
             drops = "drop" in (producer.overflow, consumer.overflow)
-            output = Output(pattern.format(number), drops, shelf)
-            self.workers[producer].outputs.append(output)
-            self.workers[consumer].input_kind = producer.emits
-            self.workers[consumer].input_shelf = shelf
-            self._inputs[self.workers[consumer].name] = output
+            edge = Edge(pattern.replace("{}", str(number)), drops, shelf)
+            self.workers[producer].outputs.append(edge)
+            self.workers[consumer].input, self.workers[consumer].input_kind = edge, producer.emits
 
     def _launch(self, worker: Worker) -> None:
         # Sinks stay with the caller, who wants their results.
-        here = self._transport == "inproc" or worker.block.emits is None
+        block = worker.block
+        here = self._transport == "inproc" or block.emits is None or block._stays_with_caller
         host = (ThreadHost if here else ProcessHost)(
             worker, self._context, lambda *event: self._events.put(event)
         )
@@ -110,10 +108,10 @@ class Supervisor(threading.Thread):
                 deadline = deadline or time.monotonic() + _DRAIN_SECONDS
                 if not self.flowing.is_set():
                     return
-                if time.monotonic() > deadline:
-                    log.warning(
-                        "stopped with data still queued at %s", ", ".join(sorted(self._running))
-                    )
+                if time.monotonic() > deadline + self._leaving_seconds():
+                    if self.error is None:  # A failure says for itself that the rest is lost.
+                        names = ", ".join(sorted(self._running))
+                        log.warning("stopped with data still queued at %s", names)
                     return
             for name, due in list(self._revivals.items()):
                 if due < time.monotonic() and not self.switch.stopping:
@@ -122,6 +120,9 @@ class Supervisor(threading.Thread):
             with suppress(queue.Empty):
                 host, event, detail = self._events.get(timeout=POLL_SECONDS)
                 getattr(self, f"_on_{event}")(host, detail)
+
+    def _leaving_seconds(self) -> float:
+        return max(block._leaving_seconds for block in self.workers)
 
     def _on_ready(self, host: Host, endpoints: list[str]) -> None:
         for output, endpoint in zip(host.worker.outputs, endpoints, strict=True):
@@ -135,7 +136,7 @@ class Supervisor(threading.Thread):
             self.flowing.set()
 
     def _release(self, host: Host) -> None:
-        feed = self._inputs.get(host.worker.name)
+        feed = host.worker.input
         host.tell(feed.endpoint if feed else "")
 
     def _on_failed(self, host: Host, error: BaseException) -> None:

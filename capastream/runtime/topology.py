@@ -4,6 +4,7 @@ from collections import Counter
 
 from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.runtime.paths import check_apart
 
 
 class Topology:
@@ -44,6 +45,10 @@ class Topology:
                 raise InputError(f"nothing feeds {name}; connect a source before it")
             if block.emits is not None and all(block is not first for first, _ in self.edges):
                 raise InputError(f"the output of {name} goes nowhere; connect a sink after it")
+        check_apart(
+            [path for block in self.blocks for path in block._writes],
+            [path for block in self.blocks for path in block._reads],
+        )
 
     def names(self) -> dict[Block, str]:
         """Each block's class name, numbered from the second of a kind on."""

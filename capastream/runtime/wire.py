@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from capastream.errors import InputError
+from capastream.runtime.nonfinite import Place, restored, with_places
 
 VERSION = 1
 MAX_HEADER_BYTES = 16 << 20
@@ -41,6 +42,8 @@ class Stall(Message, frozen=True, kw_only=True, tag="stall"):
     """A live source has heard nothing for `seconds`. Every block passes it on."""
 
     seconds: float
+    over: bool = False
+    """Data has come again, and its own counter and clock do not show the outage."""
 
     @property
     def items(self) -> int:
@@ -54,6 +57,7 @@ class WireError(InputError):
 class _Preamble(msgspec.Struct):
     version: int
     type: str
+    nonfinite: list[Place] = []
 
 
 class _ArrayHeader(msgspec.Struct):
@@ -79,7 +83,7 @@ def encode(message: Message) -> list[Any]:
         frames.append(np.ascontiguousarray(value, _DTYPES[name]))
         return _ArrayHeader(name, list(value.shape), len(frames) - 1)
 
-    frames[0] = msgspec.json.encode(message, enc_hook=describe)
+    frames[0] = with_places(msgspec.json.encode(message, enc_hook=describe), message)
     return frames
 
 
@@ -102,6 +106,9 @@ def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End | 
             return msgspec.json.decode(header, type=Stall)
         if preamble.type != _tag(expected):
             raise WireError(f"a {preamble.type!r:.40} message where {_tag(expected)!r} belongs")
+        if preamble.nonfinite:
+            fields = restored(header, preamble.nonfinite)
+            return msgspec.convert(fields, expected, str_keys=True, dec_hook=attach)
         return msgspec.json.decode(header, type=expected, dec_hook=attach)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise WireError(f"bad header: {error}") from error

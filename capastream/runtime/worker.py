@@ -3,18 +3,18 @@
 import os
 import queue
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import zmq
 
-from capastream.errors import InputError
 from capastream.runtime.block import Block, Source
 from capastream.runtime.counters import Counters
-from capastream.runtime.edge import Inlet, Outlet, Shelf
+from capastream.runtime.edge import Edge, Inlet, Outlet
 from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
 from capastream.runtime.wire import Message, Stall, encode
 
@@ -32,13 +32,6 @@ class Link:
 
 
 @dataclass
-class Output:
-    endpoint: str
-    drops: bool
-    shelf: Shelf | None
-
-
-@dataclass
 class Worker:
     """A block with its place in the graph."""
 
@@ -47,8 +40,8 @@ class Worker:
     switch: StopSwitch
     queue_bytes: int
     input_kind: type[Message] | None = None
-    input_shelf: Shelf | None = None
-    outputs: list[Output] = field(default_factory=list)
+    input: Edge | None = None
+    outputs: list[Edge] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
     adjustments: dict[str, Any] = field(default_factory=dict)
     """What has been changed while running, for a restarted block to take up."""
@@ -60,8 +53,8 @@ class Worker:
             with ExitStack() as stack:
                 limits = self.queue_bytes, self.switch
                 outlets = [
-                    stack.enter_context(closing(Outlet(context, out.endpoint, out.shelf, *limits)))
-                    for out in self.outputs
+                    stack.enter_context(closing(Outlet(context, edge, *limits)))
+                    for edge in self.outputs
                 ]
                 stack.callback(self.block.close)
                 self.block.start()
@@ -69,8 +62,8 @@ class Worker:
                     self.block.adjust(**self.adjustments)
                 link.report("ready", [outlet.endpoint for outlet in outlets])
                 endpoint, inlet = self._await_input(link), None
-                if self.input_kind is not None:
-                    inlet = Inlet(context, endpoint, self.input_shelf, self.input_kind, *limits)
+                if self.input is not None and self.input_kind is not None:
+                    inlet = Inlet(context, endpoint, self.input, self.input_kind, *limits)
                     stack.callback(inlet.close)
                     if self.block.restarted:
                         inlet.replace_predecessor()
@@ -88,7 +81,9 @@ class Worker:
 
     def _stream_and_drain(self, inlet: Inlet | None, outlets: list[Outlet], link: Link) -> None:
         try:
-            self._stream(inlet, outlets, link)
+            # A block that was killed after passing on the end of the stream has nothing to add.
+            if not any(outlet.ended for outlet in outlets):
+                self._stream(inlet, outlets, link)
         except Exception as error:
             # Carry on to the drain, so that results already computed still come out.
             self.switch.stop()
@@ -103,16 +98,12 @@ class Worker:
     def _stream(self, inlet: Inlet | None, outlets: list[Outlet], link: Link) -> None:
         self._mark = time.perf_counter_ns()
         if isinstance(self.block, Source):
-            for output in self.block.generate():
-                self._emit([output], outlets)
-                if self.switch.stopping:
-                    break
+            self._generate(self.block, outlets, link)
         for message in inlet or ():
             self._charge("input_wait_ns")
-            while not link.orders.empty():
-                self._adjust(link, *link.orders.get())
+            self._take_orders(link)
             if isinstance(message, Stall):
-                self._emit([*(self.block.stalled(message.seconds) or ()), message], outlets)
+                self._emit([*self.block._handle(message), message], outlets)
             elif message is not None:
                 self.counters.add("items_in", message.items)
                 self._emit(self.block._handle(message), outlets)
@@ -121,13 +112,33 @@ class Worker:
                     outlet.attend()
         self._emit(self.block.finish() or (), outlets)
 
-    def _adjust(self, link: Link, ticket: int, settings: dict[str, Any]) -> None:
-        answer: int | str
+    def _generate(self, source: Source, outlets: list[Outlet], link: Link) -> None:
+        own_thread = threading.get_ident()
+
+        def take_orders() -> None:
+            if threading.get_ident() == own_thread:
+                self._take_orders(link)
+
+        source._between_messages, messages = take_orders, source.generate()
         try:
-            answer = self.block.adjust(**settings)
-        except (InputError, TypeError) as error:
-            answer = str(error)
-        link.report("adjusted", (ticket, answer))
+            for message in messages:
+                self._emit([message], outlets)
+                if source.stopping:
+                    break
+        finally:
+            source._between_messages = None
+            if isinstance(messages, Generator):
+                messages.close()
+
+    def _take_orders(self, link: Link) -> None:
+        while not link.orders.empty():
+            ticket, settings = link.orders.get()
+            answer: int | str
+            try:
+                answer = self.block.adjust(**settings) or 0
+            except (ValueError, TypeError) as error:
+                answer = str(error)
+            link.report("adjusted", (ticket, answer))
 
     def _emit(self, messages: Iterable[Message], outlets: list[Outlet]) -> None:
         for message in messages:
