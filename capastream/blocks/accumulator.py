@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
 from capastream.blocks.marks import Marks
-from capastream.blocks.messages import Kernel, Snapshots, Stream
+from capastream.blocks.messages import Kernel, Snapshots, Stream, with_gap
 from capastream.dsp.sliding import SlidingWindow
 from capastream.dsp.window import Form, check_window
 from capastream.errors import InputError
@@ -40,6 +40,7 @@ class KernelAccumulator(Block):
         self._length, self._hop, self._form = window, hop, form
         self._received = self._emitted = 0
         self._restart_flags: list[str] = []
+        self._clock: Snapshots | None = None
 
     def configure(self, stream: Stream) -> None:
         ready_array(stream)
@@ -56,11 +57,14 @@ class KernelAccumulator(Block):
         elif expected is not None and message.index > expected:
             log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
             self.count("lost", message.index - expected)
+        elif self._clock is not None and message.follows_a_pause(self._clock):
+            message = replace(message, flags=with_gap(message.flags))
         if "recalibrated" in message.flags:  # A window must not mix two calibrations.
             self._begin(message.stream, "recalibrated")
         self._received += message.items
         self._save_checkpoint(message.index + message.items)
         self._marks.note(message)
+        before, self._clock = self._clock, message
         for window in map(self._marks.apply, self._sliding.push(message.samples, message.index)):
             if self._restart_flags:
                 window = replace(
@@ -68,9 +72,11 @@ class KernelAccumulator(Block):
                 )
                 self._restart_flags = []
             self._emitted += 1
+            # A window that a gap cut short ended on the old clock.
+            clock = before if before and window.stop <= message.index else message
             yield Kernel(
                 stream=message.stream,
-                time_ns=message.time_of(window.stop),
+                time_ns=clock.time_of(window.stop),
                 window=window,
                 arrived_ns=message.arrived_ns,
             )
@@ -85,5 +91,6 @@ class KernelAccumulator(Block):
     def _begin(self, stream: Stream, flag: str | None) -> None:
         self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
         self._marks = Marks(stream.array.nodes)
+        self._clock = None
         if flag is not None and flag not in self._restart_flags:
             self._restart_flags.append(flag)

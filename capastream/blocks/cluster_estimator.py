@@ -1,14 +1,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from capastream.arrays.array import Aperture
 from capastream.blocks.batch import Batch, estimate_batch
 from capastream.blocks.eigen_recovery import EigenRecovery
 from capastream.blocks.messages import Kernel, Stream, Update
-from capastream.blocks.scanner import MusicScanner
+from capastream.blocks.scanner import MusicScanner, warn_of_doubts
 from capastream.runtime.block import Block
 from capastream.runtime.cluster import Cluster, scheduler_address
-from capastream.runtime.wire import Message, decode, encode
+from capastream.runtime.wire import Message, Stall, decode, encode
 
 # Batches end where the data says, so results do not depend on the workers.
 _BATCH_WINDOWS = 100
@@ -49,8 +48,7 @@ class ClusterEstimator(Block):
     def configure(self, stream: Stream) -> None:
         if self.restarted:
             raise RuntimeError("its process was killed, and the windows it had sent out are lost")
-        if isinstance(stream.array, Aperture):
-            stream.array.warn_if_aliased()
+        warn_of_doubts(stream)
 
     def work(self, message: Kernel) -> Iterator[Message]:
         window = message.window
@@ -59,8 +57,8 @@ class ClusterEstimator(Block):
         full = len(self._held) >= _BATCH_WINDOWS or self._bytes >= _BATCH_BYTES
         if full and self._bytes >= _LEAD_INS_PER_BATCH * repeated:
             yield from self._send()
-            self._lead_in = _lead_in(self._lead_in + self._held, message)
-            self._held, self._bytes = [], 0
+        if not self._held:
+            self._lead_in = _lead_in(self._lead_in, message)
         self._held.append(message)
         self._bytes += window.matrix.nbytes + window.snapshots.nbytes
 
@@ -70,6 +68,9 @@ class ClusterEstimator(Block):
             yield from self._send()
         yield from _updates(self._cluster.drain())
 
+    def _take_notice(self, stall: Stall) -> Iterator[Message]:
+        return self.finish()  # The notice must not overtake the windows that came before it.
+
     def close(self) -> None:
         if self._cluster is not None:
             self._cluster.close()
@@ -78,6 +79,7 @@ class ClusterEstimator(Block):
         assert self._cluster is not None
         windows = list(map(encode, self._lead_in + self._held))
         batch = Batch(self._recovery, self._scanner, windows, len(self._lead_in))
+        self._lead_in, self._held, self._bytes = self._lead_in + self._held, [], 0
         return _updates(self._cluster.submit(estimate_batch, batch))
 
 

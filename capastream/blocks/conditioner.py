@@ -3,9 +3,13 @@ from collections.abc import Iterator
 from numbers import Complex
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
+from capastream.arrays.array import Array
+from capastream.arrays.calibration import Calibration, suits
 from capastream.arrays.textfile import convert
+from capastream.blocks.marks import with_clipped, without_clipped
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.dsp.condition import Corrector
 from capastream.errors import InputError
@@ -15,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 class Conditioner(Block):
-    """Applies the array's channel map, conjugation, mask and calibration, and masks clipping."""
+    """Applies the array's channel map, conjugation, mask and calibration, and finds clipping."""
 
     accepts = Snapshots
     emits = Snapshots
@@ -30,13 +34,19 @@ class Conditioner(Block):
         self._output = Stream.of(self._corrector.output, stream.stated_rate)
 
     def adjust(self, **settings: Any) -> int:
-        """`calibration` is each node's gain, as a complex number or a (real, imaginary) pair."""
-        given = [
-            (float(g.real), float(g.imag)) if isinstance(g, Complex) else g
-            for g in settings["calibration"]
-        ]
-        gains = convert(given, tuple[tuple[float, float], ...])
+        """`calibration` is each node's gain, as a complex number or a (real, imaginary) pair.
+
+        It can also be a calibration file's content, whose wavelength must then be the stream's.
+        """
+        given, wavelength = settings["calibration"], None
+        if isinstance(given, dict):
+            calibration = convert(given, Calibration)
+            given, wavelength = calibration.gains, calibration.wavelength
+        pairs = [(float(g.real), float(g.imag)) if isinstance(g, Complex) else g for g in given]
+        gains = convert(pairs, tuple[tuple[float, float], ...])
         if self._stream is not None:
+            if wavelength is not None:
+                _check_frequency(self._stream.array, wavelength)
             self._corrector, self._recalibrated = self._correcting(self._stream, gains), True
         elif not self.restarted:
             raise InputError("no data has come yet to check the calibration against; try again")
@@ -47,22 +57,36 @@ class Conditioner(Block):
         self, stream: Stream, gains: tuple[tuple[float, float], ...] | None
     ) -> Corrector:
         array = stream.array
-        return Corrector(
-            array
-            if gains is None
-            else array.replace(conditioning=replace(array.conditioning, gains=gains))
-        )
+        if gains is not None:
+            array = array.replace(conditioning=replace(array.conditioning, gains=gains))
+        return Corrector(array, stream.full_scale)
 
     def work(self, message: Snapshots) -> Iterator[Snapshots]:
-        samples, masked, flags = self._corrector.snapshots(message.samples)
-        if flags:
-            log.warning("some channels are clipping; lower the front end's gain")
-        flags += ["recalibrated"] * self._recalibrated
-        self._next_index, self._recalibrated = message.index + message.items, False
-        yield replace(
+        samples, clipped = self._corrector.snapshots(message.samples)
+        flags, masked, earlier = without_clipped(message)
+        if len(clipped):
+            nodes = ", ".join(map(str, np.flatnonzero(np.bincount(clipped[:, 1]))[:8]))
+            log.warning("clipping at node %s; lower the front end's gain", nodes)
+            clipped[:, 0] += message.index
+        if len(earlier):
+            clipped = np.unique(np.vstack([earlier, clipped]), axis=0)
+        corrected = replace(
             message,
             stream=self._output,
             samples=samples,
-            masked=sorted({*message.masked, *masked}),
-            flags=sorted({*message.flags, *flags}),
+            masked=sorted({*masked, *self._corrector.masked}),
+            flags=sorted({*flags, *["recalibrated"] * self._recalibrated}),
+            clipped=None,
+        )
+        self._next_index, self._recalibrated = message.index + message.items, False
+        yield with_clipped(corrected, clipped)
+
+
+def _check_frequency(array: Array, wavelength: float) -> None:
+    select = array.conditioning.select
+    frequency = array.frequency + (select.offset_hz if select else 0)
+    if not suits(wavelength, array.speed / frequency):
+        raise InputError(
+            f"the calibration was made at {array.speed / wavelength:.9g} Hz, and the stream is at "
+            f"{frequency:.9g} Hz; calibrate again at this frequency"
         )

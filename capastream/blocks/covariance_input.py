@@ -1,3 +1,4 @@
+import logging
 from collections.abc import Iterator
 
 from msgspec.structs import replace
@@ -7,6 +8,8 @@ from capastream.dsp.condition import Corrector
 from capastream.dsp.whole import covariance_window
 from capastream.runtime.block import Block
 
+log = logging.getLogger(__name__)
+
 
 class CovarianceInput(Block):
     """Takes the accumulator's place where a correlator has already formed E[x xᴴ]."""
@@ -15,7 +18,7 @@ class CovarianceInput(Block):
     emits = Kernel
 
     def __init__(self) -> None:
-        self._next_index: int | None = None
+        self._last: Covariance | None = None
 
     def configure(self, stream: Stream) -> None:
         self._corrector = Corrector(stream.array)
@@ -25,13 +28,22 @@ class CovarianceInput(Block):
         window = covariance_window(
             message.matrix, message.snapshots, self._corrector, message.index
         )
-        if self._next_index is not None and message.index > self._next_index:
-            self.count("lost", message.index - self._next_index)
-            window = replace(window, flags=[*window.flags, "gap"])
-        self._next_index = window.stop
+        flags, self._last = self._breaks(message), message
         yield Kernel(
             stream=self._output,
             time_ns=message.time_of(window.stop),
-            window=window,
+            window=replace(window, flags=window.flags + flags),
             arrived_ns=message.arrived_ns,
         )
+
+    def _breaks(self, message: Covariance) -> list[str]:
+        if (last := self._last) is None:
+            return ["restart", "gap"] * self.restarted
+        flags = ["retune"] * (message.stream != last.stream)
+        # A correlator's windows may overlap, so only a counter that has not advanced is a restart.
+        if message.index <= last.index:
+            log.warning("the snapshot counter went back from %d to %d", last.index, message.index)
+            return [*flags, "restart"]
+        missing = max(0, message.index - last.index - last.snapshots)
+        self.count("lost", missing)
+        return flags + ["gap"] * bool(missing or (not flags and message.follows_a_pause(last)))

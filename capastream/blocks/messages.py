@@ -28,17 +28,21 @@ class Stream(msgspec.Struct, frozen=True):
     stated_rate: float | None = msgspec.field(default=None, name="rate")
     # Left as JSON text, which is cheap to pass on and to compare however many nodes it lists.
     geometry: msgspec.Raw = msgspec.field(default=_UNSTATED, name="array")
+    full_scale: float | None = None
+    """The size of I or Q at which the converter clips, where that is known."""
 
     def __post_init__(self) -> None:
         if not 1e-6 <= self.rate < math.inf:
             raise InputError(
                 f"the rate must be a positive number of snapshots a second, not {self.rate}"
             )
+        if self.full_scale is not None and not 0 < self.full_scale < 1e30:
+            raise InputError(f"the full scale must be a positive number, not {self.full_scale}")
 
     @classmethod
-    def of(cls, array: Array, rate: float | None = None) -> Self:
+    def of(cls, array: Array, rate: float | None = None, full_scale: float | None = None) -> Self:
         geometry = msgspec.Raw(msgspec.json.encode(describe(array)))
-        return cls(None if rate is None else float(rate), geometry)
+        return cls(None if rate is None else float(rate), geometry, full_scale)
 
     @property
     def rate(self) -> float:
@@ -58,6 +62,11 @@ class Stream(msgspec.Struct, frozen=True):
         """How long `snapshots` last, exactly, however large the count."""
         numerator, denominator = self.rate.as_integer_ratio()
         return (2 * int(snapshots) * denominator * 10**9 + numerator) // (2 * numerator)
+
+    def shows_pause(self, late: float) -> bool:
+        """Whether a time stamp this many seconds `late` is more than its rounding or jitter."""
+        # Many recorders stamp times only to the second.
+        return self.stated_rate is not None and late > max(1.0, 2 / self.stated_rate)
 
 
 @lru_cache(maxsize=8)
@@ -81,6 +90,24 @@ class _Input(_Timed, frozen=True, kw_only=True):
             return self.stream.span_ns(index)
         return self.time_ns + self.stream.span_ns(index - self.index)
 
+    def follows_a_pause(self, previous: "_Input") -> bool:
+        """Whether the clock shows a gap that the counter does not."""
+        late = (self.time_of(self.index) - previous.time_of(self.index)) / 1e9
+        return self.index > previous.index and self.stream.shows_pause(late)
+
+
+class Clipped(msgspec.Struct, frozen=True):
+    """Which samples a message's `clipping` flag, and the masks that come with it, are about."""
+
+    samples: np.ndarray
+    """Rows of (snapshot index, node), in order."""
+    throughout: bool = False
+    """Whether the front end flagged the whole message as well."""
+
+    def __post_init__(self) -> None:
+        if self.samples.dtype != np.int64 or self.samples.shape[1:] != (2,):
+            raise InputError("clipped samples must be int64 rows of (snapshot index, node)")
+
 
 class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     """The field at the nodes, as (snapshots, nodes), from snapshot `index` on."""
@@ -90,6 +117,7 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     """Passed on to every window that holds these snapshots."""
     masked: list[int] = []
     """Nodes that those windows leave out."""
+    clipped: Clipped | None = None
 
     @property
     def items(self) -> int:

@@ -1,13 +1,26 @@
+import logging
 import math
 import time
 from collections.abc import Iterator
 from typing import Any
 
-from capastream.arrays.array import Aperture
 from capastream.blocks.messages import Eigenfunctions, Stream, Update, with_gap
+from capastream.dsp.aliasing import warn_if_aliased
 from capastream.dsp.locate import Locator, Method, check_method
 from capastream.errors import InputError
 from capastream.runtime.block import Block
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_doubts(stream: Stream) -> None:
+    """Say what would make results wrong without their showing it."""
+    warn_if_aliased(stream.array)
+    if stream.stated_rate is None:
+        log.warning(
+            "the input states no rate, so times assume %g snapshots a second; give it with --rate",
+            stream.rate,
+        )
 
 
 class MusicScanner(Block):
@@ -46,8 +59,7 @@ class MusicScanner(Block):
 
     def configure(self, stream: Stream) -> None:
         self._locator = Locator(stream.array, self._method, self._remove_dc)
-        if isinstance(stream.array, Aperture):
-            stream.array.warn_if_aliased()
+        warn_of_doubts(stream)
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
         subspace = message.subspace

@@ -1,9 +1,12 @@
 from collections.abc import Iterator
 
+import numpy as np
 from msgspec.structs import replace
 
 from capastream.blocks.accumulator import ready_array
+from capastream.blocks.marks import without_clipped
 from capastream.blocks.messages import Kernel, Snapshots, Stream
+from capastream.dsp.clipping import masked_with_clipping
 from capastream.dsp.whole import WholeWindow
 from capastream.errors import InputError
 from capastream.runtime.block import Block
@@ -20,10 +23,13 @@ class WholeAccumulator(Block):
         self._start = 0
         self._flags: set[str] = set()
         self._masked: set[int] = set()
+        self._clipping = np.empty(0, np.int64)
 
     def configure(self, stream: Stream) -> None:
         if self._last is not None:
-            raise InputError("the input changes its frequency or rate part way; use `track`")
+            raise InputError(
+                "the input changes its frequency, rate or heading part way; use `track`"
+            )
         self._whole = WholeWindow(ready_array(stream))
 
     def work(self, message: Snapshots) -> None:
@@ -32,8 +38,10 @@ class WholeAccumulator(Block):
         elif message.index != self._last.index + self._last.items:
             self._flags.add("gap")
         self._whole.push(message.samples)
-        self._flags.update(message.flags)
-        self._masked.update(message.masked)
+        flags, masked, clipped = without_clipped(message)
+        self._flags.update(flags, ["clipping"] * bool(len(clipped)))
+        self._masked.update(masked)
+        self._clipping = np.union1d(self._clipping, np.flatnonzero(np.bincount(clipped[:, 1])))
         self._last = message
 
     def finish(self) -> Iterator[Kernel]:
@@ -46,5 +54,7 @@ class WholeAccumulator(Block):
         if window.form == "covariance":
             edges[-1] = max(edges[-1], stop)
         flags = sorted({*window.flags, *self._flags})
-        window = replace(window, edges=edges, flags=flags, masked=sorted(self._masked))
+        nodes = self._last.stream.array.nodes
+        masked = masked_with_clipping(sorted(self._masked), self._clipping, nodes)
+        window = replace(window, edges=edges, flags=flags, masked=masked)
         yield Kernel(stream=self._last.stream, time_ns=self._last.time_of(stop), window=window)

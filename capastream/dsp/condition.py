@@ -11,19 +11,21 @@ from capastream.dsp.sliding import as_snapshots
 class Corrector:
     """Applies all of an array's conditioning but the selection of a channel."""
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: Array, full_scale: float | None = None) -> None:
         self.array, self._steps = array, array.conditioning
         self._corrections = self._steps.corrections()
-        self._watch = ClipWatch()
+        self._watch = ClipWatch(array.nodes, full_scale)
         self.masked = self._steps.masked()
         self.output = array.replace(conditioning=Conditioning(select=self._steps.select))
 
-    def snapshots(self, samples: np.ndarray) -> tuple[np.ndarray, list[int], list[str]]:
-        """The corrected samples, the nodes to leave out, and flags."""
+    def snapshots(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected samples, and the (row, node) of each that was clipped."""
         samples = as_snapshots(samples, self.array)
         if self._steps.channel_map:
             samples = samples.take(self._steps.channel_map, axis=1)
-        clipping = set(self._watch.push(samples)) - set(self.masked)
+        clipped = self._watch.push(samples)
+        if len(clipped):
+            clipped = clipped[~np.isin(clipped[:, 1], self.masked)]
         if self._steps.conjugate:
             samples = samples.conj()
         if self._corrections is not None:
@@ -32,10 +34,7 @@ class Corrector:
         if self.masked and not np.isfinite(samples[:, self.masked]).all():
             samples = samples.copy()
             samples[:, self.masked] = 0
-        # Where most channels clip, they are still better than none.
-        spare = 2 * (len(clipping) + len(self.masked)) < self.array.nodes
-        masked = sorted({*self.masked, *clipping}) if spare else self.masked
-        return samples, masked, ["clipping"] if clipping else []
+        return samples, clipped
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
         if self._steps.channel_map:

@@ -1,17 +1,22 @@
 """One estimate from an array of snapshots, or from a covariance matrix."""
 
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.dsp.aliasing import warn_if_aliased
+from capastream.dsp.clipping import masked_with_clipping
 from capastream.dsp.condition import Corrector
 from capastream.dsp.locate import Locator, Method
 from capastream.dsp.results import Detection
 from capastream.dsp.subspace import Recovery, RecoverySettings
 from capastream.dsp.whole import WholeWindow, covariance_window
 from capastream.errors import InputError
+
+_warn_once_if_aliased = lru_cache(maxsize=8)(warn_if_aliased)
 
 
 def estimate(
@@ -33,11 +38,13 @@ def estimate(
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")
     if covariance is None:
-        samples, masked, _ = corrector.snapshots(samples)
+        samples, clipped = corrector.snapshots(samples)
+        masked = masked_with_clipping(corrector.masked, clipped[:, 1], array.nodes)
         whole = WholeWindow(corrector.output)
         whole.push(samples)
         window = replace(whole.window(), masked=masked)
     else:
         window = covariance_window(samples, covariance, corrector)
+    _warn_once_if_aliased(array)
     recovery = Recovery(array, RecoverySettings(sources=sources, **settings))
     return Locator(array, method, remove_dc).detect(recovery.update(window))

@@ -4,25 +4,30 @@ from itertools import pairwise
 
 import numpy as np
 
+from capastream.dsp.bursts import BurstJudge
 from capastream.dsp.jit import kernel
 from capastream.dsp.products import snapshot_energies
 from capastream.dsp.ring import Ring
 
 GOOD, GAP, NONFINITE, SILENT, BURST = range(5)
 _FLAGS = {GAP: "gap", NONFINITE: "nonfinite", SILENT: "silent", BURST: "burst"}
-# A burst is 60 dB above the window's median snapshot.
+# A burst is 60 dB above the window's median snapshot, and is kept if it is a plane wave.
 _BURST_RATIO = 1e6
+# At 130 dB, the rest of the window would be lost in the burst's rounding errors.
+_OVERFLOW_RATIO = 1e13
 # Beyond this a snapshot's products overflow single precision, whatever its neighbours hold.
 _MAX_ENERGY = 1e60
 _MEMORY_WINDOWS = 10
 
 
 class Screen:
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, judge: BurstJudge) -> None:
+        self._judge = judge
         self._verdicts = Ring(length, (), np.int8)
         self._energies = Ring(length, (), np.float64)
         self._levels = 0.0, 0.0, 0.0
         self._quiet_level, self._quiet_until = 0.0, -1
+        self._wave_level, self._wave_until = 0.0, -1
 
     def skip(self, start: int, stop: int) -> None:
         """Record snapshots that never arrived."""
@@ -42,7 +47,12 @@ class Screen:
         self._levels = least, most, _ = _extremes_and_mean(history)
         if most > min(_MAX_ENERGY, _BURST_RATIO * least):
             typical = np.median(history[history > 0])
-            verdicts[energies > min(_MAX_ENERGY, _BURST_RATIO * typical)] = BURST
+            verdicts[energies > min(_MAX_ENERGY, _OVERFLOW_RATIO * typical)] = BURST
+            loud = np.flatnonzero((energies > _BURST_RATIO * typical) & (verdicts == GOOD))
+            verdicts[self._judge.glitches(snapshots, energies, loud)] = BURST
+            if len(kept := loud[verdicts[loud] == GOOD]):
+                self._wave_level = energies[kept].max()
+                self._wave_until = start + (_MEMORY_WINDOWS + 2) * len(history)
         self._verdicts.write(start, verdicts)
         if np.count_nonzero(verdicts):
             return np.where(verdicts[:, None] == GOOD, snapshots, np.complex64(0))
@@ -63,12 +73,13 @@ class Screen:
         return counts.tolist(), [name for code, name in _FLAGS.items() if code in found]
 
     def _overloaded(self, least: float, most: float, mean: float, stop: int) -> bool:
-        """Whether a burst was let in because it filled most of its window, or all of several."""
+        """Whether a burst got in unjudged, by filling most of its window or all of several."""
         ceiling = 1e4 * _BURST_RATIO
         if stop > self._quiet_until or most <= ceiling * self._quiet_level:
             self._quiet_level = mean
             self._quiet_until = stop + _MEMORY_WINDOWS * len(self._energies.rows)
-        return most > ceiling * min(self._quiet_level, least)
+        a_wave = stop <= self._wave_until and most < 100 * self._wave_level
+        return not a_wave and most > ceiling * min(self._quiet_level, least)
 
 
 @kernel("out float64:1", brief=True)

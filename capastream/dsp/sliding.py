@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.dsp.bursts import BurstJudge
 from capastream.dsp.forms import FORMS
 from capastream.dsp.screening import Screen
 from capastream.dsp.window import (
@@ -63,7 +64,7 @@ class SlidingWindow:
         check_memory(self.form, array.nodes, window)
         self._array, self._length, self._hop = array, window, hop
         self._store = FORMS[self.form](array, window)
-        self._screen = Screen(window)
+        self._screen = Screen(window, BurstJudge(array))
         self._pending: _Pending | None = None
         self._origin = self._stop = 0
         self._previous_stop: int | None = None

@@ -83,10 +83,13 @@ class TrackKeeper:
                 self._start(measurement, overlap, window)
         return self._report(window), events
 
+    def end_unheard(self, gap: float, window: float) -> list[TrackEvent]:
+        """End the tracks whose coast time runs out in `gap` seconds with no windows."""
+        coast = self.settings.coast_for(window)
+        return self._end([life.silence + gap > coast for life in self._lives])
+
     def end_all(self) -> list[TrackEvent]:
-        events = [TrackEvent(event="death", id=life.id) for life in self._lives if life.confirmed]
-        self._filters, self._lives = FilterBank(self.sky.rank), []
-        return events
+        return self._end([True] * len(self._lives))
 
     def _update(self, measurements: list[Measurement], overlap: float, window: float) -> list[int]:
         seen = Observations(
@@ -177,6 +180,9 @@ class TrackKeeper:
             life.misses > 0 and life.silence > coast if life.confirmed else life.misses > 1
             for life in self._lives
         ]
+        return self._end(over)
+
+    def _end(self, over: list[bool]) -> list[TrackEvent]:
         if not any(over):
             return []
         ended = [life for life, gone in zip(self._lives, over, strict=True) if gone]

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.dsp.bursts import BurstJudge
 from capastream.dsp.condition import Corrector
 from capastream.dsp.forms import NOTHING, outer_sum
 from capastream.dsp.products import node_moments
@@ -20,7 +21,7 @@ class WholeWindow:
     """Holds snapshots until their covariances would take less room, and from then on sums them."""
 
     def __init__(self, array: Array) -> None:
-        self._array = array
+        self._array, self._judge = array, BurstJudge(array)
         self._block = max(_BLOCK_BYTES // (8 * array.nodes), 4 * SLICES * array.nodes)
         self._held: list[np.ndarray] = []
         self._edges, self._counts = [0], list[int]()
@@ -30,11 +31,13 @@ class WholeWindow:
         self.length = 0
 
     def push(self, samples: np.ndarray) -> None:
-        for first in range(0, len(samples), self._block):
-            self._held.append(as_snapshots(samples[first : first + self._block], self._array))
-            self.length += len(self._held[-1])
-            if self.length - self._edges[-1] > self._block:
+        while len(samples):
+            # Blocks end at fixed places, so that the result does not depend on the chunking.
+            if self.length == self._edges[-1] + self._block:
                 self._sum_held()
+            room = self._edges[-1] + self._block - self.length
+            self._held.append(as_snapshots(samples[:room], self._array))
+            self.length, samples = self.length + len(self._held[-1]), samples[room:]
 
     def window(self) -> Window:
         if self.length < 2:
@@ -56,7 +59,7 @@ class WholeWindow:
 
     def _sum_held(self) -> None:
         rows, self._held = np.concatenate(self._held), []
-        screen, start = Screen(len(rows)), self._edges[-1]
+        screen, start = Screen(len(rows), self._judge), self._edges[-1]
         rows = screen.admit(0, rows, None)
         edges = np.unique(np.linspace(0, len(rows), SLICES + 1).astype(int)).tolist()
         counts, flags = screen.summary(edges)

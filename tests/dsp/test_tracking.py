@@ -109,7 +109,8 @@ def test_a_count_that_is_too_high_starts_no_track_on_noise():
 def test_state_stays_bounded_in_endless_clutter():
     keeper, random = TrackKeeper(PAPER.sky), np.random.default_rng(0)
     blank = dict.fromkeys(["azimuth_deg", "elevation_deg", "azimuth_std_deg", "elevation_std_deg"])
-    for _ in range(100):
+    counts = []
+    for _ in range(30):
         seen = [
             Measurement(
                 point=list(point),
@@ -117,9 +118,11 @@ def test_state_stays_bounded_in_endless_clutter():
                 rate=[0, 0],
                 rate_variance=1e-4,
             )
-            for point in random.uniform(-0.7, 0.7, (40, 2))
+            for point in random.uniform(-0.7, 0.7, (100, 2))
         ]
         tracks, _ = keeper.step(
             [cs.Detection(**blank, snr_db=9, measurement=m) for m in seen], 0.02, 0.2
         )
-        assert len({track.id for track in tracks}) == len(tracks) <= MAX_TRACKS
+        assert len({track.id for track in tracks}) == len(tracks)
+        counts.append(len(tracks))
+    assert max(counts) == MAX_TRACKS == 128
