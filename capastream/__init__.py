@@ -41,6 +41,7 @@ __all__ = [  # noqa: F405
     "LiveView",
     "Message",
     "MusicScanner",
+    "PipeSource",
     "Recorder",
     "Scene",
     "Snapshots",

@@ -20,6 +20,7 @@ from capastream.blocks.gnuradio_source import GnuRadioSource
 from capastream.blocks.json_sink import JsonSink
 from capastream.blocks.kraken_source import KrakenSource
 from capastream.blocks.messages import Covariance, Eigenfunctions, Kernel, Snapshots, Stream, Update
+from capastream.blocks.pipe_source import PipeSource
 from capastream.blocks.recorder import Recorder
 from capastream.blocks.scanner import MusicScanner
 from capastream.blocks.table_sink import TableSink

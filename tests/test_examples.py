@@ -76,7 +76,8 @@ def test_the_documented_scene_loads(tmp_path):
 
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs/python.md").read_text()
-    assert [name for name in cs.__all__ if not (getattr(cs, name) and f"`{name}" in manual)] == []
+    documented = set(re.findall(r"`(\w+)[`(]", manual))
+    assert [name for name in cs.__all__ if not (getattr(cs, name) and name in documented)] == []
 
 
 def test_imports_point_one_way():

@@ -132,3 +132,9 @@ def load_array(path: str | PathLike[str]) -> Array:
     """Read an array file."""
     with naming(path):
         return convert(read_toml(Path(path)), ArraySpec).build(Path(path).parent)
+
+
+def named_files(path: Path) -> list[Path]:
+    """An array file, and the files that it names."""
+    names = map(read_toml(path).get, ("positions", "calibration")) if path.is_file() else ()
+    return [path, *(_find(path.parent, name) for name in names if isinstance(name, str))]

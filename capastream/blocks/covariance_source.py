@@ -7,7 +7,10 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.blocks.messages import Covariance, Stream
-from capastream.io.formats import open_covariances
+from capastream.io.covariances import CovarianceStack
+from capastream.io.formats import Reading
+from capastream.io.matrix import Layout
+from capastream.io.pipes import Spool, is_pipe
 from capastream.runtime.block import Source
 
 
@@ -25,14 +28,19 @@ class CovarianceSource(Source):
         *,
         paced: bool = False,
         variable: str | None = None,
+        layout: Layout | None = None,
     ) -> None:
-        self._path, self._variable, self._paced = Path(path), variable, paced
+        self._path, self._reading = Path(path), Reading(variable=variable, layout=layout)
+        self._spool = Spool(self._path) if is_pipe(self._path) else None
+        if self._spool is not None:
+            self._path, self._stays_with_caller = self._spool.path, True
+        self._paced, self._reads = paced, [self._path]
         self._array, self._snapshots, self._rate = array, snapshots, rate
-        self.matrices = len(open_covariances(self._path, variable))
+        self.matrices = len(CovarianceStack(self._path, self._reading))
 
     def generate(self) -> Iterator[Covariance]:
         stream, began = Stream.of(self._array, self._rate), time.monotonic()
-        for number, matrix in enumerate(open_covariances(self._path, self._variable)):
+        for number, matrix in enumerate(CovarianceStack(self._path, self._reading)):
             index = number * max(0, self._snapshots)
             if self._paced:
                 self.sleep_until(began + (index + self._snapshots) / stream.rate)

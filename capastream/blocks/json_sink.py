@@ -1,9 +1,9 @@
-import sys
 from typing import TextIO
 
 import msgspec
 
 from capastream.blocks.messages import Update
+from capastream.io.files import write_text
 from capastream.runtime.block import Block
 
 
@@ -21,6 +21,4 @@ class JsonSink(Block):
         self._file = file
 
     def work(self, message: Update) -> None:
-        file = self._file or sys.stdout
-        file.write(json_line(message.to_dict()))
-        file.flush()
+        write_text(self._file, json_line(message.to_dict()))

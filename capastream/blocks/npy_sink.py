@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from capastream.blocks.messages import Snapshots, Stream
-from capastream.io.files import create
+from capastream.io.files import create, writing
 from capastream.io.npy import NpyWriter
 from capastream.runtime.block import Block
 
@@ -22,14 +22,18 @@ class NpySink(Block):
 
     def configure(self, stream: Stream) -> None:
         assert self._file is not None
-        self._writer = self._path.suffix == ".npy" and NpyWriter(self._file, stream.array.channels)
+        with writing(self._path):
+            is_npy = self._path.suffix.lower() == ".npy"
+            self._writer = is_npy and NpyWriter(self._file, stream.array.channels)
 
     def work(self, message: Snapshots) -> None:
-        if self._writer:
-            self._writer.append(message.samples)
-        elif self._file is not None:
-            self._file.write(message.samples.tobytes())
+        with writing(self._path):
+            if self._writer:
+                self._writer.append(message.samples)
+            elif self._file is not None:
+                self._file.write(message.samples.tobytes())
 
     def close(self) -> None:
         if self._file is not None:
-            self._file.close()
+            with writing(self._path):
+                self._file.close()

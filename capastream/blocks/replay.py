@@ -1,7 +1,9 @@
 """What the sources that read at their own pace have in common."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
 
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.errors import InputError
@@ -11,6 +13,13 @@ _CHUNK_BYTES = 1_500_000
 # A large array fills those bytes in a hop or less, and fewer messages are then a plain gain.
 _FEW_SNAPSHOTS, _LARGEST_CHUNK_BYTES = 800, 6_000_000
 _PACED_SECONDS = 0.02
+
+
+def as_paths(given: str | PathLike[str] | Sequence[str | PathLike[str]]) -> list[Path]:
+    paths = [Path(given)] if isinstance(given, str | PathLike) else list(map(Path, given))
+    if not paths:
+        raise InputError("there is no file to read; name one, or one for each node")
+    return paths
 
 
 class ReplaySource(Source):

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import zmq
 
+from capastream.blocks.outages import OutageWatch
 from capastream.errors import InputError
 from capastream.runtime.block import Overflow, Source
 from capastream.runtime.curve import Keys
-from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.sockets import PeerSocket, full_endpoint
 from capastream.runtime.wire import Stall
 
@@ -39,7 +39,7 @@ class SocketSource(Source):
         self._peer = PeerSocket(
             self._kind, self.endpoint, bind=self._bind, backlog=4, keys=self._keys
         )
-        self._silence = SilenceWatch(self._peer.endpoint)
+        self._silence = OutageWatch(self._peer.endpoint)
         self.endpoint = self._peer.endpoint
 
     def close(self) -> None:
@@ -48,7 +48,7 @@ class SocketSource(Source):
             self._peer = None
 
     def _receive(self) -> Iterator[list[Any] | Stall]:
-        """The frames of each message, and notices of silence, until the graph stops."""
+        """Each message's frames, none for each poll without one, and notices of silence."""
         while self._peer is not None and not self.stopping:
             began = time.perf_counter_ns()
             try:
@@ -56,8 +56,9 @@ class SocketSource(Source):
             except zmq.Again:
                 frames = []
             self._waited_since(began)
-            if frames:
-                yield frames
+            self.count("malformed", self._peer.watch.attend(idle=not frames))
+            self._connections = self._peer.watch.connections
+            yield frames
             yield from self._silence.check()
 
     def _skip(self, error: Exception) -> None:

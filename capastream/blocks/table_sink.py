@@ -1,9 +1,9 @@
 import math
-import sys
 from typing import TextIO
 
 from capastream.blocks.messages import Update
 from capastream.dsp.results import Detection, Direction, Track
+from capastream.io.files import write_text
 from capastream.runtime.block import Block
 
 _ROW = "{:>14}  {:>5}  {:<9}  {:>19}  {:>18}  {:>6}  {}"
@@ -55,7 +55,7 @@ class TableSink(Block):
         rows += [(end.id, "ended", "-", "-", "-") for end in message.events if end.event == "death"]
         for row in rows or [("-", "nothing", "-", "-", "-")]:
             lines.append(_ROW.format(f"{message.time:.3f}", *row, ",".join(message.flags)).rstrip())
-        print(*lines, sep="\n", file=self._file or sys.stdout, flush=True)
+        write_text(self._file, "\n".join(lines) + "\n")
         self._shown = message
 
 

@@ -11,13 +11,26 @@ from capastream.errors import InputError
 log = logging.getLogger(__name__)
 
 
+def warn_if_overruled(given: float | None, stated: float) -> None:
+    if given is not None and abs(given / stated - 1) > 1e-9:
+        log.warning(
+            "the input states a rate of %.9g, which holds; --rate %.9g is for inputs that do not",
+            stated,
+            given,
+        )
+
+
 class Tuning:
-    def __init__(self, array: Array, rate: float | None) -> None:
-        self._array, self._rate = array, rate
-        self.stream = Stream.of(array, rate)
+    def __init__(self, array: Array, rate: float | None, full_scale: float | None = None) -> None:
+        self._array, self._rate, self._given_rate = array, rate, rate
+        self._full_scale = full_scale
+        self._describe()
         self._anchor: tuple[int, int] | None = None
         self._begun = False
         self._stated_frequency: float | None = None
+
+    def _describe(self) -> None:
+        self.stream = Stream.of(self._array, self._rate, self._full_scale)
 
     def set_frequency(self, frequency: float | None) -> None:
         if not frequency or frequency == self._stated_frequency or not self._array.retune:
@@ -38,13 +51,20 @@ class Tuning:
             log.warning(
                 "the input is tuned to %.9g Hz, in place of %.9g Hz", frequency, old.frequency
             )
-        self.stream = Stream.of(self._array, self._rate)
+        self._describe()
+
+    def set_heading(self, heading_deg: float | None) -> None:
+        if heading_deg is not None and heading_deg != self._array.heading_deg:
+            self._array = self._array.replace(heading_deg=heading_deg)
+            self._describe()
 
     def set_rate(self, rate: float | None, index: int) -> None:
         if rate is not None and rate != self._rate:
             if self._anchor or self._begun:
                 self._anchor = index, self.time_of(index)
-            self._rate, self.stream = rate, Stream.of(self._array, rate)
+            self._rate = rate
+            self._describe()
+            warn_if_overruled(self._given_rate, rate)
 
     def set_time(self, time_ns: int | None, index: int) -> int:
         """Set the clock, and return how many snapshots it has jumped ahead by."""
@@ -64,8 +84,10 @@ class Tuning:
         return time_ns + self.stream.span_ns(index - first)
 
     def message(self, samples: np.ndarray, index: int, flags: list[str]) -> Snapshots:
-        self._begun = True
         time_ns = self.time_of(index) if self._anchor else None
+        if time_ns is not None and not -(1 << 62) <= time_ns < 1 << 63:
+            raise InputError(f"the time of snapshot {index}, {time_ns / 1e9:.3g} s, is absurd")
+        self._begun = True
         return Snapshots(
             stream=self.stream, index=index, time_ns=time_ns, samples=samples, flags=flags
         )

@@ -5,8 +5,10 @@ from typing import Literal
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.arrays.changes import ArrayChanges
 from capastream.blocks.messages import Covariance, Snapshots, Stream
 from capastream.blocks.socket_source import SocketSource
+from capastream.blocks.tuning import warn_if_overruled
 from capastream.dsp.condition import Corrector
 from capastream.dsp.scan import scan_steps
 from capastream.dsp.sliding import as_snapshots
@@ -39,21 +41,24 @@ class ZmqSource(SocketSource):
     ) -> None:
         super().__init__(endpoint, socket, bind, overflow, keys)
         self.emits: type[Message] = emits
-        self._checked_stream: Stream | None = None
+        self._streams: tuple[Stream, Stream] | None = None
+        self._changes = ArrayChanges()
         self._array, self._follow = array, follow
         self._rate = None if rate is None else Stream(float(rate)).rate
 
+    def _change_array(self, changes: ArrayChanges) -> None:
+        self._changes = changes
+
     def generate(self) -> Iterator[Message]:
-        stated = None if self._array is None else Stream.of(self._array)
         flowing = False
-        for frames in self._receive():
+        for frames in filter(None, self._receive()):
             if isinstance(frames, Stall):
                 yield frames
                 continue
             try:
                 message = decode(frames, self.emits)
                 if isinstance(message, Snapshots | Covariance):
-                    message = self._checked(message, stated)
+                    message = self._checked(message)
             except InputError as error:
                 # A well-formed first message that does not fit is a wrong setting, not a glitch.
                 if not flowing and not isinstance(error, WireError):
@@ -65,15 +70,12 @@ class ZmqSource(SocketSource):
                     self.close()
             elif not isinstance(message, Stall):
                 flowing = True
-                yield message
-                self._silence.heard(getattr(message, "seconds", 0.0))
+                yield from self._silence.passing(message)
 
-    def _checked(self, message: Snapshots | Covariance, stated: Stream | None) -> Message:
-        said = message.stream
-        stream = Stream(said.stated_rate or self._rate, (stated or said).geometry)
-        if stream != self._checked_stream:
-            scan_steps(stream.array)
-            self._checked_stream = stream
+    def _checked(self, message: Snapshots | Covariance) -> Message:
+        if self._streams is None or message.stream != self._streams[0]:
+            self._streams = message.stream, self._completed(message.stream)
+        stream = self._streams[1]
         if isinstance(message, Snapshots):
             return replace(
                 message,
@@ -83,3 +85,13 @@ class ZmqSource(SocketSource):
             )
         covariance_window(message.matrix, message.snapshots, Corrector(stream.array))
         return replace(message, stream=stream, arrived_ns=time.time_ns())
+
+    def _completed(self, said: Stream) -> Stream:
+        """What the sender said, with what the user has said."""
+        stream = replace(said, stated_rate=said.stated_rate or self._rate)
+        if self._array is not None or self._changes != ArrayChanges():
+            array = self._changes.applied_to(self._array or said.array)
+            stream = Stream.of(array, stream.stated_rate, said.full_scale)
+        scan_steps(stream.array)
+        warn_if_overruled(self._rate, stream.rate)
+        return stream

@@ -50,10 +50,10 @@ def main() -> NoReturn:
         _fail("interrupted before the end of the input", 1)
     except (InputError, BlockError, OSError, MemoryError) as error:
         cause = error.__cause__ if isinstance(error, BlockError) else error
-        if isinstance(cause, BrokenPipeError):
-            # The reader has all it wanted, as with `| head`.
+        if isinstance(cause, OSError):  # Or what stdout still holds would fail again at the exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(0)
+        if isinstance(cause, BrokenPipeError):
+            sys.exit(0)  # The reader has all it wanted, as with `| head`.
         _fail(*((str(cause), 2) if isinstance(cause, InputError) else (str(error), 1)))
 
 

@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -6,9 +7,12 @@ import click
 from capastream.cli import options
 from capastream.errors import InputError
 
+log = logging.getLogger(__name__)
+
+_LIVE_SNAPSHOTS = 20_000
+
 
 @click.command()
-@click.argument("name", metavar="INPUT")
 @click.option(
     "--source",
     "direction",
@@ -21,32 +25,49 @@ from capastream.errors import InputError
 @click.option(
     "--snapshots",
     type=click.IntRange(min=2),
-    default=20_000,
-    help="How many to take from a live input.",
+    help=f"How many to take.  [default: {_LIVE_SNAPSHOTS} of a live input, or a whole file]",
 )
-@click.option("--covariance", type=int, metavar="SNAPSHOTS", help="The input holds E[x xᴴ].")
+@click.option(
+    "--covariance", type=click.IntRange(min=2), metavar="SNAPSHOTS", help="The input holds E[x xᴴ]."
+)
 @options.overwrite
 @options.reading
 @options.live
 @options.security
 def calibrate(
-    name: str, direction: tuple[float, float], output: Path, snapshots: int, **settings: Any
+    direction: tuple[float, float], output: Path, snapshots: int | None, **settings: Any
 ) -> None:
     """Measure each channel's gain and phase from a source in a known direction."""
     from capastream.arrays.calibration import Calibration, as_pairs
     from capastream.cli import inputs, pipeline
+    from capastream.dsp.aliasing import warn_if_aliased
     from capastream.dsp.calibrate import measure_gains
-    from capastream.io.files import create
+    from capastream.io.files import save
+    from capastream.runtime.paths import check_apart
 
     if not (abs(direction[0]) <= 360 and abs(direction[1]) <= 90):
         raise InputError("--source is an azimuth, then an elevation from -90 to 90, in degrees")
     settings["keys"] = options.take_keys(settings)
-    live = options.is_live(name, settings)
-    source, length = inputs.open_input(name, settings | {"uncalibrated": True}, live)
-    kernel = (
-        pipeline.first_window(source, snapshots) if live else pipeline.whole_window(source, length)
-    )
+    source, length = inputs.open_input(settings | {"uncalibrated": True})
+    # The array file may name the calibration that this one is to replace.
+    check_apart([output], [path for path in source._reads if not _is_calibration(path)])
+    if settings["covariance"]:
+        options.refuse("is for snapshots, and not --covariance", "snapshots")
+        if length not in (None, 1):
+            log.warning("using the first of the %d covariances", length)
+    if snapshots or options.is_endpoint(settings) or settings["follow"]:
+        kernel = pipeline.first_window(source, snapshots or _LIVE_SNAPSHOTS)
+    else:
+        kernel = pipeline.whole_window(source, length)
     array = kernel.stream.array
     gains = measure_gains(kernel.window, array, *direction)
-    with create(output, settings["overwrite"]) as file:
-        file.write(Calibration(wavelength=array.wavelength, gains=as_pairs(gains)).encode())
+    warn_if_aliased(array)
+    calibration = Calibration(wavelength=array.wavelength, gains=as_pairs(gains))
+    save(output, calibration.encode(), settings["overwrite"])
+
+
+def _is_calibration(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return b'"capastream-calibration"' in file.read(256)

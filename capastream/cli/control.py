@@ -11,22 +11,29 @@ from capastream.cli import options
 @click.option("--sources", metavar="auto|M", callback=options.source_count)
 @click.option("--max-sources", type=int)
 @click.option("--criterion", type=click.Choice(["edge", "mdl", "aic"]))
-@click.option("--min-snr", "min_snr_db", type=float, metavar="DB")
-@click.option("--coast", type=float, metavar="SECONDS")
-@click.option("--confirm", type=float, metavar="SECONDS")
+@click.option("--min-snr", "min_snr_db", type=options.FINITE, metavar="DB")
+@click.option("--coast", type=options.FINITE, metavar="SECONDS")
+@click.option("--confirm", type=options.FINITE, metavar="SECONDS")
 @click.option("--calibration", type=Path, metavar="FILE")
-@click.option("--timeout", default=10.0, metavar="SECONDS", help="How long to wait for the answer.")
+@click.option(
+    "--timeout",
+    type=options.FINITE,
+    default=10.0,
+    metavar="SECONDS",
+    help="How long to wait for the answer.",
+)
 @options.security
 @options.as_json
 def control(endpoint: str, timeout: float, as_json: bool, **settings: Any) -> None:
     """Change the settings of a `track` or `demo` that runs with --control ENDPOINT."""
-    from capastream.arrays.calibration import load_gains
+    from capastream.arrays.calibration import load_calibration
     from capastream.monitor.control import request_change
 
+    options.check_keys(binds=False, connects=True)
     keys = options.take_keys(settings)
     changes = {name: value for name, value in settings.items() if value is not None}
     if "calibration" in changes:
-        changes["calibration"] = load_gains(changes["calibration"], None)
+        changes["calibration"] = load_calibration(changes["calibration"])
     since = request_change(endpoint, changes, keys, timeout)
     click.echo(
         f'{{"from_sample":{since}}}' if as_json else f"The change holds from sample {since}."

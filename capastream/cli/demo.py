@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 @options.streaming
 def demo(seconds: float, **settings: Any) -> None:
     """Track emulated moving sources, live."""
+    options.check_keys(binds=options.check_outputs(settings), connects=False)
     with suppress(KeyboardInterrupt):
         from capastream.blocks.front_end import FrontEnd
         from capastream.cli import pipeline

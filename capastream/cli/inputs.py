@@ -1,14 +1,14 @@
 """From INPUT and its options to a source, and the blocks that condition it."""
 
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from msgspec.structs import replace
-
 from capastream.arrays.array import Array
-from capastream.arrays.calibration import load_gains
+from capastream.arrays.calibration import load_calibration
+from capastream.arrays.changes import ArrayChanges
 from capastream.arrays.conditioning import Selection
-from capastream.arrays.spec import load_array
+from capastream.arrays.spec import load_array, named_files
 from capastream.blocks.channel_selector import ChannelSelector
 from capastream.blocks.conditioner import Conditioner
 from capastream.blocks.covariance_input import CovarianceInput
@@ -17,63 +17,100 @@ from capastream.blocks.file_source import FileSource
 from capastream.blocks.gnuradio_source import GnuRadioSource
 from capastream.blocks.kraken_source import KrakenSource
 from capastream.blocks.messages import Covariance, Snapshots
+from capastream.blocks.pipe_source import PipeSource
 from capastream.blocks.zmq_source import ZmqSource
+from capastream.cli.options import check_keys, is_endpoint, refuse
 from capastream.errors import InputError
+from capastream.io.datatypes import SUFFIXES
+from capastream.io.pipes import display_name, is_pipe
 from capastream.runtime.block import Block, Source
 
-_ADJUSTMENTS = ("channel_map", "conjugate", "mask", "select", "calibration", "heading")
 
-
-def open_input(name: str, options: dict[str, Any], live: bool) -> tuple[Source, int | None]:
-    """The source, and how many items it holds if it is a file."""
+def open_input(options: dict[str, Any], binds: bool = False) -> tuple[Source, int | None]:
+    """The source, and how many items it holds if that is known. `binds` is as in `check_keys`."""
     array = load_array(options["array_file"]) if options["array_file"] else None
-    rate, covariance = options["rate"], options.get("covariance")
-    if not live and not covariance:
-        reading = {key: options[key] for key in ("layout", "variable", "checksum")}
-        file = FileSource(name, array, rate, paced=options.get("paced", False), **reading)
-        file.array = _adjusted(file.array, options)
-        return file, file.snapshots
-    if array is not None:
-        array = _adjusted(array, options)
-    elif not live or options["protocol"] != "capastream":
-        raise InputError(f"{name} does not describe its array; give one with --array")
-    elif any(options.get(key) not in (None, False) for key in _ADJUSTMENTS):
-        raise InputError("conditioning a live stream needs its array file; give it with --array")
-    if array is not None and covariance and not live:
-        paced = options.get("paced", False)
-        stack = CovarianceSource(
-            name, array, covariance, rate, paced=paced, variable=options["variable"]
-        )
+    changes = ArrayChanges(
+        channel_map=options["channel_map"] or (),
+        conjugate=options["conjugate"],
+        mask=options["mask"] or (),
+        select=options["select"] and Selection(*reversed(options["select"])),
+        calibration=(path := options.get("calibration")) and load_calibration(Path(path)),
+        uncalibrated=options.get("uncalibrated", False),
+        heading_deg=options.get("heading"),
+    )
+    if is_endpoint(options):
+        source, length = _endpoint_source(array, changes, options, binds), None
+    else:
+        refuse("is for an endpoint, and not a file", "socket", "key", "bind", "overflow")
+        check_keys(binds=binds, connects=False)
+        source, length = _file_source(array, changes, options)
+    settings_files = named_files(Path(options["array_file"])) if array else []
+    source._reads = [*source._reads, *settings_files, *([Path(path)] if path else [])]
+    return source, length
+
+
+def _file_source(
+    array: Array | None, changes: ArrayChanges, options: dict[str, Any]
+) -> tuple[Source, int | None]:
+    paths, rate = list(map(Path, options["names"])), options["rate"]
+    paced, follow = options.get("paced", False), options.get("follow", False)
+    if snapshots := options.get("covariance"):
+        refuse("is for snapshots, and not --covariance", "datatype", "checksum", "follow")
+        if len(paths) > 1:
+            raise InputError("covariances hold every node, so they come in one file")
+        reading = {key: options[key] for key in ("variable", "layout")}
+        array = changes.applied_to(_needed(array, paths[0]))
+        stack = CovarianceSource(paths[0], array, snapshots, rate, paced=paced, **reading)
         return stack, stack.matrices
-    return _live_source(name, array, options), None
+    datatype = options["datatype"]
+    if any(is_pipe(path) and (datatype or path.suffix.lower() in SUFFIXES) for path in paths):
+        refuse("is not for raw samples in a pipe", "variable", "checksum")
+        if options["layout"] == "snapshots-last":
+            raise InputError("--layout snapshots-last needs the whole file, and not a pipe")
+        array = changes.applied_to(_needed(array, paths[0]))
+        return PipeSource(paths, array, rate, datatype=datatype, paced=paced, follow=follow), None
+    reading = {key: options[key] for key in ("layout", "variable", "checksum", "datatype")}
+    file = FileSource(paths, array, rate, paced=paced, follow=follow, **reading)
+    file._change_array(changes)
+    return file, None if follow else file.snapshots
 
 
-def _live_source(name: str, array: Array | None, options: dict[str, Any]) -> Source:
+def _endpoint_source(
+    array: Array | None, changes: ArrayChanges, options: dict[str, Any], binds: bool
+) -> Source:
+    (name, *others), protocol = options["names"], options["protocol"]
+    if others:
+        raise InputError("an endpoint brings every node, so it must be the only INPUT")
+    refuse("is for a file, and not an endpoint", "layout", "variable", "checksum", "paced")
+    if protocol != "gnuradio":
+        refuse("is for --format gnuradio, on an endpoint", "key", "datatype")
     socket = {key: options[key] for key in ("rate", "socket", "bind", "overflow")}
-    if array is None or options["protocol"] == "capastream":
+    if protocol == "capastream":
+        check_keys(binds=binds or options["bind"], connects=not options["bind"])
         kind = Covariance if options.get("covariance") else Snapshots
-        return ZmqSource(
+        source = ZmqSource(
             name, kind, array=array, follow=options["follow"], keys=options["keys"], **socket
         )
-    if options["keys"] and not (options.get("publish") or options.get("control")):
-        raise InputError(f"a {options['protocol']} link cannot be encrypted; leave out the keys")
+        source._change_array(changes)
+        return source
+    if options["keys"] and not binds:
+        raise InputError(f"a {protocol} link cannot be encrypted; leave out the keys")
+    check_keys(binds=binds, connects=False)
     if options.get("covariance"):
         raise InputError("covariances can be streamed only in capastream's own format")
-    if options["protocol"] == "gnuradio":
-        return GnuRadioSource(name, array, key=options["key"], **socket)
-    return KrakenSource(name, array, overflow=options["overflow"] or "wait")
+    array = changes.applied_to(_needed(array, name))
+    if protocol == "gnuradio":
+        datatype = options["datatype"] or "cf32_le"
+        return GnuRadioSource(name, array, key=options["key"], datatype=datatype, **socket)
+    refuse("is for ZeroMQ, and a KrakenSDR speaks plain TCP", "socket", "bind")
+    return KrakenSource(name, array, rate=options["rate"], overflow=options["overflow"] or "wait")
 
 
-def _adjusted(array: Array, options: dict[str, Any]) -> Array:
-    steps = {key: options[key] for key in ("channel_map", "conjugate", "mask") if options[key]}
-    if options["select"]:
-        steps["select"] = Selection(*reversed(options["select"]))
-    if options.get("calibration"):
-        steps["gains"] = load_gains(Path(options["calibration"]), array.wavelength)
-    elif options.get("uncalibrated"):
-        steps["gains"] = ()
-    heading = array.heading_deg if options.get("heading") is None else options["heading"]
-    return array.replace(conditioning=replace(array.conditioning, **steps), heading_deg=heading)
+def _needed(array: Array | None, name: str | PathLike[str]) -> Array:
+    if array is None:
+        shown = name if isinstance(name, str) else display_name(Path(name))
+        raise InputError(f"{shown} does not describe its array; give one with --array")
+    return array
 
 
 def front(source: Source, accumulator: Block) -> list[Block]:

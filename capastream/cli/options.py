@@ -1,14 +1,28 @@
 """Options that several commands share."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 if TYPE_CHECKING:
     from capastream.runtime.curve import Keys
 
 Command = Callable[..., Any]
+
+
+class _Finite(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        if not math.isfinite(number := click.FLOAT.convert(value, param, ctx)):
+            self.fail(f"{value!r} is not a finite number", param, ctx)
+        return number
+
+
+FINITE = _Finite()
 
 
 def bundle(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -78,14 +92,20 @@ security = bundle(
 )
 
 reading = bundle(
+    click.argument("names", metavar="INPUT...", nargs=-1, required=True),
     array_file,
     rate,
     click.option(
+        "--datatype", metavar="TYPE", help="For raw samples, as in SigMF: cf32_le, ci16_be, cu8…"
+    ),
+    click.option(
         "--layout",
         type=click.Choice(["snapshots-first", "snapshots-last"]),
-        help="Which axis of a matrix is time, if its shape leaves that open.",
+        help="Which axis of a matrix or raw file is time, where that is open.",
     ),
-    click.option("--variable", metavar="NAME", help="The matrix to read in a .npz or .mat file."),
+    click.option(
+        "--variable", metavar="NAME", help="The matrix to read in a .npz, .mat or HDF5 file."
+    ),
     click.option("--checksum", is_flag=True, help="Check a SigMF recording's hash first."),
     click.option(
         "--channel-map",
@@ -136,7 +156,7 @@ live = bundle(
         type=click.Choice(["wait", "drop"]),
         help="When live input outruns the graph.  [default: wait for pull, drop for sub]",
     ),
-    click.option("--follow", is_flag=True, help="When a live stream ends, wait for the next."),
+    click.option("--follow", is_flag=True, help="When a file or stream ends, wait for more."),
 )
 
 estimation = bundle(
@@ -212,8 +232,44 @@ streaming = bundle(
 )
 
 
-def is_live(name: str, settings: dict[str, Any]) -> bool:
-    return "://" in name or settings["protocol"] != "capastream"
+def given(name: str) -> bool:
+    """Whether the user typed the option that is stored under `name`."""
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
+
+
+def refuse(reason: str, *names: str) -> None:
+    """An option that would have no effect is a mistake, and is never passed over."""
+    for parameter in click.get_current_context().command.params:
+        if parameter.name in names and given(parameter.name):
+            raise click.UsageError(f"{parameter.opts[0]} {reason}; leave it out")
+
+
+def is_endpoint(settings: dict[str, Any]) -> bool:
+    return any("://" in name for name in settings["names"]) or (
+        settings.get("protocol", "capastream") != "capastream"
+    )
+
+
+def check_keys(*, binds: bool, connects: bool) -> None:
+    """Refuse keys that none of the command's links in our own format would use."""
+    if not (binds or connects):
+        refuse("needs a link in capastream's own format", "secret_key", "allow", "server_key")
+    if not binds:
+        refuse("is for a socket that binds", "allow")
+    if not connects:
+        refuse("is for a socket that connects, in capastream's own format", "server_key")
+
+
+def check_outputs(settings: dict[str, Any]) -> bool:
+    """Check the `streaming` options, and say whether they bind a socket that keys protect."""
+    if not settings["publish"]:
+        refuse("needs --publish", "publish_format")
+    if not settings["log_file"]:
+        refuse("needs --log", "log_size")
+    if settings.get("covariance"):
+        refuse("is for snapshots, and not --covariance", "window", "hop", "record")
+    publishes = settings["publish"] and settings["publish_format"] == "capastream"
+    return bool(publishes or settings["control"])
 
 
 def take_keys(settings: dict[str, Any]) -> "Keys | None":

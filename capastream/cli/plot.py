@@ -11,7 +11,9 @@ from capastream.cli import options
 @options.overwrite
 def plot(log: Path, picture: Path, overwrite: bool) -> None:
     """Draw the tracks in a log, or in saved --json output, against time."""
-    from capastream.monitor.history import read_log
+    from capastream.monitor.history import log_files, read_log
     from capastream.monitor.plots import plot_history
+    from capastream.runtime.paths import check_apart
 
+    check_apart([picture], log_files(log))
     plot_history(read_log(log), picture, overwrite)

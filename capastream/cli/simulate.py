@@ -45,14 +45,14 @@ def simulate(
     """Emulate a scene into a recording, or serve it on an endpoint."""
     from dataclasses import replace
 
-    from capastream.arrays.array import Aperture
     from capastream.blocks.front_end import FrontEnd
     from capastream.blocks.gnuradio_sink import GnuRadioSink
     from capastream.blocks.npy_sink import NpySink
     from capastream.blocks.recorder import Recorder
     from capastream.blocks.zmq_sink import ZmqSink
     from capastream.cli import pipeline
-    from capastream.io.formats import RAW_SUFFIXES
+    from capastream.dsp.aliasing import warn_if_aliased
+    from capastream.io.datatypes import SUFFIXES
     from capastream.io.scene_file import load_scene
     from capastream.runtime.flowgraph import Flowgraph
     from capastream.runtime.sockets import is_endpoint
@@ -60,7 +60,10 @@ def simulate(
     scene = load_scene(scene_file)
     scene = scene if seconds is None else replace(scene, duration=seconds)
     scene = scene if seed is None else replace(scene, seed=seed)
+    if protocol != "gnuradio":
+        options.refuse("needs --format gnuradio", "tags")
     if is_endpoint(output):
+        options.check_keys(binds=True, connects=False)
         keys = options.take_keys(security)
         sink = ZmqSink(output, socket=socket, keys=keys)
         if protocol == "gnuradio":
@@ -70,19 +73,21 @@ def simulate(
         graph = Flowgraph().connect(FrontEnd(scene, paced=paced is not False), sink)
         graph.start()
         click.echo(f"serving {scene_file} on {sink.endpoint}", err=True)
+        warn_if_aliased(scene.array)
         graph.wait()
         return
+    options.refuse("is for an endpoint, and not a file", "socket", "protocol", *security)
     if scene.duration is None:
         raise InputError(f"{scene_file} has no end; give it a `duration`, or pass --seconds")
-    suffix = Path(output).suffix
-    if suffix not in ("", ".sigmf", ".sigmf-meta", ".sigmf-data", ".npy", *RAW_SUFFIXES):
+    suffix = Path(output).suffix.lower()
+    plain = suffix == ".npy" or SUFFIXES.get(suffix) == "cf32_le"
+    if not plain and suffix not in ("", ".sigmf", ".sigmf-meta", ".sigmf-data"):
         raise InputError(
             f"cannot write {output}; name a .sigmf-meta, .npy or .cf32 file, or an endpoint"
         )
-    writer = NpySink if suffix in (".npy", *RAW_SUFFIXES) else Recorder
+    writer = NpySink if plain else Recorder
     graph = Flowgraph().connect(
         FrontEnd(scene, paced=bool(paced)), writer(output, overwrite=overwrite)
     )
     pipeline.run(graph, snapshots=scene.snapshots, prints=False)
-    if isinstance(scene.array, Aperture):
-        scene.array.warn_if_aliased()
+    warn_if_aliased(scene.array)

@@ -1,33 +1,42 @@
-"""Members of zip and tar files, as spans of bytes that can be mapped into memory."""
+"""Files by name, in a folder or in a zip or tar file."""
 
 import lzma
-import shutil
+import posixpath
 import struct
 import tarfile
-import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from gzip import BadGzipFile
 from pathlib import Path
-from typing import IO
-
-import numpy as np
 
 from capastream.errors import InputError
+from capastream.io.spans import Span
 
 
-def map_bytes(file: Path | IO[bytes], offset: int = 0, size: int | None = None) -> np.ndarray:
-    """A file's bytes, from `offset` to its end or for `size`."""
-    held = (file.stat().st_size if isinstance(file, Path) else file.seek(0, 2)) - offset
-    if size is not None and held < size:
-        raise InputError(f"truncated: {size - held} bytes are missing; copy or record it again")
-    size = held if size is None else size
-    return (
-        np.asarray(np.memmap(file, np.uint8, "r", offset, (size,)))
-        if size > 0
-        else np.empty(0, np.uint8)
-    )
+def _spelling(name: str, names: Iterable[str]) -> str | None:
+    """The one of `names` that is `name` but for letter case or a leading "./"."""
+    wanted = posixpath.normpath(name).lower()
+    return next((each for each in names if posixpath.normpath(each).lower() == wanted), None)
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.files: list[Path] = []
+        """Those that have been read."""
+
+    def find(self, name: str) -> str | None:
+        if (path := self._path / name).exists():
+            return name
+        beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+        found = _spelling(path.name, beside)
+        return found and posixpath.join(posixpath.dirname(name), found)
+
+    def span(self, name: str) -> Span:
+        self.files.append(self._path / (self.find(name) or name))
+        return Span.of(self.files[-1])
 
 
 @contextmanager
@@ -39,6 +48,7 @@ def unpacking() -> Iterator[None]:
         tarfile.TarError,
         zlib.error,
         lzma.LZMAError,
+        BadGzipFile,
         EOFError,
         NotImplementedError,
     ) as error:
@@ -52,53 +62,49 @@ class Container:
     """A compressed member is unpacked into a temporary file, never into memory."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        with path.open("rb") as file:
-            self._zipped = file.read(2) == b"PK" and (
-                zipfile.is_zipfile(file) or path.suffix != ".sigmf"
-            )
+        self._path, self._whole, self.files = path, Span.of(path), [path]
+        # A tar file begins with the name of a member, which could be "PK".
+        self._zipped = self._whole.read(0, 2) == b"PK" and self._whole.read(257, 5) != b"ustar"
+        self._tarred: dict[str, tarfile.TarInfo] = {}
         with unpacking():
             if self._zipped:
                 with zipfile.ZipFile(path) as zipped:
-                    self.names = zipped.namelist()
+                    names = zipped.namelist()
             else:
                 with tarfile.open(path) as tar:
-                    self.names = [member.name for member in tar if member.isfile()]
+                    self._tarred = {member.name: member for member in tar if member.isfile()}
+                names = list(self._tarred)
+        # macOS adds a "._" file of attributes beside each member.
+        self.names = [name for name in names if not posixpath.basename(name).startswith("._")]
+
+    def find(self, name: str) -> str | None:
+        return name if name in self.names else _spelling(name, self.names)
 
     def head(self, name: str, size: int) -> bytes:
         """The first `size` bytes of a member of a zip file."""
         with unpacking(), zipfile.ZipFile(self._path) as zipped, zipped.open(name) as member:
             return member.read(size)
 
-    def map(self, name: str) -> np.ndarray:
-        if name not in self.names:
+    def span(self, name: str) -> Span:
+        if (found := self.find(name)) is None:
             raise InputError(f"the archive has no {name}; save it again")
         with unpacking():
-            return self._map_zipped(name) if self._zipped else self._map_tarred(name)
+            return self._zip_span(found) if self._zipped else self._tar_span(self._tarred[found])
 
-    def _map_zipped(self, name: str) -> np.ndarray:
+    def _zip_span(self, name: str) -> Span:
         with zipfile.ZipFile(self._path) as zipped, zipped.open(name) as member:
             info = zipped.getinfo(name)
             if info.compress_type != zipfile.ZIP_STORED:
-                return _spill(member)
+                return Span.spilled(member, self._path)
         # The member's own header, whose name and extra field vary in length, comes before it.
-        lengths = struct.unpack("<HH", map_bytes(self._path, info.header_offset + 26, 4).tobytes())
-        return map_bytes(self._path, info.header_offset + 30 + sum(lengths), info.file_size)
+        lengths = struct.unpack("<HH", self._whole.part(info.header_offset + 26, 4).read())
+        return self._whole.part(info.header_offset + 30 + sum(lengths), info.file_size)
 
-    def _map_tarred(self, name: str) -> np.ndarray:
-        try:
-            with tarfile.open(self._path, "r:") as tar:
-                info = tar.getmember(name)
-            return map_bytes(self._path, info.offset_data, info.size)
-        except tarfile.ReadError:
-            with tarfile.open(self._path) as tar:
-                member = tar.extractfile(name)
-                assert member is not None
-                return _spill(member)
-
-
-def _spill(member: IO[bytes]) -> np.ndarray:
-    with tempfile.TemporaryFile() as file:
-        shutil.copyfileobj(member, file)
-        file.flush()
-        return map_bytes(file)
+    def _tar_span(self, info: tarfile.TarInfo) -> Span:
+        with suppress(tarfile.ReadError), tarfile.open(self._path, "r:"):
+            if not info.issparse():
+                return self._whole.part(info.offset_data, info.size)
+        with tarfile.open(self._path) as tar:
+            member = tar.extractfile(info)
+            assert member is not None
+            return Span.spilled(member, self._path)

@@ -1,7 +1,10 @@
 """Creating files without ever overwriting one unasked."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from capastream.arrays.textfile import naming
 from capastream.errors import InputError
@@ -13,3 +16,25 @@ def create(path: Path, overwrite: bool) -> BinaryIO:
             return path.open("wb") if overwrite else path.open("xb")
         except FileExistsError:
             raise InputError("already exists; choose another name, or pass --overwrite") from None
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Name the file in an error that would not, such as a full disk's."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None and error.errno is not None:
+            error.filename = str(name)
+        raise
+
+
+def save(path: Path, data: bytes, overwrite: bool) -> None:
+    with writing(path), create(path, overwrite) as file:
+        file.write(data)
+
+
+def write_text(file: TextIO | None, text: str) -> None:
+    """To `file`, or standard output, at once."""
+    with writing("standard output" if file is None else getattr(file, "name", file)):
+        print(text, end="", file=file or sys.stdout, flush=True)

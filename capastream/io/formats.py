@@ -1,78 +1,152 @@
-"""Opens a recording by its file name."""
+"""Opens a recording by what it holds, or failing that, by its name."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Literal, get_args
 
 from capastream.arrays.array import Array
 from capastream.arrays.textfile import naming
 from capastream.errors import InputError
-from capastream.io.containers import map_bytes
-from capastream.io.matlab import open_mat
-from capastream.io.matrix import Layout, matrix_recording
-from capastream.io.npy import map_npy, map_npz
+from capastream.io.alignment import align
+from capastream.io.containers import Container, Folder
+from capastream.io.datatypes import SUFFIXES, part_dtype
+from capastream.io.hdf5 import load_classic_mat, open_hdf5
+from capastream.io.matrix import Layout, Matrix, matrix_recording
+from capastream.io.npy import open_npy, open_npz
+from capastream.io.raw import raw_recording
 from capastream.io.recording import Recording
+from capastream.io.sigmf_meta import DATA, META
+from capastream.io.sigmf_reader import is_metadata, open_sigmf
+from capastream.io.spans import Span
 
-RAW_SUFFIXES = (".cf32", ".fc32", ".cfile")
-_MATRIX_SUFFIXES = (".npy", ".npz", ".mat")
-
-
-def open_recording(
-    path: Path,
-    array: Array | None,
-    *,
-    layout: Layout | None = None,
-    variable: str | None = None,
-    checksum: bool = False,
-) -> Recording:
-    suffix, as_stem = path.suffix.lower(), path.with_name(path.name + ".sigmf-meta")
-    if (
-        not path.exists()
-        and (pair := path.with_suffix(".sigmf-meta") if suffix == ".sigmf" else as_stem).exists()
-    ):
-        path = pair
-    with naming(path):
-        path.stat()
-        if any(part.startswith(".sigmf") for part in path.suffixes[-2:]):
-            from capastream.io.sigmf_reader import open_sigmf
-
-            return open_sigmf(path, array, checksum)
-        if suffix not in RAW_SUFFIXES + _MATRIX_SUFFIXES:
-            raise InputError("unknown kind of file; use SigMF, .cf32, .npy, .npz or .mat")
-        if array is None:
-            raise InputError("does not describe its array; give one with --array")
-        if suffix in RAW_SUFFIXES:
-            return matrix_recording(_map_raw(path, array.channels), array, "snapshots-first")
-        return matrix_recording(_open_matrix(path, variable), array, layout)
+Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5"]
+HEAD_BYTES = 520
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_BY_SUFFIX: dict[str, Kind] = {".npy": ".npy", ".npz": ".npz", ".mat": ".mat"}
+_BY_SUFFIX |= {".h5": "HDF5", ".hdf5": "HDF5"}
+_PACKED = (b"\x1f\x8b\x08", b"\xfd7zXZ\0")
 
 
-def open_covariances(path: Path, variable: str | None = None) -> np.ndarray:
-    """(matrices, N, N), from one matrix or a stack along the first or last axis."""
-    with naming(path):
-        if path.suffix.lower() not in _MATRIX_SUFFIXES:
-            raise InputError("a covariance must be in a .npy, .npz or .mat file")
-        stack = _open_matrix(path, variable)[:]
-        if stack.ndim == 3 and stack.shape[1] != stack.shape[2]:
-            stack = np.moveaxis(stack, 2, 0)
-        if stack.ndim not in (2, 3) or stack.shape[-1] != stack.shape[-2] or not stack.size:
-            raise InputError(
-                f"a covariance must be a square matrix, not {stack.shape}; leave out --covariance"
-            )
-        return stack.reshape(-1, *stack.shape[-2:])
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What a user can say about a file."""
+
+    datatype: str | None = None
+    layout: Layout | None = None
+    variable: str | None = None
+    checksum: bool = False
+
+    def __post_init__(self) -> None:
+        if self.datatype is not None:
+            part_dtype(self.datatype)
+        if self.layout not in (None, *get_args(Layout)):
+            raise InputError(f"layout is snapshots-first or snapshots-last, not {self.layout!r}")
+
+    def check(self, kind: Kind) -> None:
+        """Refuse what would have no effect on this kind of file."""
+        useless = {
+            "--datatype is for raw samples": self.datatype and kind != "raw",
+            "--variable is for .npz, .mat and HDF5 files": self.variable is not None
+            and kind in ("raw", "SigMF", ".npy"),
+            "--checksum is for SigMF": self.checksum and kind != "SigMF",
+            "--layout is for raw samples and matrices": self.layout == "snapshots-last"
+            and kind == "SigMF",
+        }
+        for complaint in filter(useless.get, useless):
+            raise InputError(f"{complaint}, and this is {kind}; leave it out")
 
 
-def _open_matrix(path: Path, variable: str | None) -> Any:
-    if path.suffix.lower() == ".npy":
-        return map_npy(path)
-    return (map_npz if path.suffix.lower() == ".npz" else open_mat)(path, variable)
+def kind_by_content(head: bytes) -> Kind | None:
+    """From marks long enough that raw samples do not begin with them by chance."""
+    if head.startswith(b"\x93NUMPY"):
+        return ".npy"
+    if head.startswith(_HDF5) or head[512:].startswith(_HDF5):
+        return "MATLAB 7.3" if head.startswith(b"MATLAB") else "HDF5"
+    if head.startswith(b"MATLAB"):
+        return ".mat"
+    return "SigMF" if head[257:].startswith(b"ustar") else None
 
 
-def _map_raw(path: Path, channels: int) -> np.ndarray:
-    data = map_bytes(path)
-    if spare := len(data) % (8 * channels):
+def is_packed(head: bytes) -> bool:
+    return head.startswith((b"PK\3\4", *_PACKED))
+
+
+def identify(path: Path, datatype: str | None = None) -> Kind:
+    with path.open("rb") as file:
+        head, suffix = file.read(HEAD_BYTES), path.suffix.lower()
+    if kind := kind_by_content(head):
+        return "MATLAB 7.3" if kind == "HDF5" and suffix == ".mat" else kind
+    if suffix in SUFFIXES or (datatype and suffix == DATA):
+        return "raw"
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
+    if suffix.startswith(".sigmf") or is_metadata(path):
+        return "SigMF"
+    if is_packed(head) and not (datatype and head.startswith(_PACKED[0])):
+        zipped = head.startswith(b"PK") and Container(path).names
+        return ".npz" if any(name.endswith(".npy") for name in zipped or ()) else "SigMF"
+    if datatype is None:
         raise InputError(
-            f"{len(data)} bytes are not whole snapshots of {channels} channels; check the array "
-            f"file, or if the file is truncated, cut off its last {spare} bytes"
+            "unknown kind of file: not SigMF, .npy, .npz, .mat or HDF5. For raw samples, "
+            "give --datatype, such as cf32_le, ci16_le or cu8"
         )
-    return data.view("<c8").reshape(-1, channels)
+    return "raw"
+
+
+def locate(path: Path) -> Path:
+    """A SigMF pair can be named by its stem."""
+    if path.exists():
+        return path
+    stem = path.stem if path.suffix.lower() == ".sigmf" else path.name
+    return path.with_name(Folder(path.parent).find(stem + META) or path.name)
+
+
+def open_recording(paths: Sequence[Path], array: Array | None, reading: Reading) -> Recording:
+    """Several files are one node each."""
+    paths, kinds = list(map(locate, paths)), []
+    for path in paths:
+        with naming(path):
+            kinds.append(identify(path, reading.datatype))
+            reading.check(kinds[-1])
+    if len(paths) > 1 and reading.layout == "snapshots-last":
+        raise InputError("--layout is for a file that holds every node; leave it out")
+    name = describe_paths(paths)
+    if "SigMF" in kinds:
+        with naming(name):
+            if set(kinds) != {"SigMF"}:
+                raise InputError("some are SigMF and some are not; give files of one kind")
+            recording = open_sigmf(paths, array, reading.checksum)
+    elif array is not None:
+        whole = array if len(paths) == 1 else None
+        parts = [_open_plain(*each, whole, reading) for each in zip(paths, kinds, strict=True)]
+        recording = replace(align(parts, list(map(str, paths))), array=array, files=paths)
+    with naming(name):
+        if ("SigMF" not in kinds and array is None) or recording.array is None:
+            raise InputError("does not describe its array; give one with --array")
+        recording.array.check_channels(recording.channels)
+    return recording
+
+
+def describe_paths(paths: Sequence[object]) -> str:
+    return str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"
+
+
+def _open_plain(path: Path, kind: Kind, array: Array | None, reading: Reading) -> Recording:
+    with naming(path):
+        if kind != "raw":
+            matrix = open_matrix(path, kind, reading.variable)
+            return matrix_recording(matrix, array, reading.layout)
+        part = part_dtype(reading.datatype or SUFFIXES[path.suffix.lower()])
+        channels = 1 if array is None else array.channels
+        return raw_recording(Span.of(path), part, channels, path, reading.layout)
+
+
+def open_matrix(path: Path, kind: Kind, variable: str | None) -> Matrix:
+    if kind == ".npy":
+        return open_npy(Span.of(path))
+    if kind == ".npz":
+        return open_npz(path, variable)
+    if kind == ".mat":
+        return load_classic_mat(path, variable)
+    return open_hdf5(path, variable, from_matlab=kind == "MATLAB 7.3")

@@ -1,6 +1,5 @@
 """The messages of GNU Radio's ZeroMQ stream blocks."""
 
-import math
 import struct
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from capastream.errors import InputError
+from capastream.io.datatypes import as_complex
 from capastream.io.pmt import PmtReader, Unsigned, serialize
+from capastream.io.recording import LATEST_SECONDS
 
+_FLOAT = np.dtype("<f4")
 _HEADER = "<HBQQ"
 _MAGIC, _VERSION = 0x5FF0, 1
 _SIGNATURE = struct.pack("<HB", _MAGIC, _VERSION)
@@ -31,25 +33,32 @@ class Items:
     tags: list[Tag]
 
 
-def parse_items(payload: Any, channels: int) -> Items:
+class VectorLengthError(InputError):
+    """A message holds whole samples, but not whole snapshots."""
+
+
+def parse_items(payload: Any, channels: int, part: np.dtype = _FLOAT) -> Items:
     """Read one message, with or without a tag header. Only the `rx_` tags are kept."""
-    data, index, tags = memoryview(payload).cast("B"), None, list[Tag]()
+    data, index, found = memoryview(payload).cast("B"), None, list[Tag]()
+    size = 2 * part.itemsize * channels
     if bytes(data[: len(_SIGNATURE)]) == _SIGNATURE:
         reader = PmtReader(data)
         try:
-            index, tags = _read_tags(reader)
+            index, found = _read_tags(reader)
             data = data[reader.position :]
         except InputError:
             # Once in millions of messages, plain samples begin with the signature.
-            if len(data) % (8 * channels):
+            if len(data) % size:
                 raise
-    if not len(data) or len(data) % (8 * channels):
-        raise InputError(
+    if not len(data) or len(data) % size:
+        wanted = ("complex", channels) if part == _FLOAT else (part.name, 2 * channels)
+        whole_samples = len(data) and not len(data) % (2 * part.itemsize)
+        raise (VectorLengthError if whole_samples else InputError)(
             f"{len(data)} bytes are not whole vectors of {channels} complex samples; "
-            f"set the sink's type to complex and its vector length to {channels}"
+            "set the sink's type to {} and its vector length to {}".format(*wanted)
         )
-    samples = np.frombuffer(data, "<c8").reshape(-1, channels)
-    return Items(np.require(samples, requirements=["A"]), index, tags)
+    tags = sorted(filter(None, map(_understood, found)), key=lambda tag: tag.offset)
+    return Items(as_complex(np.frombuffer(data, part)).reshape(-1, channels), index, tags)
 
 
 def _read_tags(reader: PmtReader) -> tuple[int, list[Tag]]:
@@ -59,16 +68,25 @@ def _read_tags(reader: PmtReader) -> tuple[int, list[Tag]]:
     tags = []
     for _ in range(count):
         (offset,), key, value, _ = reader.unpack("<Q"), reader.read(), reader.read(), reader.read()
-        if key == "rx_time" and isinstance(value, tuple | list) and len(value) == 2:
-            if all(map(_is_plausible, value)):
-                tags.append(Tag(offset, key, round(value[0] * 10**9) + round(value[1] * 1e9)))
-        elif key in ("rx_rate", "rx_freq") and _is_plausible(value) and value > 1e-6:
-            tags.append(Tag(offset, key, float(value)))
-    return index, sorted(tags, key=lambda tag: tag.offset)
+        tags.append(Tag(offset, key, value))
+    return index, tags
 
 
-def _is_plausible(value: object) -> bool:
-    return isinstance(value, int | float) and math.isfinite(value) and 0 <= value < 1e13
+def _understood(tag: Tag) -> Tag | None:
+    value = tag.value
+    if tag.key == "rx_time" and isinstance(value, tuple | list) and len(value) == 2:
+        if not (
+            all(_is_number(part, LATEST_SECONDS) for part in value) and sum(value) < LATEST_SECONDS
+        ):
+            raise InputError(f"rx_time {value!r:.60} is no time in seconds since 1970")
+        return Tag(tag.offset, tag.key, round(value[0] * 10**9) + round(value[1] * 1e9))
+    if tag.key in ("rx_rate", "rx_freq") and _is_number(value, 1e13) and value > 1e-6:
+        return Tag(tag.offset, tag.key, float(value))
+    return None
+
+
+def _is_number(value: object, limit: float) -> bool:
+    return isinstance(value, int | float) and 0 <= value < limit
 
 
 def pack_items(items: Items) -> bytes:

@@ -1,56 +1,61 @@
-"""MATLAB's .mat files: version 7.3 stays on disk, and older ones are loaded."""
+"""HDF5 and MATLAB files. HDF5, as MATLAB 7.3 is, stays on disk; older .mat files are loaded."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from capastream.errors import InputError
-from capastream.io.matrix import choose_variable
+from capastream.io.matrix import Matrix, choose_variable
 
 
-def open_mat(path: Path, variable: str | None) -> Any:
-    with path.open("rb") as file:
-        head = file.read(520)
+@contextmanager
+def _parsing(complaint: str) -> Iterator[None]:
     try:
-        return (_open_hdf5 if b"\x89HDF" in (head[:4], head[512:516]) else _load_classic)(
-            path, variable
-        )
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Both readers raise many kinds of error for a damaged file.
-        raise InputError(f"truncated, or not a .mat file ({error}); save it again") from None
+        raise InputError(f"{complaint} ({error}); save it again") from None
 
 
-def _load_classic(path: Path, variable: str | None) -> np.ndarray:
+def load_classic_mat(path: Path, variable: str | None) -> Matrix:
     from scipy.io import loadmat
 
-    found = loadmat(path, variable_names=[variable] if variable else None)
-    shapes = {key: value.shape for key, value in found.items() if np.iscomplexobj(value)}
-    return found[choose_variable(shapes, variable)]
+    with _parsing("truncated, or not a .mat file"), path.open("rb") as file:
+        found = loadmat(file, variable_names=[variable] if variable else None)
+    arrays = {key: value for key, value in found.items() if isinstance(value, np.ndarray)}
+    kinds = {key: (value.shape, value.dtype) for key, value in arrays.items()}
+    return Matrix.sliced(arrays[choose_variable(kinds, variable)])
 
 
-def _open_hdf5(path: Path, variable: str | None) -> "_Hdf5Matrix":
+def open_hdf5(path: Path, variable: str | None, from_matlab: bool) -> Matrix:
     import h5py
 
-    file = h5py.File(path, "r")
-    shapes = {
-        key: value.shape
-        for key, value in file.items()
-        if isinstance(value, h5py.Dataset)
-        and (value.dtype.kind == "c" or value.dtype.names == ("real", "imag"))
-    }
-    return _Hdf5Matrix(file[choose_variable(shapes, variable)])
+    datasets: dict[str, Any] = {}
 
+    def note(name: str, item: Any) -> None:
+        # MATLAB keeps the contents of cells under "#refs#".
+        if isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
+            datasets[name] = item
 
-class _Hdf5Matrix:
-    """A variable with its axes in MATLAB's order, which is the reverse of the file's."""
+    with _parsing("truncated, or not an HDF5 file"):
+        h5py.File(path, "r").visititems(note)
+        order = -1 if from_matlab else 1  # MATLAB stores its axes in reverse.
+        kinds = {key: (item.shape[::order], item.dtype) for key, item in datasets.items()}
+        matrix = Matrix.sliced(datasets[choose_variable(kinds, variable)])
+    size = path.stat().st_size
 
-    dtype = np.dtype(complex)
+    def cut(axis: int, start: int, stop: int) -> np.ndarray:
+        with _parsing(f"{path} is damaged"):
+            values = matrix.cut(axis, start, stop)
+        # HDF5 fills in zeros for what is no longer there.
+        if path.exists() and path.stat().st_size < size:
+            raise InputError(f"{path} was truncated while it was being read")
+        return values
 
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self.shape = dataset, dataset.shape[::-1]
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        values = self._dataset[key[::-1] if isinstance(key, tuple) else (..., key)]
-        return (values["real"] + 1j * values["imag"] if values.dtype.names else values).T
+    checked = replace(matrix, cut=cut)
+    return checked.transposed() if from_matlab else checked

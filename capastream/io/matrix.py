@@ -1,61 +1,161 @@
-"""Snapshots kept as one matrix, in whichever orientation a researcher saved them."""
+"""Samples kept as one matrix, in whichever orientation and type a researcher saved them."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
+from capastream.io.datatypes import as_complex, full_scale
 from capastream.io.recording import Recording
+from capastream.io.spans import Span
 
 Layout = Literal["snapshots-first", "snapshots-last"]
+Shape = tuple[int, ...]
+_FIELD_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 
 
-def matrix_recording(matrix: Any, array: Array, layout: Layout | None) -> Recording:
-    """`matrix` needs only a shape, a dtype and slicing, so it can stay on disk."""
-    if matrix.dtype.kind != "c":
+@dataclass(frozen=True)
+class Matrix:
+    """An array that can stay on disk."""
+
+    shape: Shape
+    dtype: np.dtype
+    cut: Callable[[int, int, int], np.ndarray]
+    """Takes an axis, and where to start and stop along it."""
+    full_scale: float | None = None
+
+    @classmethod
+    def sliced(cls, values: np.ndarray) -> Self:
+        """From anything that slices as an array does."""
+
+        def cut(axis: int, start: int, stop: int) -> np.ndarray:
+            return values[(*[slice(None)] * axis, slice(start, stop))]
+
+        return cls(values.shape, values.dtype, cut)
+
+    @classmethod
+    def stored(cls, span: Span, dtype: np.dtype, shape: Shape) -> Self:
+        """From bytes in C order."""
+
+        def cut(axis: int, start: int, stop: int) -> np.ndarray:
+            inner = math.prod(shape[axis + 1 :])
+            runs = np.empty((math.prod(shape[:axis]), (stop - start) * inner), dtype)
+            for number, run in enumerate(runs):
+                span.read_into(run, (number * shape[axis] + start) * inner * dtype.itemsize)
+            return runs.reshape(*shape[:axis], stop - start, *shape[axis + 1 :])
+
+        return cls(shape, dtype, cut)
+
+    def transposed(self) -> Self:
+        last = len(self.shape) - 1
+        return replace(
+            self,
+            shape=self.shape[::-1],
+            cut=lambda axis, start, stop: self.cut(last - axis, start, stop).T,
+        )
+
+    def complex(self) -> Self:
+        """The same, with any pairs of I and Q made into complex numbers."""
+        if self.dtype.kind == "c":
+            return self
+        if (shape := complex_shape(self.shape, self.dtype)) is None:
+            raise InputError(
+                f"holds {self.dtype} {self.shape}; save complex (I + jQ) samples, "
+                "or I and Q in a last axis of 2"
+            )
+        fields = iq_fields(self.dtype)
+
+        def cut(axis: int, start: int, stop: int) -> np.ndarray:
+            values = self.cut(axis, start, stop)
+            pairs = np.stack([values[name] for name in fields], axis=-1) if fields else values
+            if pairs.dtype.kind == "f" and pairs.itemsize > 4:
+                return np.ascontiguousarray(pairs, float).view(complex)[..., 0]
+            return as_complex(pairs)[..., 0]
+
+        part = self.dtype[0] if fields else self.dtype
+        return type(self)(shape, np.dtype(complex), cut, full_scale(part))
+
+
+def iq_fields(dtype: np.dtype) -> list[str]:
+    """The names of I and Q, in a type whose numbers are just those two."""
+    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "fiu"}
+    known = [pair for pair in _FIELD_NAMES if names.keys() == set(pair)]
+    return [names[name] for pair in known for name in pair]
+
+
+def complex_shape(shape: Shape, dtype: np.dtype) -> Shape | None:
+    """The shape that an array has as complex samples, if it can be read as such."""
+    if dtype.kind == "c" or iq_fields(dtype):
+        return shape
+    return shape[:-1] if dtype.kind in "fiu" and len(shape) > 1 and shape[-1] == 2 else None
+
+
+def matrix_recording(matrix: Matrix, array: Array | None, layout: Layout | None) -> Recording:
+    """With no `array`, the matrix is one node's samples."""
+    if array is not None and len(matrix.shape) == 2 and matrix.dtype.kind in "fiu":
         raise InputError(f"holds {matrix.dtype} {matrix.shape}; save complex (I + jQ) samples")
-    shape, channels = tuple(matrix.shape), array.channels
+    matrix = matrix.complex()
+    shape, channels = matrix.shape, 1 if array is None else array.channels
+    axis = _time_axis(shape, array, layout)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        values = matrix.cut(axis, start, stop)
+        return values.reshape(channels, -1).T if axis else values.reshape(-1, channels)
+
+    return Recording(array, channels, shape[axis], read, full_scale=matrix.full_scale)
+
+
+def _time_axis(shape: Shape, array: Array | None, layout: Layout | None) -> int:
+    if array is None:
+        if not shape or sum(size != 1 for size in shape) > 1:
+            raise InputError(f"has the shape {shape}, but each of several files is one node")
+        return int(np.argmax(shape))
     first = layout != "snapshots-last" and _holds_nodes(shape[1:], array)
     last = layout != "snapshots-first" and _holds_nodes(shape[:-1], array)
     if first and last:
         raise InputError(
-            f"the shape {shape} is ambiguous for {channels} channels; pass --layout "
+            f"the shape {shape} is ambiguous for {array.channels} channels; pass --layout "
             "snapshots-first or snapshots-last, or --covariance if it is a covariance"
         )
     if not (first or last):
         grid = f" on a {array.grid[0]} × {array.grid[1]} grid" if array.grid else ""
+        where = f" as {layout}" if layout else ""
         raise InputError(
-            f"the shape {shape} has no axis for the array's {channels} nodes{grid}; "
+            f"the shape {shape} has no axis for the array's {array.channels} nodes{grid}{where}; "
             "use the array file that matches it, with data shaped (snapshots, nodes)"
         )
-
-    def read(start: int, stop: int) -> np.ndarray:
-        if first:
-            return matrix[start:stop].reshape(-1, channels)
-        return matrix[..., start:stop].reshape(channels, -1).T
-
-    return Recording(array, shape[0] if first else shape[-1], read)
+    return 0 if first else len(shape) - 1
 
 
-def _holds_nodes(shape: tuple[int, ...], array: Array) -> bool:
+def _holds_nodes(shape: Shape, array: Array) -> bool:
     if len(shape) == 2 and array.grid is not None and 1 not in shape:
         return shape == array.grid
     return len(shape) in (1, 2) and math.prod(shape) == array.channels
 
 
-def choose_variable(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
-    """The variable asked for, or the only one that can be samples, of those with these shapes."""
+def choose_variable(variables: dict[str, tuple[Shape, np.dtype]], name: str | None) -> str:
+    """The variable asked for, or the only one that can be samples."""
+    usable = {key: complex_shape(*kind) for key, kind in variables.items()}
+    shapes = {key: shape for key, shape in usable.items() if shape is not None}
     if name is not None:
-        if name not in shapes:
+        if (name := name.removeprefix("/")) not in shapes:
             raise InputError(
                 f"has no complex variable {name!r}, only {', '.join(shapes) or 'others'}"
             )
         return name
-    matrices = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
-    if not matrices:
+    # Matrices come before vectors, and a real array that ends in 2 may be a table of positions.
+    ranks = {
+        key: (min(2, axes), shape == variables[key][0])
+        for key, shape in shapes.items()
+        if (axes := sum(size > 1 for size in shape))
+    }
+    best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
+    if not best:
         raise InputError("holds no complex matrix; save the samples as I + jQ")
-    if len(matrices) > 1:
-        raise InputError(f"holds the matrices {', '.join(matrices)}; choose one with --variable")
-    return matrices[0]
+    if len(best) > 1:
+        raise InputError(f"holds the matrices {', '.join(best)}; choose one with --variable")
+    return best[0]

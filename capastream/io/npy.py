@@ -10,37 +10,35 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from capastream.errors import InputError
-from capastream.io.containers import Container, map_bytes
-from capastream.io.matrix import choose_variable
+from capastream.io.containers import Container
+from capastream.io.matrix import Matrix, choose_variable, iq_fields
+from capastream.io.spans import Span
 
 _MAX_HEADER_BYTES = 16_384
 
 
-def map_npy(path: Path) -> np.ndarray:
-    """The array in a .npy file, mapped into memory."""
-    return _view(map_bytes(path))
-
-
-def map_npz(path: Path, variable: str | None) -> np.ndarray:
-    container, shapes = Container(path), {}
-    for name in container.names:
-        head = container.head(name, _MAX_HEADER_BYTES)
-        with suppress(InputError):  # Notes and settings saved beside the samples.
-            shape, _, dtype, _ = _read_header(head)
-            if dtype.kind == "c":
-                shapes[name.removesuffix(".npy")] = shape
-    return _view(container.map(choose_variable(shapes, variable) + ".npy"))
-
-
-def _view(data: np.ndarray) -> np.ndarray:
-    shape, fortran, dtype, offset = _read_header(data[:_MAX_HEADER_BYTES].tobytes())
-    held, needed = len(data) - offset, math.prod(shape) * dtype.itemsize
+def open_npy(span: Span) -> Matrix:
+    shape, fortran, dtype, offset = _read_header(span.read(0, _MAX_HEADER_BYTES))
+    held, needed = span.size - offset, math.prod(shape) * dtype.itemsize
     if held < needed:
         raise InputError(
             f"truncated: an array of {shape} needs {needed} bytes and {held} are there; "
             "copy or record it again"
         )
-    return data[offset : offset + needed].view(dtype).reshape(shape, order="F" if fortran else "C")
+    data = span.part(offset, needed)
+    if fortran:
+        return Matrix.stored(data, dtype, shape[::-1]).transposed()
+    return Matrix.stored(data, dtype, shape)
+
+
+def open_npz(path: Path, variable: str | None) -> Matrix:
+    container, variables = Container(path), {}
+    for name in container.names:
+        head = container.head(name, _MAX_HEADER_BYTES)
+        with suppress(InputError):  # Notes and settings saved beside the samples.
+            shape, _, dtype, _ = _read_header(head)
+            variables[name.removesuffix(".npy")] = shape, dtype
+    return open_npy(container.span(choose_variable(variables, variable) + ".npy"))
 
 
 def _read_header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
@@ -53,7 +51,7 @@ def _read_header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
         raise InputError(
             "not a .npy file, or truncated in its header; save it with numpy.save"
         ) from None
-    if dtype.kind not in "cfiu" or min(shape, default=0) < 0:
+    if not (dtype.kind in "cfiu" or iq_fields(dtype)) or min(shape, default=0) < 0:
         raise InputError(f"holds {dtype} objects, not numbers; save a plain complex array")
     return shape, fortran, dtype, file.tell()
 

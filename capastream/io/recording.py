@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from capastream.arrays.array import Array
+
+LATEST_SECONDS = 1 << 33
+"""The year 2242. Soon after it, nanoseconds no longer fit in 64 bits."""
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,29 @@ class Capture:
     frequency: float | None = None
     rate: float | None = None
     flags: list[str] = field(default_factory=list)
+    masked: list[int] = field(default_factory=list)
+    heading_deg: float | None = None
+    phase_offset_deg: float = 0.0
+    holds_sky: bool = True
+    stalled: float = 0.0
+    outage: float = 0.0
+    """The seconds of the last `Stall` notices that came before it when it was live."""
 
 
 @dataclass(frozen=True)
 class Recording:
-    array: Array
+    array: Array | None
+    channels: int
     length: int
     read: Callable[[int, int], np.ndarray]
     """Rows `start` to `stop`, as complex (snapshots, channels)."""
     captures: list[Capture] = field(default_factory=lambda: [Capture()])
+    full_scale: float | None = None
+    files: list[Path] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    """What is cut short, which is no fault in a file that is still being written."""
+
+    def stretches(self) -> list[tuple[Capture, int]]:
+        """Each capture, with the row that it ends before."""
+        ends = [capture.row for capture in self.captures[1:]] + [self.length]
+        return list(zip(self.captures, ends, strict=False))

@@ -11,7 +11,7 @@ import numpy as np
 from capastream.blocks.messages import Update
 from capastream.dsp.skymap import SkyMap
 from capastream.errors import InputError
-from capastream.io.files import create
+from capastream.io.files import save
 
 _MAX_LABELS = 40
 
@@ -82,5 +82,4 @@ def plot_history(entries: Iterable[dict[str, Any]], path: Path, overwrite: bool)
 def _save(figure: Any, path: Path, overwrite: bool) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format=path.suffix[1:].lower())
-    with create(path, overwrite) as file:
-        file.write(picture.getvalue())
+    save(path, picture.getvalue(), overwrite)

@@ -67,7 +67,7 @@ def test_simulate_then_track_warns_once_of_aliasing(tmp_path):
     assert np.load(tmp_path / "out.npy").shape == (4000, 900)
     again = command("simulate", SCENE, "out.npy", cwd=tmp_path)
     assert again.returncode == 2 and "--overwrite" in again.stderr
-    done = command("track", "out.npy", "--array", ARRAY, "--json", cwd=tmp_path)
+    done = command("track", "out.npy", "--array", ARRAY, "--rate", 1e4, "--json", cwd=tmp_path)
     assert done.stderr.count("\n") == 1 and "order 36 × 36 is needed" in done.stderr
     assert worst_miss(parse_lines(done.stdout)[-1]["tracks"], TWO_TARGETS) < 0.1
 

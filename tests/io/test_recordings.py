@@ -117,7 +117,7 @@ def test_every_format_gives_the_same_samples(tmp_path, name):
     np.testing.assert_array_equal(samples_of(tmp_path / name), SAMPLES)
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if not name.startswith("set")])
+@pytest.mark.parametrize("name", [name for name in WRITERS if not name.startswith(("set", "raw"))])
 def test_a_truncated_file_is_named_as_such(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3 + 1])

@@ -1,0 +1,32 @@
+"""What the command line changes in an array, which a stream may describe only later."""
+
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.arrays.calibration import Calibration, gains_for
+from capastream.arrays.conditioning import Selection
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayChanges:
+    channel_map: tuple[int, ...] = ()
+    conjugate: bool = False
+    mask: tuple[int, ...] = ()
+    select: Selection | None = None
+    calibration: Calibration | None = None
+    uncalibrated: bool = False
+    heading_deg: float | None = None
+
+    def applied_to(self, array: Array) -> Array:
+        names = "channel_map", "conjugate", "mask", "select"
+        steps = {name: value for name in names if (value := getattr(self, name))}
+        if self.calibration is not None:
+            steps["gains"] = gains_for(self.calibration, array.wavelength, "the calibration")
+        elif self.uncalibrated:
+            steps["gains"] = ()
+        return array.replace(
+            conditioning=replace(array.conditioning, **steps),
+            heading_deg=array.heading_deg if self.heading_deg is None else self.heading_deg,
+        )

@@ -1,0 +1,33 @@
+"""Measures the outages that a live stream's own counter and clock do not show."""
+
+import time
+from collections.abc import Iterator
+
+from capastream.blocks.messages import Covariance, Snapshots
+from capastream.runtime.silence import SilenceWatch
+from capastream.runtime.wire import Message, Stall
+
+
+class OutageWatch(SilenceWatch):
+    _last: Snapshots | Covariance | None = None
+
+    def passing(self, message: Message) -> Iterator[Message]:
+        """The message, after a notice of any such outage, which a recording keeps too."""
+        if not isinstance(message, Snapshots | Covariance):
+            yield message
+            self.heard()
+            return
+        if self._last is not None and self._hides_outage(self._last, message):
+            silent = time.monotonic() - self._heard
+            yield Stall(seconds=max(0.0, silent - message.seconds), over=True)
+        self._last = message
+        yield message
+        self.heard(message.seconds)
+
+    def _hides_outage(self, last: Snapshots | Covariance, message: Snapshots | Covariance) -> bool:
+        if message.time_ns is not None and message.time_ns > last.time_of(last.index):
+            return False
+        following = last.index + (last.items if isinstance(last, Snapshots) else last.snapshots)
+        if message.index == following:
+            return self.stalled or "gap" in getattr(message, "flags", ())
+        return message.index <= last.index

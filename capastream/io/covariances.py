@@ -1,0 +1,57 @@
+"""One covariance matrix, or a stack of them along the first or the last axis."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from capastream.arrays.textfile import naming
+from capastream.errors import InputError
+from capastream.io.formats import Reading, identify, open_matrix
+
+_READ_VALUES = 1 << 20
+
+
+class CovarianceStack:
+    def __init__(self, path: Path, reading: Reading) -> None:
+        with naming(path):
+            if (kind := identify(path, "cf32_le")) in ("raw", "SigMF"):
+                raise InputError("a covariance must be in a .npy, .npz, .mat or HDF5 file")
+            reading.check(kind)
+            matrix = open_matrix(path, kind, reading.variable)
+            shape = matrix.shape
+            # A real covariance is one too, so only square slices can make a last axis I and Q.
+            pairs = len(shape) == 4 or matrix.dtype.names
+            self._matrix = matrix.complex() if pairs else matrix
+            self._axis = self._stack_axis(reading)
+        self._count = 1 if self._axis is None else self._matrix.shape[self._axis]
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        if self._axis is None:
+            yield self._matrix.cut(0, 0, self._matrix.shape[0])
+            return
+        step = max(1, _READ_VALUES // self._matrix.shape[1] ** 2)
+        for start in range(0, self._count, step):
+            stack = self._matrix.cut(self._axis, start, min(self._count, start + step))
+            yield from np.moveaxis(stack, self._axis, 0)
+
+    def _stack_axis(self, reading: Reading) -> int | None:
+        shape = self._matrix.shape
+        if len(shape) == 2 and shape[0] == shape[1] > 0:
+            return None
+        allowed = {None: (0, 2), "snapshots-first": (0,), "snapshots-last": (2,)}[reading.layout]
+        axes = [axis for axis in allowed if len(shape) == 3 and shape[1] == shape[2 - axis]]
+        if not axes or 0 in shape:
+            raise InputError(
+                f"a covariance must be a square matrix, not {shape}; leave out --covariance"
+            )
+        # As many matrices as nodes fit both ways, but only the true slices are Hermitian.
+        return min(axes, key=self._asymmetry) if len(axes) > 1 else axes[0]
+
+    def _asymmetry(self, axis: int) -> float:
+        middle = self._matrix.shape[axis] // 2
+        matrix = np.nan_to_num(self._matrix.cut(axis, middle, middle + 1).squeeze(axis))
+        return float(abs(matrix - matrix.conj().T).max() / (abs(matrix).max() or 1))
