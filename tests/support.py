@@ -1,5 +1,7 @@
 """Scenes, graphs and commands that many tests share."""
 
+import gc
+import io
 import json
 import os
 import socket
@@ -8,13 +10,14 @@ import sys
 import time
 import urllib.error
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import capastream as cs
+from capastream.cli import commands
 from tests.formula import Model
 
 ROOT = Path(__file__).parent.parent
@@ -89,6 +92,25 @@ def json_updates(*arguments, **options):
     done = command(*arguments, "--json", **options)
     assert done.returncode == 0, done.stderr
     return parse_lines(done.stdout)
+
+
+def run_here(*arguments):
+    """A command's JSON updates, or its exception, without the cost of a new interpreter."""
+    arguments = [*map(str, arguments), *["--json"] * (arguments[0] in ("track", "estimate"))]
+    thresholds = gc.get_threshold()
+    try:
+        with redirect_stdout(io.StringIO()) as printed:
+            commands.main(arguments, standalone_mode=False)
+    finally:
+        gc.unfreeze()
+        gc.set_threshold(*thresholds)
+    return parse_lines(printed.getvalue())
+
+
+def documented_command(page, start):
+    """The arguments of the line of `page` that begins so, to be run in the repository's root."""
+    (line,) = [row for row in (ROOT / page).read_text().splitlines() if row.startswith(start)]
+    return line.split()[1:]
 
 
 @contextmanager
