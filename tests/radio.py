@@ -1,4 +1,4 @@
-"""What a real receiver gives: modulated signals, in whole counts. Shares no code with the product."""
+"""What a real receiver gives: modulated signals in whole counts, made without the product."""
 
 import json
 

@@ -1,7 +1,10 @@
 """Blocks for testing the runtime, in a module that child processes can import."""
 
 import itertools
+import os
+import signal
 import threading
+import time
 
 import numpy as np
 
@@ -59,3 +62,43 @@ class Gate(Block):
     def work(self, message):
         self.open.wait()
         self.numbers.append(message.number)
+
+
+class DiesAtTheEnd(Relay):
+    """Its process is killed once, after it has read the end of the stream."""
+
+    def __init__(self, moment):
+        super().__init__()
+        self.moment = moment
+
+    def finish(self):
+        self._die_at("finish")
+
+    def close(self):
+        self._die_at("close")
+
+    def _die_at(self, moment):
+        if moment == self.moment and not self.restarted:
+            time.sleep(0.5)  # For what it has sent to leave the process.
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Dial(Source):
+    """Emits its setting, all the time or only when that changes."""
+
+    emits = Numbered
+    adjustable = ("number",)
+
+    def __init__(self, busy):
+        self.busy, self.number = busy, 0
+
+    def adjust(self, number):
+        self.number = int(number)
+
+    def generate(self):
+        sent = None
+        while not self.stopping:
+            if self.busy or sent != self.number:
+                sent = self.number
+                yield Numbered(number=sent, data=np.empty(0))
+            time.sleep(0.005)

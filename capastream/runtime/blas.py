@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from threadpoolctl import threadpool_limits
 
 _lock = threading.Lock()
-_limits = ExitStack()
+_limit = ExitStack()
 _holders = 0
 
 
@@ -17,7 +17,7 @@ def one_blas_thread() -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
-            _limits.enter_context(threadpool_limits(1))
+            _limit.enter_context(_limit_from_own_thread())
         _holders += 1
     try:
         yield
@@ -25,4 +25,24 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if not _holders:
-                _limits.close()
+                _limit.close()
+
+
+@contextmanager
+def _limit_from_own_thread() -> Iterator[None]:
+    """Only the thread that set a limit can lift it, and a graph's own may have ended by then."""
+    limited, lift = threading.Event(), threading.Event()
+
+    def hold() -> None:
+        try:
+            with threadpool_limits(1):
+                limited.set()
+                lift.wait()
+        finally:
+            limited.set()
+
+    (keeper := threading.Thread(target=hold, name="BlasLimit", daemon=True)).start()
+    limited.wait()
+    yield
+    lift.set()
+    keeper.join()

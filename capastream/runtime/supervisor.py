@@ -161,6 +161,8 @@ class Supervisor(threading.Thread):
         self._refuse_requests(host, "is restarting; try again")
         worker.counters.add("restarts")
         log.warning("%s died with status %d; restarting it in %.1f s", worker.name, status, pause)
+        if worker.input is not None and worker.input.ended.value:  # No `gap` flag will follow.
+            log.warning("%s had read all its input, so its last results may be lost", worker.name)
 
     def _on_adjust(self, _: None, request: _Request) -> None:
         name = request[0].name

@@ -40,7 +40,9 @@ def overdriven(kind, bits, random, nodes=(2,)):
 
 
 @pytest.mark.parametrize("kind", ["fm", "tone", "qpsk", "noise"])
-@pytest.mark.parametrize(("bits", "name"), [(8, "x.cs8"), (12, "x.cs16"), (16, "x.cs16"), (8, "x.cf32")])
+@pytest.mark.parametrize(
+    ("bits", "name"), [(8, "x.cs8"), (12, "x.cs16"), (16, "x.cs16"), (8, "x.cf32")]
+)
 def test_a_channel_that_clips_is_flagged_in_just_the_windows_it_touches(here, kind, bits, name):
     words = overdriven(kind, bits, np.random.default_rng(1))
     (floats(words) if name == "x.cf32" else words).tofile(name)
@@ -88,7 +90,7 @@ def test_quiet_fm_keeps_its_direction_and_every_node(here):
     np.testing.assert_allclose(gains, [[1, 0]] * 5, atol=0.01)
 
 
-@pytest.mark.parametrize("array", [RING, SMALL], ids=["ring", "aperture"])
+@pytest.mark.parametrize("array", [RING, cs.DiscreteArray(SMALL.positions, 0.1)], ids=["5", "154"])
 @pytest.mark.parametrize("db", [65, 90, 120])
 @pytest.mark.parametrize("length", [3, 480])
 def test_a_burst_that_is_a_plane_wave_is_kept(array, db, length):
@@ -96,8 +98,7 @@ def test_a_burst_that_is_a_plane_wave_is_kept(array, db, length):
     samples, errors = noise(random, 3000, array.nodes), 1 + 0.02 * noise(random, array.nodes)
     burst = waveform("fm", random, 480)[:length, None] * array.steering(110, 20) * errors
     samples[2100 : 2100 + length] += 10 ** (db / 20) * burst
-    receiver = array.replace(noise="receiver", whitening=np.ones(array.nodes))
-    updates = run_blocks([message(samples, array=receiver)], processors(hop=500))
+    updates = run_blocks([message(samples, array=array)], processors(hop=500))
     assert not any(update.flags for update in updates)
     assert worst_miss(updates[-1].detections[:1], [(110, 20)]) < 6
 

@@ -24,11 +24,13 @@ from tests.support import (
     SOURCES,
     background,
     circle,
+    documented_command,
     emitter,
     free_endpoint,
     need,
     processors,
     read_updates,
+    running,
     wait_until,
 )
 
@@ -158,6 +160,85 @@ def test_the_examples(python, tmp_path, companion):
     ):
         tracks = read_updates(child, 5)[-1]["tracks"]
     assert len(tracks) == 1 and worst_miss(tracks, [(60, 30)]) < 1
+
+
+def test_the_documented_8_bit_fm_radio_gives_its_compass_bearing(python):
+    endpoint = free_endpoint()
+    script = documented_command("docs/front-ends.md", "python3 ")
+    line = documented_command("docs/front-ends.md", "capastream track")
+    with (
+        background(*script, endpoint, program=[python], cwd=ROOT),
+        background(line[0], endpoint, *line[2:], "--json", cwd=ROOT) as child,
+    ):
+        updates = read_updates(child, 50)
+    assert not any(update["flags"] for update in updates)
+    assert [track["bearing_deg"] for track in updates[-1]["tracks"]] == [pytest.approx(30, abs=0.3)]
+
+
+@contextmanager
+def reading(*blocks, **settings):
+    """A socket that feeds a GnuRadioSource, its graph, and what comes out."""
+    with zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        port, sink = sender.bind_to_random_port("tcp://127.0.0.1"), cs.Collector()
+        source = cs.GnuRadioSource(str(port), RING, **settings)
+        with running(cs.Flowgraph().connect(source, *blocks, sink)) as graph:
+            yield sender, graph, sink.messages
+
+
+@pytest.mark.parametrize(("rate", "expected"), [(None, 2.4e6), (24e3, 24e3)])
+def test_a_given_rate_beats_the_tag(caplog, rate, expected):
+    tags = [Tag(0, "rx_rate", 2.4e6), Tag(0, "rx_freq", RING.frequency)]
+    with reading(rate=rate) as (sender, _, messages):
+        sender.send(pack_items(Items(SAMPLES, 0, tags)))
+        assert wait_until(lambda: messages)[0].stream.rate == expected
+    assert "assuming" not in caplog.text
+
+
+def test_a_reader_that_missed_the_tags_says_what_it_assumes(caplog):
+    with reading() as (sender, _, messages):
+        sender.send(pack_items(Items(SAMPLES, 10**6, [])))
+        wait_until(lambda: messages)
+    assert "assuming a rate of 10000 and a frequency of 428274940 Hz" in caplog.text
+
+
+def test_a_sink_of_shorts():
+    with reading(datatype="ci16_le") as (sender, _, messages):
+        sender.send(np.arange(20, dtype="<i2"))
+        (message,) = wait_until(lambda: messages)
+    np.testing.assert_array_equal(message.samples.view("f4").ravel() * 32768, np.arange(20))
+
+
+@pytest.mark.parametrize(
+    ("length", "tagged"), [(1, False), (4, False), (6, False), (1, True), (4, True), (10, True)]
+)
+def test_a_wrong_vector_length_gives_nothing_until_it_is_put_right(caplog, length, tagged):
+    random, index = np.random.default_rng(length), 0
+    with reading() as (sender, graph, messages):
+        for number in range(60):
+            count = 100 if tagged or not number else int(random.integers(50, 150))
+            vectors = SAMPLES.ravel()[: count * length].reshape(count, length)
+            sender.send(pack_items(Items(vectors, index if tagged else None, [])))
+            index += count
+        wait_until(lambda: graph.stats()["GnuRadioSource"].malformed == 60)
+        assert not messages and "vector length" in caplog.text
+        for index in range(0, 4000, 100):
+            sender.send(
+                pack_items(Items(SAMPLES[index : index + 100], index if tagged else None, []))
+            )
+        wait_until(lambda: messages and (messages[-1].samples == SAMPLES[-100:]).all())
+
+
+@pytest.mark.parametrize("seconds", [(2**40, 0.0), (2**64 - 1, 0.0), (5, np.nan), (5, -1e30)])
+def test_an_absurd_time_is_a_malformed_message(seconds):
+    tag = struct.pack("<Q", 100) + b"".join(
+        map(pmt.serialize, ["rx_time", (pmt.Unsigned(seconds[0]), seconds[1]), "radio"])
+    )
+    with reading(cs.Conditioner()) as (sender, graph, messages):
+        sender.send(pack_items(Items(SAMPLES[:100], 0, [])))
+        sender.send(struct.pack("<HBQQ", 0x5FF0, 1, 100, 1) + tag + SAMPLES[:100].tobytes())
+        sender.send(pack_items(Items(SAMPLES[:100], 200, [])))
+        wait_until(lambda: len(messages) == 2)
+    assert graph.stats()["GnuRadioSource"].malformed == 1 and messages[1].time_ns is None
 
 
 def test_gaps_show_in_the_item_index_and_junk_is_skipped():

@@ -234,6 +234,7 @@ def test_a_full_disk_stops_the_graph_and_leaves_a_recording(tmp_path):
         "simulate", ROOT / "flowgraphs/one_target.toml", tmp_path / "full", preexec_fn=small_disk
     )
     assert done.returncode == 1 and "Recorder failed" in done.stderr
+    assert "full.sigmf-data" in done.stderr
     assert json_updates("estimate", tmp_path / "full.sigmf-meta")[0]["stop"] == 20_000_001 // 7200
 
 

@@ -1,3 +1,4 @@
+import json
 import socket
 import stat
 from contextlib import suppress
@@ -23,6 +24,7 @@ from tests.support import (
     message,
     processors,
     read_updates,
+    run_here,
     running,
     small_snapshots,
     wait_until,
@@ -163,9 +165,22 @@ def test_keys_and_control_from_the_command_line(tmp_path):
         "demo", "--seconds", 0, "--json", "--hop", 1000, *serving, cwd=tmp_path
     ) as demo:
         read_updates(demo, 1)
-        refused = command(*asking, "other.key_secret", "--timeout", 0.5, cwd=tmp_path)
-        assert refused.returncode == 1 and "no answer" in refused.stderr
+        refused = command(*asking, "other.key_secret", cwd=tmp_path)
+        assert refused.returncode == 1 and "refused our key" in refused.stderr
         since = json_updates(*asking, "desk.key_secret", cwd=tmp_path)[0]["from_sample"]
         while (update := read_updates(demo, 1)[0])["stop"] <= since:
             assert len(update["detections"]) > 1
     assert len(update["detections"]) == 1
+
+
+def test_control_refuses_gains_made_for_another_frequency(here):
+    graph, updates = graph_of(endless())
+    with running(graph), cs.ControlServer(graph, "127.0.0.1:0") as server:
+        wait_until(lambda: updates)
+        for wavelength in (0.11, 0.1):
+            table = {"version": 1, "wavelength": wavelength, "gains": [[1, 0]] * 154}
+            (here / f"{wavelength}.json").write_text(json.dumps(table))
+        with pytest.raises(cs.InputError, match=r"made at 2\.725.* stream is at 2\.997"):
+            run_here("control", server.endpoint, "--calibration", "0.11.json", "--json")
+        assert run_here("control", server.endpoint, "--calibration", "0.1.json", "--json")
+        wait_until(lambda: any("recalibrated" in update.flags for update in updates))

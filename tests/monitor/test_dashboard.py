@@ -132,3 +132,28 @@ def test_the_sky_map_puts_a_source_where_it_is(array):
     )
     picture = SkyMap(array, 101).render(update.spectrum)
     assert np.unravel_index(picture.argmax(), picture.shape) == pytest.approx((28.3, 37.5), abs=2)
+
+
+def test_no_number_is_cut_off_on_a_phone_or_a_laptop(page):
+    scene = endless(emitter(-170, 40, 1), emitter(-100, 89.9), array=SMALL.replace(heading_deg=0))
+    graph, dashboard = watched(cs.FrontEnd(scene, paced=True))
+    with running(graph):
+        page.goto(dashboard.url)
+        expect(page.locator("#tracks tr.confirmed")).to_have_count(2)
+        for width in (320, 390, 1024, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.locator(".scroll").evaluate("box => box.scrollWidth <= box.clientWidth")
+
+
+def test_a_fast_replay_loses_no_update_on_its_way_to_the_dashboard():
+    graph = cs.Flowgraph()
+    (update,) = run_blocks([message(small_snapshots(2000))], processors())
+
+    class Flood(cs.Source):
+        emits = cs.Update
+
+        def generate(self):
+            return [update] * 2000
+
+    graph.connect(Flood(), cs.Dashboard(graph, 0)).run()
+    assert (graph.stats()["Flood"].dropped, graph.stats()["Dashboard"].items_in) == (0, 2000)

@@ -1,12 +1,16 @@
 import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
 import threading
 
 import numpy as np
 import pytest
 
 from capastream import Block, BlockError, Collector, Flowgraph, InputError
-from tests.support import run_graph, wait_until
-from tests.toy_blocks import Count, FailsToStart, Gate, Other, Relay
+from tests.support import ROOT, run_graph, running, wait_until
+from tests.toy_blocks import Count, Dial, DiesAtTheEnd, FailsToStart, Gate, Other, Relay
 
 TRANSPORTS = ["inproc", "ipc", "tcp"]
 
@@ -127,3 +131,55 @@ def test_stop_returns_though_a_block_is_stuck(caplog):
     assert graph.wait(30)
     gate.open.set()
     assert "Gate did not return" in caplog.text
+
+
+@pytest.mark.parametrize("moment", ["finish", "close"])
+def test_a_block_killed_after_the_end_of_the_stream_lets_the_graph_end(moment):
+    sink = Collector()
+    graph = Flowgraph("ipc").connect(Count(5), DiesAtTheEnd(moment), sink)
+    with running(graph):
+        assert graph.wait(60)
+    assert graph.stats()["DiesAtTheEnd"].restarts == 1 and len(sink.messages) == 5
+
+
+@pytest.mark.parametrize(
+    ("transport", "busy"), [("inproc", True), ("inproc", False), ("ipc", False)]
+)
+def test_a_source_is_adjusted_as_it_runs(transport, busy):
+    sink = Collector()
+    with running(Flowgraph(transport).connect(Dial(busy), sink)) as graph:
+        with pytest.raises(InputError, match="invalid literal"):
+            graph.adjust(number="x")
+        assert graph.adjust(number=7) == 0
+        wait_until(lambda: sink.messages and sink.messages[-1].number == 7)
+
+
+OVERLAP = """
+from threadpoolctl import threadpool_info
+from capastream import Collector, Flowgraph
+from tests.toy_blocks import Dial
+
+first, second = (Flowgraph().connect(Dial(False), Collector()) for _ in range(2))
+for step in (first.start, second.start, first.stop, first.wait, second.stop, second.wait):
+    print(max(pool["num_threads"] for pool in threadpool_info()), end=" ")
+    step()
+print(max(pool["num_threads"] for pool in threadpool_info()))
+"""
+
+
+def test_overlapping_graphs_give_blas_its_threads_back():
+    # In a process of its own, since this one is held to one thread throughout.
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", OVERLAP], cwd=ROOT, env=environment)
+    before, *during, _, after = map(int, printed.split())
+    assert (during, after) == ([1] * 4, before)
+
+
+def test_a_long_temporary_folder_is_no_obstacle(tmp_path, monkeypatch):
+    (folder := tmp_path / ("long" * 30)).mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    assert len(run_graph(Count(3), transport="ipc")) == 3
+
+
+def test_a_queue_that_drops_does_not_drop_before_it_is_full():
+    assert len(run_graph(Count(10, overflow="drop"), transport="tcp")) == 10

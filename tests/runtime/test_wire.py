@@ -1,14 +1,15 @@
 import json
+from typing import Any
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from capastream import InputError, Snapshots, Stream
+from capastream import InputError, Message, Snapshots, Stream
 from capastream.runtime.sockets import full_endpoint
 from capastream.runtime.wire import End, WireError, decode, encode
-from tests.support import SMALL, message
+from tests.support import RING, SMALL, message, refuse_constant
 
 SAMPLES = np.arange(6, dtype=np.complex64).reshape(3, 2) * 1j
 VERSION_1 = {
@@ -86,3 +87,28 @@ def test_endpoints_default_to_loopback():
         assert full_endpoint(text) == "tcp://127.0.0.1:5555"
     with pytest.raises(InputError, match="tcp://HOST:PORT"):
         full_endpoint("http://127.0.0.1")
+
+
+class Levels(Message, frozen=True, kw_only=True):
+    stream: Stream
+    peak_db: float
+    by_node: dict[int, tuple[float, ...]]
+    notes: Any
+    data: np.ndarray
+
+
+def test_infinities_and_nan_arrive_as_they_were_sent():
+    sent = Levels(
+        stream=Stream.of(RING),
+        peak_db=-np.inf,
+        by_node={3: (1.5, np.nan)},
+        notes=[None, np.float32("inf")],
+        data=np.arange(2.0),
+    )
+    frames = encode(sent)
+    json.loads(frames[0], parse_constant=refuse_constant)
+    got = decode(frames, Levels)
+    assert (got.stream, got.peak_db, got.notes) == (sent.stream, -np.inf, [None, np.inf])
+    np.testing.assert_array_equal([got.by_node[3], got.data], [[1.5, np.nan], [0, 1]])
+    with pytest.raises(WireError, match="names no field"):
+        decode([frames[0].replace(b'["peak_db"]', b'["absent"]'), frames[1]], Levels)
