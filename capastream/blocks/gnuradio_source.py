@@ -91,7 +91,8 @@ class GnuRadioSource(SocketSource):
         if discarded := check.discard():
             self.count("malformed", discarded)
             log.warning(
-                "using nothing from %s: its vector length is %s, and the array has %d channels",
+                "using nothing from %s: its vector length is %s, and the array has %d channels. "
+                "If they do match, turn on Pass Tags",
                 self.endpoint,
                 check.likely_length or "another",
                 self._array.channels,

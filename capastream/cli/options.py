@@ -219,7 +219,7 @@ streaming = bundle(
     click.option("--log", "log_file", metavar="FILE", help="Keep a rotating log of updates."),
     click.option(
         "--log-size",
-        type=click.FloatRange(0.1, 1e9),
+        type=FINITE,
         default=100.0,
         metavar="MB",
         help="The most that the log's files hold in all.",

@@ -4,6 +4,7 @@ import shutil
 import struct
 import subprocess
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,9 @@ from hypothesis import strategies as st
 import capastream as cs
 from capastream.io import pmt
 from capastream.io.gnuradio import Items, Tag, pack_items, parse_items
+from capastream.io.vector_length import shown_length
 from tests.formula import Model, worst_miss
+from tests.radio import noise, waveform
 from tests.support import (
     RING,
     RING_FILE,
@@ -226,6 +229,43 @@ def test_a_wrong_vector_length_gives_nothing_until_it_is_put_right(caplog, lengt
                 pack_items(Items(SAMPLES[index : index + 100], index if tagged else None, []))
             )
         wait_until(lambda: messages and (messages[-1].samples == SAMPLES[-100:]).all())
+
+
+@pytest.mark.parametrize(("sent", "expected"), [(4, 5), (10, 5), (8, 4), (5, 4), (6, 4)])
+def test_the_samples_show_a_length_that_the_sizes_hide(sent, expected):
+    random = np.random.default_rng(sent)
+    for _ in range(20):
+        wave = cs.DiscreteArray(circle(sent, 0.25), 0.7).steering(random.uniform(20, 70), 0)
+        samples = waveform("fm", random, 2000)[:, None] * wave + 0.05 * noise(random, 2000, sent)
+        assert shown_length(samples.reshape(-1, expected)) is not None
+
+
+@pytest.mark.parametrize("kind", ["fm", "tone", "qpsk", "noise"])
+@pytest.mark.parametrize("channels", [2, 4, 5, 8, 16])
+def test_the_samples_never_deny_the_right_length(kind, channels):
+    random, ring = np.random.default_rng(channels), cs.DiscreteArray(circle(channels, 0.25), 0.7)
+    for count, sources, level in product((1, 30, 2000), (0, 1, 3), (0, 0.1, 3)):
+        samples = level * noise(random, count, channels) + random.choice([0, 0.5])
+        for _ in range(sources):
+            wave = ring.steering(random.uniform(0, 360), 0)
+            samples += (
+                waveform(kind, random, count + 40, random.choice([0, 0.1, None]))[:count, None]
+                * wave
+            )
+        assert shown_length(samples) is None
+
+
+def test_real_gnu_radio_with_twice_the_channels_and_no_tags_gives_nothing(python, files, caplog):
+    model = Model.discrete(circle(10, 0.25), 0.7)
+    np.save(files[1], model.snapshots(np.random.default_rng(0), SOURCES[:1], 20_000, 0.01))
+    endpoint, sink = free_endpoint(), cs.Collector()
+    settings = {"socket": "push", "pass_tags": False, "path": files[1], "tags": []}
+    with (
+        peer(python, "send", endpoint=endpoint, **settings),
+        running(cs.Flowgraph().connect(cs.GnuRadioSource(endpoint, RING), sink)) as graph,
+    ):
+        wait_until(lambda: graph.stats()["GnuRadioSource"].malformed > 3)
+    assert not sink.messages and "its vector length is 10" in caplog.text
 
 
 @pytest.mark.parametrize("seconds", [(2**40, 0.0), (2**64 - 1, 0.0), (5, np.nan), (5, -1e30)])
