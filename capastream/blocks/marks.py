@@ -15,8 +15,10 @@ def without_clipped(message: Snapshots) -> tuple[list[str], list[int], np.ndarra
     """The flags and masks that hold all through a message, and apart, its clipped samples."""
     if (clipped := message.clipped) is None:
         return message.flags, message.masked, NO_SAMPLES
-    nodes = clipped.samples[:, 1]
-    samples = clipped.samples[(nodes >= 0) & (nodes < message.stream.array.nodes)]
+    samples, limits = clipped.samples, (message.index + message.items, message.stream.array.nodes)
+    # A block that renumbered the snapshots or the nodes has left only the flag and masks true.
+    if not ((samples >= (message.index, 0)) & (samples < limits)).all():
+        return message.flags, message.masked, NO_SAMPLES
     clipping = set(np.flatnonzero(np.bincount(samples[:, 1])).tolist())
     flags = [flag for flag in message.flags if flag != "clipping" or clipped.throughout]
     return flags, [node for node in message.masked if node not in clipping], samples

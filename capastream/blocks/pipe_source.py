@@ -56,10 +56,8 @@ class PipeSource(ReplaySource):
 
     def _one_writer(self, watch: OutageWatch) -> Iterator[Message]:
         stream, index, began = self._stream_out, 0, None
-        chunk, reader = (
-            self._natural_chunk(stream),
-            PipeReader(self._paths, self._parts, self.array.channels),
-        )
+        chunk = self._natural_chunk(stream)
+        reader = PipeReader(self._paths, self._parts, self.array.channels)
         try:
             while not (reader.ended or self.stopping):
                 mark = time.perf_counter_ns()

@@ -73,7 +73,8 @@ def _carrier(
         left, freedom = np.vdot(rest, rest).real, nodes - len(basis) - 1 - sky.rank / 2
         if freedom <= 0 or left < 1e-3 * total:
             break
-        power = grid.power(rest[None] * manifold.taper) / (1.05 - grid.power(span * manifold.taper))
+        power = grid.power(rest[None] * manifold.taper / math.sqrt(left))
+        power /= 1.05 - grid.power(span * manifold.taper)
         point = grid.points[np.unravel_index(power.argmax(), power.shape)]
         trial = _refined(mean, basis[:known], np.vstack([points, point]), manifold)
         grown = np.vstack([basis[:known], manifold.steering(trial)])
