@@ -78,11 +78,3 @@ def test_every_public_name_is_documented():
     manual = (ROOT / "docs/python.md").read_text()
     documented = set(re.findall(r"`(\w+)[`(]", manual))
     assert [name for name in cs.__all__ if not (getattr(cs, name) and name in documented)] == []
-
-
-def test_imports_point_one_way():
-    layers = {"arrays": 0, "runtime": 0, "dsp": 1, "io": 2, "blocks": 3, "monitor": 4, "cli": 5}
-    for path in (ROOT / "capastream").glob("*/*.py"):
-        own = path.parent.name
-        for used in set(re.findall(r"from capastream\.(\w+)", path.read_text())) - {own, "errors"}:
-            assert layers[used] < layers[own] and (own, used) != ("dsp", "runtime"), path

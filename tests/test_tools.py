@@ -6,7 +6,7 @@ from tests.support import ROOT, background
 
 
 def run_tool(name, *arguments):
-    with background(ROOT / "tools" / name, *arguments, program=[sys.executable]) as tool:
+    with background("-m", f"tools.{name}", *arguments, program=[sys.executable], cwd=ROOT) as tool:
         printed, complaints = tool.communicate(timeout=280)
     assert tool.returncode == 0, printed + complaints
     return printed
@@ -14,16 +14,16 @@ def run_tool(name, *arguments):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts descriptors and kills processes")
 def test_a_short_soak():
-    assert "FAIL" not in run_tool("soak.py", "--minutes", 1, "--rate", 4000, "--short")
+    assert "FAIL" not in run_tool("soak.run", "--minutes", 1, "--rate", 4000, "--short")
 
 
 def test_the_papers_figures_in_quick_mode(tmp_path):
-    run_tool("reproduce_paper.py", "--quick", "--output", tmp_path)
+    run_tool("paper.reproduce", "--quick", "--output", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 6
     assert '"CRLB, CAPA",0.001,4.929e-09,8.984e-10' in (tmp_path / "noise.csv").read_text("utf-8")
 
 
 def test_the_benchmark_runs_and_finds_the_sources():
-    printed = run_tool("benchmark.py", "paper", "live", "--updates", 30, "--rounds", 1)
+    printed = run_tool("speed.benchmark", "paper", "live", "--updates", 30, "--rounds", 1)
     rows = [line.split("|") for line in printed.splitlines() if "`track" in line]
     assert len(rows) == 4 and all(float(row[4]) < 0.05 for row in rows[:2])

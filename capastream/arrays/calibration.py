@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 import msgspec
 import numpy as np
 
-from capastream.arrays.textfile import convert, naming, read_text
 from capastream.errors import InputError
+from capastream.textfile import convert, naming, read_text
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from capastream.arrays.textfile import naming, read_text
 from capastream.errors import InputError
+from capastream.textfile import naming, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _AXIS = re.compile(

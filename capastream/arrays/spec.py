@@ -12,8 +12,8 @@ from capastream.arrays.array import SPEED_OF_LIGHT, Aperture, Array, DiscreteArr
 from capastream.arrays.calibration import load_gains
 from capastream.arrays.conditioning import Conditioning, Selection
 from capastream.arrays.positions_csv import load_positions
-from capastream.arrays.textfile import convert, naming, read_toml
 from capastream.errors import InputError
+from capastream.textfile import convert, naming, read_toml
 
 
 class _Table(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):

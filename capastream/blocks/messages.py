@@ -10,13 +10,13 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.arrays.spec import ArraySpec, describe
-from capastream.arrays.textfile import convert
-from capastream.dsp.results import Detection, Track, TrackEvent
-from capastream.dsp.scene import DEFAULT_RATE
-from capastream.dsp.subspace import Subspace
-from capastream.dsp.window import Window
+from capastream.dsp.common.results import Detection, Track, TrackEvent
+from capastream.dsp.common.snapshots import DEFAULT_RATE
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.subspace.decomposition import Subspace
 from capastream.errors import InputError
 from capastream.runtime.wire import Message
+from capastream.textfile import convert
 
 Index = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 _UNSTATED = msgspec.Raw(b"null")

@@ -40,8 +40,8 @@ def calibrate(
     """Measure each channel's gain and phase from a source in a known direction."""
     from capastream.arrays.calibration import Calibration, as_pairs
     from capastream.cli import inputs, pipeline
-    from capastream.dsp.aliasing import warn_if_aliased
-    from capastream.dsp.calibrate import measure_gains
+    from capastream.dsp.calibration import measure_gains
+    from capastream.dsp.manifold.aliasing import warn_if_aliased
     from capastream.io.files import save
     from capastream.runtime.paths import check_apart
 

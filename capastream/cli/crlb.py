@@ -42,7 +42,7 @@ def crlb(
 
     from capastream.arrays.array import Aperture, Array
     from capastream.arrays.spec import load_array
-    from capastream.dsp import bounds
+    from capastream.dsp import crlb as bounds
 
     arrays: dict[str, Array] = {"sources": load_array(array_file)}
     if element_area is not None:

@@ -6,7 +6,7 @@ import click
 from capastream.cli import options
 
 if TYPE_CHECKING:
-    from capastream.dsp.scene import Scene
+    from capastream.dsp.simulation.scene import Scene
 
 
 @click.command()
@@ -22,7 +22,7 @@ def demo(seconds: float, **settings: Any) -> None:
     """Track emulated moving sources, live."""
     options.check_keys(binds=options.check_outputs(settings), connects=False)
     with suppress(KeyboardInterrupt):
-        from capastream.blocks.front_end import FrontEnd
+        from capastream.blocks.sources.front_end import FrontEnd
         from capastream.cli import pipeline
 
         settings["keys"] = options.take_keys(settings)
@@ -37,7 +37,7 @@ def demo(seconds: float, **settings: Any) -> None:
 
 def _scene(duration: float | None) -> "Scene":
     from capastream.arrays.array import Aperture
-    from capastream.dsp.scene import Emitter, Scene
+    from capastream.dsp.simulation.scene import Emitter, Scene
 
     spells = [(start + 4.0, start + 10.0) for start in range(0, 3600, 12)]
     sources = [

@@ -9,16 +9,16 @@ from capastream.arrays.calibration import load_calibration
 from capastream.arrays.changes import ArrayChanges
 from capastream.arrays.conditioning import Selection
 from capastream.arrays.spec import load_array, named_files
-from capastream.blocks.channel_selector import ChannelSelector
-from capastream.blocks.conditioner import Conditioner
-from capastream.blocks.covariance_input import CovarianceInput
-from capastream.blocks.covariance_source import CovarianceSource
-from capastream.blocks.file_source import FileSource
-from capastream.blocks.gnuradio_source import GnuRadioSource
-from capastream.blocks.kraken_source import KrakenSource
 from capastream.blocks.messages import Covariance, Snapshots
-from capastream.blocks.pipe_source import PipeSource
-from capastream.blocks.zmq_source import ZmqSource
+from capastream.blocks.processing.channel_selector import ChannelSelector
+from capastream.blocks.processing.conditioner import Conditioner
+from capastream.blocks.processing.covariance_input import CovarianceInput
+from capastream.blocks.sources.covariance_file import CovarianceSource
+from capastream.blocks.sources.file import FileSource
+from capastream.blocks.sources.gnuradio import GnuRadioSource
+from capastream.blocks.sources.kraken import KrakenSource
+from capastream.blocks.sources.pipe import PipeSource
+from capastream.blocks.sources.zmq import ZmqSource
 from capastream.cli.options import check_keys, is_endpoint, refuse
 from capastream.errors import InputError
 from capastream.io.datatypes import SUFFIXES

@@ -8,19 +8,19 @@ from typing import Any
 
 import click
 
-from capastream.blocks.accumulator import KernelAccumulator
-from capastream.blocks.cluster_estimator import ClusterEstimator
-from capastream.blocks.collector import Collector
-from capastream.blocks.eigen_recovery import EigenRecovery
-from capastream.blocks.gnuradio_sink import GnuRadioSink
-from capastream.blocks.json_sink import JsonSink
 from capastream.blocks.messages import Kernel
-from capastream.blocks.recorder import Recorder
-from capastream.blocks.scanner import MusicScanner
-from capastream.blocks.table_sink import TableSink
-from capastream.blocks.tracker import Tracker
-from capastream.blocks.whole_accumulator import WholeAccumulator
-from capastream.blocks.zmq_sink import ZmqSink
+from capastream.blocks.processing.accumulator import KernelAccumulator
+from capastream.blocks.processing.batch_accumulator import WholeAccumulator
+from capastream.blocks.processing.cluster_estimator import ClusterEstimator
+from capastream.blocks.processing.eigen_recovery import EigenRecovery
+from capastream.blocks.processing.scanner import MusicScanner
+from capastream.blocks.processing.tracker import Tracker
+from capastream.blocks.sinks.collector import Collector
+from capastream.blocks.sinks.gnuradio import GnuRadioSink
+from capastream.blocks.sinks.json import JsonSink
+from capastream.blocks.sinks.sigmf import Recorder
+from capastream.blocks.sinks.table import TableSink
+from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.cli import inputs
 from capastream.monitor.control import ControlServer
 from capastream.monitor.dashboard import Dashboard

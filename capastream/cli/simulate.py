@@ -45,13 +45,13 @@ def simulate(
     """Emulate a scene into a recording, or serve it on an endpoint."""
     from dataclasses import replace
 
-    from capastream.blocks.front_end import FrontEnd
-    from capastream.blocks.gnuradio_sink import GnuRadioSink
-    from capastream.blocks.npy_sink import NpySink
-    from capastream.blocks.recorder import Recorder
-    from capastream.blocks.zmq_sink import ZmqSink
+    from capastream.blocks.sinks.gnuradio import GnuRadioSink
+    from capastream.blocks.sinks.npy import NpySink
+    from capastream.blocks.sinks.sigmf import Recorder
+    from capastream.blocks.sinks.zmq import ZmqSink
+    from capastream.blocks.sources.front_end import FrontEnd
     from capastream.cli import pipeline
-    from capastream.dsp.aliasing import warn_if_aliased
+    from capastream.dsp.manifold.aliasing import warn_if_aliased
     from capastream.io.datatypes import SUFFIXES
     from capastream.io.scene_file import load_scene
     from capastream.runtime.flowgraph import Flowgraph

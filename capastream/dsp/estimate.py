@@ -7,13 +7,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
-from capastream.dsp.aliasing import warn_if_aliased
-from capastream.dsp.clipping import masked_with_clipping
-from capastream.dsp.condition import Corrector
-from capastream.dsp.locate import Locator, Method
-from capastream.dsp.results import Detection
-from capastream.dsp.subspace import Recovery, RecoverySettings
-from capastream.dsp.whole import WholeWindow, covariance_window
+from capastream.dsp.common.results import Detection
+from capastream.dsp.conditioning.channel_correction import Corrector
+from capastream.dsp.conditioning.clip_detector import masked_with_clipping
+from capastream.dsp.covariance.batch_window import WholeWindow, covariance_window
+from capastream.dsp.doa.estimator import Locator, Method
+from capastream.dsp.manifold.aliasing import warn_if_aliased
+from capastream.dsp.subspace.decomposition import Recovery, RecoverySettings
 from capastream.errors import InputError
 
 _warn_once_if_aliased = lru_cache(maxsize=8)(warn_if_aliased)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from capastream.arrays.textfile import naming
 from capastream.errors import InputError
 from capastream.io.formats import Reading, identify, open_matrix
+from capastream.textfile import naming
 
 _READ_VALUES = 1 << 20
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
-from capastream.arrays.textfile import naming
 from capastream.errors import InputError
+from capastream.textfile import naming
 
 
 def create(path: Path, overwrite: bool) -> BinaryIO:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from capastream.arrays.array import Array
-from capastream.arrays.textfile import naming
 from capastream.errors import InputError
 from capastream.io.alignment import align
 from capastream.io.containers import Container, Folder
@@ -19,6 +18,7 @@ from capastream.io.recording import Recording
 from capastream.io.sigmf_meta import DATA, META
 from capastream.io.sigmf_reader import is_metadata, open_sigmf
 from capastream.io.spans import Span
+from capastream.textfile import naming
 
 Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5"]
 HEAD_BYTES = 520

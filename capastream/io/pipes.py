@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from capastream.arrays.textfile import naming
 from capastream.errors import InputError
 from capastream.io.datatypes import as_complex
 from capastream.io.files import writing
 from capastream.io.formats import HEAD_BYTES, is_packed, kind_by_content
 from capastream.io.raw import cut_short
+from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
 

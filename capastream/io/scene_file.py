@@ -7,9 +7,10 @@ from typing import Literal
 import msgspec
 
 from capastream.arrays.spec import ArraySpec, load_array
-from capastream.arrays.textfile import convert, naming, read_toml
-from capastream.dsp.impairments import Impairments
-from capastream.dsp.scene import DEFAULT_RATE, Emitter, Scene
+from capastream.dsp.common.snapshots import DEFAULT_RATE
+from capastream.dsp.simulation.impairments import Impairments
+from capastream.dsp.simulation.scene import Emitter, Scene
+from capastream.textfile import convert, naming, read_toml
 
 
 class _SceneFile(msgspec.Struct, forbid_unknown_fields=True):

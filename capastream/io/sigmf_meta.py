@@ -8,9 +8,9 @@ from typing import Annotated, Any, TypeVar
 import msgspec
 
 from capastream.arrays.spec import ArraySpec
-from capastream.arrays.textfile import convert, decode_text
 from capastream.errors import InputError
 from capastream.io.spans import Span
+from capastream.textfile import convert, decode_text
 
 VERSION = 1
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"

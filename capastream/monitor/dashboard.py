@@ -3,10 +3,10 @@ import re
 from typing import TYPE_CHECKING
 
 from capastream.blocks.messages import Update
-from capastream.dsp.scene import Scene
+from capastream.dsp.simulation.scene import Scene
 from capastream.errors import InputError
-from capastream.monitor.board import Board
-from capastream.monitor.vitals import Vitals
+from capastream.monitor.dashboard_state import Board
+from capastream.monitor.health import Vitals
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 from capastream.runtime.sockets import is_local

@@ -11,11 +11,11 @@ from typing import Any
 
 import msgspec
 
-from capastream.arrays.textfile import naming
-from capastream.blocks.json_sink import json_line
 from capastream.blocks.messages import Update
+from capastream.blocks.sinks.json import json_line
 from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
 

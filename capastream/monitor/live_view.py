@@ -5,7 +5,7 @@ from rich.table import Table
 from rich.text import Text
 
 from capastream.blocks.messages import Update
-from capastream.blocks.table_sink import angle_text, snr_text
+from capastream.blocks.sinks.table import angle_text, snr_text
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 

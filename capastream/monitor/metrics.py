@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from capastream.blocks.messages import Update
-from capastream.monitor.vitals import Vitals
+from capastream.monitor.health import Vitals
 from capastream.runtime.flowgraph import Flowgraph
 
 _COUNTS = {

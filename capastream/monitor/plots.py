@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from capastream.blocks.messages import Update
-from capastream.dsp.skymap import SkyMap
 from capastream.errors import InputError
 from capastream.io.files import save
+from capastream.monitor.sky_image import SkyMap
 
 _MAX_LABELS = 40
 

@@ -14,9 +14,9 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from capastream.errors import InputError
-from capastream.monitor.board import Board
+from capastream.monitor.dashboard_state import Board
+from capastream.monitor.health import SAMPLE_SECONDS, Vitals
 from capastream.monitor.metrics import Metrics
-from capastream.monitor.vitals import SAMPLE_SECONDS, Vitals
 from capastream.runtime.sockets import is_local
 
 _PAGE = {

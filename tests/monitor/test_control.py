@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 import capastream as cs
-from capastream.dsp.impairments import Receiver
+from capastream.dsp.simulation.impairments import Receiver
 from capastream.monitor.control import request_change
 from capastream.runtime.curve import make_keys
 from capastream.runtime.wire import encode

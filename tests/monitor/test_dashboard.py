@@ -8,7 +8,7 @@ from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 import capastream as cs
-from capastream.dsp.skymap import SkyMap
+from capastream.monitor.sky_image import SkyMap
 from capastream.runtime.wire import encode
 from tests.support import (
     RING,

@@ -1,0 +1,85 @@
+"""Carries flags and masks from snapshots to every window that holds them."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Clipped, Snapshots
+from capastream.dsp.conditioning.clip_detector import masked_with_clipping
+from capastream.dsp.covariance.window import Window
+
+_MAX_FLAGS = 16
+NO_SAMPLES = np.empty((0, 2), np.int64)
+
+
+def without_clipped(message: Snapshots) -> tuple[list[str], list[int], np.ndarray]:
+    """The flags and masks that hold all through a message, and apart, its clipped samples."""
+    if (clipped := message.clipped) is None:
+        return message.flags, message.masked, NO_SAMPLES
+    samples, limits = clipped.samples, (message.index + message.items, message.stream.array.nodes)
+    # A block that renumbered the snapshots or the nodes has left only the flag and masks true.
+    if not ((samples >= (message.index, 0)) & (samples < limits)).all():
+        return message.flags, message.masked, NO_SAMPLES
+    clipping = set(np.flatnonzero(np.bincount(samples[:, 1])).tolist())
+    flags = [flag for flag in message.flags if flag != "clipping" or clipped.throughout]
+    return flags, [node for node in message.masked if node not in clipping], samples
+
+
+def with_clipped(message: Snapshots, samples: np.ndarray) -> Snapshots:
+    """The reverse. Flag and masks are set too, for blocks that know nothing of single samples."""
+    if not len(samples):
+        return message
+    return replace(
+        message,
+        flags=sorted({*message.flags, "clipping"}),
+        masked=masked_with_clipping(message.masked, samples[:, 1], message.stream.array.nodes),
+        clipped=Clipped(samples, "clipping" in message.flags),
+    )
+
+
+class Marks:
+    def __init__(self, nodes: int) -> None:
+        self._nodes = nodes
+        # Each mark's latest span of snapshots; repeats that one window could hold are joined.
+        self._flags: dict[str, tuple[int, int]] = {}
+        self._masked: dict[int, tuple[int, int]] = {}
+        self._last_clipped = np.full(nodes, -1)
+        self._clipped_ahead = NO_SAMPLES
+
+    def note(self, message: Snapshots) -> None:
+        first, stop = message.index, message.index + message.items
+        flags, masked, clipped = without_clipped(message)
+        self._pass_clipped(first)
+        self._clipped_ahead = clipped
+        for flag in flags:
+            if flag in self._flags or len(self._flags) < _MAX_FLAGS:
+                # A gap lies just before the message, and the others hold all through it.
+                self._flags[flag] = (
+                    self._flags.get(flag, (first,))[0],
+                    first if flag == "gap" else stop,
+                )
+        for node in masked:
+            if 0 <= node < self._nodes:
+                self._masked[node] = self._masked.get(node, (first,))[0], stop
+
+    def apply(self, window: Window) -> Window:
+        self._flags = {key: span for key, span in self._flags.items() if span[1] > window.start}
+        self._masked = {key: span for key, span in self._masked.items() if span[1] > window.start}
+        self._pass_clipped(window.stop)
+        clipping = np.flatnonzero(self._last_clipped >= window.start)
+        if not (self._flags or self._masked or len(clipping)):
+            return window
+        flags = {flag for flag, span in self._flags.items() if span[0] < window.stop}
+        flags.update(["clipping"] * bool(len(clipping)))
+        masked = sorted(node for node, span in self._masked.items() if span[0] < window.stop)
+        return replace(
+            window,
+            flags=[*window.flags, *sorted(flags.difference(window.flags))],
+            masked=masked_with_clipping(masked, clipping, self._nodes),
+        )
+
+    def _pass_clipped(self, stop: int) -> None:
+        if len(self._clipped_ahead):
+            count = np.searchsorted(self._clipped_ahead[:, 0], stop)
+            indices, nodes = self._clipped_ahead[:count].T
+            np.maximum.at(self._last_clipped, nodes, indices)
+            self._clipped_ahead = self._clipped_ahead[count:]

@@ -1,0 +1,96 @@
+import logging
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.arrays.conditioning import Conditioning
+from capastream.blocks.messages import Kernel, Snapshots, Stream, with_gap
+from capastream.blocks.processing._flag_spans import Marks
+from capastream.dsp.covariance.sliding_window import SlidingWindow
+from capastream.dsp.covariance.window import Form, check_window
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+
+log = logging.getLogger(__name__)
+
+
+def ready_array(stream: Stream) -> Array:
+    """The stream's array, which must have no conditioning left to apply."""
+    steps = stream.array.conditioning
+    if steps != Conditioning():
+        needed = "ChannelSelector" if steps.select else "Conditioner"
+        raise InputError(
+            f"the array asks for conditioning; connect a {needed} before the accumulator"
+        )
+    return stream.array
+
+
+class KernelAccumulator(Block):
+    """Keeps the last `window` snapshots, and passes them on every `hop` snapshots."""
+
+    accepts = Snapshots
+    emits = Kernel
+
+    def __init__(
+        self, window: int = 2000, hop: int = 200, *, form: Form | Literal["auto"] = "auto"
+    ) -> None:
+        check_window(window, hop)
+        self._length, self._hop, self._form = window, hop, form
+        self._received = self._emitted = 0
+        self._restart_flags: list[str] = []
+        self._clock: Snapshots | None = None
+
+    def configure(self, stream: Stream) -> None:
+        ready_array(stream)
+        self._begin(stream, "retune" if self._received else None)
+
+    def work(self, message: Snapshots) -> Iterator[Kernel]:
+        expected = self._sliding.next_index
+        if not self._received and self.restarted:
+            self._restart_flags = ["restart", "gap"]
+            self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
+        if expected is not None and message.index < expected:
+            log.warning("the snapshot counter went back from %d to %d", expected, message.index)
+            self._begin(message.stream, "restart")
+        elif expected is not None and message.index > expected:
+            log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
+            self.count("lost", message.index - expected)
+        elif self._clock is not None and message.follows_a_pause(self._clock):
+            message = replace(message, flags=with_gap(message.flags))
+        if "recalibrated" in message.flags:  # A window must not mix two calibrations.
+            self._begin(message.stream, "recalibrated")
+        self._received += message.items
+        self._save_checkpoint(message.index + message.items)
+        self._marks.note(message)
+        before, self._clock = self._clock, message
+        for window in map(self._marks.apply, self._sliding.push(message.samples, message.index)):
+            if self._restart_flags:
+                window = replace(
+                    window, flags=list(dict.fromkeys(window.flags + self._restart_flags))
+                )
+                self._restart_flags = []
+            self._emitted += 1
+            # A window that a gap cut short ended on the old clock.
+            clock = before if before and window.stop <= message.index else message
+            yield Kernel(
+                stream=message.stream,
+                time_ns=clock.time_of(window.stop),
+                window=window,
+                arrived_ns=message.arrived_ns,
+            )
+
+    def finish(self) -> None:
+        if not (self._emitted or self.stopping or self.restarted):
+            raise InputError(
+                f"the input ended after {self._received} snapshots, before a window of "
+                f"{self._length} was full; use a shorter window or a longer input"
+            )
+
+    def _begin(self, stream: Stream, flag: str | None) -> None:
+        self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
+        self._marks = Marks(stream.array.nodes)
+        self._clock = None
+        if flag is not None and flag not in self._restart_flags:
+            self._restart_flags.append(flag)

@@ -1,0 +1,60 @@
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Kernel, Snapshots, Stream
+from capastream.blocks.processing._flag_spans import without_clipped
+from capastream.blocks.processing.accumulator import ready_array
+from capastream.dsp.conditioning.clip_detector import masked_with_clipping
+from capastream.dsp.covariance.batch_window import WholeWindow
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+
+
+class WholeAccumulator(Block):
+    """Gathers a whole stream into one window."""
+
+    accepts = Snapshots
+    emits = Kernel
+
+    def __init__(self) -> None:
+        self._last: Snapshots | None = None
+        self._start = 0
+        self._flags: set[str] = set()
+        self._masked: set[int] = set()
+        self._clipping = np.empty(0, np.int64)
+
+    def configure(self, stream: Stream) -> None:
+        if self._last is not None:
+            raise InputError(
+                "the input changes its frequency, rate or heading part way; use `track`"
+            )
+        self._whole = WholeWindow(ready_array(stream))
+
+    def work(self, message: Snapshots) -> None:
+        if self._last is None:
+            self._start = message.index
+        elif message.index != self._last.index + self._last.items:
+            self._flags.add("gap")
+        self._whole.push(message.samples)
+        flags, masked, clipped = without_clipped(message)
+        self._flags.update(flags, ["clipping"] * bool(len(clipped)))
+        self._masked.update(masked)
+        self._clipping = np.union1d(self._clipping, np.flatnonzero(np.bincount(clipped[:, 1])))
+        self._last = message
+
+    def finish(self) -> Iterator[Kernel]:
+        if self.stopping:
+            return
+        if self._last is None:
+            raise InputError("an estimate needs at least 2 snapshots, and there are none")
+        window, stop = self._whole.window(), self._last.index + self._last.items
+        edges = [self._start + edge for edge in window.edges]
+        if window.form == "covariance":
+            edges[-1] = max(edges[-1], stop)
+        flags = sorted({*window.flags, *self._flags})
+        nodes = self._last.stream.array.nodes
+        masked = masked_with_clipping(sorted(self._masked), self._clipping, nodes)
+        window = replace(window, edges=edges, flags=flags, masked=masked)
+        yield Kernel(stream=self._last.stream, time_ns=self._last.time_of(stop), window=window)

@@ -1,0 +1,98 @@
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from capastream.blocks.messages import Kernel, Stream, Update
+from capastream.blocks.processing._cluster_job import Batch, estimate_batch
+from capastream.blocks.processing.eigen_recovery import EigenRecovery
+from capastream.blocks.processing.scanner import MusicScanner, warn_of_doubts
+from capastream.runtime.block import Block
+from capastream.runtime.cluster import Cluster, scheduler_address
+from capastream.runtime.wire import Message, Stall, decode, encode
+
+# Batches end where the data says, so results do not depend on the workers.
+_BATCH_WINDOWS = 100
+_BATCH_BYTES = 64 << 20
+_LEAD_INS_PER_BATCH = 3
+
+
+class ClusterEstimator(Block):
+    """Stands in for `EigenRecovery` and `MusicScanner`, and runs them on a Dask cluster.
+
+    `recovery` and `scanner` are those blocks' keyword arguments. Windows go out in batches and
+    their updates come back in order, so it suits recordings and not live input.
+    """
+
+    accepts = Kernel
+    emits = Update
+
+    def __init__(
+        self,
+        scheduler: str,
+        *,
+        recovery: dict[str, Any] | None = None,
+        scanner: dict[str, Any] | None = None,
+    ) -> None:
+        self._address = scheduler_address(scheduler)
+        self._recovery, self._scanner = recovery or {}, scanner or {}
+        # A wrong setting is refused here, and not on a worker.
+        EigenRecovery(**self._recovery)
+        MusicScanner(**self._scanner)
+        self._lead_in: list[Kernel] = []
+        self._held: list[Kernel] = []
+        self._bytes = 0
+        self._cluster: Cluster | None = None
+
+    def start(self) -> None:
+        self._cluster = Cluster(self._address, self._raise_if_aborted)
+
+    def configure(self, stream: Stream) -> None:
+        if self.restarted:
+            raise RuntimeError("its process was killed, and the windows it had sent out are lost")
+        warn_of_doubts(stream)
+
+    def work(self, message: Kernel) -> Iterator[Message]:
+        window = message.window
+        # A batch repeats the snapshots of one window, which must not be most of what it holds.
+        repeated = (window.stop - window.start) * window.snapshots[:1].nbytes
+        full = len(self._held) >= _BATCH_WINDOWS or self._bytes >= _BATCH_BYTES
+        if full and self._bytes >= _LEAD_INS_PER_BATCH * repeated:
+            yield from self._send()
+        if not self._held:
+            self._lead_in = _lead_in(self._lead_in, message)
+        self._held.append(message)
+        self._bytes += window.matrix.nbytes + window.snapshots.nbytes
+
+    def finish(self) -> Iterator[Message]:
+        assert self._cluster is not None
+        if self._held:
+            yield from self._send()
+        yield from _updates(self._cluster.drain())
+
+    def _take_notice(self, stall: Stall) -> Iterator[Message]:
+        return self.finish()  # The notice must not overtake the windows that came before it.
+
+    def close(self) -> None:
+        if self._cluster is not None:
+            self._cluster.close()
+
+    def _send(self) -> Iterator[Message]:
+        assert self._cluster is not None
+        windows = list(map(encode, self._lead_in + self._held))
+        batch = Batch(self._recovery, self._scanner, windows, len(self._lead_in))
+        self._lead_in, self._held, self._bytes = self._lead_in + self._held, [], 0
+        return _updates(self._cluster.submit(estimate_batch, batch))
+
+
+def _lead_in(earlier: list[Kernel], first: Kernel) -> list[Kernel]:
+    """The messages that brought the older snapshots of `first`, if it does not hold them itself."""
+    start, following = len(earlier), first.window
+    while start and following.form == "snapshots":
+        if following.previous_stop is None or following.previous_stop <= first.window.start:
+            break
+        start -= 1
+        following = earlier[start].window
+    return earlier[start:]
+
+
+def _updates(results: Iterable[list[list[Any]]]) -> Iterator[Message]:
+    return (decode(frames, Update) for batch in results for frames in batch)

@@ -1,0 +1,54 @@
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Eigenfunctions, Kernel, Stream, with_gap
+from capastream.dsp.subspace.decomposition import Recovery, RecoverySettings
+from capastream.dsp.subspace.model_order import Criterion
+from capastream.runtime.block import Block
+
+
+class EigenRecovery(Block):
+    """Recovers each window's leading eigenfunctions, for a given or estimated number of sources."""
+
+    accepts = Kernel
+    emits = Eigenfunctions
+    adjustable = ("sources", "max_sources", "criterion")
+
+    def __init__(
+        self,
+        sources: int | Literal["auto"] = "auto",
+        *,
+        max_sources: int = 16,
+        criterion: Criterion = "edge",
+        level_noise: bool = True,
+    ) -> None:
+        self._settings = RecoverySettings(
+            sources=sources, max_sources=max_sources, criterion=criterion, level_noise=level_noise
+        )
+        self._last: Kernel | None = None
+
+    def configure(self, stream: Stream) -> None:
+        self._recovery = Recovery(stream.array, self._settings)
+
+    def adjust(self, **settings: Any) -> int:
+        changed, last = dataclasses.replace(self._settings, **settings), self._last
+        if last is not None:
+            changed.check(last.stream.array.nodes, last.window.stop - last.window.start)
+            self._recovery.settings = changed
+        self._settings = changed
+        return last.window.stop if last else 0
+
+    def work(self, message: Kernel) -> Iterator[Eigenfunctions]:
+        subspace = self._recovery.update(message.window)
+        if self._last is None and self.restarted:
+            subspace = replace(subspace, flags=with_gap(subspace.flags))
+        self._last = message
+        yield Eigenfunctions(
+            stream=message.stream,
+            time_ns=message.time_ns,
+            arrived_ns=message.arrived_ns,
+            subspace=subspace,
+        )

@@ -1,0 +1,132 @@
+import dataclasses
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Stream, Update, with_gap
+from capastream.dsp.common.results import Track, TrackEvent
+from capastream.dsp.tracking.track_manager import TrackerSettings, TrackKeeper
+from capastream.runtime.block import Block
+from capastream.runtime.wire import Message, Stall
+
+_ROUNDING_SECONDS = 1e-6
+# After these, a whole window fills before the next update.
+_REFILLS = frozenset({"restart", "retune", "recalibrated"})
+
+
+class Tracker(Block):
+    """Follows detections over time, under ids that count up from `first_id` and never repeat.
+
+    A track is confirmed after `confirm` seconds, and ends `coast` seconds after its source does.
+    """
+
+    accepts = Update
+    emits = Update
+    adjustable = ("coast", "confirm")
+
+    def __init__(
+        self, *, coast: float | None = None, confirm: float | None = None, first_id: int = 1
+    ) -> None:
+        self._settings = TrackerSettings(coast=coast, confirm=confirm)
+        self._first_id = first_id
+        self._keeper: TrackKeeper | None = None
+        self._last: Update | None = None
+        self._ended: list[TrackEvent] = []
+        self._hop: float | None = None
+        """The seconds between updates when none is missing."""
+        self._stalled = self._outage = 0.0
+        self._stale_before = 0
+
+    def configure(self, stream: Stream) -> None:
+        sky, keeper = stream.array.sky, self._keeper
+        if self._last is not None and self._hop is not None:
+            self._hop *= self._last.stream.rate / stream.rate
+        self._stale_before = 0
+        if keeper is None:
+            self._keeper = TrackKeeper(sky, self._settings, self._checkpoint or self._first_id)
+        elif sky.rank == keeper.sky.rank and np.allclose(sky.axes, keeper.sky.axes, atol=1e-6):
+            keeper.sky = sky  # A retune changes the beamwidth, but not where the sources are.
+        else:
+            self._ended = keeper.end_all()
+            self._keeper = TrackKeeper(sky, self._settings, keeper.next_id)
+
+    def work(self, message: Update) -> Iterator[Update]:
+        assert self._keeper is not None
+        window, last = _window_seconds(message), self._last
+        elapsed, gap = (window, 0.0) if last is None else self._time_between(last, message)
+        if gap > _ROUNDING_SECONDS:
+            self._ended += self._keeper.end_unheard(gap, window)
+        if "restart" in message.flags:
+            self._stale_before = 0
+        elif last and message.start < last.stop and self._outlasts_tracks(gap, window):
+            self._stale_before = message.stop
+        # Windows that span a long outage would bring the sources from before it back to life.
+        detections = message.detections if message.start >= self._stale_before else []
+        tracks, events = self._keeper.step(detections, elapsed, window)
+        self._save_checkpoint(self._keeper.next_id)
+        flags = with_gap(message.flags) if last is None and self.restarted else message.flags
+        self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
+        self._ended, self._outage, self._stalled = [], 0.0, 0.0
+        yield self._last
+
+    def _time_between(self, last: Update, message: Update) -> tuple[float, float]:
+        """The seconds from one update to the next, and how many of them had no data."""
+        window = _window_seconds(message)
+        counted = (message.stop - last.stop) / message.stream.rate
+        stamped = (message.time_ns - last.time_ns) / 1e9
+        refilled = not _REFILLS.isdisjoint(message.flags)
+        # Time stamps can jitter, so they are used only where the count may have missed something.
+        steady = counted > 0 and not refilled and "gap" not in message.flags
+        if steady:
+            self._hop = min(counted, self._hop or counted)
+        usual = window if refilled or self._hop is None else self._hop
+        trust_count = steady and not message.stream.shows_pause(stamped - counted)
+        elapsed = counted if trust_count else max(counted, stamped)
+        if self._outage or elapsed <= 0:
+            elapsed = max(elapsed, self._outage + usual)
+        # A refill can begin up to a hop after the last update.
+        return elapsed, max(self._outage, elapsed - usual - refilled * (self._hop or 0))
+
+    def _outlasts_tracks(self, gap: float, window: float) -> bool:
+        return max(gap, self._stalled - (self._hop or window)) > self._settings.coast_for(window)
+
+    def stalled(self, seconds: float) -> Iterator[Update]:
+        """Say once that the tracks are coasting, and again when they have coasted too long."""
+        if self._last is None or self._keeper is None:
+            return
+        first, self._stalled = not self._stalled, seconds
+        if first:
+            confirmed = [track for track in self._last.tracks if track.state != "tentative"]
+            yield self._notice([replace(track, state="coasting") for track in confirmed], [])
+        if self._last.tracks and self._outlasts_tracks(0.0, _window_seconds(self._last)):
+            yield self._notice([], self._keeper.end_all())
+
+    def _take_notice(self, stall: Stall) -> Iterable[Message] | None:
+        self._outage += stall.seconds * stall.over
+        return super()._take_notice(stall)
+
+    def _notice(self, tracks: list[Track], events: list[TrackEvent]) -> Update:
+        assert self._last is not None
+        self._last = replace(
+            self._last,
+            flags=["stalled"],
+            detections=[],
+            tracks=tracks,
+            events=events,
+            spectrum=None,
+            arrived_ns=time.time_ns(),
+        )
+        return self._last
+
+    def adjust(self, **settings: Any) -> int:
+        self._settings = dataclasses.replace(self._settings, **settings)
+        if self._keeper is not None:
+            self._keeper.settings = self._settings
+        return self._last.stop if self._last else 0
+
+
+def _window_seconds(update: Update) -> float:
+    return (update.stop - update.start) / update.stream.rate

@@ -1,0 +1,1 @@
+"""Blocks with no output. Those that people watch are in `monitor`."""

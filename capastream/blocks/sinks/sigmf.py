@@ -1,0 +1,95 @@
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from capastream.arrays.spec import describe
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.dsp.common.snapshots import as_snapshots
+from capastream.errors import InputError
+from capastream.io.recording import Capture
+from capastream.io.sigmf_meta import sigmf_paths
+from capastream.runtime.block import Block
+from capastream.runtime.wire import Stall
+
+if TYPE_CHECKING:
+    from capastream.io.sigmf_writer import SigmfWriter
+
+
+class Recorder(Block):
+    """Writes snapshots as SigMF, with their array, gaps, times and retunes."""
+
+    accepts = Snapshots
+
+    def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        self._path, self._overwrite = Path(path), overwrite
+        self._writer: SigmfWriter | None = None
+        self._opening: Snapshots | None = None
+        self._next_index = 0
+        self._notices: dict[str, float] = {}
+        self._writes = sigmf_paths(self._path)
+
+    def start(self) -> None:
+        from capastream.io.sigmf_writer import SigmfWriter
+
+        self._writer = SigmfWriter(self._path, self._overwrite)
+
+    def configure(self, stream: Stream) -> None:
+        if self._opening is not None:
+            array = stream.array
+            retuned = self._opening.stream.array.replace(
+                wavelength=array.wavelength, heading_deg=array.heading_deg
+            )
+            if describe(retuned) != describe(array):
+                raise InputError(
+                    "the stream's array changed; record each array to a file of its own"
+                )
+
+    def work(self, message: Snapshots) -> None:
+        assert self._writer is not None
+        if not message.items:
+            return
+        if self._notices or not self._continues(message):
+            self._begin(message)
+        self._writer.append(as_snapshots(message.samples, message.stream.array))
+        self._next_index = message.index + message.items
+
+    def _take_notice(self, stall: Stall) -> None:
+        """A replay gives the notices again, so that its tracks end where the live ones did."""
+        if self._opening is not None:
+            self._notices["outage" if stall.over else "stalled"] = stall.seconds
+
+    def finish(self) -> None:
+        if self._notices and (opening := self._opening) is not None:
+            time_ns = opening.time_ns and opening.time_of(self._next_index)
+            self._begin(replace(opening, index=self._next_index, time_ns=time_ns, flags=[]))
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+
+    def _begin(self, message: Snapshots) -> None:
+        assert self._writer is not None
+        capture = Capture(
+            index=message.index,
+            time_ns=message.time_ns,
+            rate=message.stream.stated_rate,
+            flags=message.flags,
+            masked=message.masked,
+            stalled=self._notices.pop("stalled", 0.0),
+            outage=self._notices.pop("outage", 0.0),
+        )
+        self._writer.begin(message.stream.array, capture, message.stream.full_scale)
+        self._opening = message
+
+    def _continues(self, message: Snapshots) -> bool:
+        opening = self._opening
+        return (
+            opening is not None
+            and (message.index, message.stream, message.masked)
+            == (self._next_index, opening.stream, opening.masked)
+            and message.flags == [flag for flag in opening.flags if flag != "gap"]
+            # A sender that stamps each message by its clock jitters; that is no new capture.
+            and abs(message.time_of(message.index) - opening.time_of(message.index)) < 10**7
+        )

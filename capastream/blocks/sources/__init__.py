@@ -1,0 +1,1 @@
+"""Blocks with no input: the emulator, files, pipes and sockets."""

@@ -1,0 +1,66 @@
+"""What the sources that read a ZeroMQ socket have in common."""
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import zmq
+
+from capastream.blocks.sources._outages import OutageWatch
+from capastream.errors import InputError
+from capastream.runtime.block import Overflow, Source
+from capastream.runtime.curve import Keys
+from capastream.runtime.sockets import PeerSocket, full_endpoint
+from capastream.runtime.wire import Stall
+
+log = logging.getLogger(__name__)
+
+
+class SocketSource(Source):
+    def __init__(
+        self,
+        endpoint: str,
+        socket: Literal["pull", "sub"],
+        bind: bool,
+        overflow: Overflow | None,
+        keys: Keys | None = None,
+    ) -> None:
+        if socket not in ("pull", "sub"):
+            raise InputError(f"a source's socket is 'pull' or 'sub', not {socket!r}")
+        if overflow not in (None, "wait", "drop"):
+            raise InputError(f"overflow is 'wait' or 'drop', not {overflow!r}")
+        self.endpoint = full_endpoint(endpoint)
+        self.overflow = overflow or ("wait" if socket == "pull" else "drop")
+        self._kind, self._bind, self._keys = socket, bind, keys
+        self._peer: PeerSocket | None = None
+
+    def start(self) -> None:
+        self._peer = PeerSocket(
+            self._kind, self.endpoint, bind=self._bind, backlog=4, keys=self._keys
+        )
+        self._silence = OutageWatch(self._peer.endpoint)
+        self.endpoint = self._peer.endpoint
+
+    def close(self) -> None:
+        if self._peer is not None:
+            self._peer.close()
+            self._peer = None
+
+    def _receive(self) -> Iterator[list[Any] | Stall]:
+        """Each message's frames, none for each poll without one, and notices of silence."""
+        while self._peer is not None and not self.stopping:
+            began = time.perf_counter_ns()
+            try:
+                frames = self._peer.socket.recv_multipart(copy=False)
+            except zmq.Again:
+                frames = []
+            self._waited_since(began)
+            self.count("malformed", self._peer.watch.attend(idle=not frames))
+            self._connections = self._peer.watch.connections
+            yield frames
+            yield from self._silence.check()
+
+    def _skip(self, error: Exception) -> None:
+        self.count("malformed")
+        log.warning("skipped a malformed message from %s: %s", self.endpoint, error)

@@ -1,0 +1,145 @@
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from typing import Any
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.arrays.changes import ArrayChanges
+from capastream.blocks.messages import Stream
+from capastream.blocks.sources._outages import OutageWatch
+from capastream.blocks.sources._replay import ReplaySource, as_paths
+from capastream.blocks.sources._tuning import Tuning
+from capastream.dsp.common.snapshots import as_snapshots
+from capastream.errors import InputError
+from capastream.io.formats import Reading, describe_paths, open_recording
+from capastream.io.growing import GrowingRecording
+from capastream.io.matrix import Layout
+from capastream.io.pipes import Spool, is_pipe
+from capastream.io.recording import Capture, Recording
+from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.wire import Message, Stall
+
+log = logging.getLogger(__name__)
+
+
+class FileSource(ReplaySource):
+    """Replays a recording without loading it whole; in real time if `paced`.
+
+    Several paths are one node each. `array` takes the place of the recording's own, and `rate`
+    serves if it states none. With `follow`, the end of the file is a wait for more.
+    """
+
+    def __init__(
+        self,
+        path: str | PathLike[str] | Sequence[str | PathLike[str]],
+        array: Array | None = None,
+        rate: float | None = None,
+        *,
+        paced: bool = False,
+        chunk: int | None = None,
+        layout: Layout | None = None,
+        variable: str | None = None,
+        checksum: bool = False,
+        datatype: str | None = None,
+        follow: bool = False,
+    ) -> None:
+        super().__init__(paced, chunk)
+        paths = as_paths(path)
+        self._name, self._follow, self._given_array = describe_paths(paths), follow, array
+        if follow and (checksum or layout == "snapshots-last" or any(map(is_pipe, paths))):
+            raise InputError("--follow needs a file that grows at its end, and no --checksum")
+        if datatype and any(map(is_pipe, paths)):
+            raise InputError("raw samples in a pipe are a stream; read them with a PipeSource")
+        self._spools = {pipe: Spool(pipe) for pipe in filter(is_pipe, paths)}
+        self._paths = [self._spools[each].path if each in self._spools else each for each in paths]
+        self._stays_with_caller = bool(self._spools)
+        self._reading = Reading(datatype=datatype, layout=layout, variable=variable)
+        first = Reading(datatype=datatype, layout=layout, variable=variable, checksum=checksum)
+        self._recording: Recording | None = open_recording(self._paths, array, first)
+        assert self._recording.array is not None
+        self.array, self.snapshots = self._recording.array, self._recording.length
+        self._rate, self._reads = Stream.of(self.array, rate).stated_rate, self._recording.files
+        self._own_headings = True
+        if not follow:
+            if not self.snapshots:
+                raise InputError(
+                    f"{self._name}: holds no whole snapshot of {self.array.channels} channels"
+                )
+            for warning in self._recording.warnings:
+                log.warning("%s", warning)
+
+    def _change_array(self, changes: ArrayChanges) -> None:
+        self.array, self._own_headings = changes.applied_to(self.array), changes.heading_deg is None
+
+    def __getstate__(self) -> dict[str, object]:
+        # Another process opens the file for itself.
+        return vars(self) | {"_recording": None}
+
+    def _open(self) -> Recording:
+        return open_recording(self._paths, self._given_array, self._reading)
+
+    def generate(self) -> Iterator[Any]:
+        recording = self._recording or self._open()
+        self._rewind(recording)
+        if not self._follow:
+            yield from self._play(recording)
+            return
+        growing, watch = GrowingRecording(self._open, recording.files), OutageWatch(self._name)
+        while not self.stopping:
+            try:
+                if (grown := growing.look()) is None:
+                    self.sleep_until(time.monotonic() + POLL_SECONDS)
+                    yield from watch.check()
+                    continue
+                if growing.began_anew:
+                    log.warning(
+                        "%s has been replaced or cut; reading it from its start", self._name
+                    )
+                    self._save_checkpoint(0)
+                    self._rewind(grown)
+                for message in self._play(grown):
+                    yield from watch.passing(message)
+            except InputError as error:  # Its writer may be half way through a change.
+                log.warning("%s; waiting for it to change", error)
+
+    def _rewind(self, recording: Recording) -> None:
+        self._tuning = Tuning(self.array, self._rate, recording.full_scale)
+        self._row = self._entered = 0
+        self._following: int | None = None
+        self._flags: list[str] = []
+
+    def _play(self, recording: Recording) -> Iterator[Message]:
+        """What has not been played yet."""
+        stretches = recording.stretches()
+        for number in range(max(0, self._entered - 1), len(stretches)):
+            capture, end = stretches[number]
+            if number == self._entered:
+                self._entered += 1
+                yield from self._enter(capture)
+            if not capture.holds_sky:
+                self._row = end
+                continue
+            for start, stop in self._spans(self._tuning.stream, max(capture.row, self._row), end):
+                samples = as_snapshots(recording.read(start, stop), self.array)
+                index = capture.index + start - capture.row
+                message = self._tuning.message(samples, index, self._flags)
+                self._flags = [flag for flag in self._flags if flag != "gap"]
+                self._row, self._following = stop, index + stop - start
+                yield replace(message, masked=capture.masked) if capture.masked else message
+
+    def _enter(self, capture: Capture) -> Iterator[Stall]:
+        tuning = self._tuning
+        if capture.row >= (self._checkpoint or 0):
+            yield from [Stall(seconds=capture.stalled)] * bool(capture.stalled)
+            yield from [Stall(seconds=capture.outage, over=True)] * bool(capture.outage)
+        if self._following is not None and capture.index < self._following:
+            tuning.forget_time()
+        tuning.set_frequency(capture.frequency)
+        tuning.set_heading(capture.heading_deg if self._own_headings else None)
+        tuning.set_rate(capture.rate, capture.index)
+        late = tuning.set_time(capture.time_ns, capture.index) / tuning.stream.rate
+        paused = tuning.stream.shows_pause(late) and capture.index == self._following
+        self._flags = list(dict.fromkeys(capture.flags + ["gap"] * paused))

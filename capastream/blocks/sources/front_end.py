@@ -1,0 +1,20 @@
+from collections.abc import Iterator
+
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.sources._replay import ReplaySource
+from capastream.dsp.simulation.emulator import Emulator
+from capastream.dsp.simulation.scene import Scene
+
+
+class FrontEnd(ReplaySource):
+    """Emulates the field that `scene` puts on its array, in real time if `paced`."""
+
+    def __init__(self, scene: Scene, *, paced: bool = False, chunk: int | None = None) -> None:
+        super().__init__(paced, chunk)
+        self.scene = scene
+
+    def generate(self) -> Iterator[Snapshots]:
+        emulator, stream = Emulator(self.scene), Stream.of(self.scene.array, self.scene.rate)
+        for start, stop in self._spans(stream, 0, self.scene.snapshots):
+            emulator.index = start
+            yield Snapshots(stream=stream, index=start, samples=emulator.read(stop - start))

@@ -1,0 +1,115 @@
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from urllib.parse import urlsplit
+
+from capastream.arrays.array import Array
+from capastream.blocks.messages import Snapshots
+from capastream.blocks.sources._tuning import Tuning
+from capastream.errors import InputError
+from capastream.io.kraken import Header
+from capastream.io.kraken_link import LEAVING_SECONDS, KrakenLink
+from capastream.runtime.block import Overflow, Source
+from capastream.runtime.silence import SilenceWatch
+from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.wire import Stall
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 0.5
+# The firmware stamps frames by the computer's clock, which jitters. Time follows that clock back
+# only if it is so far behind that it must have been set.
+_JITTER_NS, _CLOCK_SET_NS = 500_000_000, 60 * 10**9
+# What a calibration or dummy frame covers of a data frame's time, with the firmware's settings.
+_SHORT_FRAME = 0.25
+
+
+class KrakenSource(Source):
+    """Reads a KrakenSDR's Heimdall firmware at `HOST[:PORT]`, and reconnects by itself."""
+
+    emits = Snapshots
+    _leaving_seconds = LEAVING_SECONDS
+
+    def __init__(
+        self, address: str, array: Array, *, rate: float | None = None, overflow: Overflow = "wait"
+    ) -> None:
+        try:
+            parts = urlsplit(address if "://" in address else f"tcp://{address}")
+            self._address = parts.hostname or "127.0.0.1", parts.port or 5000
+        except ValueError:
+            raise InputError(f"{address!r} is not an address; write HOST or HOST:PORT") from None
+        self._array, self._rate, self.overflow = array, rate, overflow
+
+    def generate(self) -> Iterator[Snapshots | Stall]:
+        self._tuning, self._silence = Tuning(self._array, self._rate), SilenceWatch("the KrakenSDR")
+        self._last: Header | None = None
+        self._skipped: tuple[int, float] = 0, 0.0
+        """The frames that came since then but were no use, and their length in data frames."""
+        self._index = 0
+        while not self.stopping:
+            try:
+                with closing(KrakenLink(self._address)) as link:
+                    yield from self._read(link)
+            except OSError as error:
+                if not self.stopping:
+                    log.warning(
+                        "no KrakenSDR at %s:%d (%s); trying again. Heimdall serves this port only "
+                        "with out_data_iface_type = eth",
+                        *self._address,
+                        error,
+                    )
+            self.sleep_until(time.monotonic() + _RETRY_SECONDS)
+            yield from self._silence.check()
+
+    def _read(self, link: KrakenLink) -> Iterator[Snapshots | Stall]:
+        flags = ["gap"] * (self._last is not None)
+        while not self.stopping:
+            began = time.perf_counter_ns()
+            try:
+                frame = link.receive(POLL_SECONDS)
+            except InputError as error:
+                self._skip(error)
+                return  # A byte stream cannot find its place again, so begin a new one.
+            finally:
+                self._waited_since(began)
+            if frame is not None and self._is_usable(header := frame[0]):
+                self._place(header)
+                flags += ["clipping"] * header.overdriven
+                yield self._tuning.message(header.snapshots(frame[1]), self._index, flags)
+                self._silence.heard(header.length / self._tuning.stream.rate)
+                self._index, self._last, flags = self._index + header.length, header, []
+            yield from self._silence.check()
+
+    def _is_usable(self, header: Header) -> bool:
+        if not header.usable:
+            count, frames = self._skipped
+            if self._last is None and not count:
+                log.info("waiting for the KrakenSDR to calibrate its channels")
+            self._skipped = count + 1, frames + (1 if header.holds_data else _SHORT_FRAME)
+        elif header.channels != self._array.channels:
+            if self._last is None:
+                self._array.check_channels(header.channels)
+            self._skip(f"a frame of {header.channels} channels")
+        return header.usable and header.channels == self._array.channels
+
+    def _place(self, header: Header) -> None:
+        """Move the counter over whatever was missed, and set the tuning and the clock."""
+        tuning, last, (count, frames) = self._tuning, self._last, self._skipped
+        rate, self._skipped = header.rate or tuning.stream.rate, (0, 0.0)
+        began = header.time_ms * 10**6 - round(header.length * 1e9 / rate)
+        if last is not None and (count or header.number != (last.number + 1) % 2**32):
+            # Frames differ in length, so their stamps measure a break better than their number.
+            stamped = (began - tuning.time_of(self._index)) / 1e9 * tuning.stream.rate
+            frames += max(0, header.number - last.number - 1 - count)
+            known = stamped >= 1 and last.time_ms
+            self._index += max(1, round(stamped if known else frames * last.length))
+        tuning.set_frequency(header.frequency)
+        tuning.set_rate(header.rate or None, self._index)
+        ahead = began - tuning.time_of(self._index)
+        if began > 0 and (last is None or not -_CLOCK_SET_NS < ahead < _JITTER_NS):
+            tuning.set_time(began, self._index)
+
+    def _skip(self, reason: object) -> None:
+        self.count("malformed")
+        log.warning("skipped a malformed frame from the KrakenSDR: %s", reason)

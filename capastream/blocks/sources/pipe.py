@@ -1,0 +1,74 @@
+import time
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+from capastream.arrays.array import Array
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.sources._outages import OutageWatch
+from capastream.blocks.sources._replay import ReplaySource, as_paths
+from capastream.errors import InputError
+from capastream.io.datatypes import SUFFIXES, full_scale, part_dtype
+from capastream.io.formats import describe_paths
+from capastream.io.pipes import STDIN, PipeReader, display_name
+from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.wire import Message
+
+
+class PipeSource(ReplaySource):
+    """Reads raw samples as they come, from standard input ("-") or a named pipe.
+
+    Several paths are one node each. With `follow`, the end of one writer is a wait for the next.
+    """
+
+    _stays_with_caller = True
+
+    def __init__(
+        self,
+        path: str | PathLike[str] | Sequence[str | PathLike[str]],
+        array: Array,
+        rate: float | None = None,
+        *,
+        datatype: str | None = None,
+        paced: bool = False,
+        follow: bool = False,
+    ) -> None:
+        super().__init__(paced, None)
+        self._paths, self._follow, self.array = as_paths(path), follow, array
+        self._name = describe_paths(list(map(display_name, self._paths)))
+        datatypes = [datatype or SUFFIXES.get(each.suffix.lower()) for each in self._paths]
+        if None in datatypes:
+            raise InputError(f"{self._name}: give --datatype, such as cf32_le, ci16_le or cu8")
+        if len(self._paths) > 1:
+            array.check_channels(len(self._paths))
+        if self._paths.count(STDIN) > 1 or (follow and not all(map(Path.is_fifo, self._paths))):
+            raise InputError("only a named pipe can be opened again, as --follow or a repeat needs")
+        self._parts = [part_dtype(name or "") for name in datatypes]
+        scales = set(map(full_scale, self._parts))
+        self._stream_out = Stream.of(array, rate, scales.pop() if len(scales) == 1 else None)
+        self._reads = [Path("/dev/stdin") if each == STDIN else each for each in self._paths]
+
+    def generate(self) -> Iterator[Message]:
+        watch = OutageWatch(self._name)
+        yield from self._one_writer(watch)
+        while self._follow and not self.stopping:
+            yield from self._one_writer(watch)
+
+    def _one_writer(self, watch: OutageWatch) -> Iterator[Message]:
+        stream, index, began = self._stream_out, 0, None
+        chunk = self._natural_chunk(stream)
+        reader = PipeReader(self._paths, self._parts, self.array.channels)
+        try:
+            while not (reader.ended or self.stopping):
+                mark = time.perf_counter_ns()
+                samples = reader.read(chunk, POLL_SECONDS)
+                self._waited_since(mark)
+                if len(samples):
+                    began = began or time.monotonic()
+                    if self._paced:
+                        self.sleep_until(began + (index + len(samples)) / stream.rate)
+                    yield from watch.passing(Snapshots(stream=stream, index=index, samples=samples))
+                    index += len(samples)
+                yield from watch.check()
+        finally:
+            reader.close()

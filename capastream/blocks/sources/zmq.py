@@ -1,0 +1,97 @@
+import time
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.arrays.changes import ArrayChanges
+from capastream.blocks.messages import Covariance, Snapshots, Stream
+from capastream.blocks.sources._socket import SocketSource
+from capastream.blocks.sources._tuning import warn_if_overruled
+from capastream.dsp.common.snapshots import as_snapshots
+from capastream.dsp.conditioning.channel_correction import Corrector
+from capastream.dsp.covariance.batch_window import covariance_window
+from capastream.dsp.manifold.grid import scan_steps
+from capastream.errors import InputError
+from capastream.runtime.block import Overflow
+from capastream.runtime.curve import Keys
+from capastream.runtime.wire import End, Message, Stall, WireError, decode
+
+
+class ZmqSource(SocketSource):
+    """Reads messages of type `emits` from another program, in the wire format.
+
+    For snapshots, `array` takes the place of the stream's own, and `rate` serves if it states
+    none. With `follow`, the end of one stream is a wait for the next.
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        emits: type[Message] = Snapshots,
+        *,
+        array: Array | None = None,
+        rate: float | None = None,
+        socket: Literal["pull", "sub"] = "pull",
+        bind: bool = False,
+        overflow: Overflow | None = None,
+        follow: bool = False,
+        keys: Keys | None = None,
+    ) -> None:
+        super().__init__(endpoint, socket, bind, overflow, keys)
+        self.emits: type[Message] = emits
+        self._streams: tuple[Stream, Stream] | None = None
+        self._changes = ArrayChanges()
+        self._array, self._follow = array, follow
+        self._rate = None if rate is None else Stream(float(rate)).rate
+
+    def _change_array(self, changes: ArrayChanges) -> None:
+        self._changes = changes
+
+    def generate(self) -> Iterator[Message]:
+        flowing = False
+        for frames in filter(None, self._receive()):
+            if isinstance(frames, Stall):
+                yield frames
+                continue
+            try:
+                message = decode(frames, self.emits)
+                if isinstance(message, Snapshots | Covariance):
+                    message = self._checked(message)
+            except InputError as error:
+                # A well-formed first message that does not fit is a wrong setting, not a glitch.
+                if not flowing and not isinstance(error, WireError):
+                    raise InputError(f"{self.endpoint}: {error}") from None
+                self._skip(error)
+                continue
+            if isinstance(message, End):
+                if not self._follow:
+                    self.close()
+            elif not isinstance(message, Stall):
+                flowing = True
+                yield from self._silence.passing(message)
+
+    def _checked(self, message: Snapshots | Covariance) -> Message:
+        if self._streams is None or message.stream != self._streams[0]:
+            self._streams = message.stream, self._completed(message.stream)
+        stream = self._streams[1]
+        if isinstance(message, Snapshots):
+            return replace(
+                message,
+                stream=stream,
+                arrived_ns=time.time_ns(),
+                samples=as_snapshots(message.samples, stream.array),
+            )
+        covariance_window(message.matrix, message.snapshots, Corrector(stream.array))
+        return replace(message, stream=stream, arrived_ns=time.time_ns())
+
+    def _completed(self, said: Stream) -> Stream:
+        """What the sender said, with what the user has said."""
+        stream = replace(said, stated_rate=said.stated_rate or self._rate)
+        if self._array is not None or self._changes != ArrayChanges():
+            array = self._changes.applied_to(self._array or said.array)
+            stream = Stream.of(array, stream.stated_rate, said.full_scale)
+        scan_steps(stream.array)
+        warn_if_overruled(self._rate, stream.rate)
+        return stream

@@ -1,0 +1,1 @@
+"""What every stage shares: the result types, flags, a ring buffer and Numba compilation."""

@@ -1,0 +1,47 @@
+"""Puts a front end's channels in order, and corrects their gains."""
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.arrays.conditioning import Conditioning
+from capastream.dsp.common.snapshots import as_snapshots
+from capastream.dsp.conditioning.clip_detector import ClipWatch
+
+
+class Corrector:
+    """Applies all of an array's conditioning but the selection of a channel."""
+
+    def __init__(self, array: Array, full_scale: float | None = None) -> None:
+        self.array, self._steps = array, array.conditioning
+        self._corrections = self._steps.corrections()
+        self._watch = ClipWatch(array.nodes, full_scale)
+        self.masked = self._steps.masked()
+        self.output = array.replace(conditioning=Conditioning(select=self._steps.select))
+
+    def snapshots(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected samples, and the (row, node) of each that was clipped."""
+        samples = as_snapshots(samples, self.array)
+        if self._steps.channel_map:
+            samples = samples.take(self._steps.channel_map, axis=1)
+        clipped = self._watch.push(samples)
+        if len(clipped):
+            clipped = clipped[~np.isin(clipped[:, 1], self.masked)]
+        if self._steps.conjugate:
+            samples = samples.conj()
+        if self._corrections is not None:
+            with np.errstate(all="ignore"):  # What is not finite gets its flag further on.
+                samples = samples * self._corrections.astype(np.complex64)
+        if self.masked and not np.isfinite(samples[:, self.masked]).all():
+            samples = samples.copy()
+            samples[:, self.masked] = 0
+        return samples, clipped
+
+    def covariance(self, matrix: np.ndarray) -> np.ndarray:
+        if self._steps.channel_map:
+            matrix = matrix[np.ix_(self._steps.channel_map, self._steps.channel_map)]
+        matrix = np.array(matrix.conj() if self._steps.conjugate else matrix, complex)
+        matrix[self.masked] = matrix[:, self.masked] = 0
+        if self._corrections is not None:
+            with np.errstate(all="ignore"):
+                matrix *= np.outer(self._corrections, self._corrections.conj())
+        return matrix

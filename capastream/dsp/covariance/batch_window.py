@@ -1,0 +1,111 @@
+"""A whole recording, or a covariance matrix, as one window."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.common.snapshots import as_snapshots
+from capastream.dsp.conditioning.channel_correction import Corrector
+from capastream.dsp.covariance.blanking import Screen
+from capastream.dsp.covariance.bursts import BurstJudge
+from capastream.dsp.covariance.matvec import node_moments
+from capastream.dsp.covariance.sliding_window import SlidingWindow
+from capastream.dsp.covariance.window import SLICES, Window
+from capastream.dsp.covariance.window_storage import NOTHING, outer_sum
+from capastream.errors import InputError
+
+_BLOCK_BYTES = 32 << 20
+
+
+class WholeWindow:
+    """Holds snapshots until their covariances would take less room, and from then on sums them."""
+
+    def __init__(self, array: Array) -> None:
+        self._array, self._judge = array, BurstJudge(array)
+        self._block = max(_BLOCK_BYTES // (8 * array.nodes), 4 * SLICES * array.nodes)
+        self._held: list[np.ndarray] = []
+        self._edges, self._counts = [0], list[int]()
+        self._matrices: list[np.ndarray] = []
+        self._sums = np.zeros(array.nodes, complex)
+        self._flags: set[str] = set()
+        self.length = 0
+
+    def push(self, samples: np.ndarray) -> None:
+        while len(samples):
+            # Blocks end at fixed places, so that the result does not depend on the chunking.
+            if self.length == self._edges[-1] + self._block:
+                self._sum_held()
+            room = self._edges[-1] + self._block - self.length
+            self._held.append(as_snapshots(samples[:room], self._array))
+            self.length, samples = self.length + len(self._held[-1]), samples[room:]
+
+    def window(self) -> Window:
+        if self.length < 2:
+            raise InputError(f"an estimate needs at least 2 snapshots, and there are {self.length}")
+        if not self._matrices:
+            sliding = SlidingWindow(self._array, self.length, self.length)
+            return next(window for rows in self._held for window in sliding.push(rows))
+        if self._held:
+            self._sum_held()
+        return Window(
+            form="covariance",
+            edges=self._edges,
+            counts=self._counts,
+            flags=sorted(self._flags),
+            matrix=np.stack(self._matrices),
+            sums=self._sums,
+            snapshots=NOTHING,
+        )
+
+    def _sum_held(self) -> None:
+        rows, self._held = np.concatenate(self._held), []
+        screen, start = Screen(len(rows), self._judge), self._edges[-1]
+        rows = screen.admit(0, rows, None)
+        edges = np.unique(np.linspace(0, len(rows), SLICES + 1).astype(int)).tolist()
+        counts, flags = screen.summary(edges)
+        self._flags.update(flags)
+        self._sums += node_moments(rows)[0]
+        for (first, stop), count in zip(pairwise(edges), counts, strict=True):
+            self._edges.append(start + stop)
+            self._counts.append(count)
+            self._matrices.append(outer_sum(rows[first:stop]))
+            if len(self._counts) > SLICES:
+                self._join_shortest()
+
+    def _join_shortest(self) -> None:
+        place = int(np.argmin(np.subtract(self._edges[2:], self._edges[:-2])))
+        del self._edges[place + 1]
+        self._counts[place] += self._counts.pop(place + 1)
+        self._matrices[place] += self._matrices.pop(place + 1)
+
+
+def covariance_window(
+    matrix: np.ndarray, snapshots: int, corrector: Corrector, start: int = 0
+) -> Window:
+    """A window from E[x xᴴ], averaged over `snapshots`."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"a covariance must be a square matrix, not {matrix.shape}")
+    corrector.array.check_channels(len(matrix))
+    if corrector.output.conditioning.select is not None:
+        raise InputError("a channel cannot be selected from a covariance; leave out `select`")
+    if snapshots < 2:
+        raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")
+    matrix, flags = corrector.covariance(matrix), []
+    if not np.isfinite(matrix).all():
+        matrix, flags = np.zeros_like(matrix), ["nonfinite"]
+    elif not matrix.any():
+        flags = ["silent"]
+    elif abs(matrix - matrix.conj().T).max() > 1e-3 * abs(matrix).max():
+        raise InputError("the covariance is not Hermitian; give the whole of E[x xᴴ]")
+    elif matrix.diagonal().real.min() < 0 or not matrix.diagonal().any():
+        raise InputError("the covariance's diagonal must hold each node's power; give E[x xᴴ]")
+    return Window(
+        form="covariance",
+        edges=[start, start + snapshots],
+        counts=[0 if flags else snapshots],
+        flags=flags,
+        masked=corrector.masked,
+        matrix=(matrix + matrix.conj().T)[None] * (snapshots / 2),
+        snapshots=NOTHING,
+    )

@@ -1,0 +1,81 @@
+"""Turns a fit into detections, with error bars and signal-to-noise ratios from the data."""
+
+import math
+from statistics import fmean
+
+import numpy as np
+
+from capastream.dsp.common.results import Detection, Measurement
+from capastream.dsp.doa.spiked_model import Spikes
+from capastream.dsp.doa.subspace_fitting import Fit
+from capastream.dsp.manifold.angles import angle_fields
+
+
+def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
+    """The fit's sources, strongest first. Only the first `vouched` may start or move a track."""
+    (count, rank), subspace = fit.points.shape, spikes.subspace
+    if not count:
+        return []
+    scale = np.sqrt(np.maximum(spikes.levels - 1, 1e-3))
+    powers = np.maximum(fit.powers(subspace.activity * (scale[:, None] * scale)), 1e-12).T.tolist()
+    # Two sources in one place can take huge opposite amplitudes.
+    most = 2 * sum(spikes.levels.tolist())
+    totals = [min(sum(own), most) for own in powers]
+    orders = 1 + fit.evidence.moving
+    covariance = fit.covariance().reshape(orders, count, rank, orders, count, rank)
+    covariances = covariance.diagonal(0, 1, 4).transpose(4, 0, 2, 1, 3)
+    if fit.evidence.moving:
+        # The moving fit takes the waveforms as known, which flatters a weak source.
+        flattery = np.array([1 + 1 / max(total - 1, 0.3) for total in totals])
+        covariances = covariances * flattery[:, None, None, None, None]
+    fields = angle_fields(fit.evidence.manifold.sky, fit.points, covariances[:, 0, 0])
+    order = sorted(range(count), key=lambda source: (source >= vouched, -totals[source]))
+    return [
+        Detection(
+            **fields[source],
+            snr_db=10 * math.log10(totals[source]),
+            measurement=(
+                _measure(fit, spikes, source, powers[source], covariances[source])
+                if source < vouched
+                else None
+            ),
+        )
+        for source in order[: subspace.sources or subspace.max_sources]
+    ]
+
+
+def _measure(
+    fit: Fit, spikes: Spikes, source: int, powers: list[float], covariance: np.ndarray
+) -> Measurement:
+    times, widths = spikes.times, spikes.widths
+    # Noise adds about one unit of power to every slice; only the excess tells the time.
+    levels = [part and power / part for power, part in zip(powers, spikes.portions, strict=True)]
+    peak = max(levels)
+    least = min(peak, max(0.02 * peak, min(2.0, 0.3 * peak)))
+    on = [part for part, level in enumerate(levels) if level >= least]
+    total = sum(powers[part] for part in on)
+    shares = {times[part]: powers[part] / total for part in on}
+    epoch = sum(time * share for time, share in shares.items())
+    heard = times[on[0]] - widths[on[0]] / 2, times[on[-1]] + widths[on[-1]] / 2
+    # A slice shows how much power it held but not when, which matters if the source switched.
+    epoch_std = max(widths) * 0.3 * (max(shares.values()) if len(on) < len(times) else 0.03)
+    point, rate, spread = fit.points[source], fit.rates[source], covariance[0, 0]
+    # Any faster, and the motion would have raised an eigenvalue of its own.
+    beamwidth = fmean(fit.evidence.manifold.sky.beamwidths.tolist())
+    variance = (1.5 * beamwidth / (heard[1] - heard[0])) ** 2 / sum(powers)
+    if fit.evidence.moving:
+        point = point + epoch * fit.rates[source]
+        spread = (
+            spread + epoch * (covariance[0, 1] + covariance[1, 0]) + epoch**2 * covariance[1, 1]
+        )
+        variance = covariance[1, 1].trace() + 0.01 * rate @ rate
+    return Measurement(
+        point=point.tolist(),
+        covariance=spread.tolist(),
+        epoch=epoch,
+        epoch_std=epoch_std,
+        duration=math.sqrt(12 * sum(share * (time - epoch) ** 2 for time, share in shares.items())),
+        heard=heard,
+        rate=rate.tolist(),
+        rate_variance=float(variance),
+    )

@@ -1,0 +1,49 @@
+"""Finds out whether a geometry gives a source a twin in another direction."""
+
+import logging
+
+import numpy as np
+
+from capastream.arrays.array import Aperture, Array
+from capastream.arrays.directions import separation_deg, unit_vectors
+from capastream.dsp.manifold.grid import ScanGrid
+
+log = logging.getLogger(__name__)
+
+# A lobe with this share of the main one's power differs from it by 18° of phase, rms, which is
+# within the errors of real antennas.
+_TWIN_POWER = 0.9
+# The first twins appear opposite a low source. At the very horizon, half a wavelength has them too.
+_PROBES = unit_vectors(np.arange(0, 180, 15), 8.0)
+_INSIDE_HORIZON = 0.995
+
+
+def warn_if_aliased(array: Array) -> None:
+    if isinstance(array, Aperture):
+        array.warn_if_aliased()
+    elif (apart := twin_separation_deg(array)) is not None:
+        distances = np.linalg.norm(array.positions - array.positions[0], axis=1)
+        nearest = distances[distances > 0].min()
+        log.warning(
+            "this geometry aliases: directions %.0f° apart look alike, so a result can be far off "
+            "whatever its error bar. Node 0 is %.3g m, or %.3g wavelengths, from its neighbour; "
+            "check that lengths are in metres, and the frequency",
+            apart,
+            nearest,
+            nearest / array.wavelength,
+        )
+
+
+def twin_separation_deg(array: Array) -> float | None:
+    """The angle between some two directions that the array cannot tell apart, if there are any."""
+    sky, grid = array.sky, ScanGrid(array)
+    # Many nodes are slow to scan, and alias only on a lattice, which two probes will show.
+    for point in sky.points(_PROBES[:: 1 if array.nodes <= 64 else 6] @ sky.axes):
+        wave = np.exp(1j * point @ sky.phases)
+        peaks, _ = grid.peaks(grid.power(wave[None]), 8)
+        powers = abs(np.exp(-1j * peaks @ sky.phases) @ wave / array.nodes) ** 2
+        visible = (np.linalg.norm(peaks, axis=1) < _INSIDE_HORIZON) | (sky.rank == 3)
+        twins = peaks[visible & (powers > _TWIN_POWER) & (sky.beams(peaks - point) > 0.7)]
+        if len(twins):
+            return float(separation_deg(sky.directions(twins), sky.directions(point)).max())
+    return None

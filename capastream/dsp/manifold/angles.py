@@ -1,0 +1,95 @@
+"""Angles, their error bars and their rates, from points of the sky."""
+
+import math
+
+import numpy as np
+
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.jit import kernel
+
+
+def angle_fields(
+    sky: Sky, points: np.ndarray, covariances: np.ndarray
+) -> list[dict[str, float | None]]:
+    """The fields of `Direction` for each point."""
+    table = _angles_and_deviations(
+        sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(covariances)
+    )
+    heading = sky.heading_deg if sky.has_azimuth else None
+    return [
+        {
+            "azimuth_deg": azimuth if sky.has_azimuth else None,
+            "elevation_deg": elevation if sky.has_elevation else None,
+            "azimuth_std_deg": azimuth_std if sky.has_azimuth else None,
+            "elevation_std_deg": elevation_std if sky.has_elevation else None,
+            "bearing_deg": None if heading is None else (heading - azimuth) % 360,
+        }
+        for azimuth, elevation, azimuth_std, elevation_std in table.tolist()
+    ]
+
+
+def angle_rates(sky: Sky, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+    """(M, 2): the degrees of azimuth and elevation that each velocity covers in a unit of time."""
+    return _rates(sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(velocities))
+
+
+@kernel("float64:2", "float64:1", "float64:1", "float64", brief=True)
+def _angles(
+    axes: np.ndarray, point: np.ndarray, offset: np.ndarray, share: float
+) -> tuple[float, float]:
+    """The azimuth and elevation of `point + share * offset`, placed as `Sky.directions` does."""
+    x = y = z = square = 0.0
+    for axis in range(3):
+        if axis < len(point):
+            along = point[axis] + share * offset[axis]
+            square += along * along
+        else:
+            along = math.sqrt(max(1 - square, 0.0)) if axis == len(point) else 0.0
+        x, y, z = x + along * axes[axis, 0], y + along * axes[axis, 1], z + along * axes[axis, 2]
+    azimuth = math.degrees(math.atan2(y, x))
+    return 180.0 if azimuth == -180 else azimuth, math.degrees(math.atan2(z, math.hypot(x, y)))
+
+
+@kernel("float64", brief=True)
+def _wrapped(degrees: float) -> float:
+    return degrees - 360 * round(degrees / 360)
+
+
+@kernel("float64:2", "float64:2", "float64:3", brief=True)
+def _angles_and_deviations(
+    axes: np.ndarray, points: np.ndarray, covariances: np.ndarray
+) -> np.ndarray:
+    """Deviations come from the angles two sigma out along each axis of the error ellipse.
+
+    That equals the usual linearisation, but stays finite at the zenith and the horizon.
+    """
+    table = np.empty((len(points), 4))
+    for m in range(len(points)):
+        variances, directions = np.linalg.eigh(covariances[m])
+        # Beyond the horizon, every probe would have the same elevation.
+        point, length = points[m].copy(), 0.0
+        for along in point:
+            length = math.hypot(length, along)
+        for axis in range(len(point)):
+            point[axis] /= max(length, 1.0)
+        centre = _angles(axes, point, point, 0.0)
+        for angle in range(2):
+            total = 0.0
+            for k in range(len(variances)):
+                reach = 2 * math.sqrt(min(max(variances[k], 0.0), 0.2))
+                ahead = _angles(axes, point, directions.T[k], reach)[angle] - centre[angle]
+                behind = _angles(axes, point, directions.T[k], -reach)[angle] - centre[angle]
+                total += max(_wrapped(ahead) ** 2, _wrapped(behind) ** 2)
+            table[m, angle], table[m, 2 + angle] = centre[angle], math.sqrt(total) / 2
+    return table
+
+
+@kernel("float64:2", "float64:2", "float64:2", brief=True)
+def _rates(axes: np.ndarray, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+    rates, moment = np.empty((len(points), 2)), 1e-3
+    for m in range(len(points)):
+        before = _angles(axes, points[m], velocities[m], -moment)
+        after = _angles(axes, points[m], velocities[m], moment)
+        for angle in range(2):
+            rates[m, angle] = _wrapped(after[angle] - before[angle]) / (2 * moment)
+    return rates

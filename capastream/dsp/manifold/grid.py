@@ -1,0 +1,204 @@
+"""The coarse scan: beam power on a grid of directions, and its peaks."""
+
+import math
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.common.jit import kernel
+from capastream.errors import InputError
+
+_STEPS_PER_BEAM = 4
+_WIDEST_STEP = 0.05
+_MAX_GRID_POINTS = 20_000_000
+_TABLE_VALUES = 8_000_000
+
+
+def scan_steps(
+    array: Array, steps_per_beam: float = _STEPS_PER_BEAM, widest_step: float = _WIDEST_STEP
+) -> np.ndarray:
+    """The grid's spacing along each axis of the sky."""
+    sky = array.sky
+    steps = np.minimum(sky.beamwidths / steps_per_beam, widest_step)
+    size = np.prod(2 / steps) if sky.rank < 3 else 2 * (math.pi / steps.min()) ** 2
+    if size > _MAX_GRID_POINTS:
+        raise InputError(
+            f"the array's beams are so narrow that a scan needs {size:.1e} points, over the "
+            f"limit of {_MAX_GRID_POINTS:.0e}; check the units of its lengths and frequency"
+        )
+    return steps
+
+
+class ScanGrid:
+    """Points a fraction of a beamwidth apart over all that an array can see."""
+
+    def __init__(
+        self,
+        array: Array,
+        steps_per_beam: float = _STEPS_PER_BEAM,
+        widest_step: float = _WIDEST_STEP,
+    ) -> None:
+        sky = array.sky
+        self._phases, self._shape = sky.phases, array.grid if sky.rank == 2 else None
+        steps = scan_steps(array, steps_per_beam, widest_step)
+        if sky.rank == 3:
+            self.points = _sphere(float(steps.min()), sky.sees_below)
+            self._visible = np.ones(self.points.shape[:2], np.float32)
+            fits = self._visible.size * array.nodes <= _TABLE_VALUES
+            self._table = _conjugate_steering(self.points, self._phases) if fits else None
+            return
+        axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        self.points = points.reshape(len(axes[0]), -1, sky.rank)
+        """(rows, columns, rank)"""
+        self._visible = (np.linalg.norm(self.points, axis=-1) <= 1 + steps.max()).astype(np.float32)
+        if self._shape is None:
+            self._factors = [
+                _conjugate_steering(axis[:, None], along[None])
+                for axis, along in zip(axes, self._phases, strict=True)
+            ]
+        else:
+            columns = self._shape[1]
+            along = _real_steering(axes[0], self._phases[0, ::columns])
+            across = _real_steering(axes[1], self._phases[1, :columns])
+            self._factors = [along, np.ascontiguousarray(across.T)]
+
+    def power(self, vectors: np.ndarray) -> np.ndarray:
+        """Σ |aᴴ v|² over the rows v of `vectors`, for the plain steering vector a of each point."""
+        vectors = np.ascontiguousarray(vectors, np.complex64)
+        power = np.zeros(self._visible.shape, np.float32)
+        if self._shape is not None:
+            along, across = self._factors
+            _separable_power(vectors.reshape(-1, *self._shape), along, across, power)
+        elif self.points.shape[2] == 3:
+            for row, points in enumerate(self.points):
+                table = self._table[row] if self._table is not None else None
+                table = _conjugate_steering(points, self._phases) if table is None else table
+                power[row] = (abs(table @ vectors.T) ** 2).sum(axis=1)
+        elif self.points.shape[2] == 2:
+            for vector in vectors:
+                power += abs(self._factors[0] * vector @ self._factors[1].T) ** 2
+        else:
+            power[:, 0] = (abs(self._factors[0] @ vectors.T) ** 2).sum(axis=1)
+        return power * self._visible
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """The fractional (row, column) of each of (..., rank) `points`."""
+        rows, columns, rank = self.points.shape
+        if rank < 3:
+            places = (points.clip(-1, 1) + 1) / 2 * np.array([rows - 1, columns - 1])[:rank]
+            return np.concatenate([places, 0 * places], axis=-1)[..., :2]
+        lowest, heights = math.asin(self.points[0, 0, 2]), np.arcsin(points[..., 2].clip(-1, 1))
+        row = np.maximum(heights - lowest, 0) / (math.pi / 2 - lowest) * (rows - 1)
+        turns = np.arctan2(points[..., 1], points[..., 0]) / (2 * math.pi) % 1
+        return np.stack([row, turns * columns], axis=-1)
+
+    def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The points, between the grid's, and heights of the `count` highest local maxima."""
+        places, heights = _highest_peaks(power, count)
+        if self.points.shape[2] == 3:
+            return self.points.reshape(power.size, -1)[places], heights
+        return _summits(power, self.points, places), heights
+
+
+def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    return np.exp(-1j * (points @ phases)).astype(np.complex64)
+
+
+def _real_steering(axis: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """Rows of cosines, then of sines, for the half of `axis` from zero up."""
+    angles = np.outer(axis[len(axis) // 2 :], phases)
+    return np.concatenate([np.cos(angles), np.sin(angles)]).astype(np.float32)
+
+
+def _sphere(step: float, below: bool) -> np.ndarray:
+    lowest = -math.pi / 2 if below else 0.0
+    height = np.linspace(lowest, math.pi / 2, math.ceil((math.pi / 2 - lowest) / step) + 1)[:, None]
+    turn = np.linspace(0, 2 * math.pi, math.ceil(2 * math.pi / step), endpoint=False)
+    parts = np.cos(turn) * np.cos(height), np.sin(turn) * np.cos(height), np.sin(height)
+    return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
+@kernel("complex64:3", "float32:2", "float32:2", "out float32:2")
+def _separable_power(
+    fields: np.ndarray, along: np.ndarray, across: np.ndarray, power: np.ndarray
+) -> None:
+    """On a product grid a(u, v) = a_x(u) ⊗ a_y(v), so a scan is two small matrix products.
+
+    They are real, since the four beams at (±u, ±v) share their cosines and sines.
+    """
+    count, kx, ky = fields.shape
+    us, vs = len(along) // 2, across.shape[1] // 2
+    parts = np.empty((kx, 2, ky), np.float32)
+    half, whole = np.empty((2 * kx, 2 * vs), np.float32), np.empty((2 * us, 4 * vs), np.float32)
+    quadrants = np.zeros((us, 4, vs), np.float32)
+    for field in range(count):
+        for ix in range(kx):
+            for iy in range(ky):
+                value = fields[field, ix, iy]
+                parts[ix, 0, iy], parts[ix, 1, iy] = value.real, value.imag
+        np.dot(parts.reshape(2 * kx, ky), across, half)
+        np.dot(along, half.reshape(kx, 4 * vs), whole)
+        # By cosine or sine of u, by u, by real or imaginary part, by cosine or sine of v, by v.
+        terms = whole.reshape(2, us, 2, 2, vs)
+        for u in range(us):
+            cosine, sine, sums = terms[0, u], terms[1, u], quadrants[u]
+            for side, sign in enumerate((np.float32(1), np.float32(-1))):
+                up, down = sums[2 * side], sums[2 * side + 1]
+                for v in range(vs):
+                    even_re = cosine[0, 0, v] + sign * sine[1, 0, v]
+                    even_im = cosine[1, 0, v] - sign * sine[0, 0, v]
+                    odd_re = cosine[1, 1, v] - sign * sine[0, 1, v]
+                    odd_im = -cosine[0, 1, v] - sign * sine[1, 1, v]
+                    re, im = even_re + odd_re, even_im + odd_im
+                    up[v] += re * re + im * im
+                    re, im = even_re - odd_re, even_im - odd_im
+                    down[v] += re * re + im * im
+    for u in range(us):
+        for side, row in enumerate((us - 1 + u, us - 1 - u)):
+            for v in range(vs):
+                power[row, vs - 1 + v] = quadrants[u, 2 * side, v]
+                power[row, vs - 1 - v] = quadrants[u, 2 * side + 1, v]
+
+
+@kernel("float32:2", "int64", brief=True)
+def _highest_peaks(power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The flat indices and heights of local maxima above zero, in falling order."""
+    rows, columns = power.shape
+    places, heights, found = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.float32), 0
+    for u in range(rows if count else 0):
+        for v in range(columns):
+            highest = power[u, v] > heights[count - 1]
+            if not highest or (v + 1 < columns and power[u, v + 1] > power[u, v]):
+                continue
+            for i in range(max(0, u - 1), min(rows, u + 2)):
+                for j in range(max(0, v - 1), min(columns, v + 2)):
+                    highest &= power[i, j] <= power[u, v]
+            if highest:
+                k, found = found, min(found + 1, count)
+                while k and heights[k - 1] < power[u, v]:
+                    places[k], heights[k], k = places[k - 1], heights[k - 1], k - 1
+                places[k], heights[k] = u * columns + v, power[u, v]
+    return places[:found], heights[:found]
+
+
+@kernel("float32:2", "float64:3", "int64:1", brief=True)
+def _summits(power: np.ndarray, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The top of a Gaussian through each peak and its neighbours, along each axis of a flat sky."""
+    summits = np.empty((len(places), points.shape[2]))
+    for k in range(len(places)):
+        u, v = divmod(places[k], power.shape[1])
+        for axis in range(points.shape[2]):
+            line, at = (power.T[v], u) if axis == 0 else (power[u], v)
+            # Next to the horizon, both neighbours come from the side that can be seen.
+            centre = (
+                at + (at == 0 or line[at - 1] == 0) - (at + 1 == len(line) or line[at + 1] == 0)
+            )
+            shift = 0.0
+            if 0 < centre < len(line) - 1 and min(line[centre - 1], line[centre + 1]) > 0:
+                rise = np.log(line[centre] / line[centre - 1])
+                fall = np.log(line[centre] / line[centre + 1])
+                if rise + fall > 0:
+                    shift = centre - at + (rise - fall) / (2 * (rise + fall))
+            summits[k, axis] = points[u, v, axis] + min(max(shift, -0.5), 0.5) * 2 / (len(line) - 1)
+    return summits

@@ -1,0 +1,95 @@
+"""Whitened steering vectors, and their inner products with their derivatives and the data."""
+
+import math
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.common.jit import kernel
+
+
+class Manifold:
+    """Unit steering vectors a(point) for an array whose nodes have this whitened `response`."""
+
+    def __init__(self, array: Array, response: np.ndarray) -> None:
+        self.sky = array.sky
+        self.taper = response / math.sqrt(response @ response)
+        self._columns = array.grid[1] if array.grid and self.sky.rank == 2 else 0
+
+    def steering(self, points: np.ndarray) -> np.ndarray:
+        """(M, N) for (M, rank) points."""
+        parts = np.empty((len(points), 2, len(self.taper)))
+        _steer(np.ascontiguousarray(points), self.sky.phases, self.taper, self._columns, parts)
+        return parts[:, 0] + 1j * parts[:, 1]
+
+    def gram(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """WᴴW for each set of (sets, M, rank) `points`, with the columns W = [A, D, `vectors`].
+
+        D holds each source's derivatives along the axes, source by source.
+        """
+        sets, count, rank = points.shape
+        size = count * (1 + rank) + len(vectors)
+        flat = np.ascontiguousarray(points).reshape(-1, rank)
+        steering = np.empty((len(flat), 2, len(self.taper)))
+        _steer(flat, self.sky.phases, self.taper, self._columns, steering)
+        gram = np.empty((sets, size, size), complex)
+        _gram(steering, self.sky.phases, np.ascontiguousarray(vectors), gram)
+        return gram
+
+
+@kernel("float64:2", "float64:2", "float64:1", "int64", "out float64:3", brief=True)
+def _steer(
+    points: np.ndarray, phases: np.ndarray, taper: np.ndarray, columns: int, out: np.ndarray
+) -> None:
+    """Real and imaginary parts. A product grid with `columns` needs only Kx + Ky exponentials."""
+    rank, nodes = phases.shape
+    across = np.empty(columns, np.complex128)
+    for m in range(len(points)):
+        if columns == 0:
+            for n in range(nodes):
+                phase = 0.0
+                for axis in range(rank):
+                    phase += points[m, axis] * phases[axis, n]
+                out[m, 0, n], out[m, 1, n] = taper[n] * np.cos(phase), taper[n] * np.sin(phase)
+            continue
+        for iy in range(columns):
+            phase = points[m, 1] * phases[1, iy]
+            across[iy] = complex(np.cos(phase), np.sin(phase))
+        for first in range(0, nodes, columns):
+            phase = points[m, 0] * phases[0, first]
+            along = complex(np.cos(phase), np.sin(phase))
+            for iy in range(columns):
+                value, n = along * across[iy], first + iy
+                out[m, 0, n], out[m, 1, n] = taper[n] * value.real, taper[n] * value.imag
+
+
+@kernel("float64:3", "float64:2", "complex128:2", "out complex128:3")
+def _gram(steering: np.ndarray, phases: np.ndarray, vectors: np.ndarray, gram: np.ndarray) -> None:
+    (sets, size, _), (rank, nodes) = gram.shape, phases.shape
+    count = len(steering) // sets
+    first_vector = count * (1 + rank)
+    flat = np.empty((2 * size, nodes))
+    columns = flat.reshape(size, 2, nodes)
+    for k in range(len(vectors)):
+        for n in range(nodes):
+            columns[first_vector + k, 0, n] = vectors[k, n].real
+            columns[first_vector + k, 1, n] = vectors[k, n].imag
+    for s in range(sets):
+        for m in range(count):
+            a = steering[s * count + m]
+            for n in range(nodes):
+                columns[m, 0, n], columns[m, 1, n] = a[0, n], a[1, n]
+            for axis in range(rank):
+                slope, x = columns[count + m * rank + axis], phases[axis]
+                for n in range(nodes):
+                    slope[0, n], slope[1, n] = -x[n] * a[1, n], x[n] * a[0, n]
+        # The vectors' products with each other are the same in every set.
+        fresh = size if s == 0 else first_vector
+        real = np.dot(flat[: 2 * max(1, fresh)], flat.T)
+        for i in range(size):
+            for j in range(i, size):
+                value = gram[0, i, j]
+                if i < fresh:
+                    re = real[2 * i, 2 * j] + real[2 * i + 1, 2 * j + 1]
+                    value = complex(re, real[2 * i, 2 * j + 1] - real[2 * i + 1, 2 * j])
+                gram[s, i, j], gram[s, j, i] = value, value.conjugate()

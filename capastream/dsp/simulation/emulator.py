@@ -1,0 +1,108 @@
+"""The field that a scene puts on an array's nodes."""
+
+import math
+
+import numpy as np
+
+from capastream.dsp.simulation.impairments import Receiver
+from capastream.dsp.simulation.scene import Emitter, Scene
+from capastream.dsp.simulation.synthesis import add_wave, fill_noise
+from capastream.errors import InputError
+
+_BLOCK_VALUES = 1 << 16
+
+
+class Emulator:
+    """Reads on through a scene. The samples do not depend on how the reads are cut."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+        # One generator each, so that adding a source leaves the noise and the others as they were.
+        seeds = np.random.SeedSequence(scene.seed).spawn(1 + len(scene.sources))
+        self._noise, *self._signals = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
+        self._receiver = scene.impairments and Receiver(scene.impairments, scene.array.nodes)
+        scale = math.sqrt(scene.noise_power) / scene.array.whitening
+        scale *= self._receiver.noise_levels if self._receiver else 1
+        self._noise_scale = scale.astype(np.float32)
+        self._fixed = [
+            None if source.moves else self._wavefronts(source, np.zeros(1))
+            for source in scene.sources
+        ]
+        self.index = 0
+
+    def read(self, count: int) -> np.ndarray:
+        """The next `count` snapshots."""
+        samples = np.empty((count, self._scene.array.nodes), np.complex64)
+        step = max(1, _BLOCK_VALUES // samples.shape[1])
+        for first in range(0, count, step):
+            self._fill(samples[first : first + step])
+        return self._receiver.spoil(samples) if self._receiver else samples
+
+    def _fill(self, samples: np.ndarray) -> None:
+        times = (self.index + np.arange(len(samples))) / self._scene.rate
+        self.index += len(samples)
+        fill_noise(samples, self._noise, self._noise_scale)
+        waveforms: list[np.ndarray] = []
+        for source, random, fixed in zip(
+            self._scene.sources, self._signals, self._fixed, strict=True
+        ):
+            waveforms.append(_waveform(source, random, times, waveforms))
+            signal = waveforms[-1] * source.on_air(times) * math.sqrt(source.power)
+            if signal.any():
+                fronts = self._wavefronts(source, times) if fixed is None else fixed
+                add_wave(samples, signal, *fronts)
+
+    def _wavefronts(self, source: Emitter, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two factors, a row for each time, whose product is the field over the origin's."""
+        array, places = self._scene.array, source.places(times)
+        ranges = np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-9)
+        whole = np.ones((len(times), 1), np.complex64)
+        if source.position is not None and self._scene.wavefront == "spherical":
+            squares = (
+                ranges**2 - 2 * _dot(places, array.positions) + (array.positions**2).sum(axis=1)
+            )
+            distances = np.sqrt(np.maximum(squares, 1e-18))
+            fronts = _phasors((ranges - distances) / array.wavelength)
+            return whole, fronts * (ranges / distances).astype(np.float32)
+        cycles = places / ranges / array.wavelength
+        if array.grid is None or not source.moves:
+            return whole, _phasors(_dot(cycles, array.positions))
+        columns = array.grid[1]
+        along = _phasors(cycles[:, :1] * array.positions[::columns, 0])
+        across = _phasors(cycles[:, 1:2] * array.positions[:columns, 1])
+        return along, across
+
+
+def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
+    """The first `snapshots` of `scene`, or all of it, as (snapshots, nodes) complex64."""
+    count = scene.snapshots if snapshots is None else snapshots
+    if count is None:
+        raise InputError("the scene has no end; give it a duration, or pass a number of snapshots")
+    return Emulator(scene).read(count)
+
+
+def _waveform(
+    source: Emitter, random: np.random.Generator, times: np.ndarray, earlier: list[np.ndarray]
+) -> np.ndarray:
+    """The source's signal at unit power."""
+    if source.tone_hz is None:
+        waveform = np.empty(len(times), np.complex64)
+        fill_noise(waveform[None], random, np.ones(len(times), np.float32))
+    else:
+        waveform = np.exp(2j * np.pi * (source.tone_hz * times % 1))
+    if source.correlated_with is not None:
+        own = math.sqrt(1 - source.correlation**2)
+        waveform = own * waveform + source.correlation * earlier[source.correlated_with]
+    return waveform * np.exp(1j * math.radians(source.phase_deg)) if source.phase_deg else waveform
+
+
+def _dot(vectors: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    # BLAS would round differently for reads of different lengths.
+    return np.asarray(sum(vectors[:, axis, None] * positions[:, axis] for axis in range(3)))
+
+
+def _phasors(cycles: np.ndarray) -> np.ndarray:
+    phases = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    phasors = np.empty(phases.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(phases), np.sin(phases)
+    return phasors

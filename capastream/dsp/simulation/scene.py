@@ -1,0 +1,135 @@
+"""What the emulator shows an array: sources, their motion and the noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.arrays.directions import angles_deg, unit_vectors
+from capastream.dsp.common.snapshots import DEFAULT_RATE
+from capastream.dsp.simulation.impairments import Impairments
+from capastream.errors import InputError
+
+
+class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One source, placed by its angles, by a `path` of them, or by its `position`."""
+
+    azimuth_deg: float | None = None
+    elevation_deg: float | None = None
+    azimuth_rate_deg_s: float = 0.0
+    elevation_rate_deg_s: float = 0.0
+    """An elevation that passes 90° carries on over the zenith."""
+    path: Sequence[tuple[float, float, float]] = ()
+    """(seconds, azimuth, elevation) waypoints, joined by straight lines in those angles."""
+    position: tuple[float, float, float] | None = None
+    velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    power: float = 1.0
+    active: Sequence[tuple[float, float]] = ((0.0, math.inf),)
+    """The (from, until) seconds when it is on the air."""
+    tone_hz: float | None = None
+    """Send a carrier at this offset, in place of Gaussian noise."""
+    correlated_with: int | None = None
+    """The number of an earlier source, counted from 0."""
+    correlation: float = 1.0
+    phase_deg: float = 0.0
+
+    def __post_init__(self) -> None:
+        angles = (self.azimuth_deg is not None) + (self.elevation_deg is not None)
+        if angles == 1 or bool(angles) + bool(self.path) + (self.position is not None) != 1:
+            raise InputError(
+                "place a source by one of azimuth_deg with elevation_deg, path or position"
+            )
+        if not angles and (self.azimuth_rate_deg_s or self.elevation_rate_deg_s):
+            raise InputError("angular rates need azimuth_deg and elevation_deg")
+        if self.position is None and any(self.velocity):
+            raise InputError("a velocity needs a position")
+        if self.position is not None and not any(self.position):
+            raise InputError("a source cannot sit at the array's origin; give another position")
+        numbers = [self.azimuth_deg or 0, self.elevation_deg or 0, self.power, self.tone_hz or 0]
+        numbers += [self.azimuth_rate_deg_s, self.elevation_rate_deg_s, self.phase_deg]
+        if not np.isfinite(
+            [*numbers, *np.ravel(self.path), *(self.position or ()), *self.velocity]
+        ).all():
+            raise InputError("a source's numbers must be finite")
+        if abs(self.elevation_deg or 0) > 90:
+            raise InputError(f"elevation_deg must be from -90 to 90, not {self.elevation_deg}")
+        if self.power < 0 or not 0 <= self.correlation <= 1:
+            raise InputError(
+                "power cannot be negative (it is not in dB), and correlation is 0 to 1"
+            )
+        if (np.diff([time for time, _, _ in self.path]) <= 0).any():
+            raise InputError("the times along a path must rise")
+        if not all(start < stop for start, stop in self.active):
+            raise InputError("each span in `active` is [from, until], with until the later")
+
+    @property
+    def moves(self) -> bool:
+        turning = self.azimuth_rate_deg_s or self.elevation_rate_deg_s
+        return bool(turning or len(self.path) > 1 or any(self.velocity))
+
+    def places(self, times: np.ndarray) -> np.ndarray:
+        """(times, 3): its position in metres if it has one, else its unit vector."""
+        if self.position is not None:
+            return self.position + np.outer(times, self.velocity)
+        if self.path:
+            moments, azimuths, elevations = np.transpose(self.path)
+            return unit_vectors(
+                np.interp(times, moments, azimuths), np.interp(times, moments, elevations)
+            )
+        return unit_vectors(
+            (self.azimuth_deg or 0) + self.azimuth_rate_deg_s * times,
+            (self.elevation_deg or 0) + self.elevation_rate_deg_s * times,
+        )
+
+    def on_air(self, times: np.ndarray) -> np.ndarray:
+        on = np.zeros(len(times), bool)
+        for start, stop in self.active:
+            on |= (start <= times) & (times < stop)
+        return on
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Sources before an array, for `duration` seconds or without end."""
+
+    array: Array
+    sources: Sequence[Emitter] = ()
+    _: KW_ONLY
+    noise_power: float = 1e-3
+    rate: float = DEFAULT_RATE
+    duration: float | None = None
+    wavefront: Literal["plane", "spherical"] = "plane"
+    """Spherical waves are exact, for the sources that have a position."""
+    seed: int = 0
+    impairments: Impairments | None = None
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.noise_power < math.inf and 0 < self.rate < math.inf and self.seed >= 0):
+            raise InputError("rate must be positive, and noise_power and seed zero or more")
+        if self.duration is not None and not 0.5 / self.rate < self.duration < math.inf:
+            raise InputError("duration must last a snapshot or more; leave it out for no end")
+        if self.wavefront not in ("plane", "spherical"):
+            raise InputError(f"wavefront cannot be {self.wavefront!r}; use 'plane' or 'spherical'")
+        if self.impairments is not None:
+            self.impairments.check(self.array.nodes)
+        for number, source in enumerate(self.sources):
+            if source.correlated_with is not None and not 0 <= source.correlated_with < number:
+                raise InputError(
+                    f"source {number} must be correlated_with an earlier one, counted from 0"
+                )
+
+    @property
+    def snapshots(self) -> int | None:
+        return None if self.duration is None else round(self.duration * self.rate)
+
+    def truth(self, time: float) -> list[tuple[float, float]]:
+        """The (azimuth, elevation) in degrees of each source on the air at `time`."""
+        moment = np.array([time])
+        places = [source.places(moment)[0] for source in self.sources if source.on_air(moment)[0]]
+        return [
+            (float(azimuth), float(elevation)) for azimuth, elevation in map(angles_deg, places)
+        ]

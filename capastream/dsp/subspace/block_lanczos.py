@@ -1,0 +1,203 @@
+"""Warm-started, matrix-free eigendecomposition of a sliding window, by block Lanczos steps.
+
+The basis grows only when a residual shows that it no longer gives the accuracy asked for, or to
+look for a source that it does not hold.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.subspace.beamspace_detector import Lookout, beam_level, has_lookout
+from capastream.dsp.subspace.covariance_operator import WindowImages, sum_slots
+from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request
+from capastream.dsp.subspace.model_order import Floor
+from capastream.dsp.subspace.rayleigh_ritz import half_step, rayleigh_ritz
+
+_MAX_STEPS = 40
+# Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
+_BLIND_STEPS, _SEEDED_STEPS = 14, 4
+# A source with less than this share of the power that reaches the threshold is never reported.
+_PROMISING = 0.7
+_ROUNDING = 1e-6
+_MARGINAL, _STRONG = 1.1, 10
+
+
+class _Ritz(NamedTuple):
+    """The best approximations to eigenpairs within the basis, in falling order."""
+
+    values: np.ndarray
+    rotation: np.ndarray
+    """The rows that mix the basis into the vectors."""
+    residuals: np.ndarray
+    errors: list[float]
+    estimates: list[float]
+    """The values half a power step on, which the residuals give for free."""
+    floor: Floor
+
+    @property
+    def clear(self) -> int:
+        """How many stand well above the threshold."""
+        return sum(value > _MARGINAL * self.floor.threshold for value in self.estimates)
+
+
+class KrylovSolver:
+    def __init__(self, array: Array, tolerance: float) -> None:
+        self._array, self._tolerance = array, tolerance
+        self._window = WindowImages(array.nodes)
+        self._lookout: Lookout | None = None
+        self._random = np.random.default_rng(0)
+        self._complete_from = 0
+        self._cold = True
+        """Whether the basis is new, or was made for other snapshots or gains."""
+        self._unsearched = 1.0
+        """The share of the window that is new since the last search without a seed."""
+        self._searched_noise = 0.0
+        self.power, self.mean = np.zeros(array.nodes), np.zeros(array.nodes, complex)
+
+    def advance(self, window: Window, request: Request) -> bool:
+        """Slide to `window`. False means that rows it builds on never reached this solver."""
+        if self._window.advance(window):
+            fresh = (window.stop - (window.previous_stop or 0)) / (window.stop - window.start)
+            self._unsearched = min(1.0, self._unsearched + fresh)
+        else:
+            self._complete_from = window.previous_stop or window.start
+            self._cold, self._unsearched = True, 1.0
+        self._request, self._snapshots = request, sum(window.counts)
+        moments = self._window.moments
+        totals = sum_slots(moments.reshape(1, len(moments), -1)).reshape(2, -1)
+        self.mean, power = totals * (1 / max(1, self._snapshots))
+        self.power = power.real.copy()
+        return window.start >= self._complete_from
+
+    def solve(self, gain: np.ndarray) -> Eigenpairs:
+        window = self._window
+        if gain is not window.gain and not np.array_equal(gain, window.gain):
+            window.regain(gain)
+            self._cold, self._unsearched = True, max(self._unsearched, 0.5)
+        self._trace, self._images = float(self.power @ gain**2), window.total()
+        if not len(window.basis):
+            self._extend(self._noise(SPARE_PAIRS + (self._request.least or 0)))
+        ritz = self._ritz()
+        if self._cold:
+            self._lookout = Lookout(self._array, window) if has_lookout(self._array) else None
+        if self._lookout is not None:
+            ritz = self._watched(ritz, self._lookout)
+        blind = self._must_search(ritz.floor)
+        if blind or self._lookout is None:
+            steps = math.ceil(_BLIND_STEPS * math.sqrt(self._unsearched)) if blind else 0
+            ritz = self._converged(ritz, steps)
+        if blind or self._cold:
+            self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
+        return self._recover(ritz)
+
+    def _watched(self, ritz: _Ritz, lookout: Lookout) -> _Ritz:
+        """Converge, with the sources that the lookout sees."""
+        before, least = ritz, self._request.least
+        # A random start needs a few steps to find what is strong, and so does what is marginal.
+        ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
+        # Fixed and strong sources that make up a given count leave no place for a weak one.
+        strong = sum(value > _STRONG * ritz.floor.threshold for value in ritz.estimates)
+        if least and ritz is before and strong >= least:
+            return ritz
+        rank = -1
+        while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
+            rank = ritz.floor.rank
+            signal = half_step(ritz.values, ritz.rotation, self._images, rank)[1]
+            if len(seeds := lookout.seeds(signal, ritz.floor)):
+                self._follow(seeds, ritz.floor)
+                ritz = self._converged(self._ritz(), 0)
+        return ritz
+
+    def _follow(self, seeds: np.ndarray, floor: Floor) -> None:
+        """Take Lanczos steps from the `seeds`, unless all snapshots show them to be too weak."""
+        images, basis = self._extend(seeds), self._window.basis
+        shares = basis.conj() @ seeds.T
+        powers = ((basis.conj() @ self._images.T @ shares) * shares.conj()).real.sum(axis=0)
+        sizes = (abs(seeds) ** 2).sum(axis=1)
+        level = self._snapshots * beam_level(floor, len(self.power), _PROMISING)
+        if (powers > level * sizes).any():
+            for _ in range(_SEEDED_STEPS):
+                images = self._extend(images)
+
+    def _must_search(self, floor: Floor) -> bool:
+        """Whether something that matters could be outside the basis, with no beam to show it."""
+        least = self._request.least
+        short = floor.rank < (least or 0)
+        if self._cold:
+            return short or self._lookout is None
+        if self._lookout is None and (short or least is None):
+            return True
+        # A strong newcomer of any shape shows in the power left unexplained.
+        wobble = math.sqrt(2 / (self._snapshots * len(self.power)))
+        self._searched_noise = min(self._searched_noise, floor.noise * (1 + 3 * wobble))
+        return floor.noise > self._searched_noise * (1 + 5 * wobble)
+
+    def _converged(self, ritz: _Ritz, searches: int) -> _Ritz:
+        """Step until the signal is accurate, and at least `searches` times beneath it."""
+        for _ in range(_MAX_STEPS):
+            floor, size, chosen = ritz.floor, len(ritz.values), self._unconverged(ritz)
+            if searches and floor.rank < self._request.cap:
+                searches -= 1
+                chosen += {min(ritz.clear, floor.rank), floor.rank} & set(range(size))
+            short = self._request.pairs(floor, self.power) + 1 - size
+            if not chosen and short <= 0:
+                break
+            pending = [ritz.residuals[chosen], self._noise(short + 1 if short > 0 else 0)]
+            if not len(self._extend(np.concatenate(pending))):
+                break
+            ritz = self._ritz()
+            if ritz.floor.rank > floor.rank:
+                searches = max(searches, 2)  # One source found may hide the next.
+        return ritz
+
+    def _unconverged(self, ritz: _Ritz) -> list[int]:
+        """Compare each eigenvector's numerical error with its statistical error."""
+        floor, loose = ritz.floor, []
+        # Next to the noise, eigenvectors converge slowly and are mostly noise themselves.
+        for pair in range(min(ritz.clear, floor.rank)):
+            value, error = ritz.estimates[pair], ritz.errors[pair]
+            numerical = error / (value - floor.threshold) * floor.threshold / value
+            statistical = math.sqrt(len(self.power) * floor.noise / (self._snapshots * value))
+            rounding = _ROUNDING * math.sqrt(ritz.estimates[0] * value)
+            if numerical > self._tolerance * min(statistical, 1) and error > rounding:
+                loose.append(pair)
+        return loose
+
+    def _recover(self, ritz: _Ritz) -> Eigenpairs:
+        kept = min(self._request.pairs(ritz.floor, ritz.values) + 1, len(ritz.values))
+        sums, vectors, mix = half_step(ritz.values, ritz.rotation, self._images, kept)
+        values = sums / self._snapshots
+        floor = self._floor(values)
+        pairs = self._request.pairs(floor, values)
+        activity = self._window.overlaps(mix[:pairs])
+        # Noise passes some of the basis through, which would pull a slow source to where it was.
+        leaks = self._snapshots * floor.noise / np.sqrt(sums[: floor.rank])
+        self._window.subtract(leaks[:, None] * mix[: floor.rank], vectors[: floor.rank])
+        if kept < len(ritz.values):
+            self._window.transform(ritz.rotation[:kept])
+        return Eigenpairs(values, vectors[:pairs], activity, floor)
+
+    def _ritz(self) -> _Ritz:
+        values, rotation, residuals, energies = rayleigh_ritz(self._window.basis, self._images)
+        scale, least = 1 / self._snapshots, max(1e-7 * values[0], 1e-300)
+        pairs = list(zip(values.tolist(), energies.tolist(), strict=True))
+        estimates = sorted((scale * (v + e / max(v, least)) for v, e in pairs), reverse=True)
+        errors = [scale * math.sqrt(energy) for _, energy in pairs]
+        floor = self._floor(np.array(estimates))
+        return _Ritz(values, rotation, residuals, errors, estimates, floor)
+
+    def _floor(self, values: np.ndarray) -> Floor:
+        return self._request.floor(values, self._trace, self._window.gain, self._snapshots)
+
+    def _extend(self, vectors: np.ndarray) -> np.ndarray:
+        added = self._window.extend(vectors)
+        self._images = np.concatenate([self._images, added])
+        return added
+
+    def _noise(self, count: int) -> np.ndarray:
+        draws = self._random.standard_normal((count, 2 * len(self.power))).view(complex)
+        return draws * (self._window.gain > 0)

@@ -1,0 +1,152 @@
+"""Eigen-recovery: from a window in any form to its leading eigenfunctions."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import msgspec
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.subspace.block_lanczos import KrylovSolver
+from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
+from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Request, Solver
+from capastream.dsp.subspace.model_order import Criterion
+from capastream.dsp.subspace.noise_equalisation import Leveller
+from capastream.errors import InputError
+
+MAX_SOURCES = 64
+
+
+class Subspace(msgspec.Struct, frozen=True, kw_only=True):
+    """The signal in one window, after whitening."""
+
+    edges: list[int]
+    counts: list[int]
+    flags: list[str]
+    response: np.ndarray
+    """The size of a unit plane wave at each whitened node: zero at a dead one."""
+    vectors: np.ndarray
+    """(pairs, N): the leading eigenfunctions at the nodes, as orthonormal rows."""
+    values: np.ndarray
+    """Their eigenvalues, then a few from the noise."""
+    activity: np.ndarray
+    """(slices, pairs, pairs): when each was active. The slices sum to the identity."""
+    mean: np.ndarray | None = None
+    """The mean snapshot."""
+    rank: int = 0
+    """How many of them are above the noise."""
+    noise: float = 0.0
+    threshold: float = 0.0
+    snapshots: float = 0.0
+    """The number of good snapshots; fewer where the noise is not white."""
+    sources: int | None = None
+    """The number of sources, if given."""
+    max_sources: int = 0
+    correlations: np.ndarray | None = None
+    """The whitened covariance itself, where the noise is too rough for eigenpairs to do."""
+
+
+def _is_count(value: object) -> bool:
+    return (
+        isinstance(value, int | np.integer) and value is not True and 1 <= int(value) <= MAX_SOURCES
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoverySettings:
+    sources: int | Literal["auto"] = "auto"
+    max_sources: int = 16
+    criterion: Criterion = "edge"
+    level_noise: bool = True
+    tolerance: float = 0.03
+    """The matrix-free form's numerical error, as a share of the statistical error."""
+
+    def __post_init__(self) -> None:
+        for name, count in (("sources", self.sources), ("max_sources", self.max_sources)):
+            if (name, count) != ("sources", "auto") and not _is_count(count):
+                raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
+        if self.criterion not in get_args(Criterion):
+            raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")
+
+    def check(self, nodes: int, window: int) -> None:
+        if self.sources != "auto" and self.sources >= min(nodes, window):
+            limit = f"{nodes} nodes" if nodes <= window else f"a window of {window} snapshots"
+            raise InputError(
+                f"{self.sources} sources are too many for {limit}; "
+                f"ask for at most {min(nodes, window) - 1}, or for auto"
+            )
+
+
+class Recovery:
+    """Give it a stream's windows in order: each solution starts from the last."""
+
+    def __init__(self, array: Array, settings: RecoverySettings | None = None) -> None:
+        self.settings = settings or RecoverySettings()
+        self._array = array
+        self._leveller = Leveller(array.whitening)
+        self._krylov: KrylovSolver | None = None
+
+    def update(self, window: Window) -> Subspace:
+        settings, snapshots = self.settings, sum(window.counts)
+        settings.check(self._array.nodes, window.stop - window.start)
+        sources = None if settings.sources == "auto" else int(settings.sources)
+        most = max(settings.max_sources, sources or 0)
+        # A moving source can raise several eigenvalues.
+        request = Request(sources, most + max(8, most // 2), settings.criterion)
+        if window.form == "snapshots" and not self._advance(window, request):
+            return self._empty(window, "gap")
+        if snapshots <= (sources or 1):
+            return self._empty(window)
+        solver = self._solver(window, request)
+        if settings.level_noise:
+            pairs = self._leveller.solve(solver, snapshots, sources, window.masked)
+            gain, response = self._leveller.gain, self._leveller.response
+        else:
+            gain = response = self._array.whitening.copy()
+            gain[window.masked] = 0
+            pairs = solver.solve(gain if (gain * solver.power).any() else self._array.whitening)
+        if np.count_nonzero(response * solver.power) <= (sources or 1):
+            return self._empty(window, "dead_channel")
+        dead = np.count_nonzero(response) + len(window.masked) < len(response)
+        return Subspace(
+            edges=window.edges,
+            counts=window.counts,
+            flags=[*window.flags, "dead_channel"] if dead else window.flags,
+            mean=solver.mean * gain,
+            response=response,
+            vectors=pairs.vectors,
+            values=pairs.values[: len(pairs.vectors) + SPARE_PAIRS],
+            activity=pairs.activity,
+            rank=pairs.floor.rank,
+            noise=pairs.floor.noise,
+            threshold=pairs.floor.threshold,
+            snapshots=float(pairs.floor.snapshots),
+            sources=sources,
+            max_sources=most,
+            correlations=pairs.correlations,
+        )
+
+    def _advance(self, window: Window, request: Request) -> bool:
+        if self._krylov is None or window.previous_stop is None:
+            self._krylov = KrylovSolver(self._array, self.settings.tolerance)
+        return self._krylov.advance(window, request)
+
+    def _solver(self, window: Window, request: Request) -> Solver:
+        if window.form == "covariance":
+            return CovarianceSolver(window, request)
+        if window.form == "kernel":
+            return KernelSolver(window, request, self._array.whitening)
+        assert self._krylov is not None
+        return self._krylov
+
+    def _empty(self, window: Window, *flags: str) -> Subspace:
+        return Subspace(
+            edges=window.edges,
+            counts=window.counts,
+            flags=list(dict.fromkeys([*window.flags, *flags])),
+            response=self._array.whitening,
+            vectors=np.empty((0, self._array.nodes), complex),
+            values=np.empty(0),
+            activity=np.empty((len(window.counts), 0, 0), complex),
+        )

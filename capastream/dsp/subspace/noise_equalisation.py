@@ -1,0 +1,189 @@
+"""Evens out node noise that differs from the array's noise model, and masks dead nodes.
+
+Uneven noise raises eigenvalues that are no sources. The levels come from factor analysis: the
+fewest eigenpairs that leave only independent noise. The stated model stands while the data agree.
+"""
+
+import math
+
+import numpy as np
+
+from capastream.dsp.common.jit import kernel
+from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
+from capastream.dsp.subspace.model_order import SMALL_ARRAY
+
+_DEAD_POWER = 1e-4
+_DEAD_NOISE = 0.05
+_EXACT_NODES = 64
+_WINDOWS_BETWEEN_REFITS = 50
+
+
+class Leveller:
+    def __init__(self, whitening: np.ndarray) -> None:
+        self._whitening = whitening
+        self._rank = 0
+        self._rough_windows = 0
+        self.gain = whitening
+        """What multiplies each node: zero for a dead one."""
+
+    @property
+    def response(self) -> np.ndarray:
+        """The size of a plane wave at each node, after `gain`."""
+        return self._whitening * (self.gain > 0) if self._rough_windows else self.gain
+
+    def solve(
+        self, solver: Solver, snapshots: int, sources: int | None, masked: list[int]
+    ) -> Eigenpairs:
+        """The window's eigenpairs, under the last levels if those still hold."""
+        silent = self._quiet(solver.power, _DEAD_POWER)
+        silent[masked] = True
+        dead = self.gain == 0
+        revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, 0.2)).any()
+        if revived or self.gain[silent].any():
+            self.gain, self._rough_windows = self._whitening * ~silent, 0
+        if not (self.gain * solver.power).any():
+            self.gain = self._whitening * 0
+            return solver.solve(self._whitening)
+        if self._rough_windows:
+            self.gain = _equalising(solver.power, self.response)
+        pairs = solver.solve(self.gain)
+        if np.count_nonzero(self.gain) < 2 or snapshots < 8:
+            return pairs
+        if self._rough_windows:
+            self._rough_windows += 1
+            holds = not pairs.floor.flat and self._rough_windows < _WINDOWS_BETWEEN_REFITS
+        else:
+            holds = self._holds(solver, pairs, sources)
+        if not holds:
+            pairs = self._refit(solver, self._whitening * ~silent, sources)
+            self._rank = pairs.floor.rank
+        return pairs
+
+    def _quiet(self, power: np.ndarray, ratio: float) -> np.ndarray:
+        # Signal is even before whitening and noise after it; a dead node is low in both.
+        if power.min() > ratio * power.max():
+            return np.zeros(len(power), bool)
+        white = power * self._whitening**2
+        return (power <= ratio * np.median(power)) & (white <= ratio * np.median(white))
+
+    def _holds(self, solver: Solver, pairs: Eigenpairs, sources: int | None) -> bool:
+        rank, nodes = pairs.floor.rank, int(np.count_nonzero(self.gain))
+        if not pairs.floor.flat and nodes >= SMALL_ARRAY:
+            return False
+        if rank > max(self._rank, sources or 0):
+            # A new eigenpair may be noise that sits on a few nodes.
+            leverage = (abs(pairs.vectors[:rank]) ** 2).sum(axis=0)
+            if rank > nodes / 8 or leverage.max() > 0.3:
+                return False
+        if rank > _identifiable(nodes):
+            return True
+        _, misfit = _unevenness(solver.power, self.gain, pairs, rank)
+        # Fitted levels carry the error of the window they came from as well.
+        fitted = self.gain is not self._whitening and not np.array_equal(
+            self.gain, self._whitening * (self.gain > 0)
+        )
+        return misfit * pairs.floor.snapshots < (2.2 if fitted else 1) * _chance_limit(nodes)
+
+    def _refit(self, solver: Solver, nominal: np.ndarray, sources: int | None) -> Eigenpairs:
+        nodes = int(np.count_nonzero(nominal))
+        gain, pairs, rank = _factor_analysis(solver, nominal, sources)
+        explained = pairs.floor.flat and max(pairs.floor.rank, sources or 0) <= rank
+        quiet_noise = (nominal**2 < _DEAD_NOISE * gain**2) | (not explained)
+        dead = quiet_noise & self._quiet(solver.power, 0.1) & (nominal > 0)
+        if dead.any() and nodes - dead.sum() >= 2:
+            return self._refit(solver, nominal * ~dead, sources)
+        self._rough_windows = int(not pairs.floor.flat and nodes >= SMALL_ARRAY)
+        if self._rough_windows:
+            # Correlated noise fits no levels. It comes with real hardware, whose gains differ.
+            self.gain = _equalising(solver.power, nominal)
+            return solver.solve(self.gain)
+        plain = solver.solve(nominal)
+        _, misfit = _unevenness(solver.power, nominal, plain, min(rank, plain.floor.rank))
+        even = misfit * plain.floor.snapshots < _chance_limit(nodes)
+        agrees = even and plain.floor.rank <= min(rank, pairs.floor.rank)
+        # A few nodes with many sources cannot tell signal from noise node by node.
+        if agrees or (not explained and nodes < SMALL_ARRAY):
+            self.gain = nominal
+            return plain
+        self.gain = gain
+        return pairs
+
+
+def _factor_analysis(
+    solver: Solver, nominal: np.ndarray, sources: int | None
+) -> tuple[np.ndarray, Eigenpairs, int]:
+    """The gains, eigenpairs and rank of the simplest model that leaves even noise, if one does."""
+    nodes = int(np.count_nonzero(nominal))
+    gain = _equalising(solver.power, nominal)
+    pairs, rank = solver.solve(gain), 0
+    most = _identifiable(nodes)
+    while (wanted := max(pairs.floor.rank, sources or 0)) > rank and rank < most:
+        rank = min(most, max(rank + 1, sources or 0, min(wanted, nodes // 8)))
+        for _ in range(8):
+            change, misfit = _unevenness(solver.power, gain, pairs, rank)
+            if misfit * pairs.floor.snapshots < 0.05 * nodes:
+                break
+            gain = _normalised(gain / np.sqrt(np.clip(1 + change, 0.2, 1e6)), nominal)
+            pairs = solver.solve(gain)
+    return gain, pairs, rank
+
+
+def _equalising(power: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    live = nominal > 0
+    return _normalised(live / np.sqrt(np.where(live, power, 1)), nominal)
+
+
+def _identifiable(nodes: int) -> int:
+    """The most eigenpairs that leave enough equations for the levels (Ledermann's bound)."""
+    return math.floor((2 * nodes + 1 - math.sqrt(8 * nodes + 1)) / 2)
+
+
+def _chance_limit(nodes: int) -> float:
+    """A chi-squared value that even noise exceeds in about 1 window of 10,000."""
+    return nodes + 4 * math.sqrt(2 * nodes) + 8
+
+
+def _normalised(gain: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    live = nominal > 0
+    # Without a limit, the fit can explain an eigenvector as one node with no noise at all.
+    return np.minimum(gain / np.median(gain[live] / nominal[live]), 30 * nominal)
+
+
+def _unevenness(
+    power: np.ndarray, gain: np.ndarray, pairs: Eigenpairs, rank: int
+) -> tuple[np.ndarray, float]:
+    """Each level's relative error by one Fisher scoring step, and chi-squared per snapshot."""
+    vectors = np.ascontiguousarray(pairs.vectors[:rank])
+    excess, change = _excess_noise(
+        np.ascontiguousarray(power), gain, vectors, np.ascontiguousarray(pairs.values)
+    )
+    if len(gain) <= _EXACT_NODES:
+        information = abs(np.eye(len(gain)) - vectors.T @ vectors.conj()) ** 2
+        change = np.linalg.solve(information + 1e-3 * np.eye(len(gain)), excess)
+    return change, float(change @ excess)
+
+
+@kernel("float64:1", "float64:1", "complex128:2", "float64:1", brief=True)
+def _excess_noise(
+    power: np.ndarray, gain: np.ndarray, vectors: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's noise beyond its fair share, and the level's error if it had no neighbours."""
+    nodes = len(gain)
+    noise, free, total = np.empty(nodes), np.empty(nodes), 0.0
+    for n in range(nodes):
+        noise[n], free[n] = power[n] * gain[n] ** 2, 1
+        total += noise[n]
+    for k in range(len(vectors)):
+        for n in range(nodes):
+            share = vectors[k, n].real ** 2 + vectors[k, n].imag ** 2
+            noise[n], free[n] = noise[n] - values[k] * share, free[n] - share
+    rounding, all_noise, all_free = 3e-6 * total / nodes, 0.0, 0.0
+    for n in range(nodes):
+        free[n] = max(free[n], 1e-3) * (gain[n] > 0)
+        noise[n] = max(noise[n], 0.0) + rounding * free[n]
+        all_noise, all_free = all_noise + noise[n], all_free + free[n]
+    excess, change = np.empty(nodes), np.empty(nodes)
+    for n in range(nodes):
+        excess[n] = noise[n] * all_free / all_noise - free[n]
+        change[n] = excess[n] / max(free[n] ** 2, 1e-3)
+    return excess, change

@@ -1,0 +1,170 @@
+"""A real Dask scheduler and worker processes on loopback, against one machine's results."""
+
+import logging
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from tests.formula import angles, apart
+from tests.support import (
+    RING,
+    ROOT,
+    SMALL,
+    SMALL_FILE,
+    background,
+    command,
+    emitter,
+    free_endpoint,
+    json_updates,
+    message,
+    parse_lines,
+    run_blocks,
+    wait_until,
+)
+
+distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
+
+
+@contextmanager
+def dask(role, *arguments):
+    program = [sys.executable, "-m", "dask", role, *arguments, "--no-dashboard"]
+    program += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen(program, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def cluster(count):
+    address = free_endpoint()
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(dask("scheduler", "--port", address.rpartition(":")[2]))
+        # With no nanny, a killed worker stays dead.
+        workers = [
+            stack.enter_context(dask("worker", address, "--no-nanny", "--nthreads", "1"))
+            for _ in range(count)
+        ]
+        with distributed.Client(address, timeout=60, set_as_default=False) as client:
+            wait_until(lambda: len(client.nthreads()) == count)
+        yield address, scheduler, workers
+
+
+@pytest.fixture(scope="module")
+def address():
+    with cluster(2) as (address, _, _):
+        yield address
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("recording")
+    sources = [emitter(30, 50, 3), emitter(-100, 35, power=0.3, active=[(2, 5)])]
+    samples = cs.emulate(cs.Scene(SMALL, sources, noise_power=1e-4), 80_000)
+    samples[30_950] = np.nan
+    np.save(folder / "scene.npy", samples)
+    (folder / "array.toml").write_text(SMALL_FILE)
+    return "track", folder / "scene.npy", "--array", folder / "array.toml", "--window", 1000
+
+
+def assert_alike(ours, theirs):
+    """The same windows, flags, ids and events, and angles well inside their error bars."""
+    assert len(ours) == len(theirs)
+    for first, second in zip(ours, theirs, strict=True):
+        for key in ("start", "stop", "time_ns", "flags", "events"):
+            assert first[key] == second[key]
+        for key in ("detections", "tracks"):
+            for one, other in zip(first[key], second[key], strict=True):
+                assert (one.get("id"), one.get("state")) == (other.get("id"), other.get("state"))
+                assert apart(angles(one), angles(other)) < 0.1 * one["elevation_std_deg"] + 1e-9
+
+
+def test_a_worker_killed_midway_changes_nothing(recording):
+    options = *recording, "--hop", 100
+    with (
+        cluster(2) as (address, _, workers),
+        distributed.Client(address, set_as_default=False) as client,
+        background(*options, "--json", "--scheduler", address) as run,
+    ):
+        first = run.stdout.readline()
+        # The unread pipe holds the run back, so the victim has results that were never fetched.
+        wait_until(lambda: all(client.has_what().values()))
+        workers[0].kill()
+        printed, complaints = first + run.stdout.read(), run.stderr.read()
+        assert run.wait() == 0, complaints
+    assert "running it again" in complaints
+    assert_alike(parse_lines(printed), json_updates(*options))
+
+
+@pytest.mark.parametrize(
+    ("array", "window", "hop", "form"),
+    [(RING, 300, 70, "covariance"), (SMALL, 40, 30, "kernel"), (SMALL, 330, 70, "snapshots")],
+)
+def test_gaps_restarts_and_retunes(address, array, window, hop, form):
+    retuned, rows = array.replace(wavelength=1.2 * array.wavelength), 60 * hop
+    first, second = (
+        cs.emulate(cs.Scene(each, [emitter(30, 50)], noise_power=1e-4), 3 * rows)
+        for each in (array, retuned)
+    )
+    messages = [
+        message(first[: 102 * hop], 0, array),
+        message(first[:rows], 103 * hop + 5, array),
+        message(first, 10**6, array),
+        message(first[:rows], 7, array),
+        message(second, 7 + rows, retuned),
+    ]
+    windows = cs.KernelAccumulator(window, hop, form=form).process(messages)
+    spread = cs.ClusterEstimator(address, recovery={"sources": 1}).process(windows)
+    local = run_blocks(windows, [cs.EigenRecovery(1), cs.MusicScanner()])
+    assert len(local) > 500
+    assert_alike(*([update.to_dict() for update in each] for each in (spread, local)))
+
+
+def test_trials_give_the_same_numbers(address):
+    script = (
+        "import sys, tools.common.monte_carlo as trials\n"
+        "scene = trials.fixed_scene(trials.PAPER, trials.ONE_TARGET)\n"
+        "for address in (None, sys.argv[1]):\n"
+        "    with trials.cluster_at(address) as cluster:\n"
+        "        print(*trials.run_trials(scene, 200, 35, cluster=cluster).errors.ravel())\n"
+    )
+    with background("-c", script, address, program=[sys.executable], cwd=ROOT) as run:
+        printed, complaints = run.communicate(timeout=200)
+    assert run.returncode == 0, complaints
+    local, spread = np.loadtxt(printed.splitlines())
+    assert len(set(local)) == 70
+    np.testing.assert_allclose(spread, local, atol=1e-9)
+
+
+def test_a_workers_complaint_reaches_the_user(address, recording):
+    done = command(*recording, "--window", 20, "--sources", 30, "--scheduler", address)
+    assert done.returncode == 2 and "30 sources are too many" in done.stderr
+
+
+def test_it_waits_for_workers_and_says_when_the_scheduler_is_gone(caplog):
+    source = cs.FrontEnd(cs.Scene(RING, [emitter(0, 40)], duration=1))
+    with cluster(0) as (address, scheduler, _), caplog.at_level(logging.WARNING):
+        blocks = cs.KernelAccumulator(), cs.ClusterEstimator(address), cs.Collector()
+        graph = cs.Flowgraph().connect(source, *blocks)
+        graph.start()
+        wait_until(lambda: "has no workers" in caplog.text)
+        scheduler.kill()
+        with pytest.raises(cs.BlockError, match="lost the Dask scheduler"):
+            graph.wait()
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        (["--scheduler", "somewhere"], "not a scheduler's address"),
+        (["--scheduler", "8786", "--paced"], "needs a recording"),
+    ],
+)
+def test_wrong_use_is_explained(recording, options, complaint):
+    done = command(*recording, *options)
+    assert done.returncode == 2 and complaint in done.stderr

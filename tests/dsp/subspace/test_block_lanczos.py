@@ -1,0 +1,113 @@
+"""The matrix-free form at its default settings, against a direct eigendecomposition."""
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from capastream.dsp.manifold.grid import ScanGrid
+from capastream.dsp.subspace.beamspace_detector import has_lookout
+from capastream.dsp.subspace.covariance_operator import WindowImages
+from tests.formula import angles, apart, from_cosines, nearest
+from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
+
+SCATTERED = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.25, 0.25, (120, 2)), 0.1)
+WINDOW, HOP = 1000, 100
+
+
+def both_forms(samples, array, sources="auto", window=WINDOW, hop=HOP):
+    """The fast form's detections in each window, and the exact form's."""
+    for form in ("snapshots", "covariance" if array.nodes < window else "kernel"):
+        accumulator = cs.KernelAccumulator(window, hop, form=form)
+        blocks = accumulator, cs.EigenRecovery(sources), cs.MusicScanner()
+        yield [update.detections for update in run_blocks([message(samples, array=array)], blocks)]
+
+
+def newcomer_scene(array, kind, seed, window=WINDOW):
+    """A strong source, and one that appears between the faintest that counts and 40 times that."""
+    random, unit = np.random.default_rng(seed), 1e-3 / (array.whitening**2).sum()
+    power = unit * np.sqrt(array.nodes / window) * np.geomspace(2, 40, 4)[seed % 4]
+    start = random.uniform(1.2, 1.3) * window / 10_000
+    place, active = (random.uniform(0, 180), random.uniform(20, 80)), [(start, 9)]
+    if kind == "burst":
+        power, active = power * window / 4, [(start, start + 4e-4)]
+    if kind == "beside":
+        offset = 0.4 * array.sky.beamwidths[0] * np.exp(1j * random.uniform(0, 7))
+        place, power = from_cosines(0.3 + offset.real, -0.5 + offset.imag), 3 * power
+    strong = emitter(*from_cosines(0.3, -0.5), 20 * (kind == "moving"), power=1000 * unit)
+    return cs.Scene(array, [strong, emitter(*place, power=power, active=active)], seed=seed)
+
+
+def first_pair(detections):
+    return next(hop for hop, found in enumerate(detections) if len(found) == 2)
+
+
+@pytest.mark.parametrize("kind", ["steady", "burst", "beside", "moving"])
+@pytest.mark.parametrize("array", [SMALL, SCATTERED], ids=["grid", "scattered"])
+def test_a_new_source_is_found_within_a_hop_of_the_exact_form(array, kind):
+    for seed in range(4):
+        fast, exact = both_forms(cs.emulate(newcomer_scene(array, kind, seed), 2300), array)
+        assert 1 < first_pair(fast) <= first_pair(exact) + 1
+
+
+@pytest.mark.parametrize("kind", ["steady", "burst"])
+def test_the_sketch_of_a_large_aperture_hides_no_source(kind):
+    for seed in range(4):
+        samples = cs.emulate(newcomer_scene(PAPER, kind, seed, 200), 460)
+        fast, exact = both_forms(samples, PAPER, window=200, hop=20)
+        assert 1 < first_pair(fast) <= first_pair(exact) + 1
+
+
+def test_a_given_count_takes_up_a_weak_newcomer_beside_a_mover():
+    scene = newcomer_scene(SMALL, "moving", 1)
+    fast, exact = (
+        [
+            apart(angles(nearest(found, scene.truth(0.2)[1])), scene.truth(0.2)[1]) < 2
+            for found in detections
+        ]
+        for detections in both_forms(cs.emulate(scene, 2500), SMALL, 2)
+    )
+    assert exact[-1] and all(fast[exact.index(True) + 1 :])
+
+
+def test_a_slow_source_is_not_pulled_back_to_the_basis():
+    samples = cs.emulate(cs.Scene(SMALL, [emitter(30, 50, 3)], noise_power=1e-4), 12_000)
+    for (fast,), (exact,) in zip(*both_forms(samples, SMALL), strict=True):
+        assert apart(angles(fast), angles(exact)) < 0.03 * exact.elevation_std_deg
+
+
+@pytest.mark.parametrize("sources", [[], [emitter(30, 50), emitter(-100, 35)]], ids=["none", "two"])
+def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatch):
+    samples = cs.emulate(cs.Scene(PAPER, sources), 12_000)
+    first, *rest = cs.KernelAccumulator().process([message(samples, array=PAPER)])
+    recovery, passes, extend = cs.EigenRecovery(), [], WindowImages.extend
+    recovery.process([first])
+    monkeypatch.setattr(WindowImages, "extend", lambda *given: passes.append(1) or extend(*given))
+    assert {each.subspace.rank for each in recovery.process(rest)} == {len(sources)}
+    assert passes == []
+
+
+def test_only_a_filled_grid_is_watched_by_beams():
+    sparse = cs.DiscreteArray(cs.rectangular((12, 12), 20), 1)
+    assert list(map(has_lookout, [PAPER, SMALL, sparse, SCATTERED])) == [True, True, False, False]
+
+
+def test_a_count_above_the_nodes_left_unmasked_gives_an_empty_update():
+    samples = cs.emulate(cs.Scene(SMALL, [emitter(30, 50)]), 1500)
+    masked = message(samples, masked=list(range(2, SMALL.nodes)))
+    updates = run_blocks([masked], processors(WINDOW, HOP, sources=4, form="snapshots"))
+    assert [(update.flags, update.detections) for update in updates] == [(["dead_channel"], [])] * 6
+
+
+def test_noise_alone_stays_empty_in_a_stream():
+    samples = cs.emulate(cs.Scene(SMALL, seed=3), 60_000)
+    fast = next(both_forms(samples, SMALL))
+    assert sum(map(bool, fast)) <= len(fast) / 100
+
+
+def test_the_separable_scan_is_the_plain_sum():
+    grid = ScanGrid(SMALL)
+    vectors = np.random.default_rng(0).standard_normal((3, 2 * SMALL.nodes)).view(complex)
+    steering = np.exp(1j * SMALL.wavenumber * grid.points @ SMALL.positions[:, :2].T)
+    visible = np.linalg.norm(grid.points, axis=-1) <= 1
+    plain = (abs(steering.conj() @ vectors.T) ** 2).sum(axis=-1)
+    np.testing.assert_allclose(grid.power(vectors)[visible], plain[visible], rtol=1e-4)

@@ -1,0 +1,1 @@
+"""The paper's figures, and its Algorithm 1 as printed."""

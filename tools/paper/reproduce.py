@@ -1,0 +1,201 @@
+"""Redraws the numerical results of "DOA Estimation via Continuous Aperture Arrays: MUSIC and CRLB".
+
+Each figure is written as a picture, and as a CSV table of the numbers in it.
+"""
+
+import csv
+from functools import partial
+from pathlib import Path
+
+import click
+import matplotlib.pyplot as plt
+import numpy as np
+from rich.progress import Progress
+
+import capastream as cs
+from tools.common.monte_carlo import (
+    ONE_TARGET,
+    PAPER,
+    TWO_TARGETS,
+    bound,
+    cluster_at,
+    fixed_scene,
+    run_trials,
+    scheduler_option,
+)
+from tools.paper.algorithm1 import algorithm1
+
+# The paper lists its second target twice, so this one, at (-100, 80, 300) m, is our choice.
+THREE_TARGETS = TWO_TARGETS + ONE_TARGET
+# The paper's dipoles are λ/4π long; we take the square of that as their effective area.
+ELEMENT_AREA = (0.1 / (4 * np.pi)) ** 2
+ANGLES = ("azimuth", "elevation")
+PRINTED = partial(algorithm1, starts=ONE_TARGET)
+
+
+class Study:
+    """Collects rows of (curve, x, azimuth value, elevation value), and draws them."""
+
+    def __init__(self, folder, trials, progress, cluster):
+        self.folder, self.trials, self.progress, self.cluster = folder, trials, progress, cluster
+
+    def sweep(self, name, values):
+        return self.progress.track(values, description=name)
+
+    def compare(self, label, x, scene, snapshots, **options):
+        mse = run_trials(scene, snapshots, self.trials, cluster=self.cluster, **options).mse
+        least = bound(scene, snapshots)
+        return [(f"MSE, {label}", x, *mse.mean(axis=0)), (f"CRLB, {label}", x, *least.mean(axis=0))]
+
+    def table(self, name, heading, rows):
+        with (self.folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
+            rounded = [[f"{v:.4g}" if isinstance(v, float) else v for v in row] for row in rows]
+            csv.writer(file, lineterminator="\n").writerows([heading, *rounded])
+
+    def save(self, name, figure):
+        figure.savefig(self.folder / f"{name}.png", dpi=80)
+        plt.close(figure)
+
+    def curves(self, name, x_label, rows, x_scale="log", panels=2):
+        """Bounds are lines and measured errors markers, in one colour for each case."""
+        self.table(name, ["curve", x_label, "azimuth (rad²)", "elevation (rad²)"], rows)
+        figure, axes = plt.subplots(1, panels, figsize=(5 * panels, 4), layout="constrained")
+        cases = list(dict.fromkeys(row[0].split(", ")[1] for row in rows))
+        for column, (axis, angle) in enumerate(zip(axes, ANGLES, strict=False), start=2):
+            for curve in dict.fromkeys(row[0] for row in rows):
+                x, y = np.transpose([(row[1], row[column]) for row in rows if row[0] == curve])
+                style = "o" if curve.startswith("MSE") else "--" if "known" in curve else "-"
+                axis.plot(x, y, style, color=f"C{cases.index(curve.split(', ')[1])}", label=curve)
+            axis.set(xscale=x_scale, yscale="log", xlabel=x_label, ylabel=f"{angle} (rad²)")
+            axis.grid(alpha=0.3)
+        axes[0].legend(fontsize=8)
+        return figure, axes
+
+
+def against_order(study):
+    rows, times = [], []
+    for order in study.sweep("order", (6, 10, 15, 20, 25, 30, 36, 40)):
+        scene = fixed_scene(cs.Aperture((1, 1), 0.1, order), ONE_TARGET)
+        rows.append(("CRLB, capastream", order, *bound(scene, 200)[0]))
+        for name, estimator in (("capastream", cs.estimate), ("Algorithm 1", PRINTED)):
+            outcome = run_trials(scene, 200, study.trials, estimator, study.cluster)
+            rows.append((f"MSE, {name}", order, *outcome.mse[0]))
+            times.append((name, order, 1e3 * outcome.seconds))
+    figure, axes = study.curves("order", "K (T = 200)", rows, "linear", panels=3)
+    study.table("order_time", ["method", "K", "ms"], times)
+    for name in ("capastream", "Algorithm 1"):
+        axes[2].semilogy(
+            *np.transpose([row[1:] for row in times if row[0] == name]), "o-", label=name
+        )
+    axes[2].set(xlabel="K (T = 200)", ylabel="one estimate from cold (ms)")
+    axes[2].legend(fontsize=8)
+    study.save("order", figure)
+
+
+def against_noise(study):
+    rows = []
+    for noise in study.sweep("noise", np.geomspace(1e-5, 1e-1, 5)):
+        scene = fixed_scene(PAPER, ONE_TARGET, noise)
+        rows += study.compare("CAPA", noise, scene, 2000)
+        rows.append(("CRLB, CAPA, known snapshots", noise, *bound(scene, 2000, known=True)[0]))
+        discrete = fixed_scene(cs.spda(PAPER, ELEMENT_AREA), ONE_TARGET, noise)
+        rows += study.compare("SPDA", noise, discrete, 2000)
+    study.save("noise", study.curves("noise", "σ²", rows)[0])
+
+
+def bound_map(study):
+    azimuths, elevations = np.arange(-180, 181, 15), np.arange(2, 89, 3)
+    rows = [
+        (azimuth, elevation, *bound(fixed_scene(PAPER, [(azimuth, elevation)]), 2000)[0])
+        for azimuth in study.sweep("map", azimuths)
+        for elevation in elevations
+    ]
+    study.table("map", ["azimuth", "elevation", "azimuth (rad²)", "elevation (rad²)"], rows)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for axis, angle, values in zip(axes, ANGLES, np.transpose(rows)[2:], strict=True):
+        mesh = axis.pcolormesh(azimuths, elevations, np.log10(values).reshape(len(azimuths), -1).T)
+        figure.colorbar(mesh, label=f"log₁₀ CRLB of {angle} (rad²)")
+        axis.set(xlabel="azimuth (°)", ylabel="elevation (°)")
+    study.save("map", figure)
+
+
+def against_snapshots(study):
+    rows = []
+    for snapshots in study.sweep("snapshots", (50, 200, 500, 2000)):
+        for wavelength in (0.1, 0.2, 0.4):
+            scene = fixed_scene(cs.Aperture((1, 1), wavelength, 30), ONE_TARGET)
+            rows += study.compare(f"λ = {wavelength} m", snapshots, scene, snapshots)
+    study.save("snapshots", study.curves("snapshots", "T", rows)[0])
+
+
+def against_targets(study):
+    rows = []
+    for noise in study.sweep("targets", np.geomspace(1e-4, 1e-1, 4)):
+        for count in (1, 2, 3):
+            scene = fixed_scene(PAPER, THREE_TARGETS[:count], noise)
+            rows += study.compare(f"M = {count}", noise, scene, 2000)
+    study.save("targets", study.curves("targets", "σ² (mean over targets)", rows)[0])
+
+
+def spectra(study):
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+    rows = []
+    for axis, side in zip(axes, study.sweep("spectra", (0.25, 0.5, 1.0)), strict=True):
+        array = cs.Aperture((side, side), 0.1, 30)
+        samples = cs.emulate(fixed_scene(array, TWO_TARGETS), 2000)
+        messages = [cs.Snapshots(stream=cs.Stream.of(array), index=0, samples=samples)]
+        for block in (
+            cs.KernelAccumulator(),
+            cs.EigenRecovery(2),
+            cs.MusicScanner("music", spectrum=True),
+        ):
+            messages = block.process(messages)
+        spectrum, visible = messages[0].spectrum, np.isfinite(messages[0].spectrum)
+        u, v, _ = cs.spectrum_directions(array)[visible].T
+        figure.colorbar(
+            axis.tricontourf(u, v, np.minimum(spectrum[visible], 10), np.linspace(0, 10, 21)),
+            label="dB",
+        )
+        azimuth, elevation = np.radians(TWO_TARGETS).T
+        axis.plot(
+            np.cos(azimuth) * np.cos(elevation),
+            np.sin(azimuth) * np.cos(elevation),
+            "r*",
+            clip_on=False,
+        )
+        axis.set(title=f"{side} m × {side} m", xlabel="u", ylabel="v", aspect=1)
+        rows.append((side, float(np.mean(spectrum[visible] > 3))))
+    study.table("spectra", ["side (m)", "share of the sky above 3 dB"], rows)
+    study.save("spectra", figure)
+
+
+def full_size(study):
+    scene, rows = fixed_scene(PAPER, ONE_TARGET), []
+    for name, estimator in study.sweep(
+        "full size", [("capastream", cs.estimate), ("Algorithm 1", PRINTED)]
+    ):
+        outcome = run_trials(scene, 2000, study.trials // 10, estimator, study.cluster)
+        rows.append(
+            (name, len(outcome.errors), np.mean(outcome.mse / bound(scene, 2000)), outcome.seconds)
+        )
+    study.table("full_size", ["method", "trials", "MSE / CRLB", "seconds"], rows)
+
+
+@click.command(help=__doc__)
+@click.option(
+    "--quick", is_flag=True, help="5 trials a point, not 100, and no full-size Algorithm 1."
+)
+@click.option("--output", type=Path, default="paper-figures", show_default=True)
+@scheduler_option
+def main(quick, output, scheduler):
+    plt.switch_backend("agg")
+    output.mkdir(parents=True, exist_ok=True)
+    figures = [against_order, against_noise, bound_map, against_snapshots, against_targets, spectra]
+    with cluster_at(scheduler) as cluster, Progress() as progress:
+        for draw in figures if quick else [*figures, full_size]:
+            draw(Study(output, 5 if quick else 100, progress, cluster))
+    print(f"Figures and tables are in {output}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The soak run's front end: a paced scene on a PUSH socket, with faults."""
+
+import itertools
+import time
+from collections import Counter
+
+import numpy as np
+import zmq
+
+import capastream as cs
+from capastream.dsp.simulation.emulator import Emulator
+from capastream.runtime.wire import encode
+from tools.common.monte_carlo import emitter
+
+BEACON = (40.0, 55.0)
+CHUNK = 200
+EPOCH_NS = 1_800_000_000 * 10**9
+# Past 32 bits from the start, until the first restart takes it back to zero.
+FIRST_INDEX = 2**32 - 1000
+
+
+def soak_scene(rate, seconds):
+    """A beacon that is always on, a source that circles and one that is fixed, both on and off."""
+
+    def spells(period, length):
+        return [(start, start + length) for start in np.arange(3, seconds, period)]
+
+    sources = [
+        emitter(*BEACON),
+        emitter(0, 15, rate / 1500, active=spells(11, 6), power=0.5),
+        emitter(-120, 50, active=spells(7, 2), power=0.1),
+    ]
+    return cs.Scene(cs.Aperture((0.3, 0.3), 0.1, 14), sources, noise_power=1e-4, rate=rate)
+
+
+class Feeder:
+    def __init__(self, scene):
+        self._stream, self._emulator = cs.Stream.of(scene.array, scene.rate), Emulator(scene)
+        self._socket = self._bind("tcp://127.0.0.1:0")
+        self.endpoint = self._socket.last_endpoint.decode()
+        self._faults = itertools.cycle(["gap", "garbage", "nan", "restart", "stall"])
+        self._index = FIRST_INDEX
+        self.sent = 0
+        """Counts the snapshots of gaps too, as a front end that dropped them would."""
+        self.injected = Counter()
+        self.resumptions = []
+        """The stream's time, in seconds, at the end of each fault."""
+
+    @property
+    def now_ns(self):
+        return EPOCH_NS + self._stream.span_ns(self._emulator.index)
+
+    def send(self, spoil=False):
+        time_ns, samples = self.now_ns, self._emulator.read(CHUNK)
+        if spoil:
+            samples[50:60, 3] = np.nan
+        message = cs.Snapshots(
+            stream=self._stream, index=self._index, time_ns=time_ns, samples=samples
+        )
+        self._socket.send_multipart(encode(message))
+        self._index, self.sent = self._index + CHUNK, self.sent + CHUNK
+
+    def fault(self, wait_for_reader):
+        kind = next(self._faults)
+        self.injected[kind] += 1
+        if kind == "gap":
+            missing = CHUNK * (3 + 14 * (self.injected[kind] % 2))
+            self._emulator.read(missing)
+            self._index, self.sent = self._index + missing, self.sent + missing
+        elif kind == "garbage":
+            self._socket.send_multipart([np.random.default_rng(self.sent).bytes(500)])
+        elif kind == "nan":
+            self.send(spoil=True)
+        elif kind == "stall":
+            time.sleep(7 if self.injected[kind] % 4 == 1 else 1)
+        else:
+            # No receiver can count what a front end takes with it when it dies.
+            wait_for_reader(self.sent)
+            self.close()
+            self._socket, self._index = self._bind(self.endpoint), 0
+        self.resumptions.append(self.now_ns / 1e9)
+
+    def close(self):
+        self._socket.context.destroy(linger=2000)
+
+    def _bind(self, endpoint):
+        socket = zmq.Context().socket(zmq.PUSH)
+        socket.sndhwm, socket.sndtimeo = 20, 60_000
+        socket.bind(endpoint)
+        return socket

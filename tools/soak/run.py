@@ -1,0 +1,209 @@
+"""Runs `capastream track` as processes on loopback for a long time, with faults, and judges it."""
+
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import urllib.request
+from collections import Counter
+from contextlib import suppress
+
+import click
+import numpy as np
+import psutil
+import zmq
+from prometheus_client.parser import text_string_to_metric_families
+
+from capastream.arrays.directions import separation_deg, unit_vectors
+from tools.soak.feeder import BEACON, CHUNK, Feeder, soak_scene
+
+WINDOW = 2000
+# Kills end before the baseline, since a fresh process would hide what the last one leaked.
+KILLS_END, BASELINE = 0.3, 0.4
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def miss_deg(found):
+    places = [unit_vectors(f["azimuth_deg"], f["elevation_deg"]) for f in found]
+    return min((separation_deg(place, unit_vectors(*BEACON)) for place in places), default=np.inf)
+
+
+class Subject:
+    """The program under test, and a row for each update that it prints."""
+
+    def __init__(self, endpoint, folder):
+        self.port, self.published = free_port(), f"tcp://127.0.0.1:{free_port()}"
+        command = [sys.executable, "-m", "capastream", "track", endpoint, "--json"]
+        command += [
+            "--transport",
+            "ipc",
+            "--dashboard",
+            str(self.port),
+            "--publish",
+            self.published,
+        ]
+        command += ["--log", f"{folder}/tracks.jsonl", "--log-size", "2"]
+        self.child = subprocess.Popen(command, stdout=subprocess.PIPE)
+        self.process, self.rows = psutil.Process(self.child.pid), []
+        self.reader = threading.Thread(target=self._read)
+        self.reader.start()
+
+    def _read(self):
+        for update in map(json.loads, self.child.stdout):
+            confirmed = [track for track in update["tracks"] if track["state"] == "confirmed"]
+            error = np.nan if update["flags"] else miss_deg(update["detections"])
+            self.rows.append(
+                (update["time"], miss_deg(confirmed) < 1, error, "restart" in update["flags"])
+            )
+
+    def get(self, route):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://127.0.0.1:{self.port}/{route}", timeout=30) as response:
+            return response.read().decode()
+
+    def counts(self):
+        families = text_string_to_metric_families(self.get("metrics"))
+        return Counter(
+            {
+                (s.name.removeprefix("capastream_block_"), s.labels.get("block")): s.value
+                for f in families
+                for s in f.samples
+            }
+        )
+
+    def accounted(self):
+        counts = self.counts()
+        return [int(counts[name, "KernelAccumulator"]) for name in ("items_in_total", "lost_total")]
+
+    def wait_for(self, sent):
+        deadline = time.monotonic() + 60
+        while sum(self.accounted()) < sent and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    def kill_a_block(self, oldest):
+        blocks = [
+            child for child in self.process.children() if "spawn_main" in " ".join(child.cmdline())
+        ]
+        sorted(blocks, key=lambda child: (child.create_time(), child.pid))[oldest].kill()
+
+    def usage(self):
+        """Megabytes, threads and descriptors over all its processes."""
+        family = [self.process, *self.process.children()]
+        return np.sum(
+            [(p.memory_info().rss / 1e6, p.num_threads(), p.num_fds()) for p in family], axis=0
+        )
+
+
+def drive(feeder, subject, seconds, rate, short):
+    """Feed for `seconds`, and return the number of kills and samples of (progress, *usage)."""
+    total, usage, kills = int(seconds * rate / CHUNK), [], 0
+    fault_every, second = (8 if short else 12) * rate // CHUNK, rate // CHUNK
+    began = time.monotonic()
+    for step in range(1, total + 1):
+        feeder.send()
+        if step % fault_every == 0 and step < total - 3 * second:
+            feeder.fault(subject.wait_for)
+            began = time.monotonic() - step * CHUNK / rate
+        elif step % fault_every == fault_every // 2 and step < KILLS_END * total:
+            # The oldest block that is not the source, which dies with input that nobody counted.
+            subject.kill_a_block(1)
+            kills += 1
+        if step % second == 0:
+            subject.get("state")
+            with suppress(psutil.Error):
+                usage.append((step / total, *subject.usage()))
+        time.sleep(max(0, began + step * CHUNK / rate - time.monotonic()))
+    return kills, np.array(usage)
+
+
+def slowest_recovery(rows, resumptions, rate):
+    """In windows: from data resuming to the beacon's confirmed track, at worst."""
+    times, tracked, _, restarted = rows.T
+    hop, window = CHUNK / rate, WINDOW / rate
+    # After a kill, data resumes with the first snapshot that the next update is new for.
+    breaks = np.flatnonzero(np.diff(times) > 1.5 * hop) + 1
+    resumed = [*resumptions, *(times[breaks] - np.where(restarted[breaks], window, hop))]
+    resumed += list(times[1:][np.diff(tracked) < 0] - hop)
+    good = np.append(times[tracked > 0], np.inf)
+    return (
+        max(good[np.searchsorted(good, moment + hop / 2)] - moment for moment in resumed) / window
+    )
+
+
+def judge(feeder, subject, kills, usage, rate, short):
+    rows, (processed, lost), counts = (
+        np.array(subject.rows, float),
+        subject.accounted(),
+        subject.counts(),
+    )
+    early, late = (
+        np.median(usage[(usage[:, 0] > a) & (usage[:, 0] <= a + 0.1), 1:], axis=0)
+        for a in (BASELINE, 0.9)
+    )
+    errors = rows[~np.isnan(rows[:, 2]), 2]
+    first, last = (
+        np.sqrt(np.mean(part**2))
+        for part in np.array_split(errors, 2 if short else 10)[:: 1 if short else 9]
+    )
+    # Overlapping windows repeat each other; allow four deviations of the ratio of two rms errors.
+    scatter = 4 * np.sqrt(WINDOW / CHUNK / (len(errors) / (2 if short else 10)) / 2)
+    restarts = sum(value for (name, _), value in counts.items() if name == "restarts_total")
+    recovery, growth = slowest_recovery(rows, feeder.resumptions, rate), late[0] / early[0] - 1
+    yield (
+        feeder.sent == processed + lost,
+        f"{feeder.sent:,} sent = {processed:,} processed + {lost:,} lost",
+    )
+    yield (
+        counts["malformed_total", "ZmqSource"] == feeder.injected["garbage"],
+        f"faults: {dict(feeder.injected)}",
+    )
+    yield restarts == kills > 0, f"{kills} blocks killed, {restarts:.0f} restarted"
+    yield recovery <= 2, f"tracks back within {recovery:.1f} windows"
+    yield (
+        abs(last / first - 1) < scatter,
+        f"rms error {first:.4f}° at the start, {last:.4f}° at the end",
+    )
+    yield (
+        (late[1:] <= early[1:]).all(),
+        f"threads {early[1]:.0f} → {late[1]:.0f}, descriptors {early[2]:.0f} → {late[2]:.0f}",
+    )
+    yield short or growth < 0.02, f"memory {early[0]:.1f} → {late[0]:.1f} MB ({growth:+.2%})"
+
+
+@click.command(help=__doc__)
+@click.option("--minutes", default=30.0, show_default=True, help="Of stream; faults add to it.")
+@click.option("--rate", default=12_000, show_default=True, help="Snapshots per second.")
+@click.option("--short", is_flag=True, help="Faults come faster, and memory is not judged.")
+def main(minutes, rate, short):
+    feeder, began = Feeder(soak_scene(rate, 70 * minutes)), time.monotonic()
+    with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
+        subject = Subject(feeder.endpoint, folder)
+        with context.socket(zmq.SUB) as stalled_subscriber:
+            stalled_subscriber.rcvhwm, stalled_subscriber.linger = 1, 0
+            stalled_subscriber.subscribe(b"")
+            stalled_subscriber.connect(subject.published)
+            try:
+                feeder.send()
+                kills, usage = drive(feeder, subject, 60 * minutes, rate, short)
+                subject.wait_for(feeder.sent)
+                verdicts = list(judge(feeder, subject, kills, usage, rate, short))
+            finally:
+                subject.child.terminate()
+                subject.reader.join()
+                feeder.close()
+    minutes = (time.monotonic() - began) / 60
+    verdicts.append((subject.child.wait() == 0, f"a clean stop after {minutes:.1f} minutes"))
+    for passed, text in verdicts:
+        print("ok  " if passed else "FAIL", text)
+    sys.exit(0 if all(passed for passed, _ in verdicts) else 1)
+
+
+if __name__ == "__main__":
+    main()

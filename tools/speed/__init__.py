@@ -1,0 +1,1 @@
+"""Throughput, latency and scaling, beside other packages."""

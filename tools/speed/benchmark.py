@@ -1,0 +1,263 @@
+"""Times capastream end to end, beside textbook NumPy MUSIC and other packages.
+
+It prints a Markdown table for each of the PARTS named, or for all.
+"""
+
+import importlib.util
+import logging
+import socket
+import threading
+import time
+import urllib.request
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+
+import click
+import numpy as np
+import psutil
+
+import capastream as cs
+from capastream.dsp.simulation.emulator import Emulator
+from capastream.runtime.wire import encode
+from tools.common.monte_carlo import PAPER, TWO_TARGETS, emitter
+from tools.common.textbook_music import (
+    HOP,
+    WINDOW,
+    TextbookMusic,
+    highest_peaks,
+    rms_error_deg,
+    time_each,
+)
+from tools.speed.other_packages import PEERS
+from tools.speed.time_cli import middle, recorded, seconds_until, track
+from tools.speed.zmq_feeder import bare_seconds, track_live
+
+RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
+HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
+MOVING = [emitter(10, 40, 10), emitter(100, 60, 0, -5)]
+COUNTS = ("2", "auto")
+# The updates that can queue behind the first, which has a whole window to work through.
+SETTLING = 20
+
+
+def scene_of(array, targets, updates, window=WINDOW, hop=HOP, rate=10_000, **more):
+    duration = (window + (updates - 1) * hop) / rate
+    sources = [emitter(*target) for target in targets]
+    return cs.Scene(array, sources, rate=rate, duration=duration, **more)
+
+
+def heading(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells):
+    texts = [f"{float(f'{cell:.3g}'):,.10g}" if isinstance(cell, float) else cell for cell in cells]
+    print("|", " | ".join(map(str, texts)), "|", flush=True)
+
+
+def paper(updates, rounds):
+    heading("The paper's size", "", "ms per update", "Speed", "rms error (°)", "Memory (MB)")
+    ways = {f"`track --sources {count}`": (count, False) for count in COUNTS}
+    ways["The same, held to one core"] = "auto", True
+    textbook, timings, runs = TextbookMusic(PAPER, 2), [], {name: [] for name in ways}
+    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (file, samples):
+        for _ in range(rounds):
+            seconds, estimates = time_each(textbook, samples)
+            timings.append(seconds)
+            for name, (count, one_core) in ways.items():
+                runs[name].append(track(*file, "--sources", count, one_core=one_core))
+    seconds = np.median(timings)
+    row("Textbook NumPy", 1e3 * seconds, 1, rms_error_deg(estimates, TWO_TARGETS), "")
+    for name in ways:
+        run = middle(runs[name])
+        error = rms_error_deg(run.estimates, TWO_TARGETS)
+        row(name, 1e3 * run.seconds, seconds / run.seconds, error, run.memory)
+
+
+def peers(updates, _):
+    heading("Other packages", "Nodes", "", "ms per update", "Over capastream", "rms error (°)")
+    arrays = [cs.DiscreteArray(cs.rectangular((side, side), 0.05), 0.1) for side in (4, 8, 16, 30)]
+    for array in arrays:
+        with recorded(scene_of(array, HIGH_TARGETS, updates, noise_power=1)) as (file, samples):
+            ours = track(*file, "--sources", 2)
+            results = {"capastream": (ours.seconds, ours.estimates)}
+            results["Textbook NumPy"] = time_each(TextbookMusic(array, 2), samples)
+            for peer, most_nodes in PEERS.items():
+                if importlib.util.find_spec(peer.__name__) is None:
+                    logging.warning("%s is not installed; the `peers` extra has it", peer.__name__)
+                elif array.nodes <= most_nodes:
+                    spectrum = peer(array, 2)
+                    results[f"{peer.__name__} {version(peer.__name__)}"] = time_each(
+                        lambda window, spectrum=spectrum: highest_peaks(spectrum(window), 2),
+                        samples,
+                    )
+        for name, (seconds, estimates) in results.items():
+            error = rms_error_deg(estimates, HIGH_TARGETS)
+            row(array.nodes, name, 1e3 * seconds, seconds / ours.seconds, error)
+
+
+def live(updates, rounds):
+    columns = "ms per hop", "Share of bare ZeroMQ", "First (ms)", "Median (ms)", "99 % (ms)"
+    heading("Fed over ipc; latency at half the top rate", "", *columns, "Stolen (%)")
+    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (_, samples):
+        bare = np.median([bare_seconds(PAPER, samples) for _ in range(rounds)])
+        row("Bare ZeroMQ", 1e3 * bare, 1, "", "", "", "")
+        for count in COUNTS:
+            feed = PAPER, samples, "--sources", count
+            top = middle([track_live(*feed)[0] for _ in range(rounds)]).seconds
+            psutil.cpu_times_percent()
+            delays = 1e3 * np.array([track_live(*feed, period=2 * top)[1] for _ in range(rounds)])
+            stolen = getattr(psutil.cpu_times_percent(), "steal", "")
+            figures = np.median(delays[:, 0]), *np.quantile(delays[:, SETTLING:], [0.5, 0.99])
+            row(f"`track --sources {count}`", 1e3 * top, bare / top, *figures, stolen)
+
+
+def scenes(updates, _):
+    heading("Harder scenes, with `--sources auto`", "", "ms per update", "Over two fixed sources")
+    fixed = scene_of(PAPER, TWO_TARGETS, updates // 3)
+    powers = np.geomspace(1, 1e-3, 8)
+    eight = [emitter(45 * k - 170, 15 + 8 * k, power=power) for k, power in enumerate(powers)]
+    scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
+    seconds = []
+    for name, scene in {
+        "Two fixed sources": fixed,
+        "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),
+        "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
+        "Eight over 30 dB": replace(fixed, sources=eight),
+        "Two fixed, 900 scattered nodes": replace(fixed, array=scattered),
+    }.items():
+        with recorded(scene) as (file, _):
+            seconds.append(track(*file).seconds)
+        row(name, 1e3 * seconds[-1], seconds[-1] / seconds[0])
+
+
+def scaling(updates, _):
+    columns = "Window (MB)", "ms per update", "ms per MB", "Memory (MB)", "rms error (°)"
+    heading("Size, fed over ipc, with a hop of a tenth", "Nodes", "Window", *columns)
+    sizes = [(30, 2000), (50, 2000), (100, 2000), (30, 6000), (30, 20_000), (100, 20_000)]
+    for order, window in sizes:
+        array, hop = cs.Aperture((order / 30, order / 30), 0.1, order), window // 10
+        megabytes = 8e-6 * array.nodes * window
+        count = max(30, round(updates * 7 / megabytes))
+        with recorded(scene_of(array, HIGH_TARGETS, count, window, hop)) as (_, samples):
+            run, _ = track_live(array, samples, window=window, hop=hop)
+        figures = megabytes, 1e3 * run.seconds, 1e3 * run.seconds / megabytes, run.memory
+        row(array.nodes, window, *figures, rms_error_deg(run.estimates, HIGH_TARGETS))
+
+
+def radio(updates, _):
+    heading("Five channels on one core", "Window", "Hop", "MS/s", "Over 2.4 MS/s", "rms error (°)")
+    scene = scene_of(RING, HIGH_TARGETS, updates // 2, 240_000, 24_000, 2.4e6, noise_power=0.1)
+    with recorded(scene) as (file, _):
+        for window, hop in [(240_000, 240_000), (240_000, 24_000), (60_000, 6000)]:
+            run = track(*file, "--window", window, "--hop", hop, one_core=True)
+            rate = hop / run.seconds / 1e6
+            row(window, hop, rate, rate / 2.4, rms_error_deg(run.estimates, HIGH_TARGETS))
+
+
+def edges(*_):
+    heading("What leaves each block, in kB for a hop", "", "The paper's size", "Five channels")
+    sizes = {}
+    for array, window, hop in [(PAPER, WINDOW, HOP), (RING, 240_000, 24_000)]:
+        source = cs.FrontEnd(scene_of(array, HIGH_TARGETS, 3, window, hop), chunk=hop)
+        messages = list(source.generate())
+        blocks = cs.KernelAccumulator(window, hop), cs.EigenRecovery(), cs.MusicScanner()
+        for block in (source, *blocks, cs.Tracker()):
+            messages = messages if block is source else block.process(messages)
+            size = sum(memoryview(frame).nbytes for frame in encode(messages[-1]))
+            sizes.setdefault(type(block).__name__, []).append(size / 1e3)
+    for name, kilobytes in sizes.items():
+        row(f"`{name}`", *kilobytes)
+
+
+def cluster(updates, _):
+    from distributed import LocalCluster
+
+    heading("Two Dask workers on this machine, in ms per update", "", "Alone", "`--scheduler`")
+    fixed = scene_of(PAPER, TWO_TARGETS, updates)
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with LocalCluster(n_workers=2, **options) as local:
+        for name, scene in [("Two fixed", fixed), ("Two moving", replace(fixed, sources=MOVING))]:
+            with recorded(scene) as (file, _):
+                runs = track(*file), track(*file, "--scheduler", local.scheduler_address)
+            row(name, *(1e3 * run.seconds for run in runs))
+
+
+def emulator(updates, _):
+    heading("The emulator, with two sources", "", "Snapshots a second", "Over NumPy's noise alone")
+    random = np.random.default_rng(0)
+
+    def rate(read, count):
+        began = time.perf_counter()
+        for _ in range(updates // 5):
+            read(count)
+        return updates // 5 * count / (time.perf_counter() - began)
+
+    for array, count in [(PAPER, 200), (RING, 24_000)]:
+        plain = rate(lambda rows, n=array.nodes: random.standard_normal((rows, 2 * n), "f4"), count)
+        for kind, turn in [("fixed", 0), ("moving", 5)]:
+            scene = cs.Scene(array, [emitter(*target, turn) for target in HIGH_TARGETS])
+            ours = rate(Emulator(scene).read, count)
+            row(f"{array.nodes} nodes, {kind}", ours, ours / plain)
+
+
+def start(_, rounds):
+    heading("Starting, with a warm cache", "", "Seconds")
+    for name, command in {
+        "`capastream --help`": ("Usage", "--help"),
+        "`capastream demo`, to its first direction": ("+-", "demo"),
+    }.items():
+        row(name, np.median([seconds_until(*command) for _ in range(rounds + 2)]))
+
+
+def dashboard(updates, rounds):
+    heading("With the dashboard polled four times a second", "", "ms per update")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    opener, done = urllib.request.build_opener(urllib.request.ProxyHandler({})), threading.Event()
+
+    def browser():
+        while not done.wait(0.25):
+            with suppress(OSError):
+                opener.open(f"http://127.0.0.1:{port}/state").read()
+
+    threading.Thread(target=browser, daemon=True).start()
+    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (file, _):
+        turns = [(track(*file), track(*file, "--dashboard", port)) for _ in range(rounds + 2)]
+    done.set()
+    for name, runs in zip(("Without", "With"), zip(*turns, strict=True), strict=True):
+        row(name, 1e3 * middle(runs).seconds)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        paper,
+        peers,
+        live,
+        scenes,
+        scaling,
+        radio,
+        edges,
+        cluster,
+        emulator,
+        start,
+        dashboard,
+    )
+}
+
+
+@click.command(help=__doc__)
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--updates", type=click.IntRange(min=30), default=1000, show_default=True)
+@click.option("--rounds", type=click.IntRange(min=1), default=3, show_default=True)
+def main(parts, updates, rounds):
+    for name in parts or PARTS:
+        PARTS[name](updates, rounds)
+
+
+if __name__ == "__main__":
+    main()

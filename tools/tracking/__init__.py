@@ -1,0 +1,1 @@
+"""The tracker beside Stone Soup's."""
