@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from capastream._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from capastream._public import *  # noqa: F403
 
-__version__ = "0.1.0"
 __all__ = [  # noqa: F405
     "Aperture",
     "Block",
@@ -67,7 +68,7 @@ __all__ = [  # noqa: F405
 
 
 def __getattr__(name: str) -> Any:
-    # NumPy and the compiled kernels load on first use, so that `capastream --help` is instant.
+    # NumPy and the compiled functions load on first use, so that `capastream --help` is instant.
     if name not in __all__:
         raise AttributeError(f"module 'capastream' has no attribute {name!r}")
     from capastream import _public

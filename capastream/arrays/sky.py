@@ -27,34 +27,34 @@ class Sky:
         phases = wavenumber * (positions - shares @ positions)
         variances, vectors = np.linalg.eigh(phases.T * shares @ phases)
         extents, principal = np.sqrt(np.maximum(variances[::-1], 0)), vectors.T[::-1]
-        self.rank = max(1, int(np.sum(extents > min(_FLAT, extents[0] * _FLAT))))
-        self.sees_below = self.rank == 3 and extents[2] > _THIN
-        self.axes = _line_axes(principal[0]) if self.rank == 1 else _plane_axes(principal[2])
-        self.phases = np.ascontiguousarray(self.axes[: self.rank] @ phases.T)
-        """(rank, nodes): a source at `point` has the phase `point @ phases`."""
+        self.dimensions = max(1, int(np.sum(extents > min(_FLAT, extents[0] * _FLAT))))
+        self.sees_below = self.dimensions == 3 and extents[2] > _THIN
+        self.axes = _line_axes(principal[0]) if self.dimensions == 1 else _plane_axes(principal[2])
+        self.phases = np.ascontiguousarray(self.axes[: self.dimensions] @ phases.T)
+        """(dimensions, nodes): a source at `point` has the phase `point @ phases`."""
         self.metric = 12 * (self.phases * shares @ self.phases.T) / (2 * np.pi) ** 2
         """Turns an offset between points into its squared length in beamwidths."""
         self.beamwidths = 1 / np.sqrt(np.diag(self.metric))
         """Along each axis: λ/L for a uniform aperture of length L."""
         self.widest_beam = float(np.linalg.eigvalsh(self.metric)[0] ** -0.5)
         upright = abs(self.axes[0, 2]) > 0.999
-        self.has_azimuth = self.rank > 1 or not upright
-        self.has_elevation = self.rank > 1 or upright
+        self.has_azimuth = self.dimensions > 1 or not upright
+        self.has_elevation = self.dimensions > 1 or upright
 
     def points(self, directions: np.ndarray) -> np.ndarray:
-        return directions @ self.axes[: self.rank].T
+        return directions @ self.axes[: self.dimensions].T
 
     def directions(self, points: np.ndarray) -> np.ndarray:
         """Unit vectors for `points`, on the array's front side where it cannot tell."""
         length = np.sqrt((points * points).sum(axis=-1, keepdims=True))
-        if self.rank == 3:
+        if self.dimensions == 3:
             return points / length @ self.axes
         unseen = np.sqrt(np.maximum(1 - length * length, 0))
-        seen = points / np.maximum(length, 1) @ self.axes[: self.rank]
-        return seen + unseen * self.axes[self.rank]
+        seen = points / np.maximum(length, 1) @ self.axes[: self.dimensions]
+        return seen + unseen * self.axes[self.dimensions]
 
-    def beams(self, offsets: np.ndarray) -> np.ndarray:
-        """The length of (..., rank) offsets between points, in beamwidths."""
+    def in_beamwidths(self, offsets: np.ndarray) -> np.ndarray:
+        """The length of (..., dimensions) offsets between points, in beamwidths."""
         return np.sqrt(np.maximum((offsets @ self.metric * offsets).sum(axis=-1), 0))
 
 

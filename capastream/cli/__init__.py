@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import click
 
-from capastream import __version__
+from capastream._version import __version__
 from capastream.cli.calibrate import calibrate
 from capastream.cli.control import control
 from capastream.cli.crlb import crlb

@@ -10,7 +10,7 @@ import click
 
 from capastream.blocks.messages import Kernel
 from capastream.blocks.processing.accumulator import KernelAccumulator
-from capastream.blocks.processing.batch_accumulator import WholeAccumulator
+from capastream.blocks.processing.batch_accumulator import BatchAccumulator
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner
@@ -86,7 +86,7 @@ def stream(
 def whole_window(source: Source, snapshots: int | None) -> Kernel:
     """All that `source` has, as one window."""
     sink = Collector()
-    graph = Flowgraph().connect(source, *inputs.front(source, WholeAccumulator()), sink)
+    graph = Flowgraph().connect(source, *inputs.front(source, BatchAccumulator()), sink)
     run(graph, snapshots=snapshots, prints=False)
     if not sink.messages:
         raise click.Abort

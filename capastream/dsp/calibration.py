@@ -7,7 +7,7 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.doa.dc_removal import without_mean
-from capastream.dsp.subspace.decomposition import Recovery, RecoverySettings
+from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ def measure_gains(
     window: Window, array: Array, azimuth_deg: float, elevation_deg: float
 ) -> np.ndarray:
     """Complex gains of median size one; zero for a node that did not hear the source."""
-    subspace = Recovery(array, RecoverySettings(level_noise=False)).update(window)
+    subspace = Decomposition(array, DecompositionSettings(level_noise=False)).update(window)
     centred = without_mean(subspace)
     # What is constant is the DC offsets, unless the source itself is a carrier at 0 Hz.
     if centred.rank and centred.values[0] > 2 * centred.threshold:

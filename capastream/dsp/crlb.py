@@ -61,7 +61,7 @@ def crlb(
     deviations = np.degrees(np.sqrt(variances)).reshape(-1, 2)
     if not known:
         points = sky.points(unit_vectors(*angles.T))
-        unbounded[(sky.beams(points[:, None] - points) < 1e-6).sum(axis=1) > 1] = True
+        unbounded[(sky.in_beamwidths(points[:, None] - points) < 1e-6).sum(axis=1) > 1] = True
     return [
         Bound(
             None if unbounded[source, 0] else float(deviations[source, 0]),
@@ -122,10 +122,10 @@ def _reason(array: Array, angles: np.ndarray, source: int, unbounded: np.ndarray
     seen = array.sky.directions(array.sky.points(directions))
     if unbounded.all() and (separation_deg(seen, seen[source]) < 0.05).sum() > 1:
         return "the array sees another source in the same place"
-    if array.sky.rank == 1:
+    if array.sky.dimensions == 1:
         return "a line of nodes gives one angle, and none along its own axis"
     if abs(angles[source, 1]) > 89.9 and not unbounded[1]:
         return "azimuth is undefined at the zenith"
-    if array.sky.rank == 2 and abs(directions[source] @ array.sky.axes[2]) < 1e-3:
+    if array.sky.dimensions == 2 and abs(directions[source] @ array.sky.axes[2]) < 1e-3:
         return "a flat array cannot measure the angle out of its plane at its horizon"
     return "the array cannot separate these sources"

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from capastream.blocks.messages import Update
 from capastream.dsp.simulation.scene import Scene
 from capastream.errors import InputError
-from capastream.monitor.dashboard_state import Board
-from capastream.monitor.health import Vitals
+from capastream.monitor.dashboard_state import DashboardState
+from capastream.monitor.health import Health
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 from capastream.runtime.sockets import is_local
@@ -40,7 +40,7 @@ class Dashboard(Block):
                 f"{address!r} is not an address for the dashboard; write PORT or HOST:PORT"
             )
         self._host, self._port = match[1] or "127.0.0.1", int(match[2])
-        self._graph, self._board = graph, Board(scene)
+        self._graph, self._dashboard_state = graph, DashboardState(scene)
         self._title = title.encode(errors="replace").decode()
         self._server: WebServer | None = None
         self.url = ""
@@ -50,10 +50,10 @@ class Dashboard(Block):
         from capastream.monitor.metrics import Metrics
         from capastream.monitor.web import WebServer
 
-        vitals = Vitals(self._graph)
-        self._metrics = Metrics(self._graph, vitals, self._title)
+        health = Health(self._graph)
+        self._metrics = Metrics(self._graph, health, self._title)
         self._server = WebServer(
-            self._host, self._port, self._title, self._board, vitals, self._metrics
+            self._host, self._port, self._title, self._dashboard_state, health, self._metrics
         )
         host = f"[{self._host}]" if ":" in self._host else self._host
         self.url = f"http://{host}:{self._server.port}/"
@@ -64,7 +64,7 @@ class Dashboard(Block):
         log.info("the dashboard is at %s", self.url)
 
     def work(self, message: Update) -> None:
-        self._board.post(message)
+        self._dashboard_state.post(message)
         self._metrics.observe(message)
 
     def close(self) -> None:

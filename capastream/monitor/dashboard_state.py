@@ -9,14 +9,14 @@ import numpy as np
 
 from capastream.blocks.messages import Stream, Update
 from capastream.dsp.simulation.scene import Scene
-from capastream.monitor.sky_image import SkyMap
+from capastream.monitor.sky_image import SkyImage
 
 _MAP_PIXELS = 181
 _HISTORY_SECONDS = 0.1
 _HISTORY_POINTS = 600
 
 
-class Board:
+class DashboardState:
     """The stream's thread calls `post`, which only keeps references. The server's does the rest."""
 
     def __init__(self, scene: Scene | None) -> None:
@@ -28,7 +28,7 @@ class Board:
         )
         self._count = 0
         self._kept_at = -_HISTORY_SECONDS
-        self._map: tuple[Stream, SkyMap] | None = None
+        self._map: tuple[Stream, SkyImage] | None = None
         self._picture: tuple[Update, dict[str, Any]] | None = None
 
     def post(self, update: Update) -> None:
@@ -68,7 +68,7 @@ class Board:
             return None
         if self._picture is None or self._picture[0] is not update:
             if self._map is None or self._map[0] != update.stream:
-                self._map = update.stream, SkyMap(update.stream.array, _MAP_PIXELS)
+                self._map = update.stream, SkyImage(update.stream.array, _MAP_PIXELS)
             levels = self._map[1].render(update.spectrum)
             # The square root shows a beam's skirts, which MUSIC keeps close to the floor.
             top = max(3.0, float(levels.max()))

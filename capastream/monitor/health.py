@@ -13,7 +13,7 @@ SAMPLE_SECONDS = 0.2
 _AVERAGED_SAMPLES = 10
 
 
-class Vitals:
+class Health:
     """Call `sample` every `SAMPLE_SECONDS`."""
 
     def __init__(self, graph: Flowgraph) -> None:

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from capastream.blocks.messages import Update
-from capastream.monitor.health import Vitals
+from capastream.monitor.health import Health
 from capastream.runtime.flowgraph import Flowgraph
 
 _COUNTS = {
@@ -30,8 +30,8 @@ _MAX_FLAGS = 32
 
 
 class Metrics(Collector):
-    def __init__(self, graph: Flowgraph, vitals: Vitals, title: str) -> None:
-        self._graph, self._vitals = graph, vitals
+    def __init__(self, graph: Flowgraph, health: Health, title: str) -> None:
+        self._graph, self._health = graph, health
         registry = self.registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
@@ -79,5 +79,5 @@ class Metrics(Collector):
                 family.add_metric([block], max(0, getattr(counts, field)) * unit)
             yield family
         yield GaugeMetricFamily(
-            "capastream_silence_seconds", "Time since data last flowed.", self._vitals.silence
+            "capastream_silence_seconds", "Time since data last flowed.", self._health.silence
         )

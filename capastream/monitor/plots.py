@@ -11,7 +11,7 @@ import numpy as np
 from capastream.blocks.messages import Update
 from capastream.errors import InputError
 from capastream.io.files import save
-from capastream.monitor.sky_image import SkyMap
+from capastream.monitor.sky_image import SkyImage
 
 _MAX_LABELS = 40
 
@@ -30,7 +30,7 @@ def new_figure(path: Path, size: tuple[float, float]) -> Any:
 
 def plot_spectrum(update: Update, path: Path, overwrite: bool) -> None:
     assert update.spectrum is not None
-    figure, sky = new_figure(path, (7, 6)), SkyMap(update.stream.array, 361)
+    figure, sky = new_figure(path, (7, 6)), SkyImage(update.stream.array, 361)
     axis = figure.add_subplot(projection="polar")
     frame = axis.inset_axes((0, 0, 1, 1), zorder=-1)
     image = frame.imshow(np.where(sky.inside, sky.render(update.spectrum), np.nan), vmin=0)

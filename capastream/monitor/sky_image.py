@@ -7,7 +7,7 @@ from capastream.arrays.directions import unit_vectors
 from capastream.dsp.manifold.grid import ScanGrid
 
 
-class SkyMap:
+class SkyImage:
     """Pixels run from +y at the top, and from −x at the left. Elevation is linear in radius."""
 
     def __init__(self, array: Array, size: int) -> None:

@@ -14,8 +14,8 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from capastream.errors import InputError
-from capastream.monitor.dashboard_state import Board
-from capastream.monitor.health import SAMPLE_SECONDS, Vitals
+from capastream.monitor.dashboard_state import DashboardState
+from capastream.monitor.health import SAMPLE_SECONDS, Health
 from capastream.monitor.metrics import Metrics
 from capastream.runtime.sockets import is_local
 
@@ -35,9 +35,20 @@ _HEADERS = {
 
 class WebServer:
     def __init__(
-        self, host: str, port: int, title: str, board: Board, vitals: Vitals, metrics: Metrics
+        self,
+        host: str,
+        port: int,
+        title: str,
+        dashboard_state: DashboardState,
+        health: Health,
+        metrics: Metrics,
     ) -> None:
-        self._title, self._board, self._vitals, self._metrics = title, board, vitals, metrics
+        self._title, self._dashboard_state, self._health, self._metrics = (
+            title,
+            dashboard_state,
+            health,
+            metrics,
+        )
         self._local, self._run = is_local(host), uuid.uuid4().hex
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -58,7 +69,7 @@ class WebServer:
 
     async def _serve(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
-        routes = {"/state": self._state, "/metrics": self._scrape, "/healthz": self._health}
+        routes = {"/state": self._state, "/metrics": self._scrape, "/healthz": self._healthz}
         app.add_routes(web.get(path, routes.get(path, self._file)) for path in [*_PAGE, *routes])
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=15)
         await runner.setup()
@@ -66,7 +77,7 @@ class WebServer:
         ticks = 0
         while not self._closing.is_set():
             if ticks % 4 == 0:
-                self._vitals.sample()
+                self._health.sample()
             ticks += 1
             await asyncio.sleep(SAMPLE_SECONDS / 4)
         await runner.cleanup()
@@ -91,17 +102,17 @@ class WebServer:
         state: dict[str, Any] = {
             "run": self._run,
             "title": self._title,
-            "status": self._vitals.status,
-            "silence": self._vitals.silence,
-            "blocks": self._vitals.blocks(),
+            "status": self._health.status,
+            "silence": self._health.silence,
+            "blocks": self._health.blocks(),
         }
-        state |= self._board.view(int(after) if known else 0)
+        state |= self._dashboard_state.view(int(after) if known else 0)
         return web.Response(body=msgspec.json.encode(state), content_type="application/json")
 
     async def _scrape(self, _: web.Request) -> web.Response:
         body = generate_latest(self._metrics.registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
-    async def _health(self, _: web.Request) -> web.Response:
-        status = self._vitals.status
+    async def _healthz(self, _: web.Request) -> web.Response:
+        status = self._health.status
         return web.Response(text=f"{status}\n", status=503 if status == "stalled" else 200)

@@ -28,7 +28,7 @@ _GOODBYE_MS = 50
 _MORE, _NO_WAIT = int(zmq.SNDMORE), int(zmq.NOBLOCK)
 _COPIED_BYTES = zmq.COPY_THRESHOLD
 
-Shelf = deque[list[np.ndarray]]
+ArrayQueue = deque[list[np.ndarray]]
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Edge:
 
     endpoint: str
     drops: bool
-    shelf: Shelf | None
+    array_queue: ArrayQueue | None
     ended: Any = field(default_factory=lambda: RawValue("b", 0))
     """Set once the receiver has read the end of the stream."""
 
@@ -61,13 +61,13 @@ def _open(context: zmq.SyncContext) -> zmq.SyncSocket:
     return socket
 
 
-class Outlet:
+class OutputPort:
     """The sending end, which binds."""
 
     def __init__(
         self, context: zmq.SyncContext, edge: Edge, queue_bytes: int, switch: StopSwitch
     ) -> None:
-        self._shelf, self._ended = edge.shelf, edge.ended
+        self._array_queue, self._ended = edge.array_queue, edge.ended
         self._socket = _open(context)
         self._socket.bind(edge.endpoint)
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -110,9 +110,11 @@ class Outlet:
 
     def _transmit(self, frames: Sequence[Any], wait: bool) -> bool:
         flags = 0 if wait else _NO_WAIT
-        if self._shelf is not None:
+        if self._array_queue is not None:
             # As over a socket, the sender may go on to change a small array.
-            self._shelf.append([a.copy() if a.nbytes < _COPIED_BYTES else a for a in frames[1:]])
+            self._array_queue.append(
+                [a.copy() if a.nbytes < _COPIED_BYTES else a for a in frames[1:]]
+            )
             frames = frames[:1]
         while not self.ended:
             try:
@@ -122,8 +124,8 @@ class Outlet:
             except zmq.Again:
                 self._switch.raise_if_aborted()
                 if not wait:
-                    if self._shelf is not None:
-                        self._shelf.pop()
+                    if self._array_queue is not None:
+                        self._array_queue.pop()
                     return False
         return False
 
@@ -140,7 +142,7 @@ class Outlet:
         return reply
 
 
-class Inlet:
+class InputPort:
     """The receiving end, which connects."""
 
     def __init__(
@@ -154,7 +156,7 @@ class Inlet:
     ) -> None:
         self._socket = _open(context)
         self._socket.connect(endpoint)
-        self._shelf, self._ended, self._kind = edge.shelf, edge.ended, kind
+        self._array_queue, self._ended, self._kind = edge.array_queue, edge.ended, kind
         self._queue_bytes = queue_bytes
         self._switch = switch
         self._owed = 0
@@ -186,8 +188,8 @@ class Inlet:
         self._socket.close(linger=_GOODBYE_MS * self._ended.value)
 
     def _receive(self) -> list[Any]:
-        if self._shelf is not None:
-            return [self._socket.recv(), *self._shelf.popleft()]
+        if self._array_queue is not None:
+            return [self._socket.recv(), *self._array_queue.popleft()]
         frames = [self._socket.recv(copy=False)]
         while frames[-1].more:
             frames.append(self._socket.recv(copy=False))

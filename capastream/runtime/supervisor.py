@@ -12,7 +12,7 @@ import zmq
 
 from capastream.errors import BlockError, InputError
 from capastream.runtime.blas import one_blas_thread
-from capastream.runtime.edge import Edge, Shelf
+from capastream.runtime.edge import ArrayQueue, Edge
 from capastream.runtime.hosts import Host, ProcessHost, ThreadHost
 from capastream.runtime.paths import socket_folder
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
@@ -74,9 +74,9 @@ class Supervisor(threading.Thread):
         else:
             pattern = {"inproc": "inproc://edge-{}", "tcp": "tcp://127.0.0.1:*"}[self._transport]
         for number, (producer, consumer) in enumerate(self._edges):
-            shelf = Shelf() if self._transport == "inproc" else None
+            array_queue = ArrayQueue() if self._transport == "inproc" else None
             drops = "drop" in (producer.overflow, consumer.overflow)
-            edge = Edge(pattern.replace("{}", str(number)), drops, shelf)
+            edge = Edge(pattern.replace("{}", str(number)), drops, array_queue)
             self.workers[producer].outputs.append(edge)
             self.workers[consumer].input, self.workers[consumer].input_kind = edge, producer.emits
 

@@ -14,7 +14,7 @@ import zmq
 
 from capastream.runtime.block import Block, Source
 from capastream.runtime.counters import Counters
-from capastream.runtime.edge import Edge, Inlet, Outlet
+from capastream.runtime.edge import Edge, InputPort, OutputPort
 from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
 from capastream.runtime.wire import Message, Stall, encode
 
@@ -52,22 +52,22 @@ class Worker:
         try:
             with ExitStack() as stack:
                 limits = self.queue_bytes, self.switch
-                outlets = [
-                    stack.enter_context(closing(Outlet(context, edge, *limits)))
+                output_ports = [
+                    stack.enter_context(closing(OutputPort(context, edge, *limits)))
                     for edge in self.outputs
                 ]
                 stack.callback(self.block.close)
                 self.block.start()
                 if self.adjustments:
                     self.block.adjust(**self.adjustments)
-                link.report("ready", [outlet.endpoint for outlet in outlets])
-                endpoint, inlet = self._await_input(link), None
+                link.report("ready", [output_port.endpoint for output_port in output_ports])
+                endpoint, input_port = self._await_input(link), None
                 if self.input is not None and self.input_kind is not None:
-                    inlet = Inlet(context, endpoint, self.input, self.input_kind, *limits)
-                    stack.callback(inlet.close)
+                    input_port = InputPort(context, endpoint, self.input, self.input_kind, *limits)
+                    stack.callback(input_port.close)
                     if self.block.restarted:
-                        inlet.replace_predecessor()
-                self._stream_and_drain(inlet, outlets, link)
+                        input_port.replace_predecessor()
+                self._stream_and_drain(input_port, output_ports, link)
         except Aborted:
             pass
         except BaseException as error:
@@ -79,40 +79,44 @@ class Worker:
             with suppress(queue.Empty):
                 return str(link.orders.get(timeout=POLL_SECONDS))
 
-    def _stream_and_drain(self, inlet: Inlet | None, outlets: list[Outlet], link: Link) -> None:
+    def _stream_and_drain(
+        self, input_port: InputPort | None, output_ports: list[OutputPort], link: Link
+    ) -> None:
         try:
             # A block that was killed after passing on the end of the stream has nothing to add.
-            if not any(outlet.ended for outlet in outlets):
-                self._stream(inlet, outlets, link)
+            if not any(output_port.ended for output_port in output_ports):
+                self._stream(input_port, output_ports, link)
         except Exception as error:
             # Carry on to the drain, so that results already computed still come out.
             self.switch.stop()
             link.report("failed", error)
-        for outlet in outlets:
-            outlet.end()
-        for _ in inlet or ():
+        for output_port in output_ports:
+            output_port.end()
+        for _ in input_port or ():
             pass
-        for outlet in outlets:
-            outlet.await_goodbye()
+        for output_port in output_ports:
+            output_port.await_goodbye()
 
-    def _stream(self, inlet: Inlet | None, outlets: list[Outlet], link: Link) -> None:
+    def _stream(
+        self, input_port: InputPort | None, output_ports: list[OutputPort], link: Link
+    ) -> None:
         self._mark = time.perf_counter_ns()
         if isinstance(self.block, Source):
-            self._generate(self.block, outlets, link)
-        for message in inlet or ():
+            self._generate(self.block, output_ports, link)
+        for message in input_port or ():
             self._charge("input_wait_ns")
             self._take_orders(link)
             if isinstance(message, Stall):
-                self._emit([*self.block._handle(message), message], outlets)
+                self._emit([*self.block._handle(message), message], output_ports)
             elif message is not None:
                 self.counters.add("items_in", message.items)
-                self._emit(self.block._handle(message), outlets)
+                self._emit(self.block._handle(message), output_ports)
             else:
-                for outlet in outlets:
-                    outlet.attend()
-        self._emit(self.block.finish() or (), outlets)
+                for output_port in output_ports:
+                    output_port.attend()
+        self._emit(self.block.finish() or (), output_ports)
 
-    def _generate(self, source: Source, outlets: list[Outlet], link: Link) -> None:
+    def _generate(self, source: Source, output_ports: list[OutputPort], link: Link) -> None:
         own_thread = threading.get_ident()
 
         def take_orders() -> None:
@@ -122,7 +126,7 @@ class Worker:
         source._between_messages, messages = take_orders, source.generate()
         try:
             for message in messages:
-                self._emit([message], outlets)
+                self._emit([message], output_ports)
                 if source.stopping:
                     break
         finally:
@@ -140,7 +144,7 @@ class Worker:
                 answer = str(error)
             link.report("adjusted", (ticket, answer))
 
-    def _emit(self, messages: Iterable[Message], outlets: list[Outlet]) -> None:
+    def _emit(self, messages: Iterable[Message], output_ports: list[OutputPort]) -> None:
         for message in messages:
             if type(message) not in (self.block.emits, Stall):
                 declared = getattr(self.block.emits, "__name__", "nothing")
@@ -148,8 +152,8 @@ class Worker:
             frames = encode(message)
             self._charge("work_ns")
             self.counters.add("items_out", message.items)
-            for outlet, output in zip(outlets, self.outputs, strict=True):
-                if not outlet.send(frames, wait=not output.drops):
+            for output_port, output in zip(output_ports, self.outputs, strict=True):
+                if not output_port.send(frames, wait=not output.drops):
                     self.counters.add("dropped", message.items)
             self._charge("output_wait_ns")
         self._charge("work_ns")

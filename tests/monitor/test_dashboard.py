@@ -8,7 +8,7 @@ from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 
 import capastream as cs
-from capastream.monitor.sky_image import SkyMap
+from capastream.monitor.sky_image import SkyImage
 from capastream.runtime.wire import encode
 from tests.support import (
     RING,
@@ -130,7 +130,7 @@ def test_the_sky_map_puts_a_source_where_it_is(array):
     (update,) = run_blocks(
         [message(samples, array=array)], [*processors()[:2], cs.MusicScanner(spectrum=True)]
     )
-    picture = SkyMap(array, 101).render(update.spectrum)
+    picture = SkyImage(array, 101).render(update.spectrum)
     assert np.unravel_index(picture.argmax(), picture.shape) == pytest.approx((28.3, 37.5), abs=2)
 
 

@@ -6,7 +6,7 @@ The scheduler imports this file too, so the blocks and their compiler load only 
 from dataclasses import dataclass
 from typing import Any
 
-from capastream import __version__
+from capastream._version import __version__
 from capastream.errors import InputError
 
 

@@ -36,7 +36,7 @@ def with_clipped(message: Snapshots, samples: np.ndarray) -> Snapshots:
     )
 
 
-class Marks:
+class FlagSpans:
     def __init__(self, nodes: int) -> None:
         self._nodes = nodes
         # Each mark's latest span of snapshots; repeats that one window could hold are joined.

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
 from capastream.blocks.messages import Kernel, Snapshots, Stream, with_gap
-from capastream.blocks.processing._flag_spans import Marks
+from capastream.blocks.processing._flag_spans import FlagSpans
 from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.covariance.window import Form, check_window
 from capastream.errors import InputError
@@ -63,9 +63,9 @@ class KernelAccumulator(Block):
             self._begin(message.stream, "recalibrated")
         self._received += message.items
         self._save_checkpoint(message.index + message.items)
-        self._marks.note(message)
+        self._spans.note(message)
         before, self._clock = self._clock, message
-        for window in map(self._marks.apply, self._sliding.push(message.samples, message.index)):
+        for window in map(self._spans.apply, self._sliding.push(message.samples, message.index)):
             if self._restart_flags:
                 window = replace(
                     window, flags=list(dict.fromkeys(window.flags + self._restart_flags))
@@ -90,7 +90,7 @@ class KernelAccumulator(Block):
 
     def _begin(self, stream: Stream, flag: str | None) -> None:
         self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
-        self._marks = Marks(stream.array.nodes)
+        self._spans = FlagSpans(stream.array.nodes)
         self._clock = None
         if flag is not None and flag not in self._restart_flags:
             self._restart_flags.append(flag)

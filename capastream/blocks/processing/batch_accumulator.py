@@ -7,12 +7,12 @@ from capastream.blocks.messages import Kernel, Snapshots, Stream
 from capastream.blocks.processing._flag_spans import without_clipped
 from capastream.blocks.processing.accumulator import ready_array
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
-from capastream.dsp.covariance.batch_window import WholeWindow
+from capastream.dsp.covariance.batch_window import BatchWindow
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 
 
-class WholeAccumulator(Block):
+class BatchAccumulator(Block):
     """Gathers a whole stream into one window."""
 
     accepts = Snapshots
@@ -30,7 +30,7 @@ class WholeAccumulator(Block):
             raise InputError(
                 "the input changes its frequency, rate or heading part way; use `track`"
             )
-        self._whole = WholeWindow(ready_array(stream))
+        self._whole = BatchWindow(ready_array(stream))
 
     def work(self, message: Snapshots) -> None:
         if self._last is None:

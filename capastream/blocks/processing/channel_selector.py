@@ -8,7 +8,7 @@ from capastream.arrays.conditioning import Selection
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import NO_SAMPLES, with_clipped, without_clipped
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.conditioning.downconverter import ChannelFilter
+from capastream.dsp.conditioning.downconverter import Downconverter
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 
@@ -27,7 +27,7 @@ class ChannelSelector(Block):
 
     def __init__(self, bandwidth_hz: float | None = None, offset_hz: float = 0.0) -> None:
         self._selection = None if bandwidth_hz is None else Selection(bandwidth_hz, offset_hz)
-        self._filter: ChannelFilter | None = None
+        self._filter: Downconverter | None = None
         self._flags: list[str] = []
         self._masked: list[int] = []
 
@@ -37,7 +37,7 @@ class ChannelSelector(Block):
             return
         if stream.stated_rate is None:
             raise InputError("selecting a channel needs the input's rate; give it with --rate")
-        self._filter = ChannelFilter(selection, stream.rate)
+        self._filter = Downconverter(selection, stream.rate)
         selected = array.replace(
             wavelength=array.speed / (array.frequency + selection.offset_hz),
             conditioning=replace(array.conditioning, select=None),

@@ -10,7 +10,7 @@ from capastream.arrays.array import Array
 from capastream.arrays.calibration import Calibration, suits
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import with_clipped, without_clipped
-from capastream.dsp.conditioning.channel_correction import Corrector
+from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 from capastream.textfile import convert
@@ -55,11 +55,11 @@ class Conditioner(Block):
 
     def _correcting(
         self, stream: Stream, gains: tuple[tuple[float, float], ...] | None
-    ) -> Corrector:
+    ) -> ChannelCorrector:
         array = stream.array
         if gains is not None:
             array = array.replace(conditioning=replace(array.conditioning, gains=gains))
-        return Corrector(array, stream.full_scale)
+        return ChannelCorrector(array, stream.full_scale)
 
     def work(self, message: Snapshots) -> Iterator[Snapshots]:
         samples, clipped = self._corrector.snapshots(message.samples)

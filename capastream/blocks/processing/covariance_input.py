@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Covariance, Kernel, Stream
-from capastream.dsp.conditioning.channel_correction import Corrector
+from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.covariance.batch_window import covariance_window
 from capastream.runtime.block import Block
 
@@ -21,7 +21,7 @@ class CovarianceInput(Block):
         self._last: Covariance | None = None
 
     def configure(self, stream: Stream) -> None:
-        self._corrector = Corrector(stream.array)
+        self._corrector = ChannelCorrector(stream.array)
         self._output = Stream.of(self._corrector.output, stream.stated_rate)
 
     def work(self, message: Covariance) -> Iterator[Kernel]:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Eigenfunctions, Kernel, Stream, with_gap
-from capastream.dsp.subspace.decomposition import Recovery, RecoverySettings
+from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.dsp.subspace.model_order import Criterion
 from capastream.runtime.block import Block
 
@@ -25,13 +25,13 @@ class EigenRecovery(Block):
         criterion: Criterion = "edge",
         level_noise: bool = True,
     ) -> None:
-        self._settings = RecoverySettings(
+        self._settings = DecompositionSettings(
             sources=sources, max_sources=max_sources, criterion=criterion, level_noise=level_noise
         )
         self._last: Kernel | None = None
 
     def configure(self, stream: Stream) -> None:
-        self._recovery = Recovery(stream.array, self._settings)
+        self._recovery = Decomposition(stream.array, self._settings)
 
     def adjust(self, **settings: Any) -> int:
         changed, last = dataclasses.replace(self._settings, **settings), self._last

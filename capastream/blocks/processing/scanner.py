@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from capastream.blocks.messages import Eigenfunctions, Stream, Update, with_gap
-from capastream.dsp.doa.estimator import Locator, Method, check_method
+from capastream.dsp.doa.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
 from capastream.errors import InputError
 from capastream.runtime.block import Block
@@ -58,7 +58,7 @@ class MusicScanner(Block):
         return self._stop or 0
 
     def configure(self, stream: Stream) -> None:
-        self._locator = Locator(stream.array, self._method, self._remove_dc)
+        self._estimator = DirectionEstimator(stream.array, self._method, self._remove_dc)
         warn_of_doubts(stream)
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
@@ -70,7 +70,7 @@ class MusicScanner(Block):
         spectrum = None
         if self._spectrum_every is not None and (now := time.monotonic()) >= self._spectrum_due:
             spectrum, self._spectrum_due = (
-                self._locator.spectrum(subspace),
+                self._estimator.spectrum(subspace),
                 now + self._spectrum_every,
             )
         after_restart, self._stop = self._stop is None and self.restarted, subspace.edges[-1]
@@ -81,7 +81,7 @@ class MusicScanner(Block):
             start=subspace.edges[0],
             stop=subspace.edges[-1],
             flags=with_gap(subspace.flags) if after_restart else subspace.flags,
-            detections=[d for d in self._locator.detect(subspace) if d.snr_db >= self._least_snr],
+            detections=[d for d in self._estimator.detect(subspace) if d.snr_db >= self._least_snr],
             eigenvalues_db=[over_noise(value) for value in subspace.values.tolist()],
             threshold_db=over_noise(subspace.threshold) if subspace.noise else None,
             spectrum=spectrum,

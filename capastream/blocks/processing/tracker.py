@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream, Update, with_gap
 from capastream.dsp.common.results import Track, TrackEvent
-from capastream.dsp.tracking.track_manager import TrackerSettings, TrackKeeper
+from capastream.dsp.tracking.track_manager import TrackerSettings, TrackManager
 from capastream.runtime.block import Block
 from capastream.runtime.wire import Message, Stall
 
@@ -32,7 +32,7 @@ class Tracker(Block):
     ) -> None:
         self._settings = TrackerSettings(coast=coast, confirm=confirm)
         self._first_id = first_id
-        self._keeper: TrackKeeper | None = None
+        self._manager: TrackManager | None = None
         self._last: Update | None = None
         self._ended: list[TrackEvent] = []
         self._hop: float | None = None
@@ -41,32 +41,34 @@ class Tracker(Block):
         self._stale_before = 0
 
     def configure(self, stream: Stream) -> None:
-        sky, keeper = stream.array.sky, self._keeper
+        sky, manager = stream.array.sky, self._manager
         if self._last is not None and self._hop is not None:
             self._hop *= self._last.stream.rate / stream.rate
         self._stale_before = 0
-        if keeper is None:
-            self._keeper = TrackKeeper(sky, self._settings, self._checkpoint or self._first_id)
-        elif sky.rank == keeper.sky.rank and np.allclose(sky.axes, keeper.sky.axes, atol=1e-6):
-            keeper.sky = sky  # A retune changes the beamwidth, but not where the sources are.
+        if manager is None:
+            self._manager = TrackManager(sky, self._settings, self._checkpoint or self._first_id)
+        elif sky.dimensions == manager.sky.dimensions and np.allclose(
+            sky.axes, manager.sky.axes, atol=1e-6
+        ):
+            manager.sky = sky  # A retune changes the beamwidth, but not where the sources are.
         else:
-            self._ended = keeper.end_all()
-            self._keeper = TrackKeeper(sky, self._settings, keeper.next_id)
+            self._ended = manager.end_all()
+            self._manager = TrackManager(sky, self._settings, manager.next_id)
 
     def work(self, message: Update) -> Iterator[Update]:
-        assert self._keeper is not None
+        assert self._manager is not None
         window, last = _window_seconds(message), self._last
         elapsed, gap = (window, 0.0) if last is None else self._time_between(last, message)
         if gap > _ROUNDING_SECONDS:
-            self._ended += self._keeper.end_unheard(gap, window)
+            self._ended += self._manager.end_unheard(gap, window)
         if "restart" in message.flags:
             self._stale_before = 0
         elif last and message.start < last.stop and self._outlasts_tracks(gap, window):
             self._stale_before = message.stop
         # Windows that span a long outage would bring the sources from before it back to life.
         detections = message.detections if message.start >= self._stale_before else []
-        tracks, events = self._keeper.step(detections, elapsed, window)
-        self._save_checkpoint(self._keeper.next_id)
+        tracks, events = self._manager.step(detections, elapsed, window)
+        self._save_checkpoint(self._manager.next_id)
         flags = with_gap(message.flags) if last is None and self.restarted else message.flags
         self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
         self._ended, self._outage, self._stalled = [], 0.0, 0.0
@@ -95,14 +97,14 @@ class Tracker(Block):
 
     def stalled(self, seconds: float) -> Iterator[Update]:
         """Say once that the tracks are coasting, and again when they have coasted too long."""
-        if self._last is None or self._keeper is None:
+        if self._last is None or self._manager is None:
             return
         first, self._stalled = not self._stalled, seconds
         if first:
             confirmed = [track for track in self._last.tracks if track.state != "tentative"]
             yield self._notice([replace(track, state="coasting") for track in confirmed], [])
         if self._last.tracks and self._outlasts_tracks(0.0, _window_seconds(self._last)):
-            yield self._notice([], self._keeper.end_all())
+            yield self._notice([], self._manager.end_all())
 
     def _take_notice(self, stall: Stall) -> Iterable[Message] | None:
         self._outage += stall.seconds * stall.over
@@ -123,8 +125,8 @@ class Tracker(Block):
 
     def adjust(self, **settings: Any) -> int:
         self._settings = dataclasses.replace(self._settings, **settings)
-        if self._keeper is not None:
-            self._keeper.settings = self._settings
+        if self._manager is not None:
+            self._manager.settings = self._settings
         return self._last.stop if self._last else 0
 
 

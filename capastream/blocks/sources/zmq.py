@@ -10,7 +10,7 @@ from capastream.blocks.messages import Covariance, Snapshots, Stream
 from capastream.blocks.sources._socket import SocketSource
 from capastream.blocks.sources._tuning import warn_if_overruled
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.conditioning.channel_correction import Corrector
+from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.covariance.batch_window import covariance_window
 from capastream.dsp.manifold.grid import scan_steps
 from capastream.errors import InputError
@@ -83,7 +83,7 @@ class ZmqSource(SocketSource):
                 arrived_ns=time.time_ns(),
                 samples=as_snapshots(message.samples, stream.array),
             )
-        covariance_window(message.matrix, message.snapshots, Corrector(stream.array))
+        covariance_window(message.matrix, message.snapshots, ChannelCorrector(stream.array))
         return replace(message, stream=stream, arrived_ns=time.time_ns())
 
     def _completed(self, said: Stream) -> Stream:

@@ -23,18 +23,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
+def compiled(*arguments: str, brief: bool = False) -> Callable[[F], F]:
     """Compile a function. It releases the GIL, unless it is too `brief` to repay the handover.
 
     Each argument is a type name, with ":" and a dimension count for a contiguous array, and
     "out " before an array that the function writes: "float32:2", "out float64:1", "int64".
-    A kernel calls only those of its own file, since Numba's cache sees no change in another.
+    It may call only those of its own file, since Numba's cache sees no change in another.
     """
     signature = tuple(map(_numba_type, arguments))
     options = {"nogil": not brief, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
     def decorate(function: F) -> F:
-        def compiled(cached: bool) -> F:
+        def build(cached: bool) -> F:
             compile_it = numba.njit([signature], cache=cached, **options)
             try:
                 dispatcher = compile_it(function)
@@ -48,18 +48,18 @@ def kernel(*arguments: str, brief: bool = False) -> Callable[[F], F]:
             return cast(F, dispatcher)
 
         with suppress(RuntimeError, OSError):  # Nowhere to keep the cache.
-            return compiled(True)
+            return build(True)
         with suppress(RuntimeError, OSError):
             _cache_until_exit()
-            return compiled(True)
-        return compiled(False)
+            return build(True)
+        return build(False)
 
     return decorate
 
 
 @cache
 def _explain_the_wait() -> None:
-    log.info("compiling kernels, which takes about half a minute the first time")
+    log.info("compiling, which takes about half a minute the first time")
 
 
 @cache

@@ -26,7 +26,7 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     epoch_std: float = 0.0
     duration: float = 1.0
     """How long a stretch of the path `point` is the mean of."""
-    heard: tuple[float, float] = (-0.5, 0.5)
+    on_air: tuple[float, float] = (-0.5, 0.5)
     """When the source was first and last on the air."""
     rate: list[float]
     rate_variance: float

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 
-class Ring:
+class RingBuffer:
     def __init__(self, length: int, row_shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.rows = np.zeros((length, *row_shape), dtype)
         """Row `index % length` holds `index`."""

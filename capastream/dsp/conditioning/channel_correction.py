@@ -5,16 +5,16 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.conditioning.clip_detector import ClipWatch
+from capastream.dsp.conditioning.clip_detector import ClipDetector
 
 
-class Corrector:
+class ChannelCorrector:
     """Applies all of an array's conditioning but the selection of a channel."""
 
     def __init__(self, array: Array, full_scale: float | None = None) -> None:
         self.array, self._steps = array, array.conditioning
         self._corrections = self._steps.corrections()
-        self._watch = ClipWatch(array.nodes, full_scale)
+        self._watch = ClipDetector(array.nodes, full_scale)
         self.masked = self._steps.masked()
         self.output = array.replace(conditioning=Conditioning(select=self._steps.select))
 

@@ -7,14 +7,14 @@ A sample is at a rail if its I or Q is at the datatype's full scale. Floats, and
 - meets many values of the other component, as the points of a constellation do not;
 - is a flat side in the IQ plane, as the circle of a constant envelope is not.
 
-Each verdict rests on earlier samples alone, so none depends on the chunking.
+Each decision rests on earlier samples alone, so none depends on the chunking.
 """
 
 import math
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 # A lone spike hides a rail only until the extremes are taken afresh.
 _EXTREMES_LAST = 512
@@ -32,7 +32,7 @@ _LEVEL, _NEXT_LEVEL, _AT_LEVEL, _AT_NEXT, _LAST_HIT, _FLAT, _CROSS_COUNT, _CROSS
 _FEWEST_NODES = 4
 
 
-class ClipWatch:
+class ClipDetector:
     def __init__(self, nodes: int, full_scale: float | None = None) -> None:
         self._full_scale, self._seen = full_scale or math.inf, 0
         # Each I and Q has two sides. The lower is turned over, so that both have a maximum.
@@ -56,7 +56,7 @@ def masked_with_clipping(masked: list[int], clipping: np.ndarray, nodes: int) ->
     return both if 2 * len(both) < nodes and nodes - len(both) >= _FEWEST_NODES else masked
 
 
-@kernel("out float64:1", "float64", "float64", "int64", "int64")
+@compiled("out float64:1", "float64", "float64", "int64", "int64")
 def _tally(candidate: np.ndarray, value: float, cross: float, now: int, repeated: int) -> None:
     """Count a value at a candidate's level, or at the next one. A repeat can start a candidate."""
     if value > candidate[_LEVEL] or now - candidate[_LAST_HIT] > _CANDIDATE_LASTS:
@@ -84,7 +84,7 @@ def _tally(candidate: np.ndarray, value: float, cross: float, now: int, repeated
         candidate[_AT_NEXT] += 1
 
 
-@kernel("out float64:1", "float64", "float64")
+@compiled("out float64:1", "float64", "float64")
 def _is_rail(candidate: np.ndarray, reach: float, cross_reach: float) -> bool:
     """A reach is half the range of this component, or of the other."""
     piled = candidate[_AT_LEVEL] >= _PILE_RATIO * candidate[_AT_NEXT] + _PILE_LEAD
@@ -98,7 +98,7 @@ def _is_rail(candidate: np.ndarray, reach: float, cross_reach: float) -> bool:
     return piled and candidate[_FLAT] > 0
 
 
-@kernel(
+@compiled(
     *("float32:2", "int64", "float32"),
     *("out float32:2", "out float32:2", "out float64:3", "out float64:2", "out uint8:2"),
 )

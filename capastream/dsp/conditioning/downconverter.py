@@ -10,7 +10,7 @@ _SPAN = 24
 _MAX_DECIMATION = 65_536
 
 
-class ChannelFilter:
+class Downconverter:
     """Output k is centred on input k × `decimation`, so the filter adds no delay to the times."""
 
     def __init__(self, selection: Selection, rate: float) -> None:

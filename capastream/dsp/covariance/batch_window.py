@@ -6,24 +6,24 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.conditioning.channel_correction import Corrector
-from capastream.dsp.covariance.blanking import Screen
+from capastream.dsp.conditioning.channel_correction import ChannelCorrector
+from capastream.dsp.covariance.blanking import Blanker
 from capastream.dsp.covariance.bursts import BurstJudge
 from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.sliding_window import SlidingWindow
-from capastream.dsp.covariance.window import SLICES, Window
+from capastream.dsp.covariance.window import SUBWINDOWS, Window
 from capastream.dsp.covariance.window_storage import NOTHING, outer_sum
 from capastream.errors import InputError
 
 _BLOCK_BYTES = 32 << 20
 
 
-class WholeWindow:
+class BatchWindow:
     """Holds snapshots until their covariances would take less room, and from then on sums them."""
 
     def __init__(self, array: Array) -> None:
         self._array, self._judge = array, BurstJudge(array)
-        self._block = max(_BLOCK_BYTES // (8 * array.nodes), 4 * SLICES * array.nodes)
+        self._block = max(_BLOCK_BYTES // (8 * array.nodes), 4 * SUBWINDOWS * array.nodes)
         self._held: list[np.ndarray] = []
         self._edges, self._counts = [0], list[int]()
         self._matrices: list[np.ndarray] = []
@@ -60,17 +60,17 @@ class WholeWindow:
 
     def _sum_held(self) -> None:
         rows, self._held = np.concatenate(self._held), []
-        screen, start = Screen(len(rows), self._judge), self._edges[-1]
-        rows = screen.admit(0, rows, None)
-        edges = np.unique(np.linspace(0, len(rows), SLICES + 1).astype(int)).tolist()
-        counts, flags = screen.summary(edges)
+        blanker, start = Blanker(len(rows), self._judge), self._edges[-1]
+        rows = blanker.admit(0, rows, None)
+        edges = np.unique(np.linspace(0, len(rows), SUBWINDOWS + 1).astype(int)).tolist()
+        counts, flags = blanker.summary(edges)
         self._flags.update(flags)
         self._sums += node_moments(rows)[0]
         for (first, stop), count in zip(pairwise(edges), counts, strict=True):
             self._edges.append(start + stop)
             self._counts.append(count)
             self._matrices.append(outer_sum(rows[first:stop]))
-            if len(self._counts) > SLICES:
+            if len(self._counts) > SUBWINDOWS:
                 self._join_shortest()
 
     def _join_shortest(self) -> None:
@@ -81,7 +81,7 @@ class WholeWindow:
 
 
 def covariance_window(
-    matrix: np.ndarray, snapshots: int, corrector: Corrector, start: int = 0
+    matrix: np.ndarray, snapshots: int, corrector: ChannelCorrector, start: int = 0
 ) -> Window:
     """A window from E[x xᴴ], averaged over `snapshots`."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
-from capastream.dsp.common.ring_buffer import Ring
+from capastream.dsp.common.jit import compiled
+from capastream.dsp.common.ring_buffer import RingBuffer
 from capastream.dsp.covariance.bursts import BurstJudge
 from capastream.dsp.covariance.matvec import snapshot_energies
 
@@ -20,55 +20,55 @@ _MAX_ENERGY = 1e60
 _MEMORY_WINDOWS = 10
 
 
-class Screen:
+class Blanker:
     def __init__(self, length: int, judge: BurstJudge) -> None:
         self._judge = judge
-        self._verdicts = Ring(length, (), np.int8)
-        self._energies = Ring(length, (), np.float64)
+        self._statuses = RingBuffer(length, (), np.int8)
+        self._energies = RingBuffer(length, (), np.float64)
         self._levels = 0.0, 0.0, 0.0
         self._quiet_level, self._quiet_until = 0.0, -1
         self._wave_level, self._wave_until = 0.0, -1
 
     def skip(self, start: int, stop: int) -> None:
         """Record snapshots that never arrived."""
-        if count := min(stop - start, len(self._verdicts.rows)):
-            self._verdicts.write(stop - count, np.full(count, GAP))
+        if count := min(stop - start, len(self._statuses.rows)):
+            self._statuses.write(stop - count, np.full(count, GAP))
             self._energies.clear(start, stop)
 
     def admit(self, start: int, snapshots: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
         """Return `snapshots`, or a copy with the bad ones zeroed so that they add nothing."""
         energies = snapshot_energies(snapshots)
-        verdicts = _first_verdicts(energies)
+        statuses = _first_statuses(energies)
         if missing is not None:
-            verdicts[missing], energies[missing] = GAP, 0
+            statuses[missing], energies[missing] = GAP, 0
         # Bursts stay in the reference, so a lasting change of level is adopted in half a window.
         self._energies.write(start, energies)
         history = self._energies.rows
         self._levels = least, most, _ = _extremes_and_mean(history)
         if most > min(_MAX_ENERGY, _BURST_RATIO * least):
             typical = np.median(history[history > 0])
-            verdicts[energies > min(_MAX_ENERGY, _OVERFLOW_RATIO * typical)] = BURST
-            loud = np.flatnonzero((energies > _BURST_RATIO * typical) & (verdicts == GOOD))
-            verdicts[self._judge.glitches(snapshots, energies, loud)] = BURST
-            if len(kept := loud[verdicts[loud] == GOOD]):
+            statuses[energies > min(_MAX_ENERGY, _OVERFLOW_RATIO * typical)] = BURST
+            loud = np.flatnonzero((energies > _BURST_RATIO * typical) & (statuses == GOOD))
+            statuses[self._judge.glitches(snapshots, energies, loud)] = BURST
+            if len(kept := loud[statuses[loud] == GOOD]):
                 self._wave_level = energies[kept].max()
                 self._wave_until = start + (_MEMORY_WINDOWS + 2) * len(history)
-        self._verdicts.write(start, verdicts)
-        if np.count_nonzero(verdicts):
-            return np.where(verdicts[:, None] == GOOD, snapshots, np.complex64(0))
+        self._statuses.write(start, statuses)
+        if np.count_nonzero(statuses):
+            return np.where(statuses[:, None] == GOOD, snapshots, np.complex64(0))
         return snapshots
 
     def summary(self, edges: list[int]) -> tuple[list[int], list[str]]:
         """The good snapshots between each pair of `edges`, and the whole window's flags."""
-        verdicts = self._verdicts.rows
-        if not np.count_nonzero(verdicts):
+        statuses = self._statuses.rows
+        if not np.count_nonzero(statuses):
             flags = [_FLAGS[BURST]] * self._overloaded(*self._levels, edges[-1])
             return [stop - start for start, stop in pairwise(edges)], flags
-        found = set(np.flatnonzero(np.bincount(verdicts)).tolist())
-        kept = self._energies.rows[verdicts == GOOD]
+        found = set(np.flatnonzero(np.bincount(statuses)).tolist())
+        kept = self._energies.rows[statuses == GOOD]
         if len(kept) and self._overloaded(*_extremes_and_mean(kept), edges[-1]):
             found.add(BURST)
-        good = self._verdicts.read(edges[0], edges[-1]) == GOOD
+        good = self._statuses.read(edges[0], edges[-1]) == GOOD
         counts = np.add.reduceat(good, [edge - edges[0] for edge in edges[:-1]], dtype=int)
         return counts.tolist(), [name for code, name in _FLAGS.items() if code in found]
 
@@ -82,17 +82,17 @@ class Screen:
         return not a_wave and most > ceiling * min(self._quiet_level, least)
 
 
-@kernel("out float64:1", brief=True)
-def _first_verdicts(energies: np.ndarray) -> np.ndarray:
+@compiled("out float64:1", brief=True)
+def _first_statuses(energies: np.ndarray) -> np.ndarray:
     """What each snapshot's energy alone says of it. One that is not finite becomes zero."""
-    verdicts = np.zeros(len(energies), np.int8)
+    statuses = np.zeros(len(energies), np.int8)
     for t in range(len(energies)):
         if not 0 < energies[t] < np.inf:
-            verdicts[t], energies[t] = SILENT if energies[t] == 0 else NONFINITE, 0
-    return verdicts
+            statuses[t], energies[t] = SILENT if energies[t] == 0 else NONFINITE, 0
+    return statuses
 
 
-@kernel("float64:1", brief=True)
+@compiled("float64:1", brief=True)
 def _extremes_and_mean(energies: np.ndarray) -> tuple[float, float, float]:
     # Numbers that are not negative sort as their bits do, and integers compare in vectors.
     bits, total = energies.view(np.int64), 0.0

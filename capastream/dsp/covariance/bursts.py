@@ -10,7 +10,7 @@ from capastream.dsp.manifold.grid import ScanGrid
 
 _FALSE_ALARM = 1e-3
 _LOUDEST = 16
-# Leaves room for a second source, an echo and the array's own errors.
+# Leaves room for a second source, a multipath component and the array's own errors.
 _LEAST_SHARE = 1 / 3
 # A node 20 dB under the loudest has not heard the burst.
 _UNHEARD = 0.01

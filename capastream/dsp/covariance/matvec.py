@@ -1,13 +1,13 @@
 """Compiled passes over raw snapshots, which are read as rows of interleaved float32.
 
-They take four snapshots at a time, to share each load of a probe and each store of a sum.
+They take four snapshots at a time, to share each load of a test vector and each store of a sum.
 """
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
-# Snapshots that stay in the second-level cache while every probe is run over them.
+# Snapshots that stay in the second-level cache while every test vector is run over them.
 _BLOCK_VALUES = 60_000
 
 
@@ -29,18 +29,18 @@ def add_covariance_product(
     snapshots: np.ndarray,
     gain: np.ndarray,
     moments: np.ndarray,
-    probes: np.ndarray,
-    images: np.ndarray,
+    test_vectors: np.ndarray,
+    products: np.ndarray,
     slot: int,
 ) -> None:
-    """Add Σ z (zᴴ p) to images[probe, slot], where z is a snapshot times `gain`.
+    """Add Σ z (zᴴ p) to products[test vector , slot], where z is a snapshot times `gain`.
 
     The snapshots' `moments` give the scale that keeps single precision from over- or underflowing.
     """
-    _add_product(snapshots.view(np.float32), gain, moments, probes, images, slot)
+    _add_product(snapshots.view(np.float32), gain, moments, test_vectors, products, slot)
 
 
-@kernel("float32:2", "out float64:1")
+@compiled("float32:2", "out float64:1")
 def _row_energies(rows: np.ndarray, energies: np.ndarray) -> None:
     for t in range(len(rows)):
         row, total = rows[t], 0.0
@@ -49,7 +49,7 @@ def _row_energies(rows: np.ndarray, energies: np.ndarray) -> None:
         energies[t] = total
 
 
-@kernel("float32:2", "out complex128:2")
+@compiled("float32:2", "out complex128:2")
 def _add_moments(rows: np.ndarray, moments: np.ndarray) -> None:
     count, width = rows.shape
     sums, energies = np.zeros(width), np.zeros(width)
@@ -69,7 +69,7 @@ def _add_moments(rows: np.ndarray, moments: np.ndarray) -> None:
         moments[1, n] += energies[2 * n] + energies[2 * n + 1]
 
 
-@kernel("float32:2", "float32:1", "float32:1", "float64", "out float32:2")
+@compiled("float32:2", "float32:1", "float32:1", "float64", "out float32:2")
 def _weigh(rows: np.ndarray, p: np.ndarray, q: np.ndarray, scale: float, out: np.ndarray) -> None:
     """Each row's scaled dot products with `p` and `q`; zero for those that pad the last four."""
     last = len(rows) - 1
@@ -86,7 +86,7 @@ def _weigh(rows: np.ndarray, p: np.ndarray, q: np.ndarray, scale: float, out: np
             out[t + j, 0], out[t + j, 1] = factor * with_p, factor * with_q
 
 
-@kernel("float32:2", "float32:2", "out float32:1", "out float32:1")
+@compiled("float32:2", "float32:2", "out float32:1", "out float32:1")
 def _add_weighted(rows: np.ndarray, weights: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
     last = len(rows) - 1
     for t in range(0, len(rows), 4):
@@ -99,16 +99,16 @@ def _add_weighted(rows: np.ndarray, weights: np.ndarray, y: np.ndarray, z: np.nd
             z[i] += aq * ai + bq * bi + cq * ci + dq * di
 
 
-@kernel("float32:2", "float64:1", "complex128:2", "complex128:2", "out complex128:3", "int64")
+@compiled("float32:2", "float64:1", "complex128:2", "complex128:2", "out complex128:3", "int64")
 def _add_product(
     rows: np.ndarray,
     gain: np.ndarray,
     moments: np.ndarray,
-    probes: np.ndarray,
-    images: np.ndarray,
+    test_vectors: np.ndarray,
+    products: np.ndarray,
     slot: int,
 ) -> None:
-    (count, nodes), energy = probes.shape, 0.0
+    (count, nodes), energy = test_vectors.shape, 0.0
     for n in range(nodes):
         energy += moments[1, n].real * gain[n] ** 2
     if energy == 0:
@@ -117,7 +117,7 @@ def _add_product(
     real = np.empty((2 * count, 2 * nodes), np.float32)
     for k in range(count):
         for n in range(nodes):
-            re, im = probes[k, n].real * gain[n], probes[k, n].imag * gain[n]
+            re, im = test_vectors[k, n].real * gain[n], test_vectors[k, n].imag * gain[n]
             real[2 * k, 2 * n], real[2 * k, 2 * n + 1] = re, im
             real[2 * k + 1, 2 * n], real[2 * k + 1, 2 * n + 1] = im, -re
     block = 4 * max(1, _BLOCK_VALUES // (8 * nodes))
@@ -128,7 +128,7 @@ def _add_product(
             _weigh(rows[first : first + block], real[k], real[k + 1], 1 / size, weights)
             _add_weighted(rows[first : first + block], weights, sums[k], sums[k + 1])
     for k in range(count):
-        y, z, image = sums[2 * k], sums[2 * k + 1], images[k, slot]
+        y, z, product = sums[2 * k], sums[2 * k + 1], products[k, slot]
         for n in range(nodes):
             re, im = y[2 * n] - z[2 * n + 1], y[2 * n + 1] + z[2 * n]
-            image[n] += complex(re * size * gain[n], im * size * gain[n])
+            product[n] += complex(re * size * gain[n], im * size * gain[n])

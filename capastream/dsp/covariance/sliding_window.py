@@ -7,7 +7,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.covariance.blanking import Screen
+from capastream.dsp.covariance.blanking import Blanker
 from capastream.dsp.covariance.bursts import BurstJudge
 from capastream.dsp.covariance.window import (
     Form,
@@ -15,7 +15,7 @@ from capastream.dsp.covariance.window import (
     cheapest_form,
     check_memory,
     check_window,
-    slice_edges,
+    subwindow_edges,
 )
 from capastream.dsp.covariance.window_storage import FORMS
 from capastream.errors import InputError
@@ -45,7 +45,7 @@ class SlidingWindow:
         check_memory(self.form, array.nodes, window)
         self._array, self._length, self._hop = array, window, hop
         self._store = FORMS[self.form](array, window)
-        self._screen = Screen(window, BurstJudge(array))
+        self._blanker = Blanker(window, BurstJudge(array))
         self._pending: _Pending | None = None
         self._origin = self._stop = 0
         self._previous_stop: int | None = None
@@ -84,10 +84,10 @@ class SlidingWindow:
     def _complete(self, pending: _Pending) -> Window:
         start, stop, previous = self._stop - self._length, self._stop, self._previous_stop
         first = pending.first
-        self._screen.skip(start if previous is None else max(start, previous), first)
-        fresh = self._screen.admit(first, pending.rows, pending.missing)
-        edges = slice_edges(start, stop, self._origin)
-        counts, flags = self._screen.summary(edges)
+        self._blanker.skip(start if previous is None else max(start, previous), first)
+        fresh = self._blanker.admit(first, pending.rows, pending.missing)
+        edges = subwindow_edges(start, stop, self._origin)
+        counts, flags = self._blanker.summary(edges)
         data = self._store.advance(edges, fresh)
         self._pending, self._previous_stop, self._stop = None, stop, stop + self._hop
         return Window(

@@ -8,21 +8,21 @@ import numpy as np
 from capastream.errors import InputError
 
 Form = Literal["covariance", "kernel", "snapshots"]
-SLICES = 10
+SUBWINDOWS = 10
 MAX_WINDOW = 1 << 24
 MAX_WINDOW_BYTES = 4 << 30
 
 
 class Window(msgspec.Struct, frozen=True, kw_only=True):
-    """Snapshots `edges[0]` to `edges[-1]`, cut into slices of time that reveal motion."""
+    """Snapshots `edges[0]` to `edges[-1]`, cut into sub-windows of time that reveal motion."""
 
     form: Form
     edges: list[int]
     counts: list[int]
-    """The good snapshots in each slice."""
+    """The good snapshots in each sub-window."""
     flags: list[str] = []
     matrix: np.ndarray
-    """covariance: (slices, N, N) sums of x xᴴ. kernel: ZᴴZ, whitened. snapshots: empty."""
+    """covariance: (sub-windows, N, N) sums of x xᴴ. kernel: ZᴴZ, whitened. snapshots: empty."""
     snapshots: np.ndarray
     """kernel: the whole window. snapshots: its last rows, the ones not sent before."""
     sums: np.ndarray | None = None
@@ -41,9 +41,9 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
         return self.edges[-1]
 
 
-def slice_edges(start: int, stop: int, origin: int) -> list[int]:
-    """Cut a window on a fixed grid, so that whole slices recur in the windows that follow."""
-    step = -(-(stop - start) // SLICES)
+def subwindow_edges(start: int, stop: int, origin: int) -> list[int]:
+    """Cut a window on a fixed grid, so that whole sub-windows recur in the windows that follow."""
+    step = -(-(stop - start) // SUBWINDOWS)
     return [start, *range(start + step - (start - origin) % step, stop, step), stop]
 
 
@@ -55,7 +55,7 @@ def cheapest_form(nodes: int, window: int, hop: int) -> Form:
 
     fresh = min(hop, window)
     costs: dict[Form, float] = {
-        "covariance": decomposition(nodes) + 0.3 * (fresh + 20 * SLICES) * nodes**2,
+        "covariance": decomposition(nodes) + 0.3 * (fresh + 20 * SUBWINDOWS) * nodes**2,
         "kernel": decomposition(window) + (0.3 * fresh + 10) * window * nodes,
         "snapshots": 2e6 + (2 * window + 8 * fresh) * nodes,
     }
@@ -73,7 +73,7 @@ def check_window(window: int, hop: int) -> None:
 
 
 def check_memory(form: Form, nodes: int, window: int) -> None:
-    matrix = {"covariance": SLICES * nodes**2, "kernel": window**2, "snapshots": 0}[form]
+    matrix = {"covariance": SUBWINDOWS * nodes**2, "kernel": window**2, "snapshots": 0}[form]
     if (size := 8 * window * nodes + 16 * matrix) > MAX_WINDOW_BYTES:
         raise InputError(
             f"a window of {window} snapshots on {nodes} nodes needs {size / 2**30:.1f} GiB in "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.ring_buffer import Ring
+from capastream.dsp.common.ring_buffer import RingBuffer
 from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.window import Form
 
@@ -38,20 +38,20 @@ class SnapshotForm:
 class _StoredForm(SnapshotForm):
     def __init__(self, array: Array, length: int) -> None:
         super().__init__(array, length)
-        self._ring = Ring(length, (array.nodes,), np.complex64)
+        self._buffer = RingBuffer(length, (array.nodes,), np.complex64)
         self._stop: int | None = None
 
     def _store(self, edges: list[int], fresh: np.ndarray) -> int:
         """Keep the new rows, blank any gap before them, and return how many rows changed."""
         known = edges[0] if self._stop is None else max(self._stop, edges[0])
         self._stop = edges[-1]
-        self._ring.clear(known, self._stop - len(fresh))
-        self._ring.write(self._stop - len(fresh), fresh)
+        self._buffer.clear(known, self._stop - len(fresh))
+        self._buffer.write(self._stop - len(fresh), fresh)
         return self._stop - known
 
 
 class CovarianceForm(_StoredForm):
-    """N × N: each slice's sum is formed once and dropped whole when it leaves."""
+    """N × N: each sub-window's sum is formed once and dropped whole when it leaves."""
 
     def __init__(self, array: Array, length: int) -> None:
         super().__init__(array, length)
@@ -66,7 +66,7 @@ class CovarianceForm(_StoredForm):
     def _sum(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         if span in self._sums:
             return self._sums[span]
-        pieces = list(self._ring.pieces(*span))
+        pieces = list(self._buffer.pieces(*span))
         return np.asarray(sum(map(outer_sum, pieces))), np.asarray(sum(map(node_moments, pieces)))[
             0
         ]
@@ -81,7 +81,7 @@ class KernelForm(_StoredForm):
 
     def advance(self, edges: list[int], fresh: np.ndarray) -> dict[str, Any]:
         changed = self._store(edges, fresh)
-        snapshots = self._ring.read(edges[0], edges[-1])
+        snapshots = self._buffer.read(edges[0], edges[-1])
         whitened = snapshots * self._array.whitening
         kept = len(snapshots) - changed
         kernel = np.empty_like(self._kernel)

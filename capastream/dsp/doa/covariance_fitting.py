@@ -1,4 +1,4 @@
-"""Point sources under a rough noise floor, fitted to the covariance baseline by baseline.
+"""Point sources under a coloured noise floor, fitted to the covariance baseline by baseline.
 
 Diffuse emission and coupling between nodes make noise that is correlated over short baselines.
 Eigenvectors mix it with faint sources, and a subspace fit then finds sources in it. Here each
@@ -23,8 +23,8 @@ _BASELINES_PER_BAND = 40
 _MAX_BANDS = 30
 
 
-def suits_baselines(subspace: Subspace) -> bool:
-    """Whether the floor is rough, with sources fainter than the noise at each node."""
+def suits_covariance_fit(subspace: Subspace) -> bool:
+    """Whether the floor is coloured, with sources fainter than the noise at each node."""
     if subspace.correlations is None:
         return False
     nodes = np.count_nonzero(subspace.response)
@@ -41,7 +41,7 @@ class _Model:
     """Of each source's power and point, in turn."""
 
 
-class BaselineFit:
+class CovarianceFit:
     def __init__(self, grid: ScanGrid, sky: Sky, subspace: Subspace) -> None:
         assert subspace.correlations is not None
         self._grid, self._sky, self._subspace = grid, sky, subspace
@@ -50,27 +50,29 @@ class BaselineFit:
         first, second = (live[side] for side in np.triu_indices(len(live), 1))
         self._pairs = first, second
         self._phases = sky.phases[:, first] - sky.phases[:, second]
-        taper = subspace.response / np.linalg.norm(subspace.response)
-        self._sizes = taper[first] * taper[second]
+        element_gains = subspace.response / np.linalg.norm(subspace.response)
+        self._sizes = element_gains[first] * element_gains[second]
         self._data = subspace.correlations[first, second] / subspace.noise
         bands = min(_MAX_BANDS, max(1, len(first) // _BASELINES_PER_BAND))
         places = np.argsort(np.argsort(np.linalg.norm(self._phases, axis=0)))
         self._bands = places * bands // len(first)
 
     def detections(self) -> list[Detection]:
-        subspace, rank = self._subspace, self._sky.rank
-        model, vouched = self._fitted(np.empty((0, rank)), np.empty(0)), 0
+        subspace, dimensions = self._subspace, self._sky.dimensions
+        model, significant = self._fitted(np.empty((0, dimensions)), np.empty(0)), 0
         while (count := len(model.points)) < min(subspace.max_sources, self._nodes - 1):
             point, power, significance = self._peak(model)
             if significance < _SIGNIFICANT and count >= (subspace.sources or 0):
                 break
-            vouched += significance >= _SIGNIFICANT and vouched == count
+            significant += significance >= _SIGNIFICANT and significant == count
             model = self._fitted(np.vstack([model.points, point]), np.append(model.powers, power))
         count = len(model.points)
-        blocks = model.covariance.reshape(count, 1 + rank, count, 1 + rank)
+        blocks = model.covariance.reshape(count, 1 + dimensions, count, 1 + dimensions)
         covariances = np.einsum("mimj->mij", blocks)[:, 1:, 1:]
         fields = angle_fields(self._sky, model.points, covariances)
-        order = sorted(range(count), key=lambda source: (source >= vouched, -model.powers[source]))
+        order = sorted(
+            range(count), key=lambda source: (source >= significant, -model.powers[source])
+        )
         return [
             Detection(
                 **fields[source],
@@ -78,10 +80,10 @@ class BaselineFit:
                 measurement=Measurement(
                     point=model.points[source].tolist(),
                     covariance=covariances[source].tolist(),
-                    rate=[0.0] * rank,
+                    rate=[0.0] * dimensions,
                     rate_variance=1.0,
                 )
-                if source < vouched
+                if source < significant
                 else None,
             )
             for source in order[: subspace.sources]
@@ -98,18 +100,18 @@ class BaselineFit:
         spread = max(1.48 * np.median(abs(image[image != 0])), (2 * information) ** -0.5)
         # What a fitted source leaves within its own beam is its shape, not a neighbour.
         for point in model.points:
-            image[self._sky.beams(self._grid.points - point) < 1] = 0
+            image[self._sky.in_beamwidths(self._grid.points - point) < 1] = 0
         place = np.unravel_index(image.argmax(), image.shape)
         point, height = self._grid.points[place], float(image[place])
         # A knot in extended emission stands out less from its surroundings than from the sky.
-        distances = self._sky.beams(self._grid.points - point)
+        distances = self._sky.in_beamwidths(self._grid.points - point)
         around = image[(distances > 1) & (distances < 3) & (image != 0)]
         clutter = np.quantile(around, 0.9) if len(around) else 0.0
         return point, height, (height - clutter) / spread
 
     def _fitted(self, points: np.ndarray, powers: np.ndarray) -> _Model:
         """Gauss-Newton steps, with the weights renewed at each."""
-        sky, (count, rank) = self._sky, points.shape
+        sky, (count, dimensions) = self._sky, points.shape
         prior = np.diag(np.tile([1e-9, *sky.beamwidths**-2], count))
         for _ in range(10):
             waves = self._sizes * np.exp(1j * points @ self._phases)
@@ -117,7 +119,7 @@ class BaselineFit:
             scatter = np.bincount(self._bands, abs(residuals) ** 2) / np.bincount(self._bands)
             weights = 1 / np.maximum(scatter, 1e-12)[self._bands]
             phases = np.broadcast_to(self._phases, (count, *self._phases.shape))
-            if rank == 3:  # Only steps along the sphere count.
+            if dimensions == 3:  # Only steps along the sphere count.
                 phases = phases - points[:, :, None] * (points @ self._phases)[:, None]
             slopes = 1j * phases * (powers[:, None] * waves)[:, None]
             jacobian = np.concatenate([waves[:, None], slopes], axis=1).reshape(-1, len(weights))
@@ -127,9 +129,12 @@ class BaselineFit:
             step = covariance @ score
             if step @ score < 1e-3:
                 break
-            steps = step.reshape(count, 1 + rank)
+            steps = step.reshape(count, 1 + dimensions)
             powers = np.maximum(powers + steps[:, 0], powers / 10)
-            points = points + steps[:, 1:] / np.maximum(1, sky.beams(steps[:, 1:]) / 0.3)[:, None]
-            if rank == 3:
+            points = (
+                points
+                + steps[:, 1:] / np.maximum(1, sky.in_beamwidths(steps[:, 1:]) / 0.3)[:, None]
+            )
+            if dimensions == 3:
                 points /= np.linalg.norm(points, axis=1, keepdims=True)
         return _Model(points, powers, residuals, weights, covariance)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.dsp.doa.peak_refinement import climb
+from capastream.dsp.doa.peak_refinement import refine_peaks
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.decomposition import Subspace
@@ -22,7 +22,7 @@ def without_offset(subspace: Subspace, grid: ScanGrid, manifold: Manifold) -> Su
         return subspace
     others = centred.vectors[: centred.rank]
     # Strong sources leave a mean of their own, which would hide a faint offset.
-    both = np.array([subspace.mean, manifold.taper])
+    both = np.array([subspace.mean, manifold.element_gains])
     own, boresight = both - both @ others.conj().T @ others
     common = abs(np.vdot(boresight, own)) > 0.95 * np.linalg.norm(boresight) * np.linalg.norm(own)
     if np.count_nonzero(subspace.response) < len(others) + 4 and not common:
@@ -50,7 +50,7 @@ def without_mean(subspace: Subspace) -> Subspace:
     # The mean of a signal that is not constant holds about 1/T of its power.
     if (abs(mean) ** 2 / np.maximum(values, subspace.noise)).sum() < 0.1:
         return subspace
-    centred = _changed(subspace, subspace.vectors, _slice_covariances(subspace), mean, -1)
+    centred = _changed(subspace, subspace.vectors, _subwindow_covariances(subspace), mean, -1)
     if centred.rank >= subspace.rank:
         return subspace
     if subspace.correlations is None:
@@ -63,18 +63,18 @@ def _carrier(
     mean: np.ndarray, others: np.ndarray, grid: ScanGrid, manifold: Manifold
 ) -> np.ndarray | None:
     """The plane waves in `mean`, apart from the one from boresight and from varying sources."""
-    sky, nodes = manifold.sky, np.count_nonzero(manifold.taper)
-    basis = np.vstack([others, manifold.taper])
+    sky, nodes = manifold.sky, np.count_nonzero(manifold.element_gains)
+    basis = np.vstack([others, manifold.element_gains])
     known, total = len(basis), np.vdot(mean, mean).real
-    points = np.empty((0, sky.rank))
+    points = np.empty((0, sky.dimensions))
     for _ in range(4):
         span = np.linalg.qr(basis.T)[0].T
         rest = mean - span.T @ (span.conj() @ mean)
-        left, freedom = np.vdot(rest, rest).real, nodes - len(basis) - 1 - sky.rank / 2
+        left, freedom = np.vdot(rest, rest).real, nodes - len(basis) - 1 - sky.dimensions / 2
         if freedom <= 0 or left < 1e-3 * total:
             break
-        power = grid.power(rest[None] * manifold.taper / math.sqrt(left))
-        power /= 1.05 - grid.power(span * manifold.taper)
+        power = grid.power(rest[None] * manifold.element_gains / math.sqrt(left))
+        power /= 1.05 - grid.power(span * manifold.element_gains)
         point = grid.points[np.unravel_index(power.argmax(), power.shape)]
         trial = _refined(mean, basis[:known], np.vstack([points, point]), manifold)
         grown = np.vstack([basis[:known], manifold.steering(trial)])
@@ -97,25 +97,25 @@ def _refined(
             basis = np.vstack([known, manifold.steering(points)])
             weights = np.linalg.lstsq(basis.T, mean)[0]
             weights[len(known) + source] = 0
-            points[source] = climb(manifold, (mean - weights @ basis)[None], points[source, None])[
-                0
-            ]
+            points[source] = refine_peaks(
+                manifold, (mean - weights @ basis)[None], points[source, None]
+            )[0]
     return points
 
 
 def _with_carrier(centred: Subspace, carrier: np.ndarray) -> Subspace:
     span = np.linalg.qr(np.vstack([centred.vectors, carrier]).T)[0].T
     turn = span.conj() @ centred.vectors.T
-    covariances = turn @ _slice_covariances(centred) @ turn.conj().T
+    covariances = turn @ _subwindow_covariances(centred) @ turn.conj().T
     covariances[:, -1, -1] += centred.noise * np.array(centred.counts) / sum(centred.counts)
     return replace(
         _changed(centred, span, covariances, span.conj() @ carrier, +1), correlations=None
     )
 
 
-def _slice_covariances(subspace: Subspace) -> np.ndarray:
+def _subwindow_covariances(subspace: Subspace) -> np.ndarray:
     sizes = np.sqrt(np.maximum(subspace.values[: len(subspace.vectors)], 0))
-    return subspace.activity * np.outer(sizes, sizes)
+    return subspace.subwindow_shares * np.outer(sizes, sizes)
 
 
 def _changed(
@@ -132,6 +132,6 @@ def _changed(
         subspace,
         vectors=axes.T @ span,
         values=np.append(values, subspace.noise),
-        activity=axes.conj().T @ covariances @ axes / np.sqrt(np.outer(values, values)),
+        subwindow_shares=axes.conj().T @ covariances @ axes / np.sqrt(np.outer(values, values)),
         rank=rank,
     )

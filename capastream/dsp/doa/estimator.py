@@ -7,20 +7,20 @@ from msgspec.structs import replace
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.results import Detection
-from capastream.dsp.doa.covariance_fitting import BaselineFit, suits_baselines
+from capastream.dsp.doa.covariance_fitting import CovarianceFit, suits_covariance_fit
 from capastream.dsp.doa.dc_removal import without_offset
-from capastream.dsp.doa.order_selection import LEAST_SHARE, Search
-from capastream.dsp.doa.peak_refinement import climb
+from capastream.dsp.doa.order_selection import LEAST_SHARE, OrderSelection
+from capastream.dsp.doa.peak_refinement import refine_peaks
 from capastream.dsp.doa.report import describe_sources
-from capastream.dsp.doa.spiked_model import Spikes
-from capastream.dsp.doa.subspace_fitting import Fit
+from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.decomposition import Subspace
 from capastream.errors import InputError
 
 Method = Literal["ml", "music", "bartlett", "capon"]
-_SAME_PEAK_BEAMS = 0.02
+_SAME_PEAK_BEAMWIDTHS = 0.02
 # From here on, noise alone never resembles a plane wave.
 _MANY_NODES = 200
 
@@ -35,7 +35,7 @@ def spectrum_directions(array: Array) -> np.ndarray:
     return array.sky.directions(ScanGrid(array).points)
 
 
-class Locator:
+class DirectionEstimator:
     """The method "ml" is MUSIC with a maximum-likelihood polish; others are plain peaks."""
 
     def __init__(self, array: Array, method: Method = "ml", remove_dc: bool = True) -> None:
@@ -46,17 +46,17 @@ class Locator:
     def detect(self, subspace: Subspace) -> list[Detection]:
         manifold = Manifold(self._array, subspace.response)
         subspace = self._settled(subspace, manifold)
-        if self._method == "ml" and suits_baselines(subspace):
-            return BaselineFit(self._grid, self._array.sky, subspace).detections()
+        if self._method == "ml" and suits_covariance_fit(subspace):
+            return CovarianceFit(self._grid, self._array.sky, subspace).detections()
         if not len(subspace.vectors):
             return []
-        spikes = Spikes(subspace)
+        spiked = SpikedModel(subspace)
         if self._method == "ml":
-            fit, vouched = Search(self._grid, manifold, spikes).run()
+            fit, significant = OrderSelection(self._grid, manifold, spiked).run()
         else:
-            points, vouched = self._peaks(manifold, spikes)
-            fit = Fit(spikes.evidence(manifold, moving=False), points, 0 * points)
-        return describe_sources(fit, spikes, vouched)
+            points, significant = self._peaks(manifold, spiked)
+            fit = SubspaceFit(spiked.weighted_subspace(manifold, moving=False), points, 0 * points)
+        return describe_sources(fit, spiked, significant)
 
     def spectrum(self, subspace: Subspace) -> np.ndarray:
         """The spectrum in dB on the grid of `spectrum_directions`; NaN beyond the horizon."""
@@ -64,7 +64,9 @@ class Locator:
         manifold = Manifold(self._array, subspace.response)
         subspace = self._settled(subspace, manifold)
         if len(subspace.vectors):
-            power = self._grid.power(self._beam_vectors(Spikes(subspace)) * manifold.taper)
+            power = self._grid.power(
+                self._beam_vectors(SpikedModel(subspace)) * manifold.element_gains
+            )
         level = 1 + power if self._method == "bartlett" else 1 / np.maximum(1 - power, 1e-6)
         visible = np.linalg.norm(self._grid.points, axis=-1) <= 1 + 1e-9
         return np.where(visible, 10 * np.log10(level), np.float32("nan"))
@@ -81,36 +83,42 @@ class Locator:
         if (
             np.count_nonzero(subspace.response) >= _MANY_NODES
             and subspace.values[rank] > 0.9 * subspace.threshold
-            and self._grid.power(subspace.vectors[rank:] * manifold.taper).max() > LEAST_SHARE
+            and self._grid.power(subspace.vectors[rank:] * manifold.element_gains).max()
+            > LEAST_SHARE
         ):
             rank += 1
-        activity = subspace.activity[:, :rank, :rank]
-        return replace(subspace, rank=rank, vectors=subspace.vectors[:rank], activity=activity)
+        subwindow_shares = subspace.subwindow_shares[:, :rank, :rank]
+        return replace(
+            subspace, rank=rank, vectors=subspace.vectors[:rank], subwindow_shares=subwindow_shares
+        )
 
-    def _beam_vectors(self, spikes: Spikes) -> np.ndarray:
+    def _beam_vectors(self, spiked: SpikedModel) -> np.ndarray:
         """With the noise eigenvalues made equal, each spectrum rises with some Σ w |uᴴa|²."""
-        subspace, excess = spikes.subspace, np.maximum(spikes.levels - 1, 1e-9)
+        subspace, excess = spiked.subspace, np.maximum(spiked.levels - 1, 1e-9)
         if self._method in ("ml", "music"):
             return subspace.vectors[: subspace.sources]
         weights = excess if self._method == "bartlett" else excess / (excess + 1)
         return subspace.vectors * np.sqrt(weights)[:, None]
 
-    def _peaks(self, manifold: Manifold, spikes: Spikes) -> tuple[np.ndarray, int]:
-        subspace, sky = spikes.subspace, self._array.sky
+    def _peaks(self, manifold: Manifold, spiked: SpikedModel) -> tuple[np.ndarray, int]:
+        subspace, sky = spiked.subspace, self._array.sky
         wanted = subspace.sources or min(subspace.rank, subspace.max_sources)
-        vectors = self._beam_vectors(spikes)
-        coarse, _ = self._grid.peaks(self._grid.power(vectors * manifold.taper), wanted + 2)
+        vectors = self._beam_vectors(spiked)
+        coarse, _ = self._grid.peaks(self._grid.power(vectors * manifold.element_gains), wanted + 2)
         if not len(coarse):
             return coarse, 0
         # Starting to each side as well finds two peaks that share one cell of the grid.
         nudges = 0.3 * np.diag(np.minimum(sky.beamwidths, 0.3))
-        starts = (coarse[:, None] + np.vstack([nudges, -nudges])).reshape(-1, sky.rank)
-        if sky.rank == 3:
+        starts = (coarse[:, None] + np.vstack([nudges, -nudges])).reshape(-1, sky.dimensions)
+        if sky.dimensions == 3:
             starts /= np.linalg.norm(starts, axis=1, keepdims=True)
-        points, heights = climb(manifold, vectors, starts)
+        points, heights = refine_peaks(manifold, vectors, starts)
         kept = points[:0]
         for point in points[np.argsort(-heights)]:
-            if len(kept) < wanted and (sky.beams(kept - point) > _SAME_PEAK_BEAMS).all():
+            if (
+                len(kept) < wanted
+                and (sky.in_beamwidths(kept - point) > _SAME_PEAK_BEAMWIDTHS).all()
+            ):
                 kept = np.vstack([kept, point])
         # A peak is a source if its steering vector lies in the span of the true eigenvectors.
         signal = subspace.vectors[: subspace.rank]

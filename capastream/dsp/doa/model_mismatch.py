@@ -1,47 +1,49 @@
-"""Misfits that a source leaves around itself, which a second source must not be fitted to."""
+"""Model mismatch: misfits that one source leaves, which a second must not be fitted to."""
 
 import math
 
 import numpy as np
 
-from capastream.dsp.doa.spiked_model import Spikes
-from capastream.dsp.doa.subspace_fitting import Fit
+from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.doa.subspace_fitting import SubspaceFit
 
-NEAR_BEAMS = 2.5
+NEAR_BEAMWIDTHS = 2.5
 
 
-def excuse(fit: Fit, spikes: Spikes, point: np.ndarray) -> float:
+def mismatch_allowance(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> float:
     """The cost that sources near `point` leave just by being at close range, or by moving."""
-    near = np.flatnonzero(fit.evidence.manifold.sky.beams(fit.points - point) < NEAR_BEAMS).tolist()
+    near = np.flatnonzero(
+        fit.weighted_subspace.manifold.sky.in_beamwidths(fit.points - point) < NEAR_BEAMWIDTHS
+    ).tolist()
     total = 0.0
     # Too few nodes cannot tell a curved wavefront from another source, nor see one.
-    if spikes.nodes >= 4 * len(fit.points) + 8:
-        total += sum(_defocus(fit, source) for source in near)
-    if fit.evidence.moving and near:
+    if spiked.nodes >= 4 * len(fit.points) + 8:
+        total += sum(_curvature(fit, source) for source in near)
+    if fit.weighted_subspace.moving and near:
         # Motion also leaves power in eigenvectors that stay under the noise, and were not kept.
-        total += math.sqrt(spikes.nodes * spikes.subspace.snapshots)
-        total += sum(_swerve(fit, source) for source in near)
+        total += math.sqrt(spiked.nodes * spiked.subspace.snapshots)
+        total += sum(_manoeuvre(fit, source) for source in near)
     return total
 
 
-def _defocus(fit: Fit, source: int) -> float:
+def _curvature(fit: SubspaceFit, source: int) -> float:
     """What a curved wavefront would explain: a phase that grows with the squared offset."""
-    manifold = fit.evidence.manifold
-    phases, shares = manifold.sky.phases, manifold.taper**2
+    manifold = fit.weighted_subspace.manifold
+    phases, shares = manifold.sky.phases, manifold.element_gains**2
     offsets = (phases**2).sum(axis=0) - (fit.points[source] @ phases) ** 2
     offsets -= offsets @ shares
     bends = 1j * offsets * manifold.steering(fit.paths[:, source])
-    weighted = (fit.amplitudes[:, source, None] @ fit.evidence.covariances).conj()
+    weighted = (fit.amplitudes[:, source, None] @ fit.weighted_subspace.covariances).conj()
     score = np.vdot(bends, weighted @ fit.residuals).real
     power = (weighted[:, 0] * fit.amplitudes[:, source]).real.sum()
     return float(score**2 / max(power * (offsets**2 @ shares), 1e-30))
 
 
-def _swerve(fit: Fit, source: int) -> float:
-    """What a free position in each slice would explain, and the blur inside the slices."""
-    sky = fit.evidence.manifold.sky
-    own = slice(source * sky.rank, (source + 1) * sky.rank)
-    information, scores = fit.slice_equations
+def _manoeuvre(fit: SubspaceFit, source: int) -> float:
+    """What a free position in each sub-window would explain, and the blur within them."""
+    sky = fit.weighted_subspace.manifold.sky
+    own = slice(source * sky.dimensions, (source + 1) * sky.dimensions)
+    information, scores = fit.subwindow_equations
     information = information[:, own, own] + np.diag(sky.beamwidths**-2)
     shifts = np.linalg.solve(information, scores[:, own, None])[..., 0]
     travel = np.gradient(fit.paths[:, source] + shifts, axis=0)

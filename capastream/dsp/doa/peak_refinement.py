@@ -5,29 +5,33 @@ import numpy as np
 from capastream.dsp.manifold.steering import Manifold
 
 _MAX_STEPS = 30
-_LONGEST_STEP_BEAMS = 0.2
+_LONGEST_STEP_BEAMWIDTHS = 0.2
 
 
-def climb(
+def refine_peaks(
     manifold: Manifold, vectors: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local maxima of Σ |aᴴ v|² nearest to `starts`, and their heights."""
     sky, points = manifold.sky, starts.copy()
-    rank, phases = sky.rank, sky.phases
+    dimensions, phases = sky.dimensions, sky.phases
     # aᴴv and its derivatives are moments of conj(a)·v: against 1, −jx and −x xᵀ.
-    squares = -(phases[:, None] * phases).reshape(rank * rank, -1)
+    squares = -(phases[:, None] * phases).reshape(dimensions * dimensions, -1)
     monomials = np.concatenate([np.ones((1, phases.shape[1])), -1j * phases, squares])
     weighted = (vectors[:, None] * monomials).reshape(-1, phases.shape[1])
     for _ in range(_MAX_STEPS):
         moments = (manifold.steering(points).conj() @ weighted.T).reshape(
             len(points), -1, len(monomials)
         )
-        value, slope = moments[..., :1], moments[..., 1 : 1 + rank]
+        value, slope = moments[..., :1], moments[..., 1 : 1 + dimensions]
         heights = (abs(value) ** 2).sum(axis=(1, 2))
         gradient = 2 * (value.conj() * slope).real.sum(axis=1)
-        bend = (value.conj() * moments[..., 1 + rank :]).sum(axis=1).reshape(-1, rank, rank)
+        bend = (
+            (value.conj() * moments[..., 1 + dimensions :])
+            .sum(axis=1)
+            .reshape(-1, dimensions, dimensions)
+        )
         curvature = -2 * (bend + slope.conj().swapaxes(1, 2) @ slope).real
-        if rank == 3:
+        if dimensions == 3:
             flat = np.eye(3) - points[:, :, None] * points[:, None]
             gradient = (flat @ gradient[..., None])[..., 0]
             curvature = flat @ curvature @ flat + (np.eye(3) - flat) * abs(curvature).max()
@@ -35,9 +39,9 @@ def climb(
         bends, axes = np.linalg.eigh(curvature)
         along = (gradient[:, None] @ axes)[:, 0] / np.maximum(abs(bends), 1e-30)
         steps = (axes @ along[..., None])[..., 0]
-        lengths = sky.beams(steps)
-        points += steps / np.maximum(1, lengths / _LONGEST_STEP_BEAMS)[:, None]
-        if rank == 3:
+        lengths = sky.in_beamwidths(steps)
+        points += steps / np.maximum(1, lengths / _LONGEST_STEP_BEAMWIDTHS)[:, None]
+        if dimensions == 3:
             points /= np.linalg.norm(points, axis=1, keepdims=True)
         if lengths.max() < 1e-6:
             break

@@ -6,37 +6,39 @@ from statistics import fmean
 import numpy as np
 
 from capastream.dsp.common.results import Detection, Measurement
-from capastream.dsp.doa.spiked_model import Spikes
-from capastream.dsp.doa.subspace_fitting import Fit
+from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.manifold.angles import angle_fields
 
 
-def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
-    """The fit's sources, strongest first. Only the first `vouched` may start or move a track."""
-    (count, rank), subspace = fit.points.shape, spikes.subspace
+def describe_sources(fit: SubspaceFit, spiked: SpikedModel, significant: int) -> list[Detection]:
+    """The fit's sources, strongest first. Only the first `significant` may move a track."""
+    (count, dimensions), subspace = fit.points.shape, spiked.subspace
     if not count:
         return []
-    scale = np.sqrt(np.maximum(spikes.levels - 1, 1e-3))
-    powers = np.maximum(fit.powers(subspace.activity * (scale[:, None] * scale)), 1e-12).T.tolist()
+    scale = np.sqrt(np.maximum(spiked.levels - 1, 1e-3))
+    powers = np.maximum(
+        fit.powers(subspace.subwindow_shares * (scale[:, None] * scale)), 1e-12
+    ).T.tolist()
     # Two sources in one place can take huge opposite amplitudes.
-    most = 2 * sum(spikes.levels.tolist())
+    most = 2 * sum(spiked.levels.tolist())
     totals = [min(sum(own), most) for own in powers]
-    orders = 1 + fit.evidence.moving
-    covariance = fit.covariance().reshape(orders, count, rank, orders, count, rank)
+    orders = 1 + fit.weighted_subspace.moving
+    covariance = fit.covariance().reshape(orders, count, dimensions, orders, count, dimensions)
     covariances = covariance.diagonal(0, 1, 4).transpose(4, 0, 2, 1, 3)
-    if fit.evidence.moving:
+    if fit.weighted_subspace.moving:
         # The moving fit takes the waveforms as known, which flatters a weak source.
-        flattery = np.array([1 + 1 / max(total - 1, 0.3) for total in totals])
-        covariances = covariances * flattery[:, None, None, None, None]
-    fields = angle_fields(fit.evidence.manifold.sky, fit.points, covariances[:, 0, 0])
-    order = sorted(range(count), key=lambda source: (source >= vouched, -totals[source]))
+        inflation = np.array([1 + 1 / max(total - 1, 0.3) for total in totals])
+        covariances = covariances * inflation[:, None, None, None, None]
+    fields = angle_fields(fit.weighted_subspace.manifold.sky, fit.points, covariances[:, 0, 0])
+    order = sorted(range(count), key=lambda source: (source >= significant, -totals[source]))
     return [
         Detection(
             **fields[source],
             snr_db=10 * math.log10(totals[source]),
             measurement=(
-                _measure(fit, spikes, source, powers[source], covariances[source])
-                if source < vouched
+                _measure(fit, spiked, source, powers[source], covariances[source])
+                if source < significant
                 else None
             ),
         )
@@ -45,25 +47,25 @@ def describe_sources(fit: Fit, spikes: Spikes, vouched: int) -> list[Detection]:
 
 
 def _measure(
-    fit: Fit, spikes: Spikes, source: int, powers: list[float], covariance: np.ndarray
+    fit: SubspaceFit, spiked: SpikedModel, source: int, powers: list[float], covariance: np.ndarray
 ) -> Measurement:
-    times, widths = spikes.times, spikes.widths
-    # Noise adds about one unit of power to every slice; only the excess tells the time.
-    levels = [part and power / part for power, part in zip(powers, spikes.portions, strict=True)]
+    times, widths = spiked.times, spiked.widths
+    # Noise adds about one unit of power to every sub-window; only the excess tells the time.
+    levels = [part and power / part for power, part in zip(powers, spiked.portions, strict=True)]
     peak = max(levels)
     least = min(peak, max(0.02 * peak, min(2.0, 0.3 * peak)))
     on = [part for part, level in enumerate(levels) if level >= least]
     total = sum(powers[part] for part in on)
     shares = {times[part]: powers[part] / total for part in on}
     epoch = sum(time * share for time, share in shares.items())
-    heard = times[on[0]] - widths[on[0]] / 2, times[on[-1]] + widths[on[-1]] / 2
-    # A slice shows how much power it held but not when, which matters if the source switched.
+    on_air = times[on[0]] - widths[on[0]] / 2, times[on[-1]] + widths[on[-1]] / 2
+    # A sub-window shows how much power it held but not when, which matters if the source switched.
     epoch_std = max(widths) * 0.3 * (max(shares.values()) if len(on) < len(times) else 0.03)
     point, rate, spread = fit.points[source], fit.rates[source], covariance[0, 0]
     # Any faster, and the motion would have raised an eigenvalue of its own.
-    beamwidth = fmean(fit.evidence.manifold.sky.beamwidths.tolist())
-    variance = (1.5 * beamwidth / (heard[1] - heard[0])) ** 2 / sum(powers)
-    if fit.evidence.moving:
+    beamwidth = fmean(fit.weighted_subspace.manifold.sky.beamwidths.tolist())
+    variance = (1.5 * beamwidth / (on_air[1] - on_air[0])) ** 2 / sum(powers)
+    if fit.weighted_subspace.moving:
         point = point + epoch * fit.rates[source]
         spread = (
             spread + epoch * (covariance[0, 1] + covariance[1, 0]) + epoch**2 * covariance[1, 1]
@@ -75,7 +77,7 @@ def _measure(
         epoch=epoch,
         epoch_std=epoch_std,
         duration=math.sqrt(12 * sum(share * (time - epoch) ** 2 for time, share in shares.items())),
-        heard=heard,
+        on_air=on_air,
         rate=rate.tolist(),
         rate_variance=float(variance),
     )

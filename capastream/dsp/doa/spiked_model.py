@@ -1,12 +1,12 @@
-"""What random-matrix theory says of sample eigenpairs, and the evidence that they make."""
+"""What random-matrix theory says of sample eigenpairs, and the weights that they earn in a fit."""
 
 from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
-from capastream.dsp.doa.subspace_fitting import Evidence
+from capastream.dsp.common.jit import compiled
+from capastream.dsp.doa.subspace_fitting import WeightedSubspace
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.decomposition import Subspace
 from capastream.dsp.subspace.subwindow_correlation import coherences
@@ -14,14 +14,14 @@ from capastream.dsp.subspace.subwindow_correlation import coherences
 _STILL = np.zeros(1)
 
 
-class Spikes:
+class SpikedModel:
     """A subspace's eigenpairs, each a true direction blurred by a known amount of noise."""
 
     def __init__(self, subspace: Subspace) -> None:
         self.subspace = subspace
         self.nodes = int(np.count_nonzero(subspace.response))
         values = subspace.values[: len(subspace.vectors)] / subspace.noise
-        self.levels, self.precisions, self._kept, self._stray = _theory(
+        self.levels, self.fit_weights, self._kept, self._stray = _theory(
             values, self.nodes, subspace.snapshots
         )
         start, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
@@ -29,37 +29,41 @@ class Spikes:
         self.widths = [(stop - first) / length for first, stop in spans]
         self.times = [(first + stop - 2 * start) / (2 * length) - 0.5 for first, stop in spans]
         self.portions = [count / good for count in subspace.counts]
-        """Each slice's share of the good snapshots."""
+        """Each sub-window's share of the good snapshots."""
 
     @property
-    def steady(self) -> bool:
-        """Whether the eigenfunctions stay uncorrelated in every slice, as fixed sources' do."""
+    def stationary(self) -> bool:
+        """Whether the eigenvectors are uncorrelated in every sub-window, as fixed sources' are."""
         subspace, filled = self.subspace, sum(map(bool, self.portions))
         if subspace.rank < 2 or filled < 3:
             return True
-        scores = coherences(subspace.activity, np.array(self.portions), subspace.rank, 1e-12)
-        # By chance each score is a sum of one unit exponential for each slice.
+        scores = coherences(
+            subspace.subwindow_shares, np.array(self.portions), subspace.rank, 1e-12
+        )
+        # By chance each score is a sum of one unit exponential for each sub-window.
         return max(scores.tolist()) * subspace.snapshots < 2 * filled + 14
 
-    def evidence(self, manifold: Manifold, *, moving: bool) -> Evidence:
+    def weighted_subspace(self, manifold: Manifold, *, moving: bool) -> WeightedSubspace:
         vectors = self.subspace.vectors
         if not moving:
-            return self.weighted(manifold, self.precisions)
+            return self.reweighted(manifold, self.fit_weights)
         scale = np.sqrt(self.subspace.snapshots * self.levels) / self._kept
-        covariances = np.ascontiguousarray(self.signal_activity * np.outer(scale, scale))
-        return Evidence(manifold, vectors, covariances, np.array(self.times))
+        covariances = np.ascontiguousarray(self.signal_shares * np.outer(scale, scale))
+        return WeightedSubspace(manifold, vectors, covariances, np.array(self.times))
 
     @cached_property
-    def signal_activity(self) -> np.ndarray:
-        """Each slice's activity less the noise's, which would otherwise pass for a source."""
-        activity = self.subspace.activity - np.multiply.outer(self.portions, np.diag(self._stray))
+    def signal_shares(self) -> np.ndarray:
+        """Each sub-window's activity less the noise's, which would otherwise pass for a source."""
+        subwindow_shares = self.subspace.subwindow_shares - np.multiply.outer(
+            self.portions, np.diag(self._stray)
+        )
         scale = np.outer(self.levels, self.levels) ** 0.5
-        values, axes = np.linalg.eigh(activity * scale)
+        values, axes = np.linalg.eigh(subwindow_shares * scale)
         return axes * np.maximum(values, 0)[:, None] @ axes.conj().swapaxes(1, 2) / scale
 
-    def weighted(self, manifold: Manifold, precisions: np.ndarray) -> Evidence:
-        return Evidence(
-            manifold, self.subspace.vectors, _identity(len(precisions)) * precisions, _STILL
+    def reweighted(self, manifold: Manifold, fit_weights: np.ndarray) -> WeightedSubspace:
+        return WeightedSubspace(
+            manifold, self.subspace.vectors, _identity(len(fit_weights)) * fit_weights, _STILL
         )
 
 
@@ -68,7 +72,7 @@ def _identity(size: int) -> np.ndarray:
     return np.eye(size, dtype=complex)[None]
 
 
-@kernel("float64:1", "int64", "float64", brief=True)
+@compiled("float64:1", "int64", "float64", brief=True)
 def _theory(values: np.ndarray, nodes: int, snapshots: float) -> np.ndarray:
     """Four rows, a column for each pair. The first is its eigenvalue in units of noise."""
     table, ratio = np.empty((4, len(values))), nodes / snapshots

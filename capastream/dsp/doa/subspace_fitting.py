@@ -15,56 +15,62 @@ from capastream.dsp.doa.fitting_algebra import (
 from capastream.dsp.manifold.steering import Manifold
 
 _MAX_STEPS = 30
-_LONGEST_STEP_BEAMS = 0.5
+_LONGEST_STEP_BEAMWIDTHS = 0.5
 # A last step that gains this little log-likelihood is taken without working out the fit again.
 _SETTLED = 0.05
 _CRAWL = 1e-5
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """The data, as `vectors` whose covariance in each slice of time is given in units of noise."""
+class WeightedSubspace:
+    """The data, as `vectors` whose covariance in each sub-window is given in units of noise."""
 
     manifold: Manifold
     vectors: np.ndarray
     covariances: np.ndarray
-    """(slices, pairs, pairs)"""
+    """(sub-windows, pairs, pairs)"""
     times: np.ndarray
-    """Each slice's centre, in windows from the window's centre. One slice means no motion."""
+    """Each sub-window's centre, in windows from the window's. One alone means no motion."""
 
     @property
     def moving(self) -> bool:
         return len(self.times) > 1
 
 
-class Fit:
+class SubspaceFit:
     """Sources at `points`, moving by `rates` each window, with their amplitudes solved for."""
 
-    def __init__(self, evidence: Evidence, points: np.ndarray, rates: np.ndarray) -> None:
-        self.evidence, self.points, self.rates = evidence, points, rates
-        count, rank = points.shape
+    def __init__(
+        self, weighted_subspace: WeightedSubspace, points: np.ndarray, rates: np.ndarray
+    ) -> None:
+        self.weighted_subspace, self.points, self.rates = weighted_subspace, points, rates
+        count, dimensions = points.shape
         self.paths = points[None]
-        if evidence.moving:
-            self.paths = self.paths + evidence.times[:, None, None] * rates
-        swept = project_out(evidence.manifold.gram(self.paths, evidence.vectors), count)
-        data = count * (1 + rank)
+        if weighted_subspace.moving:
+            self.paths = self.paths + weighted_subspace.times[:, None, None] * rates
+        swept = project_out(
+            weighted_subspace.manifold.gram(self.paths, weighted_subspace.vectors), count
+        )
+        data = count * (1 + dimensions)
         self.inverse = swept[:, :count, :count]
         self.amplitudes = swept[:, :count, data:]
-        """(slices, sources, pairs): each source's part in each vector."""
+        """(sub-windows, sources, pairs): each source's part in each vector."""
         self.unexplained = swept[:, data:, data:]
-        self.cost, information, scores = cost_and_slopes(swept, evidence.covariances, count, rank)
+        self.cost, information, scores = cost_and_slopes(
+            swept, weighted_subspace.covariances, count, dimensions
+        )
         """The negative log-likelihood."""
-        self.slice_equations = information, scores
-        """Each slice's Fisher information and score for the sources' points."""
+        self.subwindow_equations = information, scores
+        """Each sub-window's Fisher information and score for the sources' points."""
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
         """The information and score for all points, followed by all rates if they are fitted."""
-        sky = self.evidence.manifold.sky
+        sky = self.weighted_subspace.manifold.sky
         information, score = window_equations(
-            *self.slice_equations, self.evidence.times, self.rates, sky.beamwidths
+            *self.subwindow_equations, self.weighted_subspace.times, self.rates, sky.beamwidths
         )
-        if sky.rank == 3:
+        if sky.dimensions == 3:
             flat = self._tangent(len(score))
             stiff = information.diagonal().max() * (np.eye(len(score)) - flat)
             return flat @ information @ flat + stiff, flat @ score
@@ -74,18 +80,18 @@ class Fit:
         """The errors' covariance, in the order of `equations`."""
         return damped_inverse(self.equations[0], 0.0)
 
-    def polished(self) -> "Fit":
+    def refined(self) -> "SubspaceFit":
         """The nearest optimum, by Levenberg-Marquardt steps."""
         best, damping, count = self, 0.0, len(self.points)
         for _ in range(_MAX_STEPS if count else 0):
             step, gain, beams = damped_step(
-                *best.equations, damping, self.evidence.manifold.sky.metric
+                *best.equations, damping, self.weighted_subspace.manifold.sky.metric
             )
             lengths = beams.tolist()
-            points, rates = best._stepped(step / max(1, max(lengths) / _LONGEST_STEP_BEAMS))
+            points, rates = best._stepped(step / max(1, max(lengths) / _LONGEST_STEP_BEAMWIDTHS))
             if gain < 2 * _SETTLED and max(lengths[:count]) < 0.01:
                 return best._moved(points, rates)
-            trial = Fit(self.evidence, points, rates)
+            trial = SubspaceFit(self.weighted_subspace, points, rates)
             if trial.cost < best.cost:
                 # Where the model is only approximate, crawling on gains nothing that is real.
                 if best.cost - trial.cost < _CRAWL * trial.cost:
@@ -97,16 +103,16 @@ class Fit:
                 damping = max(1e-3, damping * 10)
         return best
 
-    def plus(self, point: np.ndarray) -> "Fit":
+    def plus(self, point: np.ndarray) -> "SubspaceFit":
         points, rates = np.vstack([self.points, point]), np.vstack([self.rates, 0 * point])
-        return Fit(self.evidence, points, rates)
+        return SubspaceFit(self.weighted_subspace, points, rates)
 
-    def minus(self, source: int) -> "Fit":
+    def minus(self, source: int) -> "SubspaceFit":
         points, rates = np.delete(self.points, source, 0), np.delete(self.rates, source, 0)
-        return Fit(self.evidence, points, rates)
+        return SubspaceFit(self.weighted_subspace, points, rates)
 
     def powers(self, covariances: np.ndarray) -> np.ndarray:
-        """(slices, sources): each source's power in data with these `covariances`."""
+        """(sub-windows, sources): each source's power in data with these `covariances`."""
         return np.vecdot(self.amplitudes, self.amplitudes @ covariances).real
 
     def shares(self, covariances: np.ndarray) -> np.ndarray:
@@ -115,22 +121,22 @@ class Fit:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        """(slices, pairs, N): what the sources leave of each vector."""
-        slices, count, rank = self.paths.shape
-        steering = self.evidence.manifold.steering(self.paths.reshape(-1, rank))
-        steering = steering.reshape(slices, count, steering.shape[1])
-        return self.evidence.vectors - self.amplitudes.swapaxes(1, 2) @ steering
+        """(sub-windows, pairs, N): what the sources leave of each vector."""
+        subwindows, count, dimensions = self.paths.shape
+        steering = self.weighted_subspace.manifold.steering(self.paths.reshape(-1, dimensions))
+        steering = steering.reshape(subwindows, count, steering.shape[1])
+        return self.weighted_subspace.vectors - self.amplitudes.swapaxes(1, 2) @ steering
 
-    def _moved(self, points: np.ndarray, rates: np.ndarray) -> "Fit":
+    def _moved(self, points: np.ndarray, rates: np.ndarray) -> "SubspaceFit":
         """The same fit at points so near that nothing else need be worked out again."""
-        moved = object.__new__(Fit)
+        moved = object.__new__(SubspaceFit)
         vars(moved).update(vars(self), points=points, rates=rates)
         return moved
 
     def _stepped(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = step.reshape(-1, *self.points.shape)
         points = self.points + steps[0]
-        rates = self.rates + steps[1] if self.evidence.moving else self.rates
+        rates = self.rates + steps[1] if self.weighted_subspace.moving else self.rates
         if points.shape[1] == 3:
             points /= np.linalg.norm(points, axis=1, keepdims=True)
             rates = rates - points * (points * rates).sum(axis=1, keepdims=True)

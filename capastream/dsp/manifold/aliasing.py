@@ -42,8 +42,8 @@ def twin_separation_deg(array: Array) -> float | None:
         wave = np.exp(1j * point @ sky.phases)
         peaks, _ = grid.peaks(grid.power(wave[None]), 8)
         powers = abs(np.exp(-1j * peaks @ sky.phases) @ wave / array.nodes) ** 2
-        visible = (np.linalg.norm(peaks, axis=1) < _INSIDE_HORIZON) | (sky.rank == 3)
-        twins = peaks[visible & (powers > _TWIN_POWER) & (sky.beams(peaks - point) > 0.7)]
+        visible = (np.linalg.norm(peaks, axis=1) < _INSIDE_HORIZON) | (sky.dimensions == 3)
+        twins = peaks[visible & (powers > _TWIN_POWER) & (sky.in_beamwidths(peaks - point) > 0.7)]
         if len(twins):
             return float(separation_deg(sky.directions(twins), sky.directions(point)).max())
     return None

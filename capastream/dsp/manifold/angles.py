@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from capastream.arrays.sky import Sky
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 
 def angle_fields(
@@ -33,7 +33,7 @@ def angle_rates(sky: Sky, points: np.ndarray, velocities: np.ndarray) -> np.ndar
     return _rates(sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(velocities))
 
 
-@kernel("float64:2", "float64:1", "float64:1", "float64", brief=True)
+@compiled("float64:2", "float64:1", "float64:1", "float64", brief=True)
 def _angles(
     axes: np.ndarray, point: np.ndarray, offset: np.ndarray, share: float
 ) -> tuple[float, float]:
@@ -50,12 +50,12 @@ def _angles(
     return 180.0 if azimuth == -180 else azimuth, math.degrees(math.atan2(z, math.hypot(x, y)))
 
 
-@kernel("float64", brief=True)
+@compiled("float64", brief=True)
 def _wrapped(degrees: float) -> float:
     return degrees - 360 * round(degrees / 360)
 
 
-@kernel("float64:2", "float64:2", "float64:3", brief=True)
+@compiled("float64:2", "float64:2", "float64:3", brief=True)
 def _angles_and_deviations(
     axes: np.ndarray, points: np.ndarray, covariances: np.ndarray
 ) -> np.ndarray:
@@ -84,7 +84,7 @@ def _angles_and_deviations(
     return table
 
 
-@kernel("float64:2", "float64:2", "float64:2", brief=True)
+@compiled("float64:2", "float64:2", "float64:2", brief=True)
 def _rates(axes: np.ndarray, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
     rates, moment = np.empty((len(points), 2)), 1e-3
     for m in range(len(points)):

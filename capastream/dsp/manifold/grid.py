@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 from capastream.errors import InputError
 
 _STEPS_PER_BEAM = 4
@@ -20,7 +20,7 @@ def scan_steps(
     """The grid's spacing along each axis of the sky."""
     sky = array.sky
     steps = np.minimum(sky.beamwidths / steps_per_beam, widest_step)
-    size = np.prod(2 / steps) if sky.rank < 3 else 2 * (math.pi / steps.min()) ** 2
+    size = np.prod(2 / steps) if sky.dimensions < 3 else 2 * (math.pi / steps.min()) ** 2
     if size > _MAX_GRID_POINTS:
         raise InputError(
             f"the array's beams are so narrow that a scan needs {size:.1e} points, over the "
@@ -39,9 +39,9 @@ class ScanGrid:
         widest_step: float = _WIDEST_STEP,
     ) -> None:
         sky = array.sky
-        self._phases, self._shape = sky.phases, array.grid if sky.rank == 2 else None
+        self._phases, self._shape = sky.phases, array.grid if sky.dimensions == 2 else None
         steps = scan_steps(array, steps_per_beam, widest_step)
-        if sky.rank == 3:
+        if sky.dimensions == 3:
             self.points = _sphere(float(steps.min()), sky.sees_below)
             self._visible = np.ones(self.points.shape[:2], np.float32)
             fits = self._visible.size * array.nodes <= _TABLE_VALUES
@@ -49,8 +49,8 @@ class ScanGrid:
             return
         axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        self.points = points.reshape(len(axes[0]), -1, sky.rank)
-        """(rows, columns, rank)"""
+        self.points = points.reshape(len(axes[0]), -1, sky.dimensions)
+        """(rows, columns, dimensions)"""
         self._visible = (np.linalg.norm(self.points, axis=-1) <= 1 + steps.max()).astype(np.float32)
         if self._shape is None:
             self._factors = [
@@ -83,10 +83,10 @@ class ScanGrid:
         return power * self._visible
 
     def places(self, points: np.ndarray) -> np.ndarray:
-        """The fractional (row, column) of each of (..., rank) `points`."""
-        rows, columns, rank = self.points.shape
-        if rank < 3:
-            places = (points.clip(-1, 1) + 1) / 2 * np.array([rows - 1, columns - 1])[:rank]
+        """The fractional (row, column) of each of (..., dimensions) `points`."""
+        rows, columns, dimensions = self.points.shape
+        if dimensions < 3:
+            places = (points.clip(-1, 1) + 1) / 2 * np.array([rows - 1, columns - 1])[:dimensions]
             return np.concatenate([places, 0 * places], axis=-1)[..., :2]
         lowest, heights = math.asin(self.points[0, 0, 2]), np.arcsin(points[..., 2].clip(-1, 1))
         row = np.maximum(heights - lowest, 0) / (math.pi / 2 - lowest) * (rows - 1)
@@ -98,7 +98,7 @@ class ScanGrid:
         places, heights = _highest_peaks(power, count)
         if self.points.shape[2] == 3:
             return self.points.reshape(power.size, -1)[places], heights
-        return _summits(power, self.points, places), heights
+        return _interpolated_peaks(power, self.points, places), heights
 
 
 def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def _sphere(step: float, below: bool) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
 
-@kernel("complex64:3", "float32:2", "float32:2", "out float32:2")
+@compiled("complex64:3", "float32:2", "float32:2", "out float32:2")
 def _separable_power(
     fields: np.ndarray, along: np.ndarray, across: np.ndarray, power: np.ndarray
 ) -> None:
@@ -161,7 +161,7 @@ def _separable_power(
                 power[row, vs - 1 - v] = quadrants[u, 2 * side + 1, v]
 
 
-@kernel("float32:2", "int64", brief=True)
+@compiled("float32:2", "int64", brief=True)
 def _highest_peaks(power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat indices and heights of local maxima above zero, in falling order."""
     rows, columns = power.shape
@@ -182,10 +182,10 @@ def _highest_peaks(power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     return places[:found], heights[:found]
 
 
-@kernel("float32:2", "float64:3", "int64:1", brief=True)
-def _summits(power: np.ndarray, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+@compiled("float32:2", "float64:3", "int64:1", brief=True)
+def _interpolated_peaks(power: np.ndarray, points: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The top of a Gaussian through each peak and its neighbours, along each axis of a flat sky."""
-    summits = np.empty((len(places), points.shape[2]))
+    peaks = np.empty((len(places), points.shape[2]))
     for k in range(len(places)):
         u, v = divmod(places[k], power.shape[1])
         for axis in range(points.shape[2]):
@@ -200,5 +200,5 @@ def _summits(power: np.ndarray, points: np.ndarray, places: np.ndarray) -> np.nd
                 fall = np.log(line[centre] / line[centre + 1])
                 if rise + fall > 0:
                     shift = centre - at + (rise - fall) / (2 * (rise + fall))
-            summits[k, axis] = points[u, v, axis] + min(max(shift, -0.5), 0.5) * 2 / (len(line) - 1)
-    return summits
+            peaks[k, axis] = points[u, v, axis] + min(max(shift, -0.5), 0.5) * 2 / (len(line) - 1)
+    return peaks

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 
 class Manifold:
@@ -13,44 +13,49 @@ class Manifold:
 
     def __init__(self, array: Array, response: np.ndarray) -> None:
         self.sky = array.sky
-        self.taper = response / math.sqrt(response @ response)
-        self._columns = array.grid[1] if array.grid and self.sky.rank == 2 else 0
+        self.element_gains = response / math.sqrt(response @ response)
+        self._columns = array.grid[1] if array.grid and self.sky.dimensions == 2 else 0
 
     def steering(self, points: np.ndarray) -> np.ndarray:
-        """(M, N) for (M, rank) points."""
-        parts = np.empty((len(points), 2, len(self.taper)))
-        _steer(np.ascontiguousarray(points), self.sky.phases, self.taper, self._columns, parts)
+        """(M, N) for (M, dimensions) points."""
+        parts = np.empty((len(points), 2, len(self.element_gains)))
+        _steer(
+            np.ascontiguousarray(points), self.sky.phases, self.element_gains, self._columns, parts
+        )
         return parts[:, 0] + 1j * parts[:, 1]
 
     def gram(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """WᴴW for each set of (sets, M, rank) `points`, with the columns W = [A, D, `vectors`].
+        """WᴴW for each set of `points`, (sets, M, dimensions), where W = [A, D, `vectors`].
 
         D holds each source's derivatives along the axes, source by source.
         """
-        sets, count, rank = points.shape
-        size = count * (1 + rank) + len(vectors)
-        flat = np.ascontiguousarray(points).reshape(-1, rank)
-        steering = np.empty((len(flat), 2, len(self.taper)))
-        _steer(flat, self.sky.phases, self.taper, self._columns, steering)
+        sets, count, dimensions = points.shape
+        size = count * (1 + dimensions) + len(vectors)
+        flat = np.ascontiguousarray(points).reshape(-1, dimensions)
+        steering = np.empty((len(flat), 2, len(self.element_gains)))
+        _steer(flat, self.sky.phases, self.element_gains, self._columns, steering)
         gram = np.empty((sets, size, size), complex)
         _gram(steering, self.sky.phases, np.ascontiguousarray(vectors), gram)
         return gram
 
 
-@kernel("float64:2", "float64:2", "float64:1", "int64", "out float64:3", brief=True)
+@compiled("float64:2", "float64:2", "float64:1", "int64", "out float64:3", brief=True)
 def _steer(
-    points: np.ndarray, phases: np.ndarray, taper: np.ndarray, columns: int, out: np.ndarray
+    points: np.ndarray, phases: np.ndarray, element_gains: np.ndarray, columns: int, out: np.ndarray
 ) -> None:
     """Real and imaginary parts. A product grid with `columns` needs only Kx + Ky exponentials."""
-    rank, nodes = phases.shape
+    dimensions, nodes = phases.shape
     across = np.empty(columns, np.complex128)
     for m in range(len(points)):
         if columns == 0:
             for n in range(nodes):
                 phase = 0.0
-                for axis in range(rank):
+                for axis in range(dimensions):
                     phase += points[m, axis] * phases[axis, n]
-                out[m, 0, n], out[m, 1, n] = taper[n] * np.cos(phase), taper[n] * np.sin(phase)
+                out[m, 0, n], out[m, 1, n] = (
+                    element_gains[n] * np.cos(phase),
+                    element_gains[n] * np.sin(phase),
+                )
             continue
         for iy in range(columns):
             phase = points[m, 1] * phases[1, iy]
@@ -60,14 +65,17 @@ def _steer(
             along = complex(np.cos(phase), np.sin(phase))
             for iy in range(columns):
                 value, n = along * across[iy], first + iy
-                out[m, 0, n], out[m, 1, n] = taper[n] * value.real, taper[n] * value.imag
+                out[m, 0, n], out[m, 1, n] = (
+                    element_gains[n] * value.real,
+                    element_gains[n] * value.imag,
+                )
 
 
-@kernel("float64:3", "float64:2", "complex128:2", "out complex128:3")
+@compiled("float64:3", "float64:2", "complex128:2", "out complex128:3")
 def _gram(steering: np.ndarray, phases: np.ndarray, vectors: np.ndarray, gram: np.ndarray) -> None:
-    (sets, size, _), (rank, nodes) = gram.shape, phases.shape
+    (sets, size, _), (dimensions, nodes) = gram.shape, phases.shape
     count = len(steering) // sets
-    first_vector = count * (1 + rank)
+    first_vector = count * (1 + dimensions)
     flat = np.empty((2 * size, nodes))
     columns = flat.reshape(size, 2, nodes)
     for k in range(len(vectors)):
@@ -79,8 +87,8 @@ def _gram(steering: np.ndarray, phases: np.ndarray, vectors: np.ndarray, gram: n
             a = steering[s * count + m]
             for n in range(nodes):
                 columns[m, 0, n], columns[m, 1, n] = a[0, n], a[1, n]
-            for axis in range(rank):
-                slope, x = columns[count + m * rank + axis], phases[axis]
+            for axis in range(dimensions):
+                slope, x = columns[count + m * dimensions + axis], phases[axis]
                 for n in range(nodes):
                     slope[0, n], slope[1, n] = -x[n] * a[1, n], x[n] * a[0, n]
         # The vectors' products with each other are the same in every set.

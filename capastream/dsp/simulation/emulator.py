@@ -36,7 +36,7 @@ class Emulator:
         step = max(1, _BLOCK_VALUES // samples.shape[1])
         for first in range(0, count, step):
             self._fill(samples[first : first + step])
-        return self._receiver.spoil(samples) if self._receiver else samples
+        return self._receiver.apply(samples) if self._receiver else samples
 
     def _fill(self, samples: np.ndarray) -> None:
         times = (self.index + np.arange(len(samples))) / self._scene.rate

@@ -51,7 +51,7 @@ class Receiver:
         self.gains = (10 ** (gain * faults.gain_error_db / 20) * turns).astype(np.complex64)
         self._offsets = (faults.dc_offset * np.exp(1j * np.pi * offset)).astype(np.complex64)
 
-    def spoil(self, samples: np.ndarray) -> np.ndarray:
+    def apply(self, samples: np.ndarray) -> np.ndarray:
         faults = self._faults
         samples = samples * self.gains + self._offsets
         samples[:, list(faults.dead)] = 0

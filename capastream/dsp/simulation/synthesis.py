@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 # No moment below this order can tell these phases from a continuum.
 _PHASES = 2048
@@ -26,7 +26,7 @@ def add_wave(
     _add_wave(samples, signal.astype(np.complex64), along, across)
 
 
-@kernel("uint64:1")
+@compiled("uint64:1")
 def _uniform(bits: np.ndarray) -> np.ndarray:
     """Numbers in (0, 1] from the high bits."""
     uniform = np.empty(len(bits), np.float32)
@@ -36,7 +36,7 @@ def _uniform(bits: np.ndarray) -> np.ndarray:
     return uniform
 
 
-@kernel("float32:2", "uint64:2", "complex64:1", "float32:1", "out complex64:2")
+@compiled("float32:2", "uint64:2", "complex64:1", "float32:1", "out complex64:2")
 def _polar(
     logs: np.ndarray, bits: np.ndarray, phasors: np.ndarray, sizes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -49,7 +49,7 @@ def _polar(
             out[t, n] = complex(radii[n] * phasor.real, radii[n] * phasor.imag)
 
 
-@kernel("out complex64:2", "complex64:1", "complex64:2", "complex64:2")
+@compiled("out complex64:2", "complex64:1", "complex64:2", "complex64:2")
 def _add_wave(
     samples: np.ndarray, signal: np.ndarray, along: np.ndarray, across: np.ndarray
 ) -> None:

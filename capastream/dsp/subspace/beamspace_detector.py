@@ -1,4 +1,4 @@
-"""Watches for new sources at a small part of the cost of looking for new eigenvalues.
+"""The beamspace detector: finds new sources far more cheaply than new eigenvalues are found.
 
 A plane wave stands out in its own beam long before it raises an eigenvalue. So the beams need not
 all snapshots, but only a sketch: sums of several with random signs, which keep a short burst too.
@@ -9,28 +9,28 @@ import math
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.manifold.grid import ScanGrid, scan_steps
 from capastream.dsp.manifold.steering import Manifold
-from capastream.dsp.subspace.covariance_operator import Slice, WindowImages
-from capastream.dsp.subspace.model_order import Floor
+from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow
+from capastream.dsp.subspace.model_order import NoiseFloor
 
 # Steps in a beam, and the widest. At worst, a source between them loses a quarter of its power.
 _SPACING = 2.5, 0.2
-# What the Lanczos steps that the lookout spares would take, for each new sample.
+# What the Lanczos steps that the beamspace detector spares would take, for each new sample.
 _SEARCH_OPERATIONS = 800
-# The share of the weakest detectable source's power that raises the alarm.
-_ALARM = 0.4
-# With one snapshot in each sum for this many nodes, noise is five deviations under the alarm.
+# The share of the weakest detectable source's power that passes the threshold.
+_THRESHOLD_SHARE = 0.4
+# With one snapshot in each sum for this many nodes, noise is five deviations under the threshold.
 _NODES_PER_SUMMAND = 112
 _LEAST_SUMS = 12
-_MOST_SEEDS = 4
+_MOST_START_VECTORS = 4
 _SIGNS = 4099
 
 
-def has_lookout(array: Array) -> bool:
+def suits_beamspace(array: Array) -> bool:
     """Whether beams cost less than a search without them, as on a filled product grid."""
-    if array.grid is None or array.sky.rank != 2:
+    if array.grid is None or array.sky.dimensions != 2:
         return False
     rows, columns = 2 / scan_steps(array, *_SPACING)
     operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
@@ -41,8 +41,8 @@ def _summands(array: Array) -> int:
     return max(1, array.nodes // _NODES_PER_SUMMAND)
 
 
-class Lookout:
-    def __init__(self, array: Array, window: WindowImages) -> None:
+class BeamspaceDetector:
+    def __init__(self, array: Array, window: CovarianceOperator) -> None:
         self._array, self._window = array, window
         self._manifold = Manifold(array, window.gain)
         self._grid = ScanGrid(array, *_SPACING)
@@ -50,34 +50,36 @@ class Lookout:
         self._maps: dict[tuple[int, int], np.ndarray] = {}
         self._rank = 0
 
-    def seeds(self, signal: np.ndarray, floor: Floor) -> np.ndarray:
+    def start_vectors(self, signal: np.ndarray, floor: NoiseFloor) -> np.ndarray:
         """Steering vectors, less their part in `signal`, of beams that hold more than noise."""
         known = self._maps if len(signal) == self._rank else {}
         self._rank, self._maps = len(signal), {}
-        for part in self._window.slices:
+        for part in self._window.subwindows:
             span = part.start, part.stop
             self._maps[span] = known[span] if span in known else self._map(part, signal)
         excess = np.add.reduce(list(self._maps.values()))
-        alarm = floor.snapshots * beam_level(floor, self._array.nodes, _ALARM)
-        if excess.max() <= alarm:
+        threshold = floor.snapshots * beam_level(floor, self._array.nodes, _THRESHOLD_SHARE)
+        if excess.max() <= threshold:
             return signal[:0]
-        points, heights = self._grid.peaks((excess / alarm).astype(np.float32), _MOST_SEEDS)
-        seeds = self._manifold.steering(points[heights > max(1, heights[0] / 2)])
-        return seeds - seeds @ signal.conj().T @ signal
+        points, heights = self._grid.peaks(
+            (excess / threshold).astype(np.float32), _MOST_START_VECTORS
+        )
+        start_vectors = self._manifold.steering(points[heights > max(1, heights[0] / 2)])
+        return start_vectors - start_vectors @ signal.conj().T @ signal
 
-    def _map(self, part: Slice, signal: np.ndarray) -> np.ndarray:
-        """A slice's energy along the part of each steering vector that is not in `signal`."""
-        window, rows, taper = self._window, part.rows, self._manifold.taper
+    def _map(self, part: Subwindow, signal: np.ndarray) -> np.ndarray:
+        """A sub-window's energy along the part of each steering vector that is not in `signal`."""
+        window, rows, element_gains = self._window, part.rows, self._manifold.element_gains
         size = math.sqrt(window.moments[part.slot, 1].real @ window.gain**2) or 1.0
         sums = min(len(rows), max(_LEAST_SUMS, -(-len(rows) // _summands(self._array))))
         sketch = np.zeros((sums, self._array.nodes), np.complex64)
         _add_signed(rows.view(np.float32), self._signs, part.start, sketch.view(np.float32))
-        _project_out(sketch, window.gain / size, signal, taper)
-        outside = np.maximum(1 - self._grid.power(signal * taper), 0.02)
+        _project_out(sketch, window.gain / size, signal, element_gains)
+        outside = np.maximum(1 - self._grid.power(signal * element_gains), 0.02)
         return np.multiply(self._grid.power(sketch) / outside, size**2, dtype=float)
 
 
-def beam_level(floor: Floor, nodes: int, share: float) -> float:
+def beam_level(floor: NoiseFloor, nodes: int, share: float) -> float:
     """The power in the beam of a source with this `share` of the weakest detectable one's."""
     # A source ℓ times the noise has the eigenvalue (1 + ℓ)(1 + N/(Tℓ)) times the noise.
     ratio = nodes / floor.snapshots
@@ -86,7 +88,7 @@ def beam_level(floor: Floor, nodes: int, share: float) -> float:
     return floor.noise * (1 + share * weakest)
 
 
-@kernel("float32:2", "float32:1", "int64", "out float32:2")
+@compiled("float32:2", "float32:1", "int64", "out float32:2")
 def _add_signed(rows: np.ndarray, signs: np.ndarray, start: int, sketch: np.ndarray) -> None:
     """Neighbours go to different sums, so that a burst cannot cancel itself."""
     for j in range(len(sketch)):
@@ -97,9 +99,9 @@ def _add_signed(rows: np.ndarray, signs: np.ndarray, start: int, sketch: np.ndar
                 total[i] += sign * row[i]
 
 
-@kernel("out complex64:2", "float64:1", "complex128:2", "float64:1")
+@compiled("out complex64:2", "float64:1", "complex128:2", "float64:1")
 def _project_out(
-    sketch: np.ndarray, gain: np.ndarray, signal: np.ndarray, taper: np.ndarray
+    sketch: np.ndarray, gain: np.ndarray, signal: np.ndarray, element_gains: np.ndarray
 ) -> None:
     """Whiten each row, take the rows of `signal` out of it, and weight it for the beams."""
     rank, nodes = signal.shape
@@ -121,4 +123,4 @@ def _project_out(
                 re[n] -= along * u[n] - across * v[n]
                 im[n] -= along * v[n] + across * u[n]
         for n in range(nodes):
-            sketch[j, n] = complex(re[n] * taper[n], im[n] * taper[n])
+            sketch[j, n] = complex(re[n] * element_gains[n], im[n] * element_gains[n])

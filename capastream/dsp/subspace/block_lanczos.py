@@ -11,15 +11,19 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.covariance.window import Window
-from capastream.dsp.subspace.beamspace_detector import Lookout, beam_level, has_lookout
-from capastream.dsp.subspace.covariance_operator import WindowImages, sum_slots
+from capastream.dsp.subspace.beamspace_detector import (
+    BeamspaceDetector,
+    beam_level,
+    suits_beamspace,
+)
+from capastream.dsp.subspace.covariance_operator import CovarianceOperator, sum_slots
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request
-from capastream.dsp.subspace.model_order import Floor
-from capastream.dsp.subspace.rayleigh_ritz import half_step, rayleigh_ritz
+from capastream.dsp.subspace.model_order import NoiseFloor
+from capastream.dsp.subspace.rayleigh_ritz import power_step, rayleigh_ritz
 
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
-_BLIND_STEPS, _SEEDED_STEPS = 14, 4
+_BLIND_STEPS, _GUIDED_STEPS = 14, 4
 # A source with less than this share of the power that reaches the threshold is never reported.
 _PROMISING = 0.7
 _ROUNDING = 1e-6
@@ -36,7 +40,7 @@ class _Ritz(NamedTuple):
     errors: list[float]
     estimates: list[float]
     """The values half a power step on, which the residuals give for free."""
-    floor: Floor
+    floor: NoiseFloor
 
     @property
     def clear(self) -> int:
@@ -44,17 +48,17 @@ class _Ritz(NamedTuple):
         return sum(value > _MARGINAL * self.floor.threshold for value in self.estimates)
 
 
-class KrylovSolver:
+class BlockLanczos:
     def __init__(self, array: Array, tolerance: float) -> None:
         self._array, self._tolerance = array, tolerance
-        self._window = WindowImages(array.nodes)
-        self._lookout: Lookout | None = None
+        self._window = CovarianceOperator(array.nodes)
+        self._detector: BeamspaceDetector | None = None
         self._random = np.random.default_rng(0)
         self._complete_from = 0
         self._cold = True
         """Whether the basis is new, or was made for other snapshots or gains."""
         self._unsearched = 1.0
-        """The share of the window that is new since the last search without a seed."""
+        """The share of the window that is new since the last search without a start vector."""
         self._searched_noise = 0.0
         self.power, self.mean = np.zeros(array.nodes), np.zeros(array.nodes, complex)
 
@@ -78,24 +82,26 @@ class KrylovSolver:
         if gain is not window.gain and not np.array_equal(gain, window.gain):
             window.regain(gain)
             self._cold, self._unsearched = True, max(self._unsearched, 0.5)
-        self._trace, self._images = float(self.power @ gain**2), window.total()
+        self._trace, self._products = float(self.power @ gain**2), window.total()
         if not len(window.basis):
             self._extend(self._noise(SPARE_PAIRS + (self._request.least or 0)))
         ritz = self._ritz()
         if self._cold:
-            self._lookout = Lookout(self._array, window) if has_lookout(self._array) else None
-        if self._lookout is not None:
-            ritz = self._watched(ritz, self._lookout)
+            self._detector = (
+                BeamspaceDetector(self._array, window) if suits_beamspace(self._array) else None
+            )
+        if self._detector is not None:
+            ritz = self._watched(ritz, self._detector)
         blind = self._must_search(ritz.floor)
-        if blind or self._lookout is None:
+        if blind or self._detector is None:
             steps = math.ceil(_BLIND_STEPS * math.sqrt(self._unsearched)) if blind else 0
             ritz = self._converged(ritz, steps)
         if blind or self._cold:
             self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
         return self._recover(ritz)
 
-    def _watched(self, ritz: _Ritz, lookout: Lookout) -> _Ritz:
-        """Converge, with the sources that the lookout sees."""
+    def _watched(self, ritz: _Ritz, detector: BeamspaceDetector) -> _Ritz:
+        """Converge, with the sources that the beamspace detector sees."""
         before, least = ritz, self._request.least
         # A random start needs a few steps to find what is strong, and so does what is marginal.
         ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
@@ -106,30 +112,30 @@ class KrylovSolver:
         rank = -1
         while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
             rank = ritz.floor.rank
-            signal = half_step(ritz.values, ritz.rotation, self._images, rank)[1]
-            if len(seeds := lookout.seeds(signal, ritz.floor)):
-                self._follow(seeds, ritz.floor)
+            signal = power_step(ritz.values, ritz.rotation, self._products, rank)[1]
+            if len(start_vectors := detector.start_vectors(signal, ritz.floor)):
+                self._follow(start_vectors, ritz.floor)
                 ritz = self._converged(self._ritz(), 0)
         return ritz
 
-    def _follow(self, seeds: np.ndarray, floor: Floor) -> None:
-        """Take Lanczos steps from the `seeds`, unless all snapshots show them to be too weak."""
-        images, basis = self._extend(seeds), self._window.basis
-        shares = basis.conj() @ seeds.T
-        powers = ((basis.conj() @ self._images.T @ shares) * shares.conj()).real.sum(axis=0)
-        sizes = (abs(seeds) ** 2).sum(axis=1)
+    def _follow(self, start_vectors: np.ndarray, floor: NoiseFloor) -> None:
+        """Take Lanczos steps from `start_vectors`, unless all snapshots show them too weak."""
+        products, basis = self._extend(start_vectors), self._window.basis
+        shares = basis.conj() @ start_vectors.T
+        powers = ((basis.conj() @ self._products.T @ shares) * shares.conj()).real.sum(axis=0)
+        sizes = (abs(start_vectors) ** 2).sum(axis=1)
         level = self._snapshots * beam_level(floor, len(self.power), _PROMISING)
         if (powers > level * sizes).any():
-            for _ in range(_SEEDED_STEPS):
-                images = self._extend(images)
+            for _ in range(_GUIDED_STEPS):
+                products = self._extend(products)
 
-    def _must_search(self, floor: Floor) -> bool:
+    def _must_search(self, floor: NoiseFloor) -> bool:
         """Whether something that matters could be outside the basis, with no beam to show it."""
         least = self._request.least
         short = floor.rank < (least or 0)
         if self._cold:
-            return short or self._lookout is None
-        if self._lookout is None and (short or least is None):
+            return short or self._detector is None
+        if self._detector is None and (short or least is None):
             return True
         # A strong newcomer of any shape shows in the power left unexplained.
         wobble = math.sqrt(2 / (self._snapshots * len(self.power)))
@@ -169,20 +175,20 @@ class KrylovSolver:
 
     def _recover(self, ritz: _Ritz) -> Eigenpairs:
         kept = min(self._request.pairs(ritz.floor, ritz.values) + 1, len(ritz.values))
-        sums, vectors, mix = half_step(ritz.values, ritz.rotation, self._images, kept)
+        sums, vectors, mix = power_step(ritz.values, ritz.rotation, self._products, kept)
         values = sums / self._snapshots
         floor = self._floor(values)
         pairs = self._request.pairs(floor, values)
-        activity = self._window.overlaps(mix[:pairs])
+        subwindow_shares = self._window.overlaps(mix[:pairs])
         # Noise passes some of the basis through, which would pull a slow source to where it was.
         leaks = self._snapshots * floor.noise / np.sqrt(sums[: floor.rank])
         self._window.subtract(leaks[:, None] * mix[: floor.rank], vectors[: floor.rank])
         if kept < len(ritz.values):
             self._window.transform(ritz.rotation[:kept])
-        return Eigenpairs(values, vectors[:pairs], activity, floor)
+        return Eigenpairs(values, vectors[:pairs], subwindow_shares, floor)
 
     def _ritz(self) -> _Ritz:
-        values, rotation, residuals, energies = rayleigh_ritz(self._window.basis, self._images)
+        values, rotation, residuals, energies = rayleigh_ritz(self._window.basis, self._products)
         scale, least = 1 / self._snapshots, max(1e-7 * values[0], 1e-300)
         pairs = list(zip(values.tolist(), energies.tolist(), strict=True))
         estimates = sorted((scale * (v + e / max(v, least)) for v, e in pairs), reverse=True)
@@ -190,12 +196,12 @@ class KrylovSolver:
         floor = self._floor(np.array(estimates))
         return _Ritz(values, rotation, residuals, errors, estimates, floor)
 
-    def _floor(self, values: np.ndarray) -> Floor:
+    def _floor(self, values: np.ndarray) -> NoiseFloor:
         return self._request.floor(values, self._trace, self._window.gain, self._snapshots)
 
     def _extend(self, vectors: np.ndarray) -> np.ndarray:
         added = self._window.extend(vectors)
-        self._images = np.concatenate([self._images, added])
+        self._products = np.concatenate([self._products, added])
         return added
 
     def _noise(self, count: int) -> np.ndarray:

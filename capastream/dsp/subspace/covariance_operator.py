@@ -1,4 +1,4 @@
-"""A sliding window, a small basis, and each slice's covariance times that basis.
+"""A sliding window, a small basis, and each sub-window's covariance times that basis.
 
 A hop costs one product with the new snapshots. The whole window is read only to add a vector.
 """
@@ -8,16 +8,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.covariance.matvec import add_covariance_product, node_moments
-from capastream.dsp.covariance.window import SLICES, Window
+from capastream.dsp.covariance.window import SUBWINDOWS, Window
 
-# A window that starts off the grid of slices has a partial one at each end.
-_SLOTS = SLICES + 1
+# A window that starts off the grid of sub-windows has a partial one at each end.
+_SLOTS = SUBWINDOWS + 1
 
 
 @dataclass
-class Slice:
+class Subwindow:
     start: int
     stop: int
     slot: int
@@ -30,35 +30,35 @@ class Slice:
         return self.room[: self.stop - self.start]
 
 
-class WindowImages:
+class CovarianceOperator:
     def __init__(self, nodes: int) -> None:
         self.gain = np.ones(nodes)
         self.basis = np.empty((0, nodes), complex)
         """Orthonormal rows."""
-        self.slices: list[Slice] = []
+        self.subwindows: list[Subwindow] = []
         self.moments = np.zeros((_SLOTS, 2, nodes), complex)
-        self._images = np.zeros((0, _SLOTS, nodes), complex)
+        self._products = np.zeros((0, _SLOTS, nodes), complex)
 
     def advance(self, window: Window) -> bool:
         """Slide to `window`, and say whether it follows on from the last."""
-        follows = bool(self.slices) and window.previous_stop == self.slices[-1].stop
+        follows = bool(self.subwindows) and window.previous_stop == self.subwindows[-1].stop
         self._drop_before(window.start if follows else None)
-        for start, stop in list(pairwise(window.edges))[max(0, len(self.slices) - 1) :]:
-            if not self.slices or self.slices[-1].start != start:
-                slot = min(set(range(_SLOTS)) - {part.slot for part in self.slices})
-                self.slices.append(Slice(start, start, slot, window.snapshots[:0]))
-            if self.slices[-1].stop < stop:
-                self._grow(self.slices[-1], stop, window)
+        for start, stop in list(pairwise(window.edges))[max(0, len(self.subwindows) - 1) :]:
+            if not self.subwindows or self.subwindows[-1].start != start:
+                slot = min(set(range(_SLOTS)) - {part.slot for part in self.subwindows})
+                self.subwindows.append(Subwindow(start, start, slot, window.snapshots[:0]))
+            if self.subwindows[-1].stop < stop:
+                self._grow(self.subwindows[-1], stop, window)
         return follows
 
     def total(self) -> np.ndarray:
         """(basis, N): the whitened Σ x xᴴ of the whole window, times each basis vector."""
-        return sum_slots(self._images[: len(self.basis)])
+        return sum_slots(self._products[: len(self.basis)])
 
     def overlaps(self, mix: np.ndarray) -> np.ndarray:
-        """(slices, M, M): each slice's Σ x xᴴ between the M vectors `mix @ basis`."""
-        order = np.array([part.slot for part in self.slices])
-        return _overlaps(self.basis, self._images[: len(self.basis)], mix, order)
+        """(sub-windows, M, M): each sub-window's Σ x xᴴ between the M vectors `mix @ basis`."""
+        order = np.array([part.slot for part in self.subwindows])
+        return _overlaps(self.basis, self._products[: len(self.basis)], mix, order)
 
     def subtract(self, mix: np.ndarray, vectors: np.ndarray) -> None:
         """Take `mix @ basis` from `vectors`, and make them orthonormal again."""
@@ -66,22 +66,22 @@ class WindowImages:
         _orthonormal(vectors, 0)
 
     def extend(self, vectors: np.ndarray) -> np.ndarray:
-        """Add what is new in `vectors` to the basis, and return the window's images of that."""
+        """Add what is new in `vectors` to the basis, and return the window's products of that."""
         known = len(self.basis)
         self.basis = _orthonormal(np.concatenate([self.basis, vectors]), known)
-        if len(self.basis) > len(self._images):
-            room = np.empty((2 * len(self.basis) + 8, *self._images.shape[1:]), complex)
-            room[:known], self._images = self._images[:known], room
-        added = self._images[known : len(self.basis)]
+        if len(self.basis) > len(self._products):
+            room = np.empty((2 * len(self.basis) + 8, *self._products.shape[1:]), complex)
+            room[:known], self._products = self._products[:known], room
+        added = self._products[known : len(self.basis)]
         added[:] = 0
-        for part in self.slices if len(added) else ():
+        for part in self.subwindows if len(added) else ():
             self._multiply(part.rows, part.slot, known)
         return sum_slots(added)
 
     def transform(self, matrix: np.ndarray) -> None:
         """Replace the basis by `matrix` times it."""
-        images = self._images[: len(self.basis)]
-        self._images[: len(matrix)] = np.tensordot(matrix, images, 1)
+        products = self._products[: len(self.basis)]
+        self._products[: len(matrix)] = np.tensordot(matrix, products, 1)
         self.basis = matrix @ self.basis
 
     def regain(self, gain: np.ndarray) -> None:
@@ -90,17 +90,17 @@ class WindowImages:
         self.extend(start)
 
     def _drop_before(self, start: int | None) -> None:
-        """Sums are never subtracted from, so a slice that has partly left is summed afresh."""
-        while self.slices and (start is None or self.slices[0].start < start):
-            part = self.slices.pop(0)
-            self.moments[part.slot] = self._images[: len(self.basis), part.slot] = 0
+        """Sums are never subtracted from, so a sub-window that has partly left is summed afresh."""
+        while self.subwindows and (start is None or self.subwindows[0].start < start):
+            part = self.subwindows.pop(0)
+            self.moments[part.slot] = self._products[: len(self.basis), part.slot] = 0
             if start is not None and start < part.stop:
-                rest = Slice(start, part.stop, part.slot, part.room[start - part.start :])
-                self.slices.insert(0, rest)
+                rest = Subwindow(start, part.stop, part.slot, part.room[start - part.start :])
+                self.subwindows.insert(0, rest)
                 self._add(rest.rows, rest.slot)
 
-    def _grow(self, part: Slice, stop: int, window: Window) -> None:
-        """Lengthen `part` to `stop`. Snapshots that make a whole slice are kept with no copy."""
+    def _grow(self, part: Subwindow, stop: int, window: Window) -> None:
+        """Lengthen `part` to `stop`. Snapshots that fill a sub-window are kept with no copy."""
         offset = window.stop - len(window.snapshots)
         first = min(max(part.stop, offset), stop)
         fresh = window.snapshots[max(0, first - offset) : max(0, stop - offset)]
@@ -108,7 +108,7 @@ class WindowImages:
             part.room = fresh
         else:
             if len(part.room) < stop - part.start:
-                longest = -(-(window.stop - window.start) // SLICES)
+                longest = -(-(window.stop - window.start) // SUBWINDOWS)
                 room = np.zeros((longest, len(self.gain)), np.complex64)
                 room[: part.stop - part.start], part.room = part.rows, room
             part.room[first - part.start : stop - part.start] = fresh
@@ -120,11 +120,14 @@ class WindowImages:
         self._multiply(rows, slot, 0)
 
     def _multiply(self, rows: np.ndarray, slot: int, first_vector: int) -> None:
-        probes, images = self.basis[first_vector:], self._images[first_vector : len(self.basis)]
-        add_covariance_product(rows, self.gain, self.moments[slot], probes, images, slot)
+        test_vectors, products = (
+            self.basis[first_vector:],
+            self._products[first_vector : len(self.basis)],
+        )
+        add_covariance_product(rows, self.gain, self.moments[slot], test_vectors, products, slot)
 
 
-@kernel("complex128:3", brief=True)
+@compiled("complex128:3", brief=True)
 def sum_slots(parts: np.ndarray) -> np.ndarray:
     """The sum over the middle axis."""
     count, slots, size = parts.shape
@@ -136,7 +139,7 @@ def sum_slots(parts: np.ndarray) -> np.ndarray:
     return total
 
 
-@kernel("complex128:1", "complex128:1")
+@compiled("complex128:1", "complex128:1")
 def _inner(left: np.ndarray, right: np.ndarray) -> complex:
     re = im = 0.0
     for n in range(len(left)):
@@ -145,9 +148,9 @@ def _inner(left: np.ndarray, right: np.ndarray) -> complex:
     return complex(re, im)
 
 
-@kernel("complex128:2", "complex128:3", "complex128:2", "int64:1", brief=True)
+@compiled("complex128:2", "complex128:3", "complex128:2", "int64:1", brief=True)
 def _overlaps(
-    basis: np.ndarray, images: np.ndarray, mix: np.ndarray, order: np.ndarray
+    basis: np.ndarray, products: np.ndarray, mix: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
     size = len(mix)
     overlaps = np.zeros((len(order), size, size), np.complex128)
@@ -158,13 +161,13 @@ def _overlaps(
                 probe[n] += mix[i, k] * basis[k, n]
         for k in range(len(basis)):
             for part in range(len(order)):
-                product = _inner(probe, images[k, order[part]])
+                product = _inner(probe, products[k, order[part]])
                 for j in range(size):
                     overlaps[part, i, j] += product * mix[j, k]
     return overlaps
 
 
-@kernel("out complex128:2", "int64")
+@compiled("out complex128:2", "int64")
 def _orthonormal(rows: np.ndarray, known: int) -> np.ndarray:
     """Gram-Schmidt, twice over, on the rows after the first `known`. Spent ones are left out."""
     for new in range(known, len(rows)):

@@ -8,11 +8,11 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.covariance.window import Window
-from capastream.dsp.subspace.block_lanczos import KrylovSolver
+from capastream.dsp.subspace.block_lanczos import BlockLanczos
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Request, Solver
 from capastream.dsp.subspace.model_order import Criterion
-from capastream.dsp.subspace.noise_equalisation import Leveller
+from capastream.dsp.subspace.noise_equalisation import NoiseEqualiser
 from capastream.errors import InputError
 
 MAX_SOURCES = 64
@@ -30,8 +30,8 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """(pairs, N): the leading eigenfunctions at the nodes, as orthonormal rows."""
     values: np.ndarray
     """Their eigenvalues, then a few from the noise."""
-    activity: np.ndarray
-    """(slices, pairs, pairs): when each was active. The slices sum to the identity."""
+    subwindow_shares: np.ndarray
+    """(sub-windows, pairs, pairs): when each was active. The sub-windows sum to the identity."""
     mean: np.ndarray | None = None
     """The mean snapshot."""
     rank: int = 0
@@ -44,7 +44,7 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """The number of sources, if given."""
     max_sources: int = 0
     correlations: np.ndarray | None = None
-    """The whitened covariance itself, where the noise is too rough for eigenpairs to do."""
+    """The whitened covariance itself, where the noise is too coloured for eigenpairs to do."""
 
 
 def _is_count(value: object) -> bool:
@@ -54,7 +54,7 @@ def _is_count(value: object) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RecoverySettings:
+class DecompositionSettings:
     sources: int | Literal["auto"] = "auto"
     max_sources: int = 16
     criterion: Criterion = "edge"
@@ -78,14 +78,14 @@ class RecoverySettings:
             )
 
 
-class Recovery:
+class Decomposition:
     """Give it a stream's windows in order: each solution starts from the last."""
 
-    def __init__(self, array: Array, settings: RecoverySettings | None = None) -> None:
-        self.settings = settings or RecoverySettings()
+    def __init__(self, array: Array, settings: DecompositionSettings | None = None) -> None:
+        self.settings = settings or DecompositionSettings()
         self._array = array
-        self._leveller = Leveller(array.whitening)
-        self._krylov: KrylovSolver | None = None
+        self._equaliser = NoiseEqualiser(array.whitening)
+        self._lanczos: BlockLanczos | None = None
 
     def update(self, window: Window) -> Subspace:
         settings, snapshots = self.settings, sum(window.counts)
@@ -100,8 +100,8 @@ class Recovery:
             return self._empty(window)
         solver = self._solver(window, request)
         if settings.level_noise:
-            pairs = self._leveller.solve(solver, snapshots, sources, window.masked)
-            gain, response = self._leveller.gain, self._leveller.response
+            pairs = self._equaliser.solve(solver, snapshots, sources, window.masked)
+            gain, response = self._equaliser.gain, self._equaliser.response
         else:
             gain = response = self._array.whitening.copy()
             gain[window.masked] = 0
@@ -117,7 +117,7 @@ class Recovery:
             response=response,
             vectors=pairs.vectors,
             values=pairs.values[: len(pairs.vectors) + SPARE_PAIRS],
-            activity=pairs.activity,
+            subwindow_shares=pairs.subwindow_shares,
             rank=pairs.floor.rank,
             noise=pairs.floor.noise,
             threshold=pairs.floor.threshold,
@@ -128,17 +128,17 @@ class Recovery:
         )
 
     def _advance(self, window: Window, request: Request) -> bool:
-        if self._krylov is None or window.previous_stop is None:
-            self._krylov = KrylovSolver(self._array, self.settings.tolerance)
-        return self._krylov.advance(window, request)
+        if self._lanczos is None or window.previous_stop is None:
+            self._lanczos = BlockLanczos(self._array, self.settings.tolerance)
+        return self._lanczos.advance(window, request)
 
     def _solver(self, window: Window, request: Request) -> Solver:
         if window.form == "covariance":
             return CovarianceSolver(window, request)
         if window.form == "kernel":
             return KernelSolver(window, request, self._array.whitening)
-        assert self._krylov is not None
-        return self._krylov
+        assert self._lanczos is not None
+        return self._lanczos
 
     def _empty(self, window: Window, *flags: str) -> Subspace:
         return Subspace(
@@ -148,5 +148,5 @@ class Recovery:
             response=self._array.whitening,
             vectors=np.empty((0, self._array.nodes), complex),
             values=np.empty(0),
-            activity=np.empty((len(window.counts), 0, 0), complex),
+            subwindow_shares=np.empty((len(window.counts), 0, 0), complex),
         )

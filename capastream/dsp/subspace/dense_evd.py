@@ -26,8 +26,8 @@ def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 class CovarianceSolver:
     def __init__(self, window: Window, request: Request) -> None:
         self._request, self._snapshots = request, sum(window.counts)
-        self._slices, self._counts = window.matrix, np.array(window.counts, float)
-        self._covariance = self._slices.sum(axis=0) / self._snapshots
+        self._subwindows, self._counts = window.matrix, np.array(window.counts, float)
+        self._covariance = self._subwindows.sum(axis=0) / self._snapshots
         self.power = self._covariance.diagonal().real
         self.mean = 0j * self.power if window.sums is None else window.sums / self._snapshots
 
@@ -38,23 +38,23 @@ class CovarianceSolver:
         floor = self._request.floor(values, matrix.trace().real, gain, independent)
         vectors = columns[:, : self._request.pairs(floor, values)].T
         energies = self._snapshots * usable(values)[: len(vectors), None]
-        probes = vectors * gain / np.sqrt(energies)
-        # Diffuse emission shows as a rough floor, or as many eigenvalues above a flat one.
-        crowded = not floor.flat or floor.rank >= max(8, len(matrix) / 6)
-        activity = probes.conj() @ self._slices @ probes.T
-        return Eigenpairs(values, vectors, activity, floor, matrix if crowded else None)
+        test_vectors = vectors * gain / np.sqrt(energies)
+        # Diffuse emission shows as a coloured noise floor, or as many eigenvalues above a flat one.
+        crowded = not floor.white or floor.rank >= max(8, len(matrix) / 6)
+        subwindow_shares = test_vectors.conj() @ self._subwindows @ test_vectors.T
+        return Eigenpairs(values, vectors, subwindow_shares, floor, matrix if crowded else None)
 
     def _oversampling(self, columns: np.ndarray, gain: np.ndarray) -> float:
         """How many snapshots make one independent one, as filtered noise needs several to.
 
-        It shows in how far the weakest eigenvectors correlate by chance within each slice.
+        It shows in how far the weakest eigenvectors correlate by chance within each sub-window.
         """
         nodes, freedom = int(np.count_nonzero(gain)), np.count_nonzero(self._counts) - 1
         if not 3 <= nodes <= min(columns.shape[1], self._snapshots / 20) or freedom < 4:
             return 1.0
-        probes = columns[:, max(0, nodes - 8) : nodes].T * gain
-        products = probes.conj() @ self._slices @ probes.T
-        scores = coherences(products, self._counts, len(probes), 1e-150).tolist()
+        test_vectors = columns[:, max(0, nodes - 8) : nodes].T * gain
+        products = test_vectors.conj() @ self._subwindows @ test_vectors.T
+        scores = coherences(products, self._counts, len(test_vectors), 1e-150).tolist()
         factor = median(scores) / freedom
         if factor < 1 + 5 / np.sqrt(freedom * len(scores)):
             return 1.0

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from capastream.dsp.subspace.model_order import Criterion, Floor, find_floor
+from capastream.dsp.subspace.model_order import Criterion, NoiseFloor, estimate_noise_floor
 
 SPARE_PAIRS = 3
 
@@ -16,9 +16,9 @@ class Eigenpairs:
     """Falling, and at least as many as `vectors`."""
     vectors: np.ndarray
     """(pairs, N), orthonormal rows."""
-    activity: np.ndarray
-    """(slices, pairs, pairs): the kernel's eigenvectors e, as Σ e* eᵀ over each slice."""
-    floor: Floor
+    subwindow_shares: np.ndarray
+    """(sub-windows, pairs, pairs): the kernel's eigenvectors e, as Σ e* eᵀ over each sub-window."""
+    floor: NoiseFloor
     correlations: np.ndarray | None = None
     """The whitened covariance itself, where the noise may hold diffuse emission."""
 
@@ -31,11 +31,15 @@ class Request:
     cap: int
     criterion: Criterion
 
-    def floor(self, values: np.ndarray, trace: float, gain: np.ndarray, snapshots: int) -> Floor:
+    def floor(
+        self, values: np.ndarray, trace: float, gain: np.ndarray, snapshots: int
+    ) -> NoiseFloor:
         nodes = int(np.count_nonzero(gain))
-        return find_floor(values[:nodes], trace, nodes, snapshots, self.cap, self.criterion)
+        return estimate_noise_floor(
+            values[:nodes], trace, nodes, snapshots, self.cap, self.criterion
+        )
 
-    def pairs(self, floor: Floor, values: np.ndarray) -> int:
+    def pairs(self, floor: NoiseFloor, values: np.ndarray) -> int:
         # The first eigenvector under the threshold can still point at a weak source.
         spare = self.least is None and self.criterion == "edge"
         wanted = max(floor.rank + spare, self.least or 0)

@@ -15,7 +15,7 @@ DYNAMIC_RANGE = 1e-6
 SMALL_ARRAY = 12
 
 
-class Floor(NamedTuple):
+class NoiseFloor(NamedTuple):
     """The noise under a window's eigenvalues."""
 
     rank: int
@@ -24,24 +24,24 @@ class Floor(NamedTuple):
     threshold: float
     snapshots: float
     """The number of independent snapshots that its spread corresponds to."""
-    flat: bool = True
+    white: bool = True
 
 
-def noise_edge(nodes: float, snapshots: float) -> float:
+def tracy_widom_edge(nodes: float, snapshots: float) -> float:
     """The level, over σ², that white noise's largest eigenvalue stays under."""
     root_n, root_t = math.sqrt(nodes), math.sqrt(snapshots)
     scale = (root_n + root_t) * math.cbrt(1 / root_n + 1 / root_t)
     return ((root_n + root_t) ** 2 + _TRACY_WIDOM * scale) / snapshots
 
 
-def find_floor(
+def estimate_noise_floor(
     values: np.ndarray,
     trace: float,
     nodes: int,
     snapshots: int,
     cap: int,
     criterion: Criterion = "edge",
-) -> Floor:
+) -> NoiseFloor:
     """Judge the leading eigenvalues `values`, in falling order, of a matrix with this `trace`."""
     leading = values[: min(cap, nodes - 1, snapshots - 1)].tolist()
     rests = [max(trace - taken, 1e-8 * trace) for taken in accumulate(leading, initial=0.0)]
@@ -49,7 +49,9 @@ def find_floor(
 
     def threshold(rank: int) -> float:
         # Each eigenpair removed takes one row and one column's worth of noise with it.
-        return max(rests[rank] / (nodes - rank) * noise_edge(nodes - rank, snapshots - rank), least)
+        return max(
+            rests[rank] / (nodes - rank) * tracy_widom_edge(nodes - rank, snapshots - rank), least
+        )
 
     if criterion == "edge":
         # The last to pass counts, since sources not yet removed inflate the noise before it.
@@ -59,12 +61,12 @@ def find_floor(
     else:
         rank = _information_rank(values, np.array(rests), nodes, snapshots, criterion)
     noise = rests[rank] / (nodes - rank) * snapshots / (snapshots - rank)
-    floor = Floor(rank, float(noise), float(threshold(rank)), snapshots)
+    floor = NoiseFloor(rank, float(noise), float(threshold(rank)), snapshots)
     if criterion == "edge" and rank and len(values) == nodes <= snapshots:
         # On a few nodes, a handful of faint eigenvalues is more likely coupling than sources.
         faint = nodes < SMALL_ARRAY and 2 * rank > nodes and values[rank - 1] < 2 * floor.noise
-        if faint or _is_rough(values, snapshots):
-            return _rough_floor(values, snapshots, cap)
+        if faint or _is_coloured(values, snapshots):
+            return _coloured_floor(values, snapshots, cap)
     return floor
 
 
@@ -81,15 +83,17 @@ def _information_rank(
     return int(np.argmin(misfit + price * ranks * (2 * size - ranks)))
 
 
-def _is_rough(values: np.ndarray, snapshots: int) -> bool:
+def _is_coloured(values: np.ndarray, snapshots: int) -> bool:
     """Whether even the smallest eigenvalues spread more widely than white noise would."""
     tail = values[-max(2, len(values) // 4) :]
     if tail[0] < DYNAMIC_RANGE * values[0]:
         return False
-    return bool(tail[0] > tail.mean() * noise_edge(len(tail), snapshots - len(values) + len(tail)))
+    return bool(
+        tail[0] > tail.mean() * tracy_widom_edge(len(tail), snapshots - len(values) + len(tail))
+    )
 
 
-def _rough_floor(values: np.ndarray, snapshots: int, cap: int) -> Floor:
+def _coloured_floor(values: np.ndarray, snapshots: int, cap: int) -> NoiseFloor:
     """Real noise is coloured by coupling and diffuse emission: judge it by its own spread."""
     nodes = len(values)
     if nodes < SMALL_ARRAY:
@@ -100,6 +104,6 @@ def _rough_floor(values: np.ndarray, snapshots: int, cap: int) -> Floor:
         lower, noise = np.quantile(values, [0.25, 0.5])
         # White noise has its quartiles 0.81 √(N/T) from its median.
         effective = min(snapshots, nodes * (0.81 * noise / max(noise - lower, 1e-9 * noise)) ** 2)
-        threshold = noise * noise_edge(nodes, effective)
+        threshold = noise * tracy_widom_edge(nodes, effective)
     rank = min(int(np.sum(values > threshold)), cap, nodes - 1)
-    return Floor(rank, float(noise), float(threshold), float(effective), flat=False)
+    return NoiseFloor(rank, float(noise), float(threshold), float(effective), white=False)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
 
@@ -18,18 +18,18 @@ _EXACT_NODES = 64
 _WINDOWS_BETWEEN_REFITS = 50
 
 
-class Leveller:
+class NoiseEqualiser:
     def __init__(self, whitening: np.ndarray) -> None:
         self._whitening = whitening
         self._rank = 0
-        self._rough_windows = 0
+        self._coloured_windows = 0
         self.gain = whitening
         """What multiplies each node: zero for a dead one."""
 
     @property
     def response(self) -> np.ndarray:
         """The size of a plane wave at each node, after `gain`."""
-        return self._whitening * (self.gain > 0) if self._rough_windows else self.gain
+        return self._whitening * (self.gain > 0) if self._coloured_windows else self.gain
 
     def solve(
         self, solver: Solver, snapshots: int, sources: int | None, masked: list[int]
@@ -40,18 +40,18 @@ class Leveller:
         dead = self.gain == 0
         revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, 0.2)).any()
         if revived or self.gain[silent].any():
-            self.gain, self._rough_windows = self._whitening * ~silent, 0
+            self.gain, self._coloured_windows = self._whitening * ~silent, 0
         if not (self.gain * solver.power).any():
             self.gain = self._whitening * 0
             return solver.solve(self._whitening)
-        if self._rough_windows:
+        if self._coloured_windows:
             self.gain = _equalising(solver.power, self.response)
         pairs = solver.solve(self.gain)
         if np.count_nonzero(self.gain) < 2 or snapshots < 8:
             return pairs
-        if self._rough_windows:
-            self._rough_windows += 1
-            holds = not pairs.floor.flat and self._rough_windows < _WINDOWS_BETWEEN_REFITS
+        if self._coloured_windows:
+            self._coloured_windows += 1
+            holds = not pairs.floor.white and self._coloured_windows < _WINDOWS_BETWEEN_REFITS
         else:
             holds = self._holds(solver, pairs, sources)
         if not holds:
@@ -68,7 +68,7 @@ class Leveller:
 
     def _holds(self, solver: Solver, pairs: Eigenpairs, sources: int | None) -> bool:
         rank, nodes = pairs.floor.rank, int(np.count_nonzero(self.gain))
-        if not pairs.floor.flat and nodes >= SMALL_ARRAY:
+        if not pairs.floor.white and nodes >= SMALL_ARRAY:
             return False
         if rank > max(self._rank, sources or 0):
             # A new eigenpair may be noise that sits on a few nodes.
@@ -77,29 +77,29 @@ class Leveller:
                 return False
         if rank > _identifiable(nodes):
             return True
-        _, misfit = _unevenness(solver.power, self.gain, pairs, rank)
+        _, misfit = _level_errors(solver.power, self.gain, pairs, rank)
         # Fitted levels carry the error of the window they came from as well.
         fitted = self.gain is not self._whitening and not np.array_equal(
             self.gain, self._whitening * (self.gain > 0)
         )
-        return misfit * pairs.floor.snapshots < (2.2 if fitted else 1) * _chance_limit(nodes)
+        return misfit * pairs.floor.snapshots < (2.2 if fitted else 1) * _chi_squared_limit(nodes)
 
     def _refit(self, solver: Solver, nominal: np.ndarray, sources: int | None) -> Eigenpairs:
         nodes = int(np.count_nonzero(nominal))
         gain, pairs, rank = _factor_analysis(solver, nominal, sources)
-        explained = pairs.floor.flat and max(pairs.floor.rank, sources or 0) <= rank
+        explained = pairs.floor.white and max(pairs.floor.rank, sources or 0) <= rank
         quiet_noise = (nominal**2 < _DEAD_NOISE * gain**2) | (not explained)
         dead = quiet_noise & self._quiet(solver.power, 0.1) & (nominal > 0)
         if dead.any() and nodes - dead.sum() >= 2:
             return self._refit(solver, nominal * ~dead, sources)
-        self._rough_windows = int(not pairs.floor.flat and nodes >= SMALL_ARRAY)
-        if self._rough_windows:
+        self._coloured_windows = int(not pairs.floor.white and nodes >= SMALL_ARRAY)
+        if self._coloured_windows:
             # Correlated noise fits no levels. It comes with real hardware, whose gains differ.
             self.gain = _equalising(solver.power, nominal)
             return solver.solve(self.gain)
         plain = solver.solve(nominal)
-        _, misfit = _unevenness(solver.power, nominal, plain, min(rank, plain.floor.rank))
-        even = misfit * plain.floor.snapshots < _chance_limit(nodes)
+        _, misfit = _level_errors(solver.power, nominal, plain, min(rank, plain.floor.rank))
+        even = misfit * plain.floor.snapshots < _chi_squared_limit(nodes)
         agrees = even and plain.floor.rank <= min(rank, pairs.floor.rank)
         # A few nodes with many sources cannot tell signal from noise node by node.
         if agrees or (not explained and nodes < SMALL_ARRAY):
@@ -120,7 +120,7 @@ def _factor_analysis(
     while (wanted := max(pairs.floor.rank, sources or 0)) > rank and rank < most:
         rank = min(most, max(rank + 1, sources or 0, min(wanted, nodes // 8)))
         for _ in range(8):
-            change, misfit = _unevenness(solver.power, gain, pairs, rank)
+            change, misfit = _level_errors(solver.power, gain, pairs, rank)
             if misfit * pairs.floor.snapshots < 0.05 * nodes:
                 break
             gain = _normalised(gain / np.sqrt(np.clip(1 + change, 0.2, 1e6)), nominal)
@@ -138,7 +138,7 @@ def _identifiable(nodes: int) -> int:
     return math.floor((2 * nodes + 1 - math.sqrt(8 * nodes + 1)) / 2)
 
 
-def _chance_limit(nodes: int) -> float:
+def _chi_squared_limit(nodes: int) -> float:
     """A chi-squared value that even noise exceeds in about 1 window of 10,000."""
     return nodes + 4 * math.sqrt(2 * nodes) + 8
 
@@ -149,7 +149,7 @@ def _normalised(gain: np.ndarray, nominal: np.ndarray) -> np.ndarray:
     return np.minimum(gain / np.median(gain[live] / nominal[live]), 30 * nominal)
 
 
-def _unevenness(
+def _level_errors(
     power: np.ndarray, gain: np.ndarray, pairs: Eigenpairs, rank: int
 ) -> tuple[np.ndarray, float]:
     """Each level's relative error by one Fisher scoring step, and chi-squared per snapshot."""
@@ -163,7 +163,7 @@ def _unevenness(
     return change, float(change @ excess)
 
 
-@kernel("float64:1", "float64:1", "complex128:2", "float64:1", brief=True)
+@compiled("float64:1", "float64:1", "complex128:2", "float64:1", brief=True)
 def _excess_noise(
     power: np.ndarray, gain: np.ndarray, vectors: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

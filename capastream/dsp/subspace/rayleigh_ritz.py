@@ -1,19 +1,19 @@
-"""Eigenpairs within a basis, from its rows and their images under the covariance."""
+"""Eigenpairs within a basis, from its rows and their products under the covariance."""
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 
-@kernel("complex128:2", "complex128:2", brief=True)
-def _falling_pairs(rows: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of the Hermitian `rows`* `images`ᵀ, and its eigenvectors as rows."""
+@compiled("complex128:2", "complex128:2", brief=True)
+def _falling_pairs(rows: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of the Hermitian `rows`* `products`ᵀ, and its eigenvectors as rows."""
     size = len(rows)
     conjugates = np.empty(rows.shape, np.complex128)
     for k in range(size):
         for n in range(rows.shape[1]):
             conjugates[k, n] = rows[k, n].conjugate()
-    product = np.dot(conjugates, images.T)
+    product = np.dot(conjugates, products.T)
     for i in range(size):
         for j in range(i + 1):
             product[i, j] = (product[i, j] + product[j, i].conjugate()) * 0.5
@@ -27,11 +27,11 @@ def _falling_pairs(rows: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np
     return values, vectors
 
 
-@kernel("complex128:2", "complex128:2")
-def rayleigh_ritz(basis: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, ...]:
+@compiled("complex128:2", "complex128:2")
+def rayleigh_ritz(basis: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, ...]:
     """Ritz values, the rows that mix the basis into their vectors, residuals and their energies."""
-    values, rotation = _falling_pairs(basis, images)
-    vectors, residuals = np.dot(rotation, basis), np.dot(rotation, images)
+    values, rotation = _falling_pairs(basis, products)
+    vectors, residuals = np.dot(rotation, basis), np.dot(rotation, products)
     energies = np.empty(len(values))
     for k in range(len(values)):
         energy = 0.0
@@ -42,7 +42,7 @@ def rayleigh_ritz(basis: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, ..
     return values, rotation, residuals, energies
 
 
-@kernel("float64:1", "complex128:2", brief=True)
+@compiled("float64:1", "complex128:2", brief=True)
 def _over_roots(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Each row over the root of its eigenvalue, raised to where that is safe to divide by."""
     scaled = np.empty(rows.shape, np.complex128)
@@ -53,9 +53,9 @@ def _over_roots(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return scaled
 
 
-@kernel("float64:1", "complex128:2", "complex128:2", "int64", brief=True)
-def half_step(
-    values: np.ndarray, rotation: np.ndarray, images: np.ndarray, count: int
+@compiled("float64:1", "complex128:2", "complex128:2", "int64", brief=True)
+def power_step(
+    values: np.ndarray, rotation: np.ndarray, products: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The kernel's eigenpairs (λ, e) within Zᴴ times the first `count` Ritz vectors.
 
@@ -63,7 +63,7 @@ def half_step(
     """
     scaled = _over_roots(values, rotation[:count])
     if count == 0:
-        return np.empty(0), np.empty((0, images.shape[1]), np.complex128), scaled
-    factor = np.dot(scaled, images)
+        return np.empty(0), np.empty((0, products.shape[1]), np.complex128), scaled
+    factor = np.dot(scaled, products)
     refined, turn = _falling_pairs(factor, factor)
     return refined, np.dot(_over_roots(refined, turn), factor), np.dot(turn, scaled)

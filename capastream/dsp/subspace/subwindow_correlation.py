@@ -1,21 +1,21 @@
-"""How far signals that are uncorrelated over a window correlate within its slices."""
+"""How far signals that are uncorrelated over a window correlate within its sub-windows."""
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 
 def coherences(
     covariances: np.ndarray, weights: np.ndarray, count: int, least: float
 ) -> np.ndarray:
-    """For each pair of the first `count`: the weighted sum of each slice's squared correlation.
+    """For each pair of the first `count`: a weighted sum of squared sub-window correlations.
 
     Powers under `least` are taken as that.
     """
     return _coherences(np.ascontiguousarray(covariances), weights, count, least)
 
 
-@kernel("complex128:3", "float64:1", "int64", "float64", brief=True)
+@compiled("complex128:3", "float64:1", "int64", "float64", brief=True)
 def _coherences(
     covariances: np.ndarray, weights: np.ndarray, count: int, least: float
 ) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A bank of Kalman filters, one for each track, as interacting multiple models.
 
 The models differ in how sharply they let a source turn. The data weighs them, so one setting
-suits a fixed mast and a swerving drone. All carry an acceleration, since even a steady turn
+suits a fixed mast and a manoeuvring drone. All carry an acceleration, since even a steady turn
 through the sky is a curve in direction cosines. Time is in windows.
 """
 
@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capastream.dsp.tracking.kalman import blend, correct, propagate
+from capastream.dsp.tracking.kalman import correct, match_moments, propagate
 
 # For each model, in radians and windows: how much speed and acceleration change in a window,
 # how long an acceleration lasts, and how likely the model is.
-_SWERVE = np.array([1e-6, 1e-5, 2e-3, 6e-2])
+_MANOEUVRE = np.array([1e-6, 1e-5, 2e-3, 6e-2])
 _JERK = np.array([1e-8, 1e-4, 2e-3, 1e-2])
 _PERSISTENCE = np.array([1.0, 1e3, 5.0, 0.5])
 _PRIOR = np.array([0.45, 0.45, 0.07, 0.03])
@@ -30,18 +30,18 @@ class Observations(NamedTuple):
     """Rows of a stretch's centre after the filters' time, the error of that, and its duration."""
 
 
-class FilterBank:
+class ImmBank:
     """A state is a point, its velocity and its acceleration. Arrays go by track, then model."""
 
-    def __init__(self, rank: int) -> None:
-        self._rank = rank
-        self._states = np.empty((0, len(_PRIOR), 3 * rank))
-        self._covariances = np.empty((0, len(_PRIOR), 3 * rank, 3 * rank))
+    def __init__(self, dimensions: int) -> None:
+        self._dimensions = dimensions
+        self._states = np.empty((0, len(_PRIOR), 3 * dimensions))
+        self._covariances = np.empty((0, len(_PRIOR), 3 * dimensions, 3 * dimensions))
         self._weights = np.empty((0, len(_PRIOR)))
 
     def add(self, state: np.ndarray, covariance: np.ndarray, age: float) -> None:
         """Start a track from its state `age` windows ago."""
-        step, models = _motion(self._rank, age)[0][1], len(_PRIOR)
+        step, models = _motion(self._dimensions, age)[0][1], len(_PRIOR)
         self._states = np.concatenate([self._states, [[step @ state] * models]])
         covariance = step @ covariance @ step.T
         self._covariances = np.concatenate([self._covariances, [[covariance] * models]])
@@ -54,17 +54,19 @@ class FilterBank:
     def predict(self, elapsed: float) -> None:
         origins = _switching(round(elapsed, 9)) * self._weights[:, None]
         self._weights = origins.sum(axis=2)
-        mixed = blend(origins / self._weights[:, :, None], self._states, self._covariances)
-        self._states, self._covariances = propagate(*_motion(self._rank, round(elapsed, 9)), *mixed)
+        mixed = match_moments(origins / self._weights[:, :, None], self._states, self._covariances)
+        self._states, self._covariances = propagate(
+            *_motion(self._dimensions, round(elapsed, 9)), *mixed
+        )
 
     def means(self) -> np.ndarray:
-        """(tracks, 3, rank): each track's point, velocity and acceleration."""
-        return np.asarray(self._weights[:, None] @ self._states).reshape(-1, 3, self._rank)
+        """(tracks, 3, dimensions): each track's point, velocity and acceleration."""
+        return np.asarray(self._weights[:, None] @ self._states).reshape(-1, 3, self._dimensions)
 
     def forecast(self, ahead: float) -> tuple[np.ndarray, np.ndarray]:
         """Each track's state and covariance, `ahead` windows on."""
-        moved = propagate(*_motion(self._rank, ahead), self._states, self._covariances)
-        states, covariances = blend(self._weights[:, None], *moved)
+        moved = propagate(*_motion(self._dimensions, ahead), self._states, self._covariances)
+        states, covariances = match_moments(self._weights[:, None], *moved)
         return states[:, 0], covariances[:, 0]
 
     def likelihoods(self, seen: Observations) -> np.ndarray:
@@ -73,11 +75,13 @@ class FilterBank:
         banks = self._states, self._covariances, self._weights
         states, covariances, weights = (part.repeat(count, axis=0) for part in banks)
         pairs = np.array([(copy, copy % count) for copy in range(tracks * count)])
-        return correct(states, covariances, weights, _SWERVE, pairs, *seen).reshape(tracks, count)
+        return correct(states, covariances, weights, _MANOEUVRE, pairs, *seen).reshape(
+            tracks, count
+        )
 
     def update(self, pairs: list[tuple[int, int]], seen: Observations) -> None:
         """Correct the track of each (track, observation) pair."""
-        correct(self._states, self._covariances, self._weights, _SWERVE, np.array(pairs), *seen)
+        correct(self._states, self._covariances, self._weights, _MANOEUVRE, np.array(pairs), *seen)
 
 
 @lru_cache(maxsize=16)
@@ -88,18 +92,18 @@ def _switching(t: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _motion(rank: int, t: float) -> tuple[np.ndarray, np.ndarray]:
+def _motion(dimensions: int, t: float) -> tuple[np.ndarray, np.ndarray]:
     """Each model's transition matrix and process noise over `t` windows."""
-    swerve = np.array([[t**3 / 3, t**2 / 2, 0], [t**2 / 2, t, 0], [0, 0, 0]])
+    manoeuvre = np.array([[t**3 / 3, t**2 / 2, 0], [t**2 / 2, t, 0], [0, 0, 0]])
     jerk = np.array(
         [[t**5 / 20, t**4 / 8, t**3 / 6], [t**4 / 8, t**3 / 3, t**2 / 2], [t**3 / 6, t**2 / 2, t]]
     )
     steps, noises = [], []
-    for swerving, jerking, lasting in zip(_SWERVE, _JERK, _PERSISTENCE, strict=True):
+    for manoeuvring, jerking, lasting in zip(_MANOEUVRE, _JERK, _PERSISTENCE, strict=True):
         gained = -lasting * np.expm1(-t / lasting)
         step = np.array(
             [[1, t, lasting * (t - gained)], [0, 1, gained], [0, 0, 1 - gained / lasting]]
         )
-        steps.append(np.kron(step, np.eye(rank)))
-        noises.append(np.kron(swerving**2 * swerve + jerking**2 * jerk, np.eye(rank)))
+        steps.append(np.kron(step, np.eye(dimensions)))
+        noises.append(np.kron(manoeuvring**2 * manoeuvre + jerking**2 * jerk, np.eye(dimensions)))
     return np.array(steps), np.array(noises)

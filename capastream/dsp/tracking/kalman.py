@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
 
-@kernel("float64:3", "float64:3", "float64:4", brief=True)
-def blend(
+@compiled("float64:3", "float64:3", "float64:4", brief=True)
+def match_moments(
     weights: np.ndarray, states: np.ndarray, covariances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of each mixture in (tracks, mixtures, models) `weights`."""
@@ -29,7 +29,7 @@ def blend(
     return means, spreads
 
 
-@kernel("float64:3", "float64:3", "float64:3", "float64:4", brief=True)
+@compiled("float64:3", "float64:3", "float64:3", "float64:4", brief=True)
 def propagate(
     steps: np.ndarray, noises: np.ndarray, states: np.ndarray, covariances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -51,36 +51,36 @@ def propagate(
     return moved, spreads
 
 
-@kernel("out float64:1", "out float64:2", "float64:1", "float64:2", "float64:1", "float64")
+@compiled("out float64:1", "out float64:2", "float64:1", "float64:2", "float64:1", "float64")
 def _observe(
     state: np.ndarray,
     covariance: np.ndarray,
     point: np.ndarray,
     noise: np.ndarray,
     timing: np.ndarray,
-    swerve: float,
+    manoeuvre: float,
 ) -> float:
     """Correct one filter by an observed `point`, and return the log of its probability density."""
-    (rank, size), epoch = (len(point), len(state)), timing[0]
+    (dimensions, size), epoch = (len(point), len(state)), timing[0]
     terms = (1.0, epoch, epoch**2 / 2 + timing[2] ** 2 / 24)
     # The joint distribution of the state and the observation, which comes last.
-    mean, joint = np.zeros(size + rank), np.zeros((size + rank, size + rank))
+    mean, joint = np.zeros(size + dimensions), np.zeros((size + dimensions, size + dimensions))
     for i in range(size):
         mean[i] = state[i]
-        mean[size + i % rank] += terms[i // rank] * state[i]
+        mean[size + i % dimensions] += terms[i // dimensions] * state[i]
         for j in range(size):
-            cross = terms[i // rank] * covariance[i, j]
+            cross = terms[i // dimensions] * covariance[i, j]
             joint[i, j] = covariance[i, j]
-            joint[size + i % rank, j] += cross
-            joint[size + i % rank, size + j % rank] += terms[j // rank] * cross
-    for a in range(rank):
-        joint[size + a, size + a] += abs(epoch) ** 3 / 3 * swerve**2 + 1e-18
-        for b in range(rank):
-            slip = state[rank + a] * state[rank + b] * timing[1] ** 2
+            joint[size + i % dimensions, j] += cross
+            joint[size + i % dimensions, size + j % dimensions] += terms[j // dimensions] * cross
+    for a in range(dimensions):
+        joint[size + a, size + a] += abs(epoch) ** 3 / 3 * manoeuvre**2 + 1e-18
+        for b in range(dimensions):
+            slip = state[dimensions + a] * state[dimensions + b] * timing[1] ** 2
             joint[size + a, size + b] += noise[a, b] + slip
     # Condition on one coordinate at a time. Only the lower triangle is kept up.
     density = 0.0
-    for k in range(size + rank - 1, size - 1, -1):
+    for k in range(size + dimensions - 1, size - 1, -1):
         error, variance = point[k - size] - mean[k], max(joint[k, k], 1e-18)
         density -= (error**2 / variance + math.log(2 * math.pi * variance)) / 2
         for i in range(k):
@@ -95,7 +95,7 @@ def _observe(
     return density
 
 
-@kernel(
+@compiled(
     *("out float64:3", "out float64:4", "out float64:2", "float64:1"),
     *("int64:2", "float64:2", "float64:3", "float64:2"),
     brief=True,
@@ -104,27 +104,27 @@ def correct(
     states: np.ndarray,
     covariances: np.ndarray,
     weights: np.ndarray,
-    swerves: np.ndarray,
+    manoeuvres: np.ndarray,
     pairs: np.ndarray,
     points: np.ndarray,
     noises: np.ndarray,
     timings: np.ndarray,
 ) -> np.ndarray:
     """Correct the track of each (track, observation) pair, and return the pairs' log densities."""
-    densities, logs = np.empty(len(pairs)), np.empty(len(swerves))
+    densities, logs = np.empty(len(pairs)), np.empty(len(manoeuvres))
     for pair in range(len(pairs)):
         track, seen, best = pairs[pair, 0], pairs[pair, 1], -math.inf
-        for model in range(len(swerves)):
+        for model in range(len(manoeuvres)):
             state, covariance = states[track, model], covariances[track, model]
             logs[model] = math.log(weights[track, model]) + _observe(
-                state, covariance, points[seen], noises[seen], timings[seen], swerves[model]
+                state, covariance, points[seen], noises[seen], timings[seen], manoeuvres[model]
             )
             best = max(best, logs[model])
         total = 0.0
-        for model in range(len(swerves)):
+        for model in range(len(manoeuvres)):
             weights[track, model] = max(math.exp(logs[model] - best), 1e-12)
             total += weights[track, model]
-        for model in range(len(swerves)):
+        for model in range(len(manoeuvres)):
             weights[track, model] /= total
         densities[pair] = best + math.log(total)
     return densities

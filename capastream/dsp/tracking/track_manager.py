@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
 from capastream.dsp.manifold.angles import angle_fields, angle_rates
-from capastream.dsp.tracking.imm import FilterBank, Observations
+from capastream.dsp.tracking.imm import ImmBank, Observations
 from capastream.errors import InputError
 
 MAX_TRACKS = 128
@@ -19,9 +19,9 @@ MAX_TRACKS = 128
 _LAG = 0.5
 _CONFIRMING_HITS = 3
 # How far an unseen source may stray from its course in a window, in radians.
-_WANDER = 0.02
-_MERGED_BEAMS = 0.2
-_FASTEST_PASSING_BEAMS = 0.7
+_GATE_GROWTH = 0.02
+_MERGED_BEAMWIDTHS = 0.2
+_FASTEST_PASSING_BEAMWIDTHS = 0.7
 _FORBIDDEN = 1e9
 
 
@@ -42,7 +42,7 @@ class TrackerSettings:
 
 
 @dataclass
-class _Life:
+class _TrackRecord:
     """A track's bookkeeping, with ages in seconds."""
 
     id: int
@@ -54,42 +54,44 @@ class _Life:
     confirmed: bool = False
 
 
-class TrackKeeper:
+class TrackManager:
     def __init__(
         self, sky: Sky, settings: TrackerSettings | None = None, first_id: int = 1
     ) -> None:
         self.sky = sky
         self.settings = settings or TrackerSettings()
         self.next_id = first_id
-        self._filters = FilterBank(sky.rank)
-        self._lives: list[_Life] = []
+        self._filters = ImmBank(sky.dimensions)
+        self._records: list[_TrackRecord] = []
 
     def step(
         self, detections: list[Detection], elapsed: float, window: float
     ) -> tuple[list[Track], list[TrackEvent]]:
         """Take the detections of a `window` seconds long, `elapsed` seconds after the last."""
         measurements = [found.measurement for found in detections if found.measurement is not None]
-        for life in self._lives:
-            life.age, life.silence = life.age + elapsed, life.silence + elapsed
-            life.unseen, life.misses = life.unseen + elapsed, life.misses + 1
-        if self._lives:
+        for record in self._records:
+            record.age, record.silence = record.age + elapsed, record.silence + elapsed
+            record.unseen, record.misses = record.unseen + elapsed, record.misses + 1
+        if self._records:
             self._filters.predict(min(elapsed / window, 1e4))
         # Overlapping windows repeat each other, so together they count as one measurement.
         overlap = max(1.0, window / elapsed)
-        taken = self._update(measurements, overlap, window) if self._lives and measurements else []
+        taken = (
+            self._update(measurements, overlap, window) if self._records and measurements else []
+        )
         events = self._confirm(window) + self._delete(window)
         for number, measurement in enumerate(measurements):
-            if number not in taken and len(self._lives) < MAX_TRACKS:
+            if number not in taken and len(self._records) < MAX_TRACKS:
                 self._start(measurement, overlap, window)
         return self._report(window), events
 
     def end_unheard(self, gap: float, window: float) -> list[TrackEvent]:
         """End the tracks whose coast time runs out in `gap` seconds with no windows."""
         coast = self.settings.coast_for(window)
-        return self._end([life.silence + gap > coast for life in self._lives])
+        return self._end([record.silence + gap > coast for record in self._records])
 
     def end_all(self) -> list[TrackEvent]:
-        return self._end([True] * len(self._lives))
+        return self._end([True] * len(self._records))
 
     def _update(self, measurements: list[Measurement], overlap: float, window: float) -> list[int]:
         seen = Observations(
@@ -102,21 +104,21 @@ class TrackKeeper:
         means = self._filters.means()
         points, velocities = means[:, 0], means[:, 1]
         offsets = seen.points - points[:, None] - seen.timings[:, :1] * velocities[:, None]
-        self._allow_for_encounters(seen, points, velocities, offsets)
+        self._allow_for_merging(seen, points, velocities, offsets)
         if pairs := self._assign(seen, offsets, velocities, overlap, window):
             self._filters.update(pairs, seen)
         for row, column in pairs:
-            life = self._lives[row]
-            life.hits, life.misses, life.unseen = life.hits + 1, 0, 0.0
-            life.silence = (_LAG - measurements[column].heard[1]) * window
+            record = self._records[row]
+            record.hits, record.misses, record.unseen = record.hits + 1, 0, 0.0
+            record.silence = (_LAG - measurements[column].on_air[1]) * window
         return [column for _, column in pairs]
 
-    def _allow_for_encounters(
+    def _allow_for_merging(
         self, seen: Observations, points: np.ndarray, velocities: np.ndarray, offsets: np.ndarray
     ) -> None:
         """Detections of sources that pass each other merge or repel, so trust them less."""
-        beams = self.sky.beams
-        confirmed = [row for row, life in enumerate(self._lives) if life.confirmed]
+        beams = self.sky.in_beamwidths
+        confirmed = [row for row, record in enumerate(self._records) if record.confirmed]
         places, farthest = points.tolist(), self.sky.widest_beam
         close = [
             (a, b)
@@ -128,14 +130,14 @@ class TrackKeeper:
         pairs = np.array(close)
         gaps, passings = (np.subtract(*part[pairs.T]) for part in (points, velocities))
         # A wrong velocity must not grow the doubt that keeps it from being corrected.
-        passings /= np.maximum(1, beams(passings) / _FASTEST_PASSING_BEAMS)[:, None]
-        reaches = _MERGED_BEAMS + 0.7 * beams(passings)
+        passings /= np.maximum(1, beams(passings) / _FASTEST_PASSING_BEAMWIDTHS)[:, None]
+        reaches = _MERGED_BEAMWIDTHS + 0.7 * beams(passings)
         for pair in np.flatnonzero(beams(gaps) < reaches):
             near = (beams(offsets[pairs[pair]]) < reaches[pair]).any(axis=0)
             spread = np.outer(passings[pair], passings[pair])
             if near.sum() == 1:
                 spread += np.outer(gaps[pair], gaps[pair])
-            seen.covariances[near] += spread + 0.2 * spread.trace() * np.eye(self.sky.rank)
+            seen.covariances[near] += spread + 0.2 * spread.trace() * np.eye(self.sky.dimensions)
 
     def _assign(
         self,
@@ -147,17 +149,19 @@ class TrackKeeper:
     ) -> list[tuple[int, int]]:
         """The likeliest (track, observation) pairs as a whole. Confirmed tracks choose first."""
         nearby = min(0.15, fmean(self.sky.beamwidths.tolist()) / 2)
-        strays = [
-            [nearby + (_WANDER + math.hypot(*velocity)) * life.unseen / window]
-            for life, velocity in zip(self._lives, velocities.tolist(), strict=True)
+        gate_growths = [
+            [nearby + (_GATE_GROWTH + math.hypot(*velocity)) * record.unseen / window]
+            for record, velocity in zip(self._records, velocities.tolist(), strict=True)
         ]
-        reach = strays + np.sqrt(seen.covariances.trace(0, 1, 2) * (5**2 / overlap))
-        reached = np.sqrt(np.vecdot(offsets, offsets)) / reach
-        costs = np.minimum(-self._filters.likelihoods(seen), 50 + reached)
-        costs[reached > 1] = _FORBIDDEN
+        gates = gate_growths + np.sqrt(seen.covariances.trace(0, 1, 2) * (5**2 / overlap))
+        distances = np.sqrt(np.vecdot(offsets, offsets)) / gates
+        costs = np.minimum(-self._filters.likelihoods(seen), 50 + distances)
+        costs[distances > 1] = _FORBIDDEN
         pairs = []
         for confirmed in (True, False):
-            rows = [row for row, life in enumerate(self._lives) if life.confirmed == confirmed]
+            rows = [
+                row for row, record in enumerate(self._records) if record.confirmed == confirmed
+            ]
             for row, column in zip(*linear_sum_assignment(costs[rows]), strict=True):
                 if costs[rows[row], column] < _FORBIDDEN:
                     pairs.append((rows[row], int(column)))
@@ -167,61 +171,63 @@ class TrackKeeper:
     def _confirm(self, window: float) -> list[TrackEvent]:
         wait = 0.2 * window if self.settings.confirm is None else self.settings.confirm
         events = []
-        for life in self._lives:
-            ripe = life.hits >= _CONFIRMING_HITS and life.age >= wait * (1 - 1e-6)
-            if ripe and not life.confirmed and not life.misses:
-                life.confirmed = True
-                events.append(TrackEvent(event="birth", id=life.id))
+        for record in self._records:
+            due = record.hits >= _CONFIRMING_HITS and record.age >= wait * (1 - 1e-6)
+            if due and not record.confirmed and not record.misses:
+                record.confirmed = True
+                events.append(TrackEvent(event="birth", id=record.id))
         return events
 
     def _delete(self, window: float) -> list[TrackEvent]:
         coast = self.settings.coast_for(window)
         over = [
-            life.misses > 0 and life.silence > coast if life.confirmed else life.misses > 1
-            for life in self._lives
+            record.misses > 0 and record.silence > coast if record.confirmed else record.misses > 1
+            for record in self._records
         ]
         return self._end(over)
 
     def _end(self, over: list[bool]) -> list[TrackEvent]:
         if not any(over):
             return []
-        ended = [life for life, gone in zip(self._lives, over, strict=True) if gone]
+        ended = [record for record, gone in zip(self._records, over, strict=True) if gone]
         self._filters.keep(~np.array(over))
-        self._lives = [life for life in self._lives if life not in ended]
-        return [TrackEvent(event="death", id=life.id) for life in ended if life.confirmed]
+        self._records = [record for record in self._records if record not in ended]
+        return [TrackEvent(event="death", id=record.id) for record in ended if record.confirmed]
 
     def _start(self, measurement: Measurement, overlap: float, window: float) -> None:
-        rank, rate = self.sky.rank, np.array(measurement.rate)
+        dimensions, rate = self.sky.dimensions, np.array(measurement.rate)
         variance = min(measurement.rate_variance, 0.05**2 + rate @ rate)
         # A steady turn accelerates by the square of its speed, and a tighter one by more.
         bend = (2 * (rate @ rate + variance)) ** 2 + 1e-4 * rate @ rate
         spreads = [variance * measurement.epoch_std**2 * overlap, variance, bend]
-        covariance = np.diag(np.repeat(spreads, rank))
-        covariance[:rank, :rank] += np.array(measurement.covariance) * overlap
+        covariance = np.diag(np.repeat(spreads, dimensions))
+        covariance[:dimensions, :dimensions] += np.array(measurement.covariance) * overlap
         state = np.concatenate([measurement.point, rate, 0 * rate])
         self._filters.add(state, covariance, -measurement.epoch)
-        self._lives.append(_Life(self.next_id, silence=(_LAG - measurement.heard[1]) * window))
+        self._records.append(
+            _TrackRecord(self.next_id, silence=(_LAG - measurement.on_air[1]) * window)
+        )
         self.next_id += 1
 
     def _report(self, window: float) -> list[Track]:
-        if not self._lives:
+        if not self._records:
             return []
-        sky, rank = self.sky, self.sky.rank
+        sky, dimensions = self.sky, self.sky.dimensions
         states, covariances = self._filters.forecast(_LAG)
-        points = states[:, :rank]
-        rates = (angle_rates(sky, points, states[:, rank : 2 * rank]) / window).tolist()
-        fields = angle_fields(sky, points, covariances[:, :rank, :rank])
+        points = states[:, :dimensions]
+        rates = (angle_rates(sky, points, states[:, dimensions : 2 * dimensions]) / window).tolist()
+        fields = angle_fields(sky, points, covariances[:, :dimensions, :dimensions])
         return [
             Track(
                 **direction,
-                id=life.id,
+                id=record.id,
                 state="tentative"
-                if not life.confirmed
+                if not record.confirmed
                 else "coasting"
-                if life.misses
+                if record.misses
                 else "confirmed",
                 azimuth_rate_deg_s=rate[0] if sky.has_azimuth else None,
                 elevation_rate_deg_s=rate[1] if sky.has_elevation else None,
             )
-            for life, direction, rate in zip(self._lives, fields, rates, strict=True)
+            for record, direction, rate in zip(self._records, fields, rates, strict=True)
         ]

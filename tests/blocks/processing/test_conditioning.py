@@ -6,7 +6,7 @@ from scipy.signal import freqz
 
 import capastream as cs
 from capastream.arrays.conditioning import Selection
-from capastream.dsp.conditioning.downconverter import ChannelFilter
+from capastream.dsp.conditioning.downconverter import Downconverter
 from tests.formula import Model, errors, worst_miss
 from tests.support import (
     RING,
@@ -120,7 +120,7 @@ def test_selecting_a_channel_rejects_a_stronger_neighbour_and_dc():
 
 def test_the_channel_filter_shifts_without_delay_for_any_chunking():
     tone = np.exp(2j * np.pi * 0.21 * np.arange(3000))[:, None].astype(np.complex64)
-    channel = ChannelFilter(Selection(0.1, 0.2), 1)
+    channel = Downconverter(Selection(0.1, 0.2), 1)
     cuts = [0, 1, 8, 500, 501, 3000]
     output = np.concatenate([channel.push(tone[a:b], a)[0] for a, b in pairwise(cuts)])
     expected = np.exp(2j * np.pi * 0.1 * (12 + np.arange(len(output))))

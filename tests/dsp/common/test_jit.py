@@ -5,9 +5,9 @@ import sys
 import pytest
 
 MODULE = """
-from capastream.dsp.common.jit import kernel
+from capastream.dsp.common.jit import compiled
 
-@kernel("float64")
+@compiled("float64")
 def double(x):
     return 2 * x
 

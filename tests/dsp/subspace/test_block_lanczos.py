@@ -5,8 +5,8 @@ import pytest
 
 import capastream as cs
 from capastream.dsp.manifold.grid import ScanGrid
-from capastream.dsp.subspace.beamspace_detector import has_lookout
-from capastream.dsp.subspace.covariance_operator import WindowImages
+from capastream.dsp.subspace.beamspace_detector import suits_beamspace
+from capastream.dsp.subspace.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
@@ -79,16 +79,23 @@ def test_a_slow_source_is_not_pulled_back_to_the_basis():
 def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatch):
     samples = cs.emulate(cs.Scene(PAPER, sources), 12_000)
     first, *rest = cs.KernelAccumulator().process([message(samples, array=PAPER)])
-    recovery, passes, extend = cs.EigenRecovery(), [], WindowImages.extend
+    recovery, passes, extend = cs.EigenRecovery(), [], CovarianceOperator.extend
     recovery.process([first])
-    monkeypatch.setattr(WindowImages, "extend", lambda *given: passes.append(1) or extend(*given))
+    monkeypatch.setattr(
+        CovarianceOperator, "extend", lambda *given: passes.append(1) or extend(*given)
+    )
     assert {each.subspace.rank for each in recovery.process(rest)} == {len(sources)}
     assert passes == []
 
 
 def test_only_a_filled_grid_is_watched_by_beams():
     sparse = cs.DiscreteArray(cs.rectangular((12, 12), 20), 1)
-    assert list(map(has_lookout, [PAPER, SMALL, sparse, SCATTERED])) == [True, True, False, False]
+    assert list(map(suits_beamspace, [PAPER, SMALL, sparse, SCATTERED])) == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 def test_a_count_above_the_nodes_left_unmasked_gives_an_empty_update():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import capastream as cs
 from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.covariance.window import cheapest_form
-from capastream.dsp.subspace.decomposition import Recovery, RecoverySettings
+from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from tests.support import SMALL, SMALL_MODEL, emitter, small_snapshots
 
 FORMS = ["covariance", "kernel", "snapshots"]
@@ -15,7 +15,9 @@ SAMPLES = small_snapshots(700)
 
 def subspaces(chunks, window, hop, form, **options):
     sliding = SlidingWindow(SMALL, window, hop, form)
-    recovery = Recovery(SMALL, RecoverySettings(**{"sources": 2, "level_noise": False} | options))
+    recovery = Decomposition(
+        SMALL, DecompositionSettings(**{"sources": 2, "level_noise": False} | options)
+    )
     return [recovery.update(each) for chunk in chunks for each in sliding.push(chunk)]
 
 
@@ -86,7 +88,9 @@ def test_information_criteria_match_wax_and_kailath(criterion):
             + price * k * (16 - k)
             for k in range(8)
         ]
-        recovery = Recovery(array, RecoverySettings(criterion=criterion, level_noise=False))
+        recovery = Decomposition(
+            array, DecompositionSettings(criterion=criterion, level_noise=False)
+        )
         rank = recovery.update(next(SlidingWindow(array, 200, 200).push(rows))).rank
         assert rank == np.argmin(scores)
         ranks.add(rank)

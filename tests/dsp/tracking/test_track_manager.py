@@ -3,7 +3,7 @@ import pytest
 
 import capastream as cs
 from capastream.dsp.common.results import Measurement
-from capastream.dsp.tracking.track_manager import MAX_TRACKS, TrackKeeper
+from capastream.dsp.tracking.track_manager import MAX_TRACKS, TrackManager
 from tests.formula import angles, apart, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks, run_graph
 
@@ -107,7 +107,7 @@ def test_a_count_that_is_too_high_starts_no_track_on_noise():
 
 
 def test_state_stays_bounded_in_endless_clutter():
-    keeper, random = TrackKeeper(PAPER.sky), np.random.default_rng(0)
+    manager, random = TrackManager(PAPER.sky), np.random.default_rng(0)
     blank = dict.fromkeys(["azimuth_deg", "elevation_deg", "azimuth_std_deg", "elevation_std_deg"])
     counts = []
     for _ in range(30):
@@ -120,7 +120,7 @@ def test_state_stays_bounded_in_endless_clutter():
             )
             for point in random.uniform(-0.7, 0.7, (100, 2))
         ]
-        tracks, _ = keeper.step(
+        tracks, _ = manager.step(
             [cs.Detection(**blank, snr_db=9, measurement=m) for m in seen], 0.02, 0.2
         )
         assert len({track.id for track in tracks}) == len(tracks)
