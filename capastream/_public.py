@@ -1,16 +1,18 @@
 # ruff: noqa: F401
 """Where each public name lives."""
 
-from capastream.arrays.array import Aperture, DiscreteArray
 from capastream.arrays.conditioning import Conditioning
+from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import circular, linear, rectangular
+from capastream.arrays.pattern import ResponseTable
 from capastream.arrays.spec import load_array
-from capastream.blocks.messages import Covariance, Eigenfunctions, Kernel, Snapshots, Stream, Update
+from capastream.blocks.messages import Covariance, Snapshots, Stream, Update
 from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.conditioner import Conditioner
 from capastream.blocks.processing.covariance_input import CovarianceInput
+from capastream.blocks.processing.direction_finder import DirectionFinder
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.processing.tracker import Tracker
@@ -27,8 +29,10 @@ from capastream.blocks.sources.gnuradio import GnuRadioSource
 from capastream.blocks.sources.kraken import KrakenSource
 from capastream.blocks.sources.pipe import PipeSource
 from capastream.blocks.sources.zmq import ZmqSource
+from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.results import Detection, Track
 from capastream.dsp.crlb import crlb, spda
+from capastream.dsp.doa.capa_music import capa_music
 from capastream.dsp.doa.estimator import spectrum_directions
 from capastream.dsp.estimate import estimate
 from capastream.dsp.simulation.emulator import emulate
@@ -40,7 +44,10 @@ from capastream.monitor.control import ControlServer
 from capastream.monitor.dashboard import Dashboard
 from capastream.monitor.history import HistoryLog
 from capastream.monitor.live_view import LiveView
+from capastream.notebook import Spectrum, accumulate, recover, scan, spectrum
 from capastream.runtime.block import Block, Source
+from capastream.runtime.chain import Chain
 from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
+from capastream.runtime.merge import Merge
 from capastream.runtime.wire import Message

@@ -1,4 +1,9 @@
-"""The exceptions that reach a caller."""
+"""The exceptions that reach a caller.
+
+Messages name Python arguments, as in `rate=`. The command line puts its own options in their place.
+"""
+
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -12,3 +17,22 @@ class BlockError(RuntimeError):
         super().__init__(f"{block} failed: {cause}")
         self.block = block
         self.__cause__ = cause
+
+
+def check_whole(**arguments: object) -> None:
+    for name, value in arguments.items():
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            like = f", such as {value:.0f}" if isinstance(value, float) and value % 1 == 0 else ""
+            raise InputError(f"{name} must be an integer{like}, not {value!r}")
+
+
+def check_numbers(**arguments: object) -> None:
+    """None passes, for an argument that was left out."""
+    for name, value in arguments.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise InputError(f"{name} must be a number, not {value!r}")
+
+
+def check_type(name: str, value: object, kind: type, cure: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {cure}, not {value!r:.60}")

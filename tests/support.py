@@ -4,7 +4,6 @@ import gc
 import io
 import json
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -18,7 +17,9 @@ import pytest
 
 import capastream as cs
 from capastream.cli import commands
+from capastream.cli.checks import in_options
 from tests.formula import Model
+from tools.common.ports import free_port
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "capastream"]
@@ -101,6 +102,8 @@ def run_here(*arguments):
     try:
         with redirect_stdout(io.StringIO()) as printed:
             commands.main(arguments, standalone_mode=False)
+    except cs.InputError as error:
+        raise cs.InputError(in_options(str(error))) from None
     finally:
         gc.unfreeze()
         gc.set_threshold(*thresholds)
@@ -121,12 +124,6 @@ def background(*arguments, program=COMMAND, **options):
             yield child
         finally:
             child.kill()
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def free_endpoint():
@@ -184,3 +181,14 @@ def running(graph):
 def endless(*sources, array=SMALL, **more):
     emitters = sources or [emitter(*source) for source in SOURCES]
     return cs.Scene(array, emitters, noise_power=1e-4, **more)
+
+
+def python(*arguments, **options):
+    return background(*arguments, program=[sys.executable], **options)
+
+
+def output_of(*arguments, **options):
+    with python(*arguments, **options) as child:
+        printed, complaints = child.communicate(timeout=200)
+    assert child.returncode == 0, complaints
+    return printed

@@ -1,24 +1,12 @@
 """The scripts in flowgraphs/ and the code in the docs."""
 
 import re
-import sys
 
 import pytest
 
 import capastream as cs
 from tests.formula import worst_miss
-from tests.support import ROOT, background, free_endpoint, json_updates
-
-
-def python(*arguments, **options):
-    return background(*arguments, program=[sys.executable], **options)
-
-
-def output_of(*arguments, **options):
-    with python(*arguments, **options) as child:
-        printed, complaints = child.communicate(timeout=200)
-    assert child.returncode == 0, complaints
-    return printed
+from tests.support import ROOT, free_endpoint, json_updates, output_of, python
 
 
 def listings(page, language="python"):
@@ -31,10 +19,27 @@ def listings(page, language="python"):
         ("one_target.py", r"1  confirmed +141\.3\d+ \+- \S+ +66\.8"),
         ("two_targets.py", r"confirmed +-63\.4\d+ \+- \S+ +7\.6"),
         ("moving_sources.py", r"birth of track 3(?s:.*)death of track 3"),
+        ("own_scanner.py", r"1\.800 +1  confirmed +(38\.[5-9]|39\.[0-4])"),
     ],
 )
 def test_flowgraph_scripts(script, expected):
     assert re.search(expected, output_of(ROOT / "flowgraphs" / script))
+
+
+@pytest.mark.parametrize("script", ["directional_ring.py", "coloured_noise.py"])
+def test_own_models_are_near_their_bounds(script):
+    count, ratio = re.search(
+        r"over (\d+) .*: (\S+)", output_of(ROOT / "flowgraphs" / script)
+    ).groups()
+    assert int(count) == 400 and 0.8 < float(ratio) < 1.3
+
+
+@pytest.mark.parametrize("transport", ["inproc", "ipc", "tcp"])
+def test_two_front_ends_into_one_sink(transport):
+    printed = output_of(ROOT / "flowgraphs/two_front_ends.py", transport)
+    rows = [line.split() for line in printed.splitlines()[1:]]
+    assert len(rows) == 9 + 6 and rows == sorted(rows, key=lambda row: float(row[0]))
+    assert {(row[-1], round(float(row[3]))) for row in rows} == {("north", -60), ("south", 75)}
 
 
 def test_two_programs_over_tcp():

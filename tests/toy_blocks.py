@@ -102,3 +102,22 @@ class Dial(Source):
                 sent = self.number
                 yield Numbered(number=sent, data=np.empty(0))
             time.sleep(0.005)
+
+
+class Tick(Message, frozen=True, kw_only=True):
+    time_ns: int
+
+
+class Clock(Source):
+    """Emits each of `times`, but goes no further than `pause_after` while that is set."""
+
+    emits = Tick
+
+    def __init__(self, times, pause_after=None):
+        self.times, self.pause_after = times, pause_after
+
+    def generate(self):
+        for moment in self.times:
+            yield Tick(time_ns=moment)
+            while moment == self.pause_after and not self.stopping:
+                time.sleep(0.005)

@@ -114,3 +114,15 @@ def _table(rows: list[Row], columns: list[tuple[int, float]], width: int) -> np.
                 raise InputError(f"line {number}: {cells[column]!r:.40} is not a number")
             table[row, axis] = float(cells[column].replace(",", ".")) * unit
     return table
+
+
+def read_numbers(text: str) -> tuple[str, np.ndarray]:
+    """The text above a table of numbers, and the table."""
+    rows = _split(text)
+    first = next((place for place, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise InputError("no rows of numbers found")
+    (line, cells), lines = rows[first], text.split("\n")
+    columns = [(column, 1.0) for column in range(len(cells))]
+    above = [row for row in lines[: line - 1] if re.search(r"\w", row)]
+    return "".join(above[-1:]), _table(rows[first:], columns, len(cells))

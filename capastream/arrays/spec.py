@@ -1,17 +1,24 @@
 """An array's description, as it stands in an array file and travels with a stream."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 from numpy.typing import ArrayLike
 
 from capastream.arrays import layouts
-from capastream.arrays.array import SPEED_OF_LIGHT, Aperture, Array, DiscreteArray, Noise
+from capastream.arrays.array import SPEED_OF_LIGHT, Array, Noise
 from capastream.arrays.calibration import load_gains
 from capastream.arrays.conditioning import Conditioning, Selection
+from capastream.arrays.geometries import Aperture, DiscreteArray
+from capastream.arrays.pattern import Pattern
 from capastream.arrays.positions_csv import load_positions
+from capastream.arrays.response_csv import load_response
 from capastream.errors import InputError
 from capastream.textfile import convert, naming, read_toml
 
@@ -41,6 +48,11 @@ class _Linear(_Table):
     spacing: float
 
 
+class _Matrix(_Table):
+    values: bytes
+    """Little-endian complex128, row by row."""
+
+
 class ArraySpec(_Table):
     wavelength: float | None = None
     frequency: float | None = None
@@ -62,6 +74,9 @@ class ArraySpec(_Table):
     calibration: tuple[tuple[float, float], ...] | str = ()
     select: Selection | None = None
 
+    response: str | Pattern | None = None
+    noise_covariance: str | list[float] | _Matrix | None = None
+
     def build(self, folder: Path | None = None) -> Array:
         """Files that it names are found in `folder`. A stream has none, and may name no file."""
         shapes = self.aperture, self.positions, self.rectangular, self.circular, self.linear
@@ -80,11 +95,30 @@ class ArraySpec(_Table):
             name: getattr(self, name) for name in ("speed", "heading_deg", "retune")
         }
         more["conditioning"] = Conditioning(gains=gains, **steps)
+        more["noise_covariance"] = self._noise_covariance(folder)
+        make: Callable[..., Array]
         if self.aperture is not None:
-            return Aperture(
-                self.aperture.size, wavelength, self.aperture.order, self.noise or "field", **more
-            )
-        return DiscreteArray(self._positions(folder), wavelength, self.noise or "receiver", **more)
+            size, order = self.aperture.size, self.aperture.order
+            make = partial(Aperture, size, wavelength, order, self.noise or "field", **more)
+        else:
+            positions = self._positions(folder)
+            make = partial(DiscreteArray, positions, wavelength, self.noise or "receiver", **more)
+        if isinstance(self.response, str):
+            return make(response=load_response(_find(folder, self.response), make().nodes))
+        return make(response=self.response)
+
+    def _noise_covariance(self, folder: Path | None) -> ArrayLike | None:
+        given = self.noise_covariance
+        if isinstance(given, _Matrix):
+            nodes = math.isqrt(len(given.values) // 16)
+            return np.frombuffer(given.values, "<c16", nodes**2).reshape(nodes, nodes)
+        if not isinstance(given, str):
+            return given
+        with naming(path := _find(folder, given)):
+            try:
+                return np.array(np.load(path, mmap_mode="r", allow_pickle=False), complex)
+            except (ValueError, TypeError, EOFError):
+                raise InputError("is not a .npy file of numbers; save it with numpy.save") from None
 
     def _positions(self, folder: Path | None) -> ArrayLike:
         if isinstance(self.positions, str):
@@ -119,8 +153,12 @@ def describe(array: Array) -> ArraySpec:
         heading_deg=array.heading_deg,
         retune=array.retune,
         calibration=steps.pop("gains"),
+        response=array.pattern,
         **steps,
     )
+    if (noise := array.noise_covariance) is not None:
+        matrix = noise.ndim == 2 and _Matrix(noise.astype("<c16").tobytes())
+        spec.noise_covariance = matrix or noise.tolist()
     if isinstance(array, Aperture):
         spec.aperture = _ApertureSpec(array.size, array.order)
     else:
@@ -136,5 +174,6 @@ def load_array(path: str | PathLike[str]) -> Array:
 
 def named_files(path: Path) -> list[Path]:
     """An array file, and the files that it names."""
-    names = map(read_toml(path).get, ("positions", "calibration")) if path.is_file() else ()
+    keys = "positions", "calibration", "response", "noise_covariance"
+    names = map(read_toml(path).get, keys) if path.is_file() else ()
     return [path, *(_find(path.parent, name) for name in names if isinstance(name, str))]

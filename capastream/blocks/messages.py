@@ -8,13 +8,11 @@ from typing import Annotated, Self
 import msgspec
 import numpy as np
 
-from capastream.arrays.array import Array
+from capastream.arrays.array import Array, check_array
 from capastream.arrays.spec import ArraySpec, describe
 from capastream.dsp.common.results import Detection, Track, TrackEvent
 from capastream.dsp.common.snapshots import DEFAULT_RATE
-from capastream.dsp.covariance.window import Window
-from capastream.dsp.subspace.decomposition import Subspace
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers
 from capastream.runtime.wire import Message
 from capastream.textfile import convert
 
@@ -41,6 +39,8 @@ class Stream(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, array: Array, rate: float | None = None, full_scale: float | None = None) -> Self:
+        check_array(array)
+        check_numbers(rate=rate, full_scale=full_scale)
         geometry = msgspec.Raw(msgspec.json.encode(describe(array)))
         return cls(None if rate is None else float(rate), geometry, full_scale)
 
@@ -55,7 +55,7 @@ class Stream(msgspec.Struct, frozen=True):
     @property
     def array(self) -> Array:
         if not self.has_array:
-            raise InputError("the stream does not describe its array; give one with --array")
+            raise InputError("the stream does not describe its array; give one with `array=`")
         return _build(bytes(self.geometry))
 
     def span_ns(self, snapshots: int) -> int:
@@ -74,12 +74,12 @@ def _build(geometry: bytes) -> Array:
     return convert(msgspec.json.decode(geometry), ArraySpec).build()
 
 
-class _Timed(Message, frozen=True, kw_only=True):
+class Timed(Message, frozen=True, kw_only=True):
     arrived_ns: int = msgspec.field(default_factory=time.time_ns)
     """When its newest snapshot reached the source, by the computer's clock."""
 
 
-class _Input(_Timed, frozen=True, kw_only=True):
+class _Input(Timed, frozen=True, kw_only=True):
     stream: Stream = Stream()
     index: Index
     time_ns: Annotated[int, msgspec.Meta(ge=-(1 << 62), le=(1 << 63) - 1)] | None = None
@@ -89,6 +89,10 @@ class _Input(_Timed, frozen=True, kw_only=True):
         if self.time_ns is None:
             return self.stream.span_ns(index)
         return self.time_ns + self.stream.span_ns(index - self.index)
+
+    @property
+    def _moment_ns(self) -> int:
+        return self.time_of(self.index)
 
     def follows_a_pause(self, previous: "_Input") -> bool:
         """Whether the clock shows a gap that the counter does not."""
@@ -119,6 +123,10 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     """Nodes that those windows leave out."""
     clipped: Clipped | None = None
 
+    def with_samples(self, samples: np.ndarray) -> Self:
+        """The same message, with its time, flags and masks, round other samples."""
+        return msgspec.structs.replace(self, samples=samples)
+
     @property
     def items(self) -> int:
         return len(self.samples)
@@ -139,21 +147,7 @@ class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
         return self.snapshots / self.stream.rate
 
 
-class Kernel(_Timed, frozen=True, kw_only=True, tag="kernel"):
-    """One window, in the accumulator's form. `time_ns` is the time of its end, here and below."""
-
-    stream: Stream
-    time_ns: int
-    window: Window
-
-
-class Eigenfunctions(_Timed, frozen=True, kw_only=True, tag="eigenfunctions"):
-    stream: Stream
-    time_ns: int
-    subspace: Subspace
-
-
-class Update(_Timed, frozen=True, kw_only=True, tag="update"):
+class Update(Timed, frozen=True, kw_only=True, tag="update"):
     """The results for snapshots `start` to `stop`. The tracker fills in `tracks` and `events`."""
 
     stream: Stream
@@ -178,10 +172,11 @@ class Update(_Timed, frozen=True, kw_only=True, tag="update"):
         """The update as `--json` prints it."""
         detections, tracks = msgspec.to_builtins([self.detections, self.tracks])
         for direction in detections + tracks:
-            direction.pop("measurement", None)
+            for internal in ("measurement", "significant"):
+                direction.pop(internal, None)
             if direction["bearing_deg"] is None:
                 del direction["bearing_deg"]
-        return {
+        return ({"origin": self.origin} if self.origin else {}) | {
             "start": self.start,
             "stop": self.stop,
             "time": self.time,
@@ -191,7 +186,3 @@ class Update(_Timed, frozen=True, kw_only=True, tag="update"):
             "tracks": tracks,
             "events": msgspec.to_builtins(self.events),
         }
-
-
-def with_gap(flags: list[str]) -> list[str]:
-    return flags if "gap" in flags else [*flags, "gap"]

@@ -13,6 +13,7 @@ import click
 
 from capastream._version import __version__
 from capastream.cli.calibrate import calibrate
+from capastream.cli.checks import in_options
 from capastream.cli.control import control
 from capastream.cli.crlb import crlb
 from capastream.cli.demo import demo
@@ -37,7 +38,7 @@ def commands() -> None:
 def main() -> NoReturn:
     # Loading the compiler makes so many objects that collections would take a fifth of the start.
     gc.set_threshold(50_000)
-    log_to_stderr()
+    log_to_stderr(in_options)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sys.exit(commands.main(prog_name="capastream", standalone_mode=False) or 0)
@@ -58,5 +59,5 @@ def main() -> NoReturn:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"capastream: error: {' '.join(message.split())}", err=True)
+    click.echo(f"capastream: error: {' '.join(in_options(message).split())}", err=True)
     sys.exit(status)

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from capastream.cli import options
+from capastream.cli.settings import Input, Security
 from capastream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,11 @@ _LIVE_SNAPSHOTS = 20_000
 @options.live
 @options.security
 def calibrate(
-    direction: tuple[float, float], output: Path, snapshots: int | None, **settings: Any
+    direction: tuple[float, float],
+    output: Path,
+    snapshots: int | None,
+    overwrite: bool,
+    **given: Any,
 ) -> None:
     """Measure each channel's gain and phase from a source in a known direction."""
     from capastream.arrays.calibration import Calibration, as_pairs
@@ -47,15 +52,13 @@ def calibrate(
 
     if not (abs(direction[0]) <= 360 and abs(direction[1]) <= 90):
         raise InputError("--source is an azimuth, then an elevation from -90 to 90, in degrees")
-    settings["keys"] = options.take_keys(settings)
-    source, length = inputs.open_input(settings | {"uncalibrated": True})
+    reading = Input.of(given | {"uncalibrated": True})
+    source, length = inputs.open_input(reading, reading.load_keys(Security.of(given)))
     # The array file may name the calibration that this one is to replace.
     check_apart([output], [path for path in source._reads if not _is_calibration(path)])
-    if settings["covariance"]:
-        options.refuse("is for snapshots, and not --covariance", "snapshots")
-        if length not in (None, 1):
-            log.warning("using the first of the %d covariances", length)
-    if snapshots or options.is_endpoint(settings) or settings["follow"]:
+    if reading.covariance and length not in (None, 1):
+        log.warning("using the first of the %d covariances", length)
+    if snapshots or reading.is_live:
         kernel = pipeline.first_window(source, snapshots or _LIVE_SNAPSHOTS)
     else:
         kernel = pipeline.whole_window(source, length)
@@ -63,7 +66,7 @@ def calibrate(
     gains = measure_gains(kernel.window, array, *direction)
     warn_if_aliased(array)
     calibration = Calibration(wavelength=array.wavelength, gains=as_pairs(gains))
-    save(output, calibration.encode(), settings["overwrite"])
+    save(output, calibration.encode(), overwrite)
 
 
 def _is_calibration(path: Path) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from capastream.cli import options
+from capastream.cli.settings import Security
 
 
 @click.command()
@@ -24,14 +25,22 @@ from capastream.cli import options
 )
 @options.security
 @options.as_json
-def control(endpoint: str, timeout: float, as_json: bool, **settings: Any) -> None:
+def control(
+    endpoint: str,
+    timeout: float,
+    as_json: bool,
+    secret_key: str | None,
+    allow: tuple[str, ...],
+    server_key: str | None,
+    **requested: Any,
+) -> None:
     """Change the settings of a `track` or `demo` that runs with --control ENDPOINT."""
     from capastream.arrays.calibration import load_calibration
     from capastream.monitor.control import request_change
 
-    options.check_keys(binds=False, connects=True)
-    keys = options.take_keys(settings)
-    changes = {name: value for name, value in settings.items() if value is not None}
+    security = Security(secret_key=secret_key, allow=allow, server_key=server_key)
+    keys = security.load(binds=False, connects=True)
+    changes = {name: value for name, value in requested.items() if value is not None}
     if "calibration" in changes:
         changes["calibration"] = load_calibration(changes["calibration"])
     since = request_change(endpoint, changes, keys, timeout)

@@ -40,7 +40,8 @@ def crlb(
     """Print Cramér-Rao bounds for uncorrelated sources of power 1."""
     import json
 
-    from capastream.arrays.array import Aperture, Array
+    from capastream.arrays.array import Array
+    from capastream.arrays.geometries import Aperture
     from capastream.arrays.spec import load_array
     from capastream.dsp import crlb as bounds
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from capastream.cli import options
+from capastream.cli.settings import Estimation, Security, Streaming
 
 if TYPE_CHECKING:
     from capastream.dsp.simulation.scene import Scene
@@ -18,25 +19,25 @@ if TYPE_CHECKING:
     help="How long to run; 0 runs until Ctrl-C.",
 )
 @options.streaming
-def demo(seconds: float, **settings: Any) -> None:
+def demo(seconds: float, **given: Any) -> None:
     """Track emulated moving sources, live."""
-    options.check_keys(binds=options.check_outputs(settings), connects=False)
+    streaming = Streaming.of(given)
     with suppress(KeyboardInterrupt):
         from capastream.blocks.sources.front_end import FrontEnd
         from capastream.cli import pipeline
 
-        settings["keys"] = options.take_keys(settings)
+        keys = Security.of(given).load(binds=streaming.binds, connects=False)
         source = FrontEnd(_scene(seconds or None), paced=True)
         click.echo(
             "A 0.6 m × 0.6 m aperture at 3 GHz. Two sources circle it, and a third is on the air "
             "for 6 s in every 12 s.",
             err=True,
         )
-        pipeline.stream(source, "demo", settings, None, table_every=0.5)
+        pipeline.stream(source, "demo", streaming, Estimation.of(given), keys, table_every=0.5)
 
 
 def _scene(duration: float | None) -> "Scene":
-    from capastream.arrays.array import Aperture
+    from capastream.arrays.geometries import Aperture
     from capastream.dsp.simulation.scene import Emitter, Scene
 
     spells = [(start + 4.0, start + 10.0) for start in range(0, 3600, 12)]

@@ -1,8 +1,6 @@
 """From INPUT and its options to a source, and the blocks that condition it."""
 
-from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from capastream.arrays.array import Array
 from capastream.arrays.calibration import load_calibration
@@ -19,97 +17,134 @@ from capastream.blocks.sources.gnuradio import GnuRadioSource
 from capastream.blocks.sources.kraken import KrakenSource
 from capastream.blocks.sources.pipe import PipeSource
 from capastream.blocks.sources.zmq import ZmqSource
-from capastream.cli.options import check_keys, is_endpoint, refuse
+from capastream.cli.checks import refuse
+from capastream.cli.settings import Input
 from capastream.errors import InputError
 from capastream.io.datatypes import SUFFIXES
 from capastream.io.pipes import display_name, is_pipe
 from capastream.runtime.block import Block, Source
+from capastream.runtime.curve import Keys
 
 
-def open_input(options: dict[str, Any], binds: bool = False) -> tuple[Source, int | None]:
-    """The source, and how many items it holds if that is known. `binds` is as in `check_keys`."""
-    array = load_array(options["array_file"]) if options["array_file"] else None
+def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | None]:
+    """The source, and how many items it holds if that is known."""
+    array = load_array(given.array_file) if given.array_file else None
     changes = ArrayChanges(
-        channel_map=options["channel_map"] or (),
-        conjugate=options["conjugate"],
-        mask=options["mask"] or (),
-        select=options["select"] and Selection(*reversed(options["select"])),
-        calibration=(path := options.get("calibration")) and load_calibration(Path(path)),
-        uncalibrated=options.get("uncalibrated", False),
-        heading_deg=options.get("heading"),
+        channel_map=given.channel_map or (),
+        conjugate=given.conjugate,
+        mask=given.mask or (),
+        select=Selection(*reversed(given.select)) if given.select else None,
+        calibration=load_calibration(Path(given.calibration)) if given.calibration else None,
+        uncalibrated=given.uncalibrated,
+        heading_deg=given.heading,
     )
-    if is_endpoint(options):
-        source, length = _endpoint_source(array, changes, options, binds), None
+    if given.covariance:
+        unused = "datatype", "checksum", "window", "hop", "record", "snapshots"
+        refuse("is for snapshots, and not --covariance", *unused)
+    if given.is_endpoint:
+        source, length = _endpoint_source(array, changes, given, keys), None
     else:
         refuse("is for an endpoint, and not a file", "socket", "key", "bind", "overflow")
-        check_keys(binds=binds, connects=False)
-        source, length = _file_source(array, changes, options)
-    settings_files = named_files(Path(options["array_file"])) if array else []
-    source._reads = [*source._reads, *settings_files, *([Path(path)] if path else [])]
+        source, length = _file_source(array, changes, given)
+    source._reads = [
+        *source._reads,
+        *(named_files(Path(given.array_file)) if given.array_file else []),
+        *([Path(given.calibration)] if given.calibration else []),
+    ]
     return source, length
 
 
 def _file_source(
-    array: Array | None, changes: ArrayChanges, options: dict[str, Any]
+    array: Array | None, changes: ArrayChanges, given: Input
 ) -> tuple[Source, int | None]:
-    paths, rate = list(map(Path, options["names"])), options["rate"]
-    paced, follow = options.get("paced", False), options.get("follow", False)
-    if snapshots := options.get("covariance"):
-        refuse("is for snapshots, and not --covariance", "datatype", "checksum", "follow")
+    paths = list(map(Path, given.names))
+    if given.covariance:
+        refuse("is for snapshots, and not a file of covariances", "follow")
         if len(paths) > 1:
             raise InputError("covariances hold every node, so they come in one file")
-        reading = {key: options[key] for key in ("variable", "layout")}
-        array = changes.applied_to(_needed(array, paths[0]))
-        stack = CovarianceSource(paths[0], array, snapshots, rate, paced=paced, **reading)
+        stack = CovarianceSource(
+            paths[0],
+            changes.applied_to(_needed(array, display_name(paths[0]))),
+            given.covariance,
+            given.rate,
+            paced=given.paced,
+            variable=given.variable,
+            layout=given.layout,
+        )
         return stack, stack.matrices
-    datatype = options["datatype"]
-    if any(is_pipe(path) and (datatype or path.suffix.lower() in SUFFIXES) for path in paths):
+    if any(is_pipe(path) and (given.datatype or path.suffix.lower() in SUFFIXES) for path in paths):
         refuse("is not for raw samples in a pipe", "variable", "checksum")
-        if options["layout"] == "snapshots-last":
+        if given.layout == "snapshots-last":
             raise InputError("--layout snapshots-last needs the whole file, and not a pipe")
-        array = changes.applied_to(_needed(array, paths[0]))
-        return PipeSource(paths, array, rate, datatype=datatype, paced=paced, follow=follow), None
-    reading = {key: options[key] for key in ("layout", "variable", "checksum", "datatype")}
-    file = FileSource(paths, array, rate, paced=paced, follow=follow, **reading)
+        array = changes.applied_to(_needed(array, display_name(paths[0])))
+        pipe = PipeSource(
+            paths,
+            array,
+            given.rate,
+            datatype=given.datatype,
+            paced=given.paced,
+            follow=given.follow,
+        )
+        return pipe, None
+    file = FileSource(
+        paths,
+        array,
+        given.rate,
+        paced=given.paced,
+        follow=given.follow,
+        layout=given.layout,
+        variable=given.variable,
+        checksum=given.checksum,
+        datatype=given.datatype,
+    )
     file._change_array(changes)
-    return file, None if follow else file.snapshots
+    return file, None if given.follow else file.snapshots
 
 
 def _endpoint_source(
-    array: Array | None, changes: ArrayChanges, options: dict[str, Any], binds: bool
+    array: Array | None, changes: ArrayChanges, given: Input, keys: Keys | None
 ) -> Source:
-    (name, *others), protocol = options["names"], options["protocol"]
+    name, *others = given.names
     if others:
         raise InputError("an endpoint brings every node, so it must be the only INPUT")
     refuse("is for a file, and not an endpoint", "layout", "variable", "checksum", "paced")
-    if protocol != "gnuradio":
+    if given.protocol != "gnuradio":
         refuse("is for --format gnuradio, on an endpoint", "key", "datatype")
-    socket = {key: options[key] for key in ("rate", "socket", "bind", "overflow")}
-    if protocol == "capastream":
-        check_keys(binds=binds or options["bind"], connects=not options["bind"])
-        kind = Covariance if options.get("covariance") else Snapshots
+    if given.protocol == "capastream":
         source = ZmqSource(
-            name, kind, array=array, follow=options["follow"], keys=options["keys"], **socket
+            name,
+            Covariance if given.covariance else Snapshots,
+            array=array,
+            rate=given.rate,
+            socket=given.socket,
+            bind=given.bind,
+            overflow=given.overflow,
+            follow=given.follow,
+            keys=keys,
         )
         source._change_array(changes)
         return source
-    if options["keys"] and not binds:
-        raise InputError(f"a {protocol} link cannot be encrypted; leave out the keys")
-    check_keys(binds=binds, connects=False)
-    if options.get("covariance"):
+    if given.covariance:
         raise InputError("covariances can be streamed only in capastream's own format")
     array = changes.applied_to(_needed(array, name))
-    if protocol == "gnuradio":
-        datatype = options["datatype"] or "cf32_le"
-        return GnuRadioSource(name, array, key=options["key"], datatype=datatype, **socket)
+    if given.protocol == "gnuradio":
+        return GnuRadioSource(
+            name,
+            array,
+            given.rate,
+            socket=given.socket,
+            key=given.key,
+            bind=given.bind,
+            overflow=given.overflow,
+            datatype=given.datatype or "cf32_le",
+        )
     refuse("is for ZeroMQ, and a KrakenSDR speaks plain TCP", "socket", "bind")
-    return KrakenSource(name, array, rate=options["rate"], overflow=options["overflow"] or "wait")
+    return KrakenSource(name, array, rate=given.rate, overflow=given.overflow or "wait")
 
 
-def _needed(array: Array | None, name: str | PathLike[str]) -> Array:
+def _needed(array: Array | None, name: str) -> Array:
     if array is None:
-        shown = name if isinstance(name, str) else display_name(Path(name))
-        raise InputError(f"{shown} does not describe its array; give one with --array")
+        raise InputError(f"{name} does not describe its array; give one with --array")
     return array
 
 

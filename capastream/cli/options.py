@@ -2,13 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
-from click.core import ParameterSource
-
-if TYPE_CHECKING:
-    from capastream.runtime.curve import Keys
 
 Command = Callable[..., Any]
 
@@ -230,53 +226,3 @@ streaming = bundle(
     as_json,
     security,
 )
-
-
-def given(name: str) -> bool:
-    """Whether the user typed the option that is stored under `name`."""
-    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
-
-
-def refuse(reason: str, *names: str) -> None:
-    """An option that would have no effect is a mistake, and is never passed over."""
-    for parameter in click.get_current_context().command.params:
-        if parameter.name in names and given(parameter.name):
-            raise click.UsageError(f"{parameter.opts[0]} {reason}; leave it out")
-
-
-def is_endpoint(settings: dict[str, Any]) -> bool:
-    return any("://" in name for name in settings["names"]) or (
-        settings.get("protocol", "capastream") != "capastream"
-    )
-
-
-def check_keys(*, binds: bool, connects: bool) -> None:
-    """Refuse keys that none of the command's links in our own format would use."""
-    if not (binds or connects):
-        refuse("needs a link in capastream's own format", "secret_key", "allow", "server_key")
-    if not binds:
-        refuse("is for a socket that binds", "allow")
-    if not connects:
-        refuse("is for a socket that connects, in capastream's own format", "server_key")
-
-
-def check_outputs(settings: dict[str, Any]) -> bool:
-    """Check the `streaming` options, and say whether they bind a socket that keys protect."""
-    if not settings["publish"]:
-        refuse("needs --publish", "publish_format")
-    if not settings["log_file"]:
-        refuse("needs --log", "log_size")
-    if settings.get("covariance"):
-        refuse("is for snapshots, and not --covariance", "window", "hop", "record")
-    publishes = settings["publish"] and settings["publish_format"] == "capastream"
-    return bool(publishes or settings["control"])
-
-
-def take_keys(settings: dict[str, Any]) -> "Keys | None":
-    """Remove the `security` options from `settings`, and load the keys that they name."""
-    from capastream.runtime.curve import Keys
-
-    secret, allow, server = (settings.pop(name) for name in ("secret_key", "allow", "server_key"))
-    if secret is None and (allow or server):
-        raise click.UsageError("--allow and --server-key need --secret-key")
-    return None if secret is None else Keys(secret, allow=allow, server=server)

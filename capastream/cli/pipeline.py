@@ -4,11 +4,11 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import click
 
-from capastream.blocks.messages import Kernel
 from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.batch_accumulator import BatchAccumulator
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
@@ -21,65 +21,78 @@ from capastream.blocks.sinks.json import JsonSink
 from capastream.blocks.sinks.sigmf import Recorder
 from capastream.blocks.sinks.table import TableSink
 from capastream.blocks.sinks.zmq import ZmqSink
+from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs
+from capastream.cli.settings import Estimation, Streaming
 from capastream.monitor.control import ControlServer
 from capastream.monitor.dashboard import Dashboard
 from capastream.monitor.history import HistoryLog
 from capastream.monitor.live_view import LiveView
 from capastream.runtime.block import Block, Source
+from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
 
 _SPECTRUM_SECONDS = 0.25
 
 
-def estimator(options: dict[str, Any], spectrum: bool | float) -> list[Block]:
+def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
     """The blocks from windows to detections."""
-    recovery = {key: options[key] for key in ("sources", "max_sources", "criterion", "level_noise")}
-    scanner = {key: options[key] for key in ("method", "remove_dc")}
-    scanner |= {"spectrum": spectrum, "min_snr_db": options["min_snr"]}
-    if options.get("scheduler") is not None:
-        return [ClusterEstimator(options["scheduler"], recovery=recovery, scanner=scanner)]
-    return [EigenRecovery(**recovery), MusicScanner(**scanner)]
+    recovery = partial(
+        EigenRecovery,
+        sources=given.sources,
+        max_sources=given.max_sources,
+        criterion=given.criterion,
+        level_noise=given.level_noise,
+    )
+    scanner = partial(
+        MusicScanner,
+        method=given.method,
+        spectrum=spectrum,
+        remove_dc=given.remove_dc,
+        min_snr_db=given.min_snr,
+    )
+    if given.scheduler is None:
+        return [recovery(), scanner()]
+    return [ClusterEstimator(given.scheduler, recovery=recovery.keywords, scanner=scanner.keywords)]
 
 
-def printer(options: dict[str, Any], every: float = 0.0) -> Block:
-    return JsonSink() if options["as_json"] else TableSink(every=every)
+def printer(as_json: bool, every: float = 0.0) -> Block:
+    return JsonSink() if as_json else TableSink(every=every)
 
 
 def stream(
     source: Source,
     title: str,
-    options: dict[str, Any],
-    length: int | None,
+    given: Streaming,
+    estimation: Estimation,
+    keys: Keys | None,
+    length: int | None = None,
     table_every: float = 0.0,
 ) -> None:
     """Track what `source` gives, with every output that the options ask for."""
-    graph, keys = Flowgraph(options["transport"]), options["keys"]
-    log = options["log_file"] and HistoryLog(
-        options["log_file"], max_bytes=int(1e6 * options["log_size"])
-    )
-    tracker = Tracker(coast=options["coast"], first_id=log.next_id if log else 1)
-    front = inputs.front(source, KernelAccumulator(options["window"], options["hop"]))
-    spectrum = _SPECTRUM_SECONDS if options["dashboard"] else False
-    graph.connect(source, *front, *estimator(options, spectrum), tracker)
+    graph, log = Flowgraph(given.transport), None
+    if given.log_file:
+        log = HistoryLog(given.log_file, max_bytes=int(1e6 * given.log_size))
+    tracker = Tracker(coast=given.coast, first_id=log.next_id if log else 1)
+    front = inputs.front(source, KernelAccumulator(given.window, given.hop))
+    spectrum = _SPECTRUM_SECONDS if given.dashboard else False
+    graph.connect(source, *front, *estimator(estimation, spectrum), tracker)
 
-    watched = sys.stdout.isatty() and (length is None or options.get("paced"))
-    live = watched and not (options["as_json"] or options["plain"])
-    graph.connect(tracker, LiveView(graph) if live else printer(options, table_every))
+    watched = sys.stdout.isatty() and (length is None or given.paced)
+    live = watched and not (given.as_json or given.plain)
+    graph.connect(tracker, LiveView(graph) if live else printer(given.as_json, table_every))
     if log:
         graph.connect(tracker, log)
-    if options["record"]:
-        graph.connect(source, Recorder(options["record"], overwrite=options["overwrite"]))
-    if options["publish"] and options["publish_format"] == "gnuradio":
-        graph.connect(tracker, GnuRadioSink(options["publish"], socket="pub"))
-    elif options["publish"]:
-        graph.connect(tracker, ZmqSink(options["publish"], socket="pub", keys=keys))
-    if options["dashboard"]:
+    if given.record:
+        graph.connect(source, Recorder(given.record, overwrite=given.overwrite))
+    if given.publish and given.publish_format == "gnuradio":
+        graph.connect(tracker, GnuRadioSink(given.publish, socket="pub"))
+    elif given.publish:
+        graph.connect(tracker, ZmqSink(given.publish, socket="pub", keys=keys))
+    if given.dashboard:
         scene = getattr(source, "scene", None)
-        graph.connect(tracker, Dashboard(graph, options["dashboard"], title=title, scene=scene))
-    with (
-        ControlServer(graph, options["control"], keys=keys) if options["control"] else nullcontext()
-    ):
+        graph.connect(tracker, Dashboard(graph, given.dashboard, title=title, scene=scene))
+    with ControlServer(graph, given.control, keys=keys) if given.control else nullcontext():
         run(graph, snapshots=length)
 
 

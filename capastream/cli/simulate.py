@@ -4,6 +4,8 @@ from typing import Any, Literal
 import click
 
 from capastream.cli import options
+from capastream.cli.checks import refuse
+from capastream.cli.settings import Security
 from capastream.errors import InputError
 
 
@@ -61,10 +63,9 @@ def simulate(
     scene = scene if seconds is None else replace(scene, duration=seconds)
     scene = scene if seed is None else replace(scene, seed=seed)
     if protocol != "gnuradio":
-        options.refuse("needs --format gnuradio", "tags")
+        refuse("needs --format gnuradio", "tags")
     if is_endpoint(output):
-        options.check_keys(binds=True, connects=False)
-        keys = options.take_keys(security)
+        keys = Security.of(security).load(binds=True, connects=False)
         sink = ZmqSink(output, socket=socket, keys=keys)
         if protocol == "gnuradio":
             if keys is not None:
@@ -76,7 +77,7 @@ def simulate(
         warn_if_aliased(scene.array)
         graph.wait()
         return
-    options.refuse("is for an endpoint, and not a file", "socket", "protocol", *security)
+    refuse("is for an endpoint, and not a file", "socket", "protocol", *security)
     if scene.duration is None:
         raise InputError(f"{scene_file} has no end; give it a `duration`, or pass --seconds")
     suffix = Path(output).suffix.lower()

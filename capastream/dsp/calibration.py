@@ -17,6 +17,10 @@ def measure_gains(
     window: Window, array: Array, azimuth_deg: float, elevation_deg: float
 ) -> np.ndarray:
     """Complex gains of median size one; zero for a node that did not hear the source."""
+    steering = array.model.response(azimuth_deg, elevation_deg)
+    if abs(steering).min() < 0.1 * abs(steering).max():
+        raise InputError("some node has that direction in its null; use a source that all hear")
+    array = array.replace(noise_covariance=None)  # It describes the nodes once they are calibrated.
     subspace = Decomposition(array, DecompositionSettings(level_noise=False)).update(window)
     centred = without_mean(subspace)
     # What is constant is the DC offsets, unless the source itself is a carrier at 0 Hz.
@@ -28,9 +32,9 @@ def measure_gains(
         0.1 * subspace.values[0], 2 * subspace.threshold
     ):
         raise InputError(
-            "more than one strong source is on the air; silence the others, or use --select"
+            "more than one strong source is on the air; silence the others, or select its channel"
         )
-    gains = subspace.vectors[0] / (array.steering(azimuth_deg, elevation_deg) * array.whitening)
+    gains = subspace.vectors[0] / (steering * array.whitening)
     gains /= np.median(abs(gains[subspace.response > 0]))
     gains[abs(gains) < 0.1] = 0
     error = np.sqrt(array.nodes * subspace.noise / (2 * subspace.snapshots * subspace.values[0]))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from capastream.arrays.array import Aperture, Array, DiscreteArray
+from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
+from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import rectangular
 from capastream.errors import InputError
 
@@ -45,7 +46,8 @@ def crlb(
     if not (snapshots >= 1 and 0 < noise_power < np.inf):
         raise InputError("the number of snapshots and the noise power must be positive")
     powers = _checked_covariance(source_covariance, len(angles))
-    if isinstance(array, Aperture) and array.noise == "field":
+    ideal = array.pattern is None and array.noise_covariance is None
+    if isinstance(array, Aperture) and array.noise == "field" and ideal:
         exact = tuple(need + 12 for need in array.order_needed)
         array = Aperture(array.size, array.wavelength, (exact[0], exact[1]))
     sky = array.sky
@@ -53,6 +55,7 @@ def crlb(
     information = _information(array, angles, powers, known, seen) * 2 * snapshots / noise_power
     # The scale of the information about an angle that the geometry does not spoil.
     typical = 2 * snapshots / noise_power * (array.whitening**2).sum() / min(sky.beamwidths) ** 2
+    typical *= np.mean(abs(array.model.response(*angles.T)) ** 2) if array.pattern else 1
     scales = np.sqrt(typical * np.maximum(powers.diagonal().real, 1e-300)).repeat(2)
     strengths, axes = np.linalg.eigh(information / np.outer(scales, scales))
     lost = strengths < _NULL
@@ -102,11 +105,8 @@ def _information(
     array: Array, angles: np.ndarray, powers: np.ndarray, known: bool, seen: list[bool]
 ) -> np.ndarray:
     """Re[(DᴴΠD) ∘ Gᵀ], for the azimuth and elevation of each source in turn."""
-    azimuth, elevation = angles.T
-    steering = array.steering(azimuth, elevation) * array.whitening
-    eastward = unit_vectors(azimuth + 90, 0 * azimuth) * np.cos(np.radians(elevation))[:, None]
-    turns = np.stack([eastward, unit_vectors(azimuth, elevation + 90)], axis=1)
-    slopes = 1j * array.wavenumber * (turns @ array.positions.T) * steering[:, None]
+    steering = array.noise_model.whiten(array.model.response(*angles.T))
+    slopes = array.noise_model.whiten(array.model.slopes(*angles.T))
     slopes = (slopes * np.array(seen)[:, None]).reshape(-1, array.nodes).T
     if not known:
         span, sizes, _ = np.linalg.svd(steering.T, full_matrices=False)

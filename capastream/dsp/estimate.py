@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.arrays.array import Array
+from capastream.arrays.array import Array, check_array
 from capastream.dsp.common.results import Detection
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
@@ -34,6 +34,7 @@ def estimate(
     With `covariance`, `samples` is E[x xᴴ] averaged over that many snapshots. Other `settings`
     are those of `EigenRecovery`.
     """
+    check_array(array)
     corrector = ChannelCorrector(array)
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")

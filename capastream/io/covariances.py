@@ -46,7 +46,7 @@ class CovarianceStack:
         axes = [axis for axis in allowed if len(shape) == 3 and shape[1] == shape[2 - axis]]
         if not axes or 0 in shape:
             raise InputError(
-                f"a covariance must be a square matrix, not {shape}; leave out --covariance"
+                f"a covariance must be a square matrix, not {shape}; are they snapshots?"
             )
         # As many matrices as nodes fit both ways, but only the true slices are Hermitian.
         return min(axes, key=self._asymmetry) if len(axes) > 1 else axes[0]

@@ -15,7 +15,9 @@ def create(path: Path, overwrite: bool) -> BinaryIO:
         try:
             return path.open("wb") if overwrite else path.open("xb")
         except FileExistsError:
-            raise InputError("already exists; choose another name, or pass --overwrite") from None
+            raise InputError(
+                "already exists; choose another name, or pass `overwrite=True`"
+            ) from None
 
 
 @contextmanager
@@ -37,4 +39,10 @@ def save(path: Path, data: bytes, overwrite: bool) -> None:
 def write_text(file: TextIO | None, text: str) -> None:
     """To `file`, or standard output, at once."""
     with writing("standard output" if file is None else getattr(file, "name", file)):
-        print(text, end="", file=file or sys.stdout, flush=True)
+        (file or sys.stdout).write(text)
+        (file or sys.stdout).flush()
+
+
+def check_writable(file: object) -> None:
+    if file is not None and not hasattr(file, "write"):
+        raise InputError(f"file must be an open text file, not {file!r:.60}")

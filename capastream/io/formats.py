@@ -46,11 +46,11 @@ class Reading:
     def check(self, kind: Kind) -> None:
         """Refuse what would have no effect on this kind of file."""
         useless = {
-            "--datatype is for raw samples": self.datatype and kind != "raw",
-            "--variable is for .npz, .mat and HDF5 files": self.variable is not None
+            "`datatype=` is for raw samples": self.datatype and kind != "raw",
+            "`variable=` is for .npz, .mat and HDF5 files": self.variable is not None
             and kind in ("raw", "SigMF", ".npy"),
-            "--checksum is for SigMF": self.checksum and kind != "SigMF",
-            "--layout is for raw samples and matrices": self.layout == "snapshots-last"
+            "`checksum=True` is for SigMF": self.checksum and kind != "SigMF",
+            "`layout=` is for raw samples and matrices": self.layout == "snapshots-last"
             and kind == "SigMF",
         }
         for complaint in filter(useless.get, useless):
@@ -89,7 +89,7 @@ def identify(path: Path, datatype: str | None = None) -> Kind:
     if datatype is None:
         raise InputError(
             "unknown kind of file: not SigMF, .npy, .npz, .mat or HDF5. For raw samples, "
-            "give --datatype, such as cf32_le, ci16_le or cu8"
+            "give `datatype=`, such as cf32_le, ci16_le or cu8"
         )
     return "raw"
 
@@ -110,7 +110,7 @@ def open_recording(paths: Sequence[Path], array: Array | None, reading: Reading)
             kinds.append(identify(path, reading.datatype))
             reading.check(kinds[-1])
     if len(paths) > 1 and reading.layout == "snapshots-last":
-        raise InputError("--layout is for a file that holds every node; leave it out")
+        raise InputError("`layout=` is for a file that holds every node; leave it out")
     name = describe_paths(paths)
     if "SigMF" in kinds:
         with naming(name):
@@ -123,7 +123,7 @@ def open_recording(paths: Sequence[Path], array: Array | None, reading: Reading)
         recording = replace(align(parts, list(map(str, paths))), array=array, files=paths)
     with naming(name):
         if ("SigMF" not in kinds and array is None) or recording.array is None:
-            raise InputError("does not describe its array; give one with --array")
+            raise InputError("does not describe its array; give one with `array=`")
         recording.array.check_channels(recording.channels)
     return recording
 

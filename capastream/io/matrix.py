@@ -118,8 +118,8 @@ def _time_axis(shape: Shape, array: Array | None, layout: Layout | None) -> int:
     last = layout != "snapshots-first" and _holds_nodes(shape[:-1], array)
     if first and last:
         raise InputError(
-            f"the shape {shape} is ambiguous for {array.channels} channels; pass --layout "
-            "snapshots-first or snapshots-last, or --covariance if it is a covariance"
+            f"the shape {shape} is ambiguous for {array.channels} channels; pass `layout=` "
+            "snapshots-first or snapshots-last, unless it is a covariance"
         )
     if not (first or last):
         grid = f" on a {array.grid[0]} × {array.grid[1]} grid" if array.grid else ""
@@ -157,5 +157,5 @@ def choose_variable(variables: dict[str, tuple[Shape, np.dtype]], name: str | No
     if not best:
         raise InputError("holds no complex matrix; save the samples as I + jQ")
     if len(best) > 1:
-        raise InputError(f"holds the matrices {', '.join(best)}; choose one with --variable")
+        raise InputError(f"holds the matrices {', '.join(best)}; choose one with `variable=`")
     return best[0]

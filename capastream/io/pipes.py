@@ -47,7 +47,7 @@ class Spool:
             head = source.read(HEAD_BYTES)
             if not (kind_by_content(head) or is_packed(head)):
                 raise InputError(
-                    "for raw samples, give --datatype, such as cf32_le, ci16_le or cu8"
+                    "for raw samples, give `datatype=`, such as cf32_le, ci16_le or cu8"
                     if head
                     else "it is empty"
                 )

@@ -18,7 +18,7 @@ def raw_recording(
     if spare and by_channel:
         raise InputError(
             f"{span.size} bytes are not {channels} channels of one length; it is truncated, or "
-            "the array file or --datatype is wrong"
+            "the array file or `datatype=` is wrong"
         )
     parts = Matrix.stored(
         span, part, (channels, length, 2) if by_channel else (length, channels, 2)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from capastream.arrays.array import SPEED_OF_LIGHT, Array, DiscreteArray
+from capastream.arrays.array import SPEED_OF_LIGHT, Array
 from capastream.arrays.conditioning import Conditioning
+from capastream.arrays.geometries import DiscreteArray
 from capastream.errors import InputError
 from capastream.io.sigmf_meta import CaptureEntry, Element, Meta
 
@@ -32,7 +33,7 @@ def read_array(metas: list[Meta], shared: list[Element] | None) -> Array | None:
     for meta in metas:
         stated = [entry.element_geometry for entry in meta.captures if entry.element_geometry]
         if any(geometry != stated[0] for geometry in stated):
-            raise InputError("its elements move between captures; give one geometry with --array")
+            raise InputError("its elements move between captures; give one geometry with `array=`")
         if not (geometry := stated[0] if stated else meta.info.element_geometry or shared):
             return None
         count = meta.info.num_channels
@@ -49,7 +50,7 @@ def read_array(metas: list[Meta], shared: list[Element] | None) -> Array | None:
         return None
     frequencies = (entry.frequency for meta in metas for entry in meta.captures)
     if (frequency := next(filter(None, frequencies), None)) is None:
-        raise InputError("gives its geometry but no core:frequency; add it, or use --array")
+        raise InputError("gives its geometry but no core:frequency; add it, or use `array=`")
     some = len(known) < len(points)
     steps = Conditioning(channel_map=known, channels=len(points)) if some else Conditioning()
     positions: Any = [points[channel] for channel in known]

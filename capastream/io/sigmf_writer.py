@@ -34,7 +34,7 @@ class SigmfWriter:
         self.meta_path, self._data_path = sigmf_paths(path)
         if self.meta_path.exists() and not overwrite:
             raise InputError(
-                f"{self.meta_path}: already exists; choose another name, or pass --overwrite"
+                f"{self.meta_path}: already exists; choose another name, or pass `overwrite=True`"
             )
         self._file = create(self._data_path, overwrite)
         self.meta_path.unlink(missing_ok=True)

@@ -24,9 +24,7 @@ class ControlServer:
     def __init__(self, graph: Flowgraph, endpoint: str, *, keys: Keys | None = None) -> None:
         self.endpoint = full_endpoint(endpoint)
         if keys is None and reaches_beyond_loopback(self.endpoint):
-            raise InputError(
-                f"control on {self.endpoint} would be open to anyone; give --secret-key and --allow"
-            )
+            raise InputError(f"control on {self.endpoint} would be open to anyone; give `keys=`")
         self._graph, self._keys = graph, keys
         self._closing = threading.Event()
 
@@ -72,7 +70,7 @@ def request_change(
         while not peer.socket.poll(int(1000 * POLL_SECONDS)):
             peer.watch.attend(idle=False)
             if peer.watch.trouble or time.monotonic() > deadline:
-                cause = peer.watch.trouble or "check that it runs with this --control"
+                cause = peer.watch.trouble or "check that its control socket is there"
                 raise TimeoutError(f"no answer from {endpoint}: {cause}")
         answer = msgspec.json.decode(peer.socket.recv())
     finally:

@@ -25,6 +25,7 @@ class Dashboard(Block):
     """
 
     accepts = Update
+    _follows_one_stream = True
 
     def __init__(
         self,

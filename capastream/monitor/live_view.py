@@ -16,6 +16,7 @@ class LiveView(Block):
     """The present tracks and the losses of `graph`, redrawn in place on a terminal."""
 
     accepts = Update
+    _follows_one_stream = True
 
     def __init__(self, graph: Flowgraph, console: Console | None = None) -> None:
         self._graph, self._console = graph, console

@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -40,15 +41,19 @@ class RepeatLimit(logging.Filter):
 class _Stderr(logging.Handler):
     """Looks `sys.stderr` up each time, since a live view stands in for it."""
 
+    def __init__(self, reword: Callable[[str], str]) -> None:
+        super().__init__()
+        self._reword = reword
+
     def emit(self, record: logging.LogRecord) -> None:
         with suppress(OSError):
-            print(self.format(record), file=sys.stderr, flush=True)
+            print(self._reword(self.format(record)), file=sys.stderr, flush=True)
 
 
-def log_to_stderr() -> None:
+def log_to_stderr(reword: Callable[[str], str]) -> None:
     logging.addLevelName(logging.WARNING, "warning")
     logging.addLevelName(logging.INFO, "info")
-    handler = _Stderr()
+    handler = _Stderr(reword)
     # Dask logs the traceback of each failure that it also raises.
     handler.addFilter(lambda record: not (record.exc_info and record.name.startswith("distrib")))
     handler.addFilter(RepeatLimit())

@@ -16,21 +16,19 @@ from capastream.monitor.sky_image import SkyImage
 _MAX_LABELS = 40
 
 
-def new_figure(path: Path, size: tuple[float, float]) -> Any:
+def new_figure(size: tuple[float, float]) -> Any:
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError(
             "plots need Matplotlib; install it with `pip install matplotlib`"
         ) from None
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"cannot draw {path}; name a .png, .svg or .pdf file")
     return Figure(figsize=size, layout="constrained")
 
 
-def plot_spectrum(update: Update, path: Path, overwrite: bool) -> None:
+def draw_spectrum(update: Update) -> Any:
     assert update.spectrum is not None
-    figure, sky = new_figure(path, (7, 6)), SkyImage(update.stream.array, 361)
+    figure, sky = new_figure((7, 6)), SkyImage(update.stream.array, 361)
     axis = figure.add_subplot(projection="polar")
     frame = axis.inset_axes((0, 0, 1, 1), zorder=-1)
     image = frame.imshow(np.where(sky.inside, sky.render(update.spectrum), np.nan), vmin=0)
@@ -44,11 +42,11 @@ def plot_spectrum(update: Update, path: Path, overwrite: bool) -> None:
         axis.plot(*place, "o", markersize=14, markerfacecolor="none", color="red", clip_on=False)
     figure.colorbar(image, ax=axis, label="dB", shrink=0.8, pad=0.08)
     axis.set_title("Spectrum by azimuth and elevation, with detections")
-    _save(figure, path, overwrite)
+    return figure
 
 
 def plot_history(entries: Iterable[dict[str, Any]], path: Path, overwrite: bool) -> None:
-    figure, paths = new_figure(path, (9, 6)), defaultdict(list)
+    figure, paths = new_figure((9, 6)), defaultdict(list)
     for entry in entries:
         for track in entry["tracks"]:
             if track.get("state") == "confirmed":
@@ -76,10 +74,16 @@ def plot_history(entries: Iterable[dict[str, Any]], path: Path, overwrite: bool)
     axes[1].set(ylabel="elevation (°)", xlabel="time (s)" if times.dtype == float else "time (UTC)")
     for axis in axes:
         axis.grid(alpha=0.3)
-    _save(figure, path, overwrite)
+    save_figure(figure, path, overwrite)
 
 
-def _save(figure: Any, path: Path, overwrite: bool) -> None:
+def picture_bytes(figure: Any, kind: str) -> bytes:
     picture = io.BytesIO()
-    figure.savefig(picture, format=path.suffix[1:].lower())
-    save(path, picture.getvalue(), overwrite)
+    figure.savefig(picture, format=kind)
+    return picture.getvalue()
+
+
+def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot draw {path}; name a .png, .svg or .pdf file")
+    save(path, picture_bytes(figure, path.suffix[1:].lower()), overwrite)

@@ -5,11 +5,18 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from capastream.errors import InputError
 from capastream.runtime.counters import Counters
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
 from capastream.runtime.wire import Message, Stall
 
 Overflow = Literal["wait", "drop"]
+
+
+def checked_overflow(overflow: Overflow) -> Overflow:
+    if overflow not in ("wait", "drop"):
+        raise InputError(f"overflow is 'wait' or 'drop', not {overflow!r}")
+    return overflow
 
 
 class Block:
@@ -33,6 +40,8 @@ class Block:
     _reads: Sequence[Path] = ()
     _writes: Sequence[Path] = ()
     """The files that it uses, so that a graph can keep its outputs off its inputs."""
+    _follows_one_stream = False
+    """Whether it keeps a state that messages from several origins would muddle."""
     _stays_with_caller = False
     """Whether it holds something, such as standard input, that no other process could have."""
     _leaving_seconds = 0.0

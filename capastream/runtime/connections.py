@@ -25,11 +25,11 @@ _EVENTS = (
     | zmq.EVENT_CONNECT_RETRIED
 )
 _PARTNERS: dict[object, str] = {
-    zmq.PULL: "PUSH (a PUB needs --socket sub)",
-    zmq.SUB: "PUB (a PUSH needs --socket pull)",
-    zmq.PUSH: "PULL (a SUB needs --socket pub)",
-    zmq.PUB: "SUB (a PULL needs --socket push)",
-    zmq.REQ: "REP, such as a graph's --control",
+    zmq.PULL: 'PUSH (a PUB needs `socket="sub"`)',
+    zmq.SUB: 'PUB (a PUSH needs `socket="pull"`)',
+    zmq.PUSH: 'PULL (a SUB needs `socket="pub"`)',
+    zmq.PUB: 'SUB (a PULL needs `socket="push"`)',
+    zmq.REQ: "REP, such as a graph's control socket",
     zmq.REP: "REQ, such as `capastream control`",
 }
 
@@ -91,14 +91,14 @@ class ConnectionWatch:
 
     def _cause(self, event: int, value: int) -> str:
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            return "it refused our key, which must be among those that its --allow admits"
+            return "it refused our key, which must be among those that its `allow=` admits"
         if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
             return "one end uses keys and the other does not"
         if value == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC:
-            return "--server-key is not the key of the end that binds"
+            return "`server=` is not the key of the end that binds"
         # Whichever end notices first hangs up, so the other often learns no more than this.
         keyed = self._socket.getsockopt(zmq.MECHANISM) == zmq.CURVE
-        keys = "know our keys (see --server-key)" if keyed else "use no keys, as we have none"
+        keys = "know our keys (see `server=`)" if keyed else "use no keys, as we have none"
         return f"its socket type must be {_PARTNERS[self._socket.type]}, and it must {keys}"
 
     def _report(self, cause: str) -> None:

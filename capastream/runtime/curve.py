@@ -36,7 +36,7 @@ class Keys:
         self._admits = bool([_load(file) for file in self._allowed_files()])
         self._server = None if server is None else _load(Path(server))[0]
         if not self._admits and self._server is None:
-            raise InputError("a secret key needs --allow or --server-key, to say whom to trust")
+            raise InputError("a secret key needs `allow=` or `server=`, to say whom to trust")
 
     def _allowed_files(self) -> list[Path]:
         return [
@@ -53,7 +53,7 @@ class Keys:
                     return True
             except InputError as error:
                 log.warning("%s", error)
-        log.warning("refused the key %s; admit its .key file with --allow", key.decode())
+        log.warning("refused the key %s; admit its .key file with `allow=`", key.decode())
         return False
 
     def protect(self, socket: zmq.SyncSocket, *, bind: bool) -> Callable[[], None] | None:
@@ -61,7 +61,9 @@ class Keys:
         if not bind and self._server is None:
             return None
         if bind and not self._admits:
-            raise InputError("a socket that binds needs the keys it admits; give them with --allow")
+            raise InputError(
+                "a socket that binds needs the keys it admits; give them with `allow=`"
+            )
         socket.curve_publickey, socket.curve_secretkey = self._public, self._private
         if not bind and self._server is not None:
             socket.curve_serverkey = self._server

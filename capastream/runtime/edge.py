@@ -154,8 +154,8 @@ class InputPort:
         queue_bytes: int,
         switch: StopSwitch,
     ) -> None:
-        self._socket = _open(context)
-        self._socket.connect(endpoint)
+        self.socket = _open(context)
+        self.socket.connect(endpoint)
         self._array_queue, self._ended, self._kind = edge.array_queue, edge.ended, kind
         self._queue_bytes = queue_bytes
         self._switch = switch
@@ -164,39 +164,45 @@ class InputPort:
     def replace_predecessor(self) -> None:
         """Tell the sender that what it had queued died with the last receiver."""
         if not self._ended.value:
-            self._socket.send(_HELLO)
+            self.socket.send(_HELLO)
+
+    @property
+    def ended(self) -> bool:
+        return bool(self._ended.value)
 
     def __iter__(self) -> Iterator[Message | None]:
         """Messages up to the end of the stream, and None for each poll interval without one."""
-        while not self._ended.value:
-            self._switch.raise_if_aborted()
-            try:
-                frames = self._receive()
-            except zmq.Again:
-                yield None
-                continue
-            message = decode(frames, self._kind)
-            if isinstance(message, End):
-                self._ended.value = 1
-                with suppress(zmq.Again):  # This only wakes the sender, which may have gone.
-                    self._socket.send(_GOODBYE, _NO_WAIT)
-            else:
-                self._repay(_charge(frames, self._queue_bytes))
-                yield message
+        while not self.ended:
+            yield self.receive(wait=True)
+
+    def receive(self, wait: bool) -> Message | None:
+        self._switch.raise_if_aborted()
+        try:
+            frames = self._receive(0 if wait else _NO_WAIT)
+        except zmq.Again:
+            return None
+        message = decode(frames, self._kind)
+        if not isinstance(message, End):
+            self._repay(_charge(frames, self._queue_bytes))
+            return message
+        self._ended.value = 1
+        with suppress(zmq.Again):  # This only wakes the sender, which may have gone.
+            self.socket.send(_GOODBYE, _NO_WAIT)
+        return None
 
     def close(self) -> None:
-        self._socket.close(linger=_GOODBYE_MS * self._ended.value)
+        self.socket.close(linger=_GOODBYE_MS * self._ended.value)
 
-    def _receive(self) -> list[Any]:
+    def _receive(self, flags: int) -> list[Any]:
         if self._array_queue is not None:
-            return [self._socket.recv(), *self._array_queue.popleft()]
-        frames = [self._socket.recv(copy=False)]
+            return [self.socket.recv(flags), *self._array_queue.popleft()]
+        frames = [self.socket.recv(flags, copy=False)]
         while frames[-1].more:
-            frames.append(self._socket.recv(copy=False))
+            frames.append(self.socket.recv(copy=False))
         return frames
 
     def _repay(self, charge: int) -> None:
         self._owed += charge
         if self._owed >= self._queue_bytes // 4:
-            self._socket.send(b"%d" % self._owed)
+            self.socket.send(b"%d" % self._owed)
             self._owed = 0

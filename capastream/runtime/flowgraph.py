@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, Self, get_args
 
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Block
+from capastream.runtime.chain import Chain, blocks_of
 from capastream.runtime.counters import BlockStats
 from capastream.runtime.supervisor import Supervisor, Transport
 from capastream.runtime.switch import POLL_SECONDS
@@ -26,23 +27,29 @@ class Flowgraph:
     def __init__(self, transport: Transport = "inproc", *, queue_bytes: int = 16 << 20) -> None:
         if transport not in get_args(Transport):
             raise InputError(f"unknown transport {transport!r}; use 'inproc', 'ipc' or 'tcp'")
+        check_numbers(queue_bytes=queue_bytes)
         if queue_bytes < 1:
             raise InputError(f"queue_bytes must be positive, not {queue_bytes}")
         self._transport = transport
-        self._queue_bytes = queue_bytes
+        self._queue_bytes = int(queue_bytes)
         self._topology = Topology()
         self._supervisor: Supervisor | None = None
         self.interrupted = False
         """Whether Ctrl-C or SIGTERM stopped the graph."""
 
-    def connect(self, *blocks: Block) -> Self:
+    def connect(self, *blocks: Block | Chain) -> Self:
         """Join `blocks` in a chain. Start another chain from any of them to fan out."""
         if self._supervisor is not None:
             raise InputError("the flowgraph has started; connect its blocks before that")
-        if len(blocks) < 2:
+        if len(blocks) < 2 and not (blocks and isinstance(blocks[0], Chain)):
             raise InputError("connect takes two blocks or more")
-        for producer, consumer in pairwise(blocks):
-            self._topology.add(producer, consumer)
+        rows = list(map(blocks_of, blocks))
+        for before, row in pairwise([[], *rows]):
+            if before:
+                self._topology.add(before[-1], row[0])
+            for edge in pairwise(row):
+                if edge not in self._topology.edges:  # A chain that fans out is named again.
+                    self._topology.add(*edge)
         return self
 
     def start(self) -> None:

@@ -8,7 +8,7 @@ from typing import Literal
 
 import zmq
 
-from capastream.errors import InputError
+from capastream.errors import InputError, check_type
 from capastream.runtime.connections import ConnectionWatch
 from capastream.runtime.curve import Keys
 from capastream.runtime.paths import check_ipc_path
@@ -35,6 +35,7 @@ def is_endpoint(text: str) -> bool:
 
 def full_endpoint(endpoint: str) -> str:
     """`endpoint` in ZeroMQ's spelling. A port alone means loopback."""
+    check_type("endpoint", endpoint, str, 'a string, such as "tcp://127.0.0.1:5555"')
     match = re.fullmatch(r"(?:tcp://)?(?:(\[.+\]|[^:/]*):)?(\d{1,5}|\*)", endpoint)
     if match and (match[2] == "*" or int(match[2]) < 65536):
         host = "127.0.0.1" if match[1] in (None, "", "localhost") else match[1]

@@ -40,7 +40,7 @@ class Supervisor(threading.Thread):
             for block, name in topology.names().items()
         }
         self._transport = transport
-        self._edges = list(topology.edges)
+        self._edges = list(zip(topology.edges, topology.origins(), strict=True))
         self._events: queue.SimpleQueue[tuple[Host | None, str, Any]] = queue.SimpleQueue()
         self._hosts: dict[str, Host] = {}
         self._running = {worker.name for worker in self.workers.values()}
@@ -73,12 +73,13 @@ class Supervisor(threading.Thread):
             pattern = f"ipc://{folder}/{{}}"
         else:
             pattern = {"inproc": "inproc://edge-{}", "tcp": "tcp://127.0.0.1:*"}[self._transport]
-        for number, (producer, consumer) in enumerate(self._edges):
+        for number, ((producer, consumer), origin) in enumerate(self._edges):
             array_queue = ArrayQueue() if self._transport == "inproc" else None
             drops = "drop" in (producer.overflow, consumer.overflow)
             edge = Edge(pattern.replace("{}", str(number)), drops, array_queue)
             self.workers[producer].outputs.append(edge)
-            self.workers[consumer].input, self.workers[consumer].input_kind = edge, producer.emits
+            self.workers[consumer].inputs[origin] = edge
+            self.workers[consumer].input_kind = producer.emits
 
     def _launch(self, worker: Worker) -> None:
         # Sinks stay with the caller, who wants their results.
@@ -136,8 +137,7 @@ class Supervisor(threading.Thread):
             self.flowing.set()
 
     def _release(self, host: Host) -> None:
-        feed = host.worker.input
-        host.tell(feed.endpoint if feed else "")
+        host.tell({name: edge.endpoint for name, edge in host.worker.inputs.items()})
 
     def _on_failed(self, host: Host, error: BaseException) -> None:
         self.error = self.error or BlockError(host.worker.name, error)
@@ -161,7 +161,8 @@ class Supervisor(threading.Thread):
         self._refuse_requests(host, "is restarting; try again")
         worker.counters.add("restarts")
         log.warning("%s died with status %d; restarting it in %.1f s", worker.name, status, pause)
-        if worker.input is not None and worker.input.ended.value:  # No `gap` flag will follow.
+        # No later message will carry a `gap` flag then.
+        if worker.inputs and all(edge.ended.value for edge in worker.inputs.values()):
             log.warning("%s had read all its input, so its last results may be lost", worker.name)
 
     def _on_adjust(self, _: None, request: _Request) -> None:

@@ -27,6 +27,12 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
     """
 
     version: int = VERSION
+    origin: str = ""
+
+    @property
+    def _moment_ns(self) -> int | None:
+        """Where it belongs among merged streams."""
+        return getattr(self, "time_ns", None)
 
     @property
     def items(self) -> int:

@@ -15,6 +15,7 @@ import zmq
 from capastream.runtime.block import Block, Source
 from capastream.runtime.counters import Counters
 from capastream.runtime.edge import Edge, InputPort, OutputPort
+from capastream.runtime.merge import Merge, MergedPorts
 from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
 from capastream.runtime.wire import Message, Stall, encode
 
@@ -24,7 +25,7 @@ class Link:
     """A worker's line to its flowgraph.
 
     It reports "ready" with its bound endpoints, "failed" with an error, and "adjusted" with an
-    answer. Its first order is its input's endpoint, and the rest are (ticket, settings).
+    answer. Its first order is its inputs' endpoints, and the rest are (ticket, settings).
     """
 
     report: Callable[[str, Any], None]
@@ -40,7 +41,8 @@ class Worker:
     switch: StopSwitch
     queue_bytes: int
     input_kind: type[Message] | None = None
-    input: Edge | None = None
+    inputs: dict[str, Edge] = field(default_factory=dict)
+    """By the origin that each gives its messages, if there are several."""
     outputs: list[Edge] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
     adjustments: dict[str, Any] = field(default_factory=dict)
@@ -61,49 +63,55 @@ class Worker:
                 if self.adjustments:
                     self.block.adjust(**self.adjustments)
                 link.report("ready", [output_port.endpoint for output_port in output_ports])
-                endpoint, input_port = self._await_input(link), None
-                if self.input is not None and self.input_kind is not None:
-                    input_port = InputPort(context, endpoint, self.input, self.input_kind, *limits)
-                    stack.callback(input_port.close)
+                ports = {}
+                for name, endpoint in self._await_inputs(link).items():
+                    assert self.input_kind is not None
+                    port = InputPort(context, endpoint, self.inputs[name], self.input_kind, *limits)
+                    ports[name] = stack.enter_context(closing(port))
                     if self.block.restarted:
-                        input_port.replace_predecessor()
-                self._stream_and_drain(input_port, output_ports, link)
+                        port.replace_predecessor()
+                self._stream_and_drain(self._messages(ports), output_ports, link)
         except Aborted:
             pass
         except BaseException as error:
             link.report("failed", error)
 
-    def _await_input(self, link: Link) -> str:
+    def _messages(self, ports: dict[str, InputPort]) -> Iterable[Message | None]:
+        if isinstance(self.block, Merge):
+            return MergedPorts(ports, self.block.patience)
+        return next(iter(ports.values()), ())
+
+    def _await_inputs(self, link: Link) -> dict[str, str]:
         while True:
             self.switch.raise_if_aborted()
             with suppress(queue.Empty):
-                return str(link.orders.get(timeout=POLL_SECONDS))
+                return dict(link.orders.get(timeout=POLL_SECONDS))
 
     def _stream_and_drain(
-        self, input_port: InputPort | None, output_ports: list[OutputPort], link: Link
+        self, messages: Iterable[Message | None], output_ports: list[OutputPort], link: Link
     ) -> None:
         try:
             # A block that was killed after passing on the end of the stream has nothing to add.
             if not any(output_port.ended for output_port in output_ports):
-                self._stream(input_port, output_ports, link)
+                self._stream(messages, output_ports, link)
         except Exception as error:
             # Carry on to the drain, so that results already computed still come out.
             self.switch.stop()
             link.report("failed", error)
         for output_port in output_ports:
             output_port.end()
-        for _ in input_port or ():
+        for _ in messages:
             pass
         for output_port in output_ports:
             output_port.await_goodbye()
 
     def _stream(
-        self, input_port: InputPort | None, output_ports: list[OutputPort], link: Link
+        self, messages: Iterable[Message | None], output_ports: list[OutputPort], link: Link
     ) -> None:
         self._mark = time.perf_counter_ns()
         if isinstance(self.block, Source):
             self._generate(self.block, output_ports, link)
-        for message in input_port or ():
+        for message in messages:
             self._charge("input_wait_ns")
             self._take_orders(link)
             if isinstance(message, Stall):

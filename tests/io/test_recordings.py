@@ -155,10 +155,10 @@ def test_captures_carry_gaps_times_and_retunes(tmp_path):
 @pytest.mark.parametrize(
     ("content", "complaint"),
     [
-        (SAMPLES[:154], "ambiguous.*--layout"),
+        (SAMPLES[:154], "ambiguous.*`layout=`"),
         (SAMPLES.real, "complex"),
         (SAMPLES.reshape(700, 11, 14), "14 × 11 grid"),
-        ({"a": SAMPLES, "b": SAMPLES}, "a, b; choose one with --variable"),
+        ({"a": SAMPLES, "b": SAMPLES}, "a, b; choose one with `variable=`"),
     ],
 )
 def test_unclear_files_are_refused(tmp_path, content, complaint):

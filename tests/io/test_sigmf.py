@@ -112,7 +112,7 @@ def test_what_is_refused_is_named(here):
     unknown = {"name": "scrambled", "version": "1.0.0", "optional": False}
     assert "metadata_only" in complaint(metadata_only=True)
     assert "'scrambled'" in complaint(extensions=[unknown])
-    assert "--array" in complaint(extensions=[unknown | {"optional": True}])
+    assert "`array=`" in complaint(extensions=[unknown | {"optional": True}])
     assert "core:frequency" in complaint(captures=[{"spatial:element_geometry": POINTS}])
 
 

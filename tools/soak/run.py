@@ -1,7 +1,6 @@
 """Runs `capastream track` as processes on loopback for a long time, with faults, and judges it."""
 
 import json
-import socket
 import subprocess
 import sys
 import tempfile
@@ -18,16 +17,12 @@ import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
 from capastream.arrays.directions import separation_deg, unit_vectors
+from tools.common.ports import free_port
 from tools.soak.feeder import BEACON, CHUNK, Feeder, soak_scene
 
 WINDOW = 2000
 # Kills end before the baseline, since a fresh process would hide what the last one leaked.
 KILLS_END, BASELINE = 0.3, 0.4
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def miss_deg(found):

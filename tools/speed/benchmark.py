@@ -5,7 +5,6 @@ It prints a Markdown table for each of the PARTS named, or for all.
 
 import importlib.util
 import logging
-import socket
 import threading
 import time
 import urllib.request
@@ -21,6 +20,7 @@ import capastream as cs
 from capastream.dsp.simulation.emulator import Emulator
 from capastream.runtime.wire import encode
 from tools.common.monte_carlo import PAPER, TWO_TARGETS, emitter
+from tools.common.ports import free_port
 from tools.common.textbook_music import (
     HOP,
     WINDOW,
@@ -215,8 +215,7 @@ def start(_, rounds):
 
 def dashboard(updates, rounds):
     heading("With the dashboard polled four times a second", "", "ms per update")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     opener, done = urllib.request.build_opener(urllib.request.ProxyHandler({})), threading.Event()
 
     def browser():

@@ -26,9 +26,9 @@ def estimate_batch(batch: Batch) -> list[list[Any]]:
     """The batch's `Update` messages, in the wire format."""
     from threadpoolctl import threadpool_limits
 
-    from capastream.blocks.messages import Kernel
     from capastream.blocks.processing.eigen_recovery import EigenRecovery
     from capastream.blocks.processing.scanner import MusicScanner
+    from capastream.blocks.window_messages import Kernel
     from capastream.runtime.wire import decode, encode
 
     if batch.version != __version__:

@@ -4,6 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Clipped, Snapshots
+from capastream.dsp.common.flags import merged
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.covariance.window import Window
 
@@ -73,7 +74,7 @@ class FlagSpans:
         masked = sorted(node for node, span in self._masked.items() if span[0] < window.stop)
         return replace(
             window,
-            flags=[*window.flags, *sorted(flags.difference(window.flags))],
+            flags=merged(window.flags, sorted(flags)),
             masked=masked_with_clipping(masked, clipping, self._nodes),
         )
 

@@ -6,10 +6,12 @@ from msgspec.structs import replace
 
 from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
-from capastream.blocks.messages import Kernel, Snapshots, Stream, with_gap
+from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import FlagSpans
+from capastream.blocks.window_messages import Kernel
+from capastream.dsp.common.flags import merged
 from capastream.dsp.covariance.sliding_window import SlidingWindow
-from capastream.dsp.covariance.window import Form, check_window
+from capastream.dsp.covariance.window import Form, check_form, check_window
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 
@@ -32,11 +34,13 @@ class KernelAccumulator(Block):
 
     accepts = Snapshots
     emits = Kernel
+    _follows_one_stream = True
 
     def __init__(
         self, window: int = 2000, hop: int = 200, *, form: Form | Literal["auto"] = "auto"
     ) -> None:
         check_window(window, hop)
+        check_form(form)
         self._length, self._hop, self._form = window, hop, form
         self._received = self._emitted = 0
         self._restart_flags: list[str] = []
@@ -58,7 +62,7 @@ class KernelAccumulator(Block):
             log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
             self.count("lost", message.index - expected)
         elif self._clock is not None and message.follows_a_pause(self._clock):
-            message = replace(message, flags=with_gap(message.flags))
+            message = replace(message, flags=merged(message.flags, ["gap"]))
         if "recalibrated" in message.flags:  # A window must not mix two calibrations.
             self._begin(message.stream, "recalibrated")
         self._received += message.items
@@ -67,9 +71,7 @@ class KernelAccumulator(Block):
         before, self._clock = self._clock, message
         for window in map(self._spans.apply, self._sliding.push(message.samples, message.index)):
             if self._restart_flags:
-                window = replace(
-                    window, flags=list(dict.fromkeys(window.flags + self._restart_flags))
-                )
+                window = replace(window, flags=merged(window.flags, self._restart_flags))
                 self._restart_flags = []
             self._emitted += 1
             # A window that a gap cut short ended on the old clock.
@@ -92,5 +94,4 @@ class KernelAccumulator(Block):
         self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
         self._spans = FlagSpans(stream.array.nodes)
         self._clock = None
-        if flag is not None and flag not in self._restart_flags:
-            self._restart_flags.append(flag)
+        self._restart_flags = merged(self._restart_flags, filter(None, [flag]))

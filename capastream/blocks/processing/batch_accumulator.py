@@ -3,9 +3,10 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.blocks.messages import Kernel, Snapshots, Stream
+from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import without_clipped
 from capastream.blocks.processing.accumulator import ready_array
+from capastream.blocks.window_messages import Kernel
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.covariance.batch_window import BatchWindow
 from capastream.errors import InputError
@@ -17,6 +18,7 @@ class BatchAccumulator(Block):
 
     accepts = Snapshots
     emits = Kernel
+    _follows_one_stream = True
 
     def __init__(self) -> None:
         self._last: Snapshots | None = None

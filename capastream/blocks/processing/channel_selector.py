@@ -9,7 +9,7 @@ from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import NO_SAMPLES, with_clipped, without_clipped
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.dsp.conditioning.downconverter import Downconverter
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Block
 
 # These say what happened before a message, and the other flags what holds all through it.
@@ -24,8 +24,12 @@ class ChannelSelector(Block):
 
     accepts = Snapshots
     emits = Snapshots
+    _follows_one_stream = True
 
     def __init__(self, bandwidth_hz: float | None = None, offset_hz: float = 0.0) -> None:
+        check_numbers(bandwidth_hz=bandwidth_hz, offset_hz=offset_hz)
+        if bandwidth_hz is None and offset_hz:
+            raise InputError("offset_hz needs a bandwidth_hz too, to say how much to keep round it")
         self._selection = None if bandwidth_hz is None else Selection(bandwidth_hz, offset_hz)
         self._filter: Downconverter | None = None
         self._flags: list[str] = []
@@ -36,7 +40,7 @@ class ChannelSelector(Block):
         if (selection := self._selection or array.conditioning.select) is None:
             return
         if stream.stated_rate is None:
-            raise InputError("selecting a channel needs the input's rate; give it with --rate")
+            raise InputError("selecting a channel needs the input's rate; give it with `rate=`")
         self._filter = Downconverter(selection, stream.rate)
         selected = array.replace(
             wavelength=array.speed / (array.frequency + selection.offset_hz),

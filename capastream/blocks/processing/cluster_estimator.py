@@ -1,10 +1,11 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from capastream.blocks.messages import Kernel, Stream, Update
+from capastream.blocks.messages import Stream, Update
 from capastream.blocks.processing._cluster_job import Batch, estimate_batch
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner, warn_of_doubts
+from capastream.blocks.window_messages import Kernel
 from capastream.runtime.block import Block
 from capastream.runtime.cluster import Cluster, scheduler_address
 from capastream.runtime.wire import Message, Stall, decode, encode
@@ -24,6 +25,7 @@ class ClusterEstimator(Block):
 
     accepts = Kernel
     emits = Update
+    _follows_one_stream = True
 
     def __init__(
         self,

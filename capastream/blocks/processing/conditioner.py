@@ -23,6 +23,7 @@ class Conditioner(Block):
 
     accepts = Snapshots
     emits = Snapshots
+    _follows_one_stream = True
     adjustable = ("calibration",)
 
     def __init__(self) -> None:

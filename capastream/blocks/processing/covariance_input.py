@@ -3,9 +3,11 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from capastream.blocks.messages import Covariance, Kernel, Stream
+from capastream.blocks.messages import Covariance, Stream
+from capastream.blocks.window_messages import Kernel
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.covariance.batch_window import covariance_window
+from capastream.errors import InputError
 from capastream.runtime.block import Block
 
 log = logging.getLogger(__name__)
@@ -16,6 +18,7 @@ class CovarianceInput(Block):
 
     accepts = Covariance
     emits = Kernel
+    _follows_one_stream = True
 
     def __init__(self) -> None:
         self._last: Covariance | None = None
@@ -25,9 +28,16 @@ class CovarianceInput(Block):
         self._output = Stream.of(self._corrector.output, stream.stated_rate)
 
     def work(self, message: Covariance) -> Iterator[Kernel]:
-        window = covariance_window(
-            message.matrix, message.snapshots, self._corrector, message.index
-        )
+        try:
+            window = covariance_window(
+                message.matrix, message.snapshots, self._corrector, message.index
+            )
+        except InputError as error:
+            if self._last is None:  # A wrong setting, and not a glitch.
+                raise
+            self.count("malformed")
+            log.warning("skipped the covariance from snapshot %d: %s", message.index, error)
+            return
         flags, self._last = self._breaks(message), message
         yield Kernel(
             stream=self._output,

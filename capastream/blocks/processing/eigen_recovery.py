@@ -4,7 +4,9 @@ from typing import Any, Literal
 
 from msgspec.structs import replace
 
-from capastream.blocks.messages import Eigenfunctions, Kernel, Stream, with_gap
+from capastream.blocks.messages import Stream
+from capastream.blocks.window_messages import Eigenfunctions, Kernel
+from capastream.dsp.common.flags import merged
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.dsp.subspace.model_order import Criterion
 from capastream.runtime.block import Block
@@ -15,6 +17,7 @@ class EigenRecovery(Block):
 
     accepts = Kernel
     emits = Eigenfunctions
+    _follows_one_stream = True
     adjustable = ("sources", "max_sources", "criterion")
 
     def __init__(
@@ -44,7 +47,7 @@ class EigenRecovery(Block):
     def work(self, message: Kernel) -> Iterator[Eigenfunctions]:
         subspace = self._recovery.update(message.window)
         if self._last is None and self.restarted:
-            subspace = replace(subspace, flags=with_gap(subspace.flags))
+            subspace = replace(subspace, flags=merged(subspace.flags, ["gap"]))
         self._last = message
         yield Eigenfunctions(
             stream=message.stream,

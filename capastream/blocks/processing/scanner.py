@@ -4,21 +4,34 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from capastream.blocks.messages import Eigenfunctions, Stream, Update, with_gap
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Stream, Update
+from capastream.blocks.window_messages import Eigenfunctions
+from capastream.dsp.common.flags import merged
 from capastream.dsp.doa.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Block
 
 log = logging.getLogger(__name__)
+
+_PATTERN_BANDWIDTH = 0.05
 
 
 def warn_of_doubts(stream: Stream) -> None:
     """Say what would make results wrong without their showing it."""
     warn_if_aliased(stream.array)
+    array = stream.array
+    if array.pattern and abs(array.frequency / array.pattern.frequency - 1) > _PATTERN_BANDWIDTH:
+        log.warning(
+            "the array's response was given at %.9g Hz, and is being used at %.9g Hz",
+            array.pattern.frequency,
+            array.frequency,
+        )
     if stream.stated_rate is None:
         log.warning(
-            "the input states no rate, so times assume %g snapshots a second; give it with --rate",
+            "the input states no rate, so times assume %g snapshots a second; give it with `rate=`",
             stream.rate,
         )
 
@@ -42,6 +55,7 @@ class MusicScanner(Block):
         min_snr_db: float | None = None,
     ) -> None:
         check_method(method)
+        check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
         self._method, self._remove_dc = method, remove_dc
         self._spectrum_every = (
             (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
@@ -74,14 +88,10 @@ class MusicScanner(Block):
                 now + self._spectrum_every,
             )
         after_restart, self._stop = self._stop is None and self.restarted, subspace.edges[-1]
-        yield Update(
-            stream=message.stream,
-            time_ns=message.time_ns,
-            arrived_ns=message.arrived_ns,
-            start=subspace.edges[0],
-            stop=subspace.edges[-1],
-            flags=with_gap(subspace.flags) if after_restart else subspace.flags,
-            detections=[d for d in self._estimator.detect(subspace) if d.snr_db >= self._least_snr],
+        found = [d for d in self._estimator.detect(subspace) if d.snr_db >= self._least_snr]
+        yield replace(
+            message.to_update(found),
+            flags=merged(subspace.flags, ["gap"] * after_restart),
             eigenvalues_db=[over_noise(value) for value in subspace.values.tolist()],
             threshold_db=over_noise(subspace.threshold) if subspace.noise else None,
             spectrum=spectrum,

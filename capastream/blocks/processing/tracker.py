@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.blocks.messages import Stream, Update, with_gap
+from capastream.blocks.messages import Stream, Update
+from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Track, TrackEvent
 from capastream.dsp.tracking.track_manager import TrackerSettings, TrackManager
+from capastream.errors import check_whole
 from capastream.runtime.block import Block
 from capastream.runtime.wire import Message, Stall
 
@@ -25,11 +27,13 @@ class Tracker(Block):
 
     accepts = Update
     emits = Update
+    _follows_one_stream = True
     adjustable = ("coast", "confirm")
 
     def __init__(
         self, *, coast: float | None = None, confirm: float | None = None, first_id: int = 1
     ) -> None:
+        check_whole(first_id=first_id)
         self._settings = TrackerSettings(coast=coast, confirm=confirm)
         self._first_id = first_id
         self._manager: TrackManager | None = None
@@ -69,7 +73,7 @@ class Tracker(Block):
         detections = message.detections if message.start >= self._stale_before else []
         tracks, events = self._manager.step(detections, elapsed, window)
         self._save_checkpoint(self._manager.next_id)
-        flags = with_gap(message.flags) if last is None and self.restarted else message.flags
+        flags = merged(message.flags, ["gap"]) if last is None and self.restarted else message.flags
         self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
         self._ended, self._outage, self._stalled = [], 0.0, 0.0
         yield self._last

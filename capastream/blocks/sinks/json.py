@@ -3,7 +3,7 @@ from typing import TextIO
 import msgspec
 
 from capastream.blocks.messages import Update
-from capastream.io.files import write_text
+from capastream.io.files import check_writable, write_text
 from capastream.runtime.block import Block
 
 
@@ -18,6 +18,7 @@ class JsonSink(Block):
     accepts = Update
 
     def __init__(self, file: TextIO | None = None) -> None:
+        check_writable(file)
         self._file = file
 
     def work(self, message: Update) -> None:

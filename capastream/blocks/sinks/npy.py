@@ -12,6 +12,7 @@ class NpySink(Block):
     """Writes an unbroken stream to a .npy or raw file, which have no room for gaps or times."""
 
     accepts = Snapshots
+    _follows_one_stream = True
 
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite

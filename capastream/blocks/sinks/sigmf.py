@@ -21,6 +21,7 @@ class Recorder(Block):
     """Writes snapshots as SigMF, with their array, gaps, times and retunes."""
 
     accepts = Snapshots
+    _follows_one_stream = True
 
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite

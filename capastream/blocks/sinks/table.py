@@ -3,7 +3,8 @@ from typing import TextIO
 
 from capastream.blocks.messages import Update
 from capastream.dsp.common.results import Detection, Direction, Track
-from capastream.io.files import write_text
+from capastream.errors import check_numbers
+from capastream.io.files import check_writable, write_text
 from capastream.runtime.block import Block
 
 _ROW = "{:>14}  {:>5}  {:<9}  {:>19}  {:>18}  {:>6}  {}"
@@ -13,7 +14,13 @@ _HEADING = _ROW.format(
 
 
 def angle_text(angle: float | None, deviation: float | None) -> str:
-    return "-" if angle is None else f"{angle:.3f} +-{deviation:6.3f}"
+    if angle is None:
+        return "-"
+    return f"{angle:.3f}" if deviation is None else f"{angle:.3f} +-{deviation:6.3f}"
+
+
+def _snr_text(detection: Detection) -> str:
+    return "-" if math.isnan(detection.snr_db) else f"{detection.snr_db:.1f}"
 
 
 def snr_text(track: Track, detections: list[Detection]) -> str:
@@ -26,7 +33,7 @@ def snr_text(track: Track, detections: list[Detection]) -> str:
 
     if track.state == "coasting" or not detections:
         return "-"
-    return f"{min(detections, key=distance).snr_db:.1f}"
+    return _snr_text(min(detections, key=distance))
 
 
 class TableSink(Block):
@@ -39,24 +46,27 @@ class TableSink(Block):
     accepts = Update
 
     def __init__(self, file: TextIO | None = None, *, every: float = 0.0) -> None:
+        check_numbers(every=every)
+        check_writable(file)
         self._file, self._every = file, every
-        self._shown: Update | None = None
+        self._shown: dict[str, Update] = {}
 
     def work(self, message: Update) -> None:
-        shown = self._shown
+        shown = self._shown.get(message.origin)
         recent = shown is not None and 0 <= message.time_ns - shown.time_ns < self._every * 1e9 - 1
         if shown is not None and recent and not message.events and message.flags == shown.flags:
             return
-        lines = [_HEADING] if shown is None else []
+        lines = [] if self._shown else [_HEADING]
         rows = [
             _row(track.id, track.state, track, snr_text(track, message.detections))
             for track in message.tracks
-        ] or [_row("-", "detected", found, f"{found.snr_db:.1f}") for found in message.detections]
+        ] or [_row("-", "detected", found, _snr_text(found)) for found in message.detections]
         rows += [(end.id, "ended", "-", "-", "-") for end in message.events if end.event == "death"]
         for row in rows or [("-", "nothing", "-", "-", "-")]:
-            lines.append(_ROW.format(f"{message.time:.3f}", *row, ",".join(message.flags)).rstrip())
+            notes = f"{message.origin}  {','.join(message.flags)}".strip()
+            lines.append(_ROW.format(f"{message.time:.3f}", *row, notes).rstrip())
         write_text(self._file, "\n".join(lines) + "\n")
-        self._shown = message
+        self._shown[message.origin] = message
 
 
 def _row(

@@ -9,7 +9,7 @@ import zmq
 
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.errors import InputError
-from capastream.runtime.block import Overflow, Source
+from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.curve import Keys
 from capastream.runtime.sockets import PeerSocket, full_endpoint
 from capastream.runtime.wire import Stall
@@ -28,10 +28,8 @@ class SocketSource(Source):
     ) -> None:
         if socket not in ("pull", "sub"):
             raise InputError(f"a source's socket is 'pull' or 'sub', not {socket!r}")
-        if overflow not in (None, "wait", "drop"):
-            raise InputError(f"overflow is 'wait' or 'drop', not {overflow!r}")
         self.endpoint = full_endpoint(endpoint)
-        self.overflow = overflow or ("wait" if socket == "pull" else "drop")
+        self.overflow = checked_overflow(overflow or ("wait" if socket == "pull" else "drop"))
         self._kind, self._bind, self._keys = socket, bind, keys
         self._peer: PeerSocket | None = None
 

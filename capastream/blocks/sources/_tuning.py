@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 def warn_if_overruled(given: float | None, stated: float) -> None:
     if given is not None and abs(given / stated - 1) > 1e-9:
         log.warning(
-            "the input states a rate of %.9g, which holds; --rate %.9g is for inputs that do not",
+            "the input states a rate of %.9g, which holds; `rate=` %.9g is for inputs that do not",
             stated,
             given,
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.blocks.messages import Covariance, Stream
+from capastream.errors import InputError, check_whole
 from capastream.io.covariances import CovarianceStack
 from capastream.io.formats import Reading
 from capastream.io.matrix import Layout
@@ -35,13 +36,17 @@ class CovarianceSource(Source):
         if self._spool is not None:
             self._path, self._stays_with_caller = self._spool.path, True
         self._paced, self._reads = paced, [self._path]
-        self._array, self._snapshots, self._rate = array, snapshots, rate
+        check_whole(snapshots=snapshots)
+        if snapshots < 2:
+            raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")
+        self._array, self._snapshots = array, snapshots
+        self._rate = Stream.of(array, rate).stated_rate
         self.matrices = len(CovarianceStack(self._path, self._reading))
 
     def generate(self) -> Iterator[Covariance]:
         stream, began = Stream.of(self._array, self._rate), time.monotonic()
         for number, matrix in enumerate(CovarianceStack(self._path, self._reading)):
-            index = number * max(0, self._snapshots)
+            index = number * self._snapshots
             if self._paced:
                 self.sleep_until(began + (index + self._snapshots) / stream.rate)
             yield Covariance(

@@ -6,12 +6,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from capastream.arrays.array import Array
+from capastream.arrays.array import Array, check_array
 from capastream.arrays.changes import ArrayChanges
 from capastream.blocks.messages import Stream
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
 from capastream.blocks.sources._tuning import Tuning
+from capastream.dsp.common.flags import merged
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.errors import InputError
 from capastream.io.formats import Reading, describe_paths, open_recording
@@ -48,9 +49,13 @@ class FileSource(ReplaySource):
     ) -> None:
         super().__init__(paced, chunk)
         paths = as_paths(path)
+        if array is not None:
+            check_array(array)
         self._name, self._follow, self._given_array = describe_paths(paths), follow, array
         if follow and (checksum or layout == "snapshots-last" or any(map(is_pipe, paths))):
-            raise InputError("--follow needs a file that grows at its end, and no --checksum")
+            raise InputError(
+                "`follow=True` needs a file that grows at its end, and no `checksum=True`"
+            )
         if datatype and any(map(is_pipe, paths)):
             raise InputError("raw samples in a pipe are a stream; read them with a PipeSource")
         self._spools = {pipe: Spool(pipe) for pipe in filter(is_pipe, paths)}
@@ -142,4 +147,4 @@ class FileSource(ReplaySource):
         tuning.set_rate(capture.rate, capture.index)
         late = tuning.set_time(capture.time_ns, capture.index) / tuning.stream.rate
         paused = tuning.stream.shows_pause(late) and capture.index == self._following
-        self._flags = list(dict.fromkeys(capture.flags + ["gap"] * paused))
+        self._flags = merged(capture.flags, ["gap"] * paused)

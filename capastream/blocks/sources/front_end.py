@@ -4,6 +4,7 @@ from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._replay import ReplaySource
 from capastream.dsp.simulation.emulator import Emulator
 from capastream.dsp.simulation.scene import Scene
+from capastream.errors import check_type
 
 
 class FrontEnd(ReplaySource):
@@ -11,6 +12,7 @@ class FrontEnd(ReplaySource):
 
     def __init__(self, scene: Scene, *, paced: bool = False, chunk: int | None = None) -> None:
         super().__init__(paced, chunk)
+        check_type("scene", scene, Scene, "a Scene; load_scene reads a file")
         self.scene = scene
 
     def generate(self) -> Iterator[Snapshots]:

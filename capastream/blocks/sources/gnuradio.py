@@ -120,7 +120,11 @@ class GnuRadioSource(SocketSource):
         if self._rate is None:
             tuning.set_rate(values.get("rx_rate"), index)
         elif values.get("rx_rate", self._rate) != self._rate and "rx_rate" not in self._tags_seen:
-            log.info("--rate %.9g takes the place of rx_rate %.9g", self._rate, values["rx_rate"])
+            log.info(
+                "the given rate, %.9g, takes the place of rx_rate %.9g",
+                self._rate,
+                values["rx_rate"],
+            )
         self._tags_seen.update(values)
         # After an overflow in the radio, only the time shows that samples are missing.
         if (missing := tuning.set_time(values.get("rx_time"), index)) < 2:
@@ -136,7 +140,7 @@ class GnuRadioSource(SocketSource):
         if missed := [key for key in needed if needed[key] and key not in self._tags_seen]:
             log.warning(
                 "no %s tag has come; assuming a rate of %.9g and a frequency of %.9g Hz, "
-                "which --rate and the array file set",
+                "which `rate=` and the array file set",
                 " or ".join(missed),
                 stream.rate,
                 stream.array.frequency,

@@ -5,12 +5,12 @@ from contextlib import closing
 from urllib.parse import urlsplit
 
 from capastream.arrays.array import Array
-from capastream.blocks.messages import Snapshots
+from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._tuning import Tuning
 from capastream.errors import InputError
 from capastream.io.kraken import Header
 from capastream.io.kraken_link import LEAVING_SECONDS, KrakenLink
-from capastream.runtime.block import Overflow, Source
+from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.switch import POLL_SECONDS
 from capastream.runtime.wire import Stall
@@ -39,7 +39,8 @@ class KrakenSource(Source):
             self._address = parts.hostname or "127.0.0.1", parts.port or 5000
         except ValueError:
             raise InputError(f"{address!r} is not an address; write HOST or HOST:PORT") from None
-        self._array, self._rate, self.overflow = array, rate, overflow
+        self._array, self._rate = array, Stream.of(array, rate).stated_rate
+        self.overflow = checked_overflow(overflow)
 
     def generate(self) -> Iterator[Snapshots | Stall]:
         self._tuning, self._silence = Tuning(self._array, self._rate), SilenceWatch("the KrakenSDR")

@@ -3,7 +3,7 @@ from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
-from capastream.arrays.array import Array
+from capastream.arrays.array import Array, check_array
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
@@ -34,15 +34,18 @@ class PipeSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, None)
+        check_array(array)
         self._paths, self._follow, self.array = as_paths(path), follow, array
         self._name = describe_paths(list(map(display_name, self._paths)))
         datatypes = [datatype or SUFFIXES.get(each.suffix.lower()) for each in self._paths]
         if None in datatypes:
-            raise InputError(f"{self._name}: give --datatype, such as cf32_le, ci16_le or cu8")
+            raise InputError(f"{self._name}: give `datatype=`, such as cf32_le, ci16_le or cu8")
         if len(self._paths) > 1:
             array.check_channels(len(self._paths))
         if self._paths.count(STDIN) > 1 or (follow and not all(map(Path.is_fifo, self._paths))):
-            raise InputError("only a named pipe can be opened again, as --follow or a repeat needs")
+            raise InputError(
+                "only a named pipe can be opened again, as `follow=True` or a repeat needs"
+            )
         self._parts = [part_dtype(name or "") for name in datatypes]
         scales = set(map(full_scale, self._parts))
         self._stream_out = Stream.of(array, rate, scales.pop() if len(scales) == 1 else None)

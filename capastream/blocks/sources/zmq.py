@@ -4,16 +4,14 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from capastream.arrays.array import Array
+from capastream.arrays.array import Array, check_array
 from capastream.arrays.changes import ArrayChanges
 from capastream.blocks.messages import Covariance, Snapshots, Stream
 from capastream.blocks.sources._socket import SocketSource
 from capastream.blocks.sources._tuning import warn_if_overruled
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.conditioning.channel_correction import ChannelCorrector
-from capastream.dsp.covariance.batch_window import covariance_window
 from capastream.dsp.manifold.grid import scan_steps
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Overflow
 from capastream.runtime.curve import Keys
 from capastream.runtime.wire import End, Message, Stall, WireError, decode
@@ -40,6 +38,11 @@ class ZmqSource(SocketSource):
         keys: Keys | None = None,
     ) -> None:
         super().__init__(endpoint, socket, bind, overflow, keys)
+        if not (isinstance(emits, type) and issubclass(emits, Message)):
+            raise InputError(f"emits must be a type of message, such as Update, not {emits!r:.60}")
+        if array is not None:
+            check_array(array)
+        check_numbers(rate=rate)
         self.emits: type[Message] = emits
         self._streams: tuple[Stream, Stream] | None = None
         self._changes = ArrayChanges()
@@ -83,7 +86,6 @@ class ZmqSource(SocketSource):
                 arrived_ns=time.time_ns(),
                 samples=as_snapshots(message.samples, stream.array),
             )
-        covariance_window(message.matrix, message.snapshots, ChannelCorrector(stream.array))
         return replace(message, stream=stream, arrived_ns=time.time_ns())
 
     def _completed(self, said: Stream) -> Stream:

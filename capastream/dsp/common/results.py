@@ -1,17 +1,19 @@
 """Detections and tracks, as users receive them."""
 
-from typing import Literal
+import math
+from typing import Literal, Self
 
 import msgspec
+import numpy as np
 
 
 class Direction(msgspec.Struct, frozen=True, kw_only=True):
     """An angle that the array's geometry cannot give is None."""
 
     azimuth_deg: float | None
-    elevation_deg: float | None
-    azimuth_std_deg: float | None
-    elevation_std_deg: float | None
+    elevation_deg: float | None = None
+    azimuth_std_deg: float | None = None
+    elevation_std_deg: float | None = None
     bearing_deg: float | None = None
     """Clockwise from north, if the array has a heading."""
 
@@ -31,13 +33,21 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     rate: list[float]
     rate_variance: float
 
+    @classmethod
+    def at_rest(cls, point: np.ndarray, covariance: np.ndarray) -> Self:
+        """Of a source whose motion is unknown."""
+        rate = [0.0] * len(point)
+        return cls(
+            point=point.tolist(), covariance=covariance.tolist(), rate=rate, rate_variance=1.0
+        )
+
 
 class Detection(Direction, frozen=True, kw_only=True):
     """A source as one window shows it, at the window's centre."""
 
-    snr_db: float
+    snr_db: float = math.nan
+    significant: bool = True
     measurement: Measurement | None = None
-    """None if only the given count asked for this detection, and noise would explain it."""
 
 
 class Track(Direction, frozen=True, kw_only=True):

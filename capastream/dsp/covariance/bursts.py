@@ -25,6 +25,11 @@ class BurstJudge:
     def _grid(self) -> ScanGrid:
         return ScanGrid(self._array)
 
+    @cached_property
+    def _response_energies(self) -> np.ndarray:
+        energies = self._grid.power(np.eye(self._array.nodes))
+        return np.maximum(energies, 1e-9 * energies.max())
+
     def glitches(self, snapshots: np.ndarray, energies: np.ndarray, loud: np.ndarray) -> np.ndarray:
         """Those of the rows `loud` that belong to no plane wave. Each run is judged as one."""
         runs = np.split(loud, np.flatnonzero(np.diff(loud) > _PAUSE_SNAPSHOTS) + 1)
@@ -39,10 +44,13 @@ class BurstJudge:
     def _is_plane_wave(self, rows: np.ndarray) -> bool:
         """Whether most nodes hear it, and one beam holds more of it than it would of noise."""
         powers = abs(rows) ** 2
-        nodes = np.count_nonzero(powers.sum(axis=0) > _UNHEARD * powers.sum(axis=0).max())
-        if 2 * nodes <= self._array.nodes:
-            return False
+        nodes = int(np.sum(powers.sum(axis=0) > _UNHEARD * powers.sum(axis=0).max()))
         beams, energies = self._grid.power(rows), powers.sum(axis=1)
+        if self._array.pattern is not None:  # Directional nodes need not all hear it.
+            nodes = self._array.nodes
+            beams *= nodes / self._response_energies
+        elif 2 * nodes <= self._array.nodes:
+            return False
         # A beam's share of K snapshots of noise is Beta(K, K(N − 1)).
         count = energies.sum() ** 2 / (energies**2).sum()
         by_chance = betainccinv(count, count * (nodes - 1), _FALSE_ALARM / self._looks(beams))

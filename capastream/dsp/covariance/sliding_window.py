@@ -13,6 +13,7 @@ from capastream.dsp.covariance.window import (
     Form,
     Window,
     cheapest_form,
+    check_form,
     check_memory,
     check_window,
     subwindow_edges,
@@ -39,8 +40,11 @@ class SlidingWindow:
         self, array: Array, window: int, hop: int, form: Form | Literal["auto"] = "auto"
     ) -> None:
         check_window(window, hop)
-        if form != "auto" and form not in FORMS:
-            raise InputError(f"unknown form {form!r}; use 'auto' or one of {', '.join(FORMS)}")
+        check_form(form)
+        if array.noise_model.correlation is not None:
+            if form not in ("auto", "covariance"):
+                raise InputError(f"correlated noise needs the covariance form, and not {form!r}")
+            form = "covariance"
         self.form = cheapest_form(array.nodes, window, hop) if form == "auto" else form
         check_memory(self.form, array.nodes, window)
         self._array, self._length, self._hop = array, window, hop

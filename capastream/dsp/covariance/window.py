@@ -1,11 +1,11 @@
 """One window of snapshots, in the form that is cheapest to decompose."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 import numpy as np
 
-from capastream.errors import InputError
+from capastream.errors import InputError, check_whole
 
 Form = Literal["covariance", "kernel", "snapshots"]
 SUBWINDOWS = 10
@@ -41,9 +41,13 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
         return self.edges[-1]
 
 
+def subwindow_length(window: int) -> int:
+    return -(-window // SUBWINDOWS)
+
+
 def subwindow_edges(start: int, stop: int, origin: int) -> list[int]:
     """Cut a window on a fixed grid, so that whole sub-windows recur in the windows that follow."""
-    step = -(-(stop - start) // SUBWINDOWS)
+    step = subwindow_length(stop - start)
     return [start, *range(start + step - (start - origin) % step, stop, step), stop]
 
 
@@ -65,7 +69,13 @@ def cheapest_form(nodes: int, window: int, hop: int) -> Form:
     return min(costs, key=costs.__getitem__)
 
 
+def check_form(form: str) -> None:
+    if form not in ("auto", *get_args(Form)):
+        raise InputError(f"unknown form {form!r}; use 'auto' or one of {', '.join(get_args(Form))}")
+
+
 def check_window(window: int, hop: int) -> None:
+    check_whole(window=window, hop=hop)
     if not 2 <= window <= MAX_WINDOW:
         raise InputError(f"the window must be 2 to {MAX_WINDOW} snapshots, not {window}")
     if hop < 1:

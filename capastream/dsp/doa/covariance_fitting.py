@@ -5,14 +5,13 @@ Eigenvectors mix it with faint sources, and a subspace fit then finds sources in
 length of baseline is weighted by the scatter that the sources leave on it.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
-from capastream.dsp.manifold.angles import angle_fields
+from capastream.dsp.doa.report import ranked_detections
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.subspace.decomposition import Subspace
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
@@ -69,25 +68,13 @@ class CovarianceFit:
         count = len(model.points)
         blocks = model.covariance.reshape(count, 1 + dimensions, count, 1 + dimensions)
         covariances = np.einsum("mimj->mij", blocks)[:, 1:, 1:]
-        fields = angle_fields(self._sky, model.points, covariances)
-        order = sorted(
-            range(count), key=lambda source: (source >= significant, -model.powers[source])
-        )
-        return [
-            Detection(
-                **fields[source],
-                snr_db=10 * math.log10(max(model.powers[source], 1e-6)),
-                measurement=Measurement(
-                    point=model.points[source].tolist(),
-                    covariance=covariances[source].tolist(),
-                    rate=[0.0] * dimensions,
-                    rate_variance=1.0,
-                )
-                if source < significant
-                else None,
-            )
-            for source in order[: subspace.sources]
+        measurements = [
+            Measurement.at_rest(model.points[source], covariances[source])
+            for source in range(significant)
         ]
+        snrs = np.maximum(model.powers, 1e-6).tolist()
+        found = ranked_detections(self._sky, model.points, covariances, snrs, measurements)
+        return found[: subspace.sources]
 
     def _peak(self, model: _Model) -> tuple[np.ndarray, float, float]:
         """The residual image's highest point, the power there, and its height in deviations."""

@@ -10,24 +10,23 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.dsp.doa.peak_refinement import refine_peaks
-from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.decomposition import Subspace
 
 
-def without_offset(subspace: Subspace, grid: ScanGrid, manifold: Manifold) -> Subspace:
+def without_offset(subspace: Subspace, manifold: Manifold) -> Subspace:
     """`subspace` as it would be had the offsets been subtracted from every snapshot."""
     centred = without_mean(subspace)
     if centred is subspace or subspace.mean is None:
         return subspace
     others = centred.vectors[: centred.rank]
     # Strong sources leave a mean of their own, which would hide a faint offset.
-    both = np.array([subspace.mean, manifold.element_gains])
+    both = np.array([subspace.mean, manifold.common_offset])
     own, boresight = both - both @ others.conj().T @ others
     common = abs(np.vdot(boresight, own)) > 0.95 * np.linalg.norm(boresight) * np.linalg.norm(own)
     if np.count_nonzero(subspace.response) < len(others) + 4 and not common:
         return subspace  # With so few nodes to spare, almost any offset is some plane wave.
-    carrier = _carrier(subspace.mean, others, grid, manifold)
+    carrier = _carrier(subspace.mean, others, manifold)
     if carrier is None:
         # A given count that only a carrier at boresight can make up is taken at its word.
         short = centred.rank < (subspace.sources or 0) <= subspace.rank
@@ -59,12 +58,10 @@ def without_mean(subspace: Subspace) -> Subspace:
     return replace(centred, correlations=correlations)
 
 
-def _carrier(
-    mean: np.ndarray, others: np.ndarray, grid: ScanGrid, manifold: Manifold
-) -> np.ndarray | None:
+def _carrier(mean: np.ndarray, others: np.ndarray, manifold: Manifold) -> np.ndarray | None:
     """The plane waves in `mean`, apart from the one from boresight and from varying sources."""
     sky, nodes = manifold.sky, np.count_nonzero(manifold.element_gains)
-    basis = np.vstack([others, manifold.element_gains])
+    basis = np.vstack([others, manifold.common_offset])
     known, total = len(basis), np.vdot(mean, mean).real
     points = np.empty((0, sky.dimensions))
     for _ in range(4):
@@ -73,9 +70,9 @@ def _carrier(
         left, freedom = np.vdot(rest, rest).real, nodes - len(basis) - 1 - sky.dimensions / 2
         if freedom <= 0 or left < 1e-3 * total:
             break
-        power = grid.power(rest[None] * manifold.element_gains / math.sqrt(left))
-        power /= 1.05 - grid.power(span * manifold.element_gains)
-        point = grid.points[np.unravel_index(power.argmax(), power.shape)]
+        power = manifold.beam_power(rest[None] / math.sqrt(left))
+        power /= 1.05 - manifold.beam_power(span)
+        point = manifold.grid.points[np.unravel_index(power.argmax(), power.shape)]
         trial = _refined(mean, basis[:known], np.vstack([points, point]), manifold)
         grown = np.vstack([basis[:known], manifold.steering(trial)])
         misfit = np.linalg.norm(mean - grown.T @ np.linalg.lstsq(grown.T, mean)[0]) ** 2

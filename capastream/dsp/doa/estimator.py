@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.results import Detection
+from capastream.dsp.doa import bartlett, capon, music
 from capastream.dsp.doa.covariance_fitting import CovarianceFit, suits_covariance_fit
 from capastream.dsp.doa.dc_removal import without_offset
 from capastream.dsp.doa.order_selection import LEAST_SHARE, OrderSelection
@@ -14,12 +15,14 @@ from capastream.dsp.doa.peak_refinement import refine_peaks
 from capastream.dsp.doa.report import describe_sources
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
+from capastream.dsp.manifold.general import manifold_of
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.decomposition import Subspace
 from capastream.errors import InputError
 
 Method = Literal["ml", "music", "bartlett", "capon"]
+_FORMULAS = {"ml": music, "music": music, "bartlett": bartlett, "capon": capon}
 _SAME_PEAK_BEAMWIDTHS = 0.02
 # From here on, noise alone never resembles a plane wave.
 _MANY_NODES = 200
@@ -36,23 +39,25 @@ def spectrum_directions(array: Array) -> np.ndarray:
 
 
 class DirectionEstimator:
-    """The method "ml" is MUSIC with a maximum-likelihood polish; others are plain peaks."""
+    """The method "ml" is MUSIC refined by maximum likelihood; the others are plain peaks."""
 
     def __init__(self, array: Array, method: Method = "ml", remove_dc: bool = True) -> None:
         check_method(method)
         self._array, self._method, self._remove_dc = array, method, remove_dc
-        self._grid = ScanGrid(array)
+        self._grid, self._formula = ScanGrid(array), _FORMULAS[method]
+        self._last: tuple[np.ndarray, Manifold] | None = None
 
     def detect(self, subspace: Subspace) -> list[Detection]:
-        manifold = Manifold(self._array, subspace.response)
+        manifold = self._manifold(subspace.response)
         subspace = self._settled(subspace, manifold)
-        if self._method == "ml" and suits_covariance_fit(subspace):
+        # Baselines mean something only between ideal nodes.
+        if self._method == "ml" and type(manifold) is Manifold and suits_covariance_fit(subspace):
             return CovarianceFit(self._grid, self._array.sky, subspace).detections()
         if not len(subspace.vectors):
             return []
         spiked = SpikedModel(subspace)
         if self._method == "ml":
-            fit, significant = OrderSelection(self._grid, manifold, spiked).run()
+            fit, significant = OrderSelection(manifold, spiked).run()
         else:
             points, significant = self._peaks(manifold, spiked)
             fit = SubspaceFit(spiked.weighted_subspace(manifold, moving=False), points, 0 * points)
@@ -61,19 +66,21 @@ class DirectionEstimator:
     def spectrum(self, subspace: Subspace) -> np.ndarray:
         """The spectrum in dB on the grid of `spectrum_directions`; NaN beyond the horizon."""
         power = np.zeros(self._grid.points.shape[:2], np.float32)
-        manifold = Manifold(self._array, subspace.response)
+        manifold = self._manifold(subspace.response)
         subspace = self._settled(subspace, manifold)
         if len(subspace.vectors):
-            power = self._grid.power(
-                self._beam_vectors(SpikedModel(subspace)) * manifold.element_gains
-            )
-        level = 1 + power if self._method == "bartlett" else 1 / np.maximum(1 - power, 1e-6)
+            power = manifold.beam_power(self._beams(SpikedModel(subspace)))
         visible = np.linalg.norm(self._grid.points, axis=-1) <= 1 + 1e-9
-        return np.where(visible, 10 * np.log10(level), np.float32("nan"))
+        return np.where(visible, 10 * np.log10(self._formula.spectrum(power)), np.float32("nan"))
+
+    def _manifold(self, response: np.ndarray) -> Manifold:
+        if self._last is None or not np.array_equal(self._last[0], response):
+            self._last = response, manifold_of(self._array, response, self._grid)
+        return self._last[1]
 
     def _settled(self, subspace: Subspace, manifold: Manifold) -> Subspace:
         subspace = self._trimmed(subspace, manifold)
-        return without_offset(subspace, self._grid, manifold) if self._remove_dc else subspace
+        return without_offset(subspace, manifold) if self._remove_dc else subspace
 
     def _trimmed(self, subspace: Subspace, manifold: Manifold) -> Subspace:
         """Keep the eigenvector just under the threshold only if it looks like a plane wave."""
@@ -83,28 +90,23 @@ class DirectionEstimator:
         if (
             np.count_nonzero(subspace.response) >= _MANY_NODES
             and subspace.values[rank] > 0.9 * subspace.threshold
-            and self._grid.power(subspace.vectors[rank:] * manifold.element_gains).max()
-            > LEAST_SHARE
+            and manifold.beam_power(subspace.vectors[rank:]).max() > LEAST_SHARE
         ):
             rank += 1
-        subwindow_shares = subspace.subwindow_shares[:, :rank, :rank]
+        shares = subspace.subwindow_shares[:, :rank, :rank]
         return replace(
-            subspace, rank=rank, vectors=subspace.vectors[:rank], subwindow_shares=subwindow_shares
+            subspace, rank=rank, vectors=subspace.vectors[:rank], subwindow_shares=shares
         )
 
-    def _beam_vectors(self, spiked: SpikedModel) -> np.ndarray:
-        """With the noise eigenvalues made equal, each spectrum rises with some Σ w |uᴴa|²."""
-        subspace, excess = spiked.subspace, np.maximum(spiked.levels - 1, 1e-9)
-        if self._method in ("ml", "music"):
-            return subspace.vectors[: subspace.sources]
-        weights = excess if self._method == "bartlett" else excess / (excess + 1)
-        return subspace.vectors * np.sqrt(weights)[:, None]
+    def _beams(self, spiked: SpikedModel) -> np.ndarray:
+        subspace, snrs = spiked.subspace, np.maximum(spiked.levels - 1, 1e-9)
+        return self._formula.beams(subspace.vectors, snrs, subspace.sources)
 
     def _peaks(self, manifold: Manifold, spiked: SpikedModel) -> tuple[np.ndarray, int]:
         subspace, sky = spiked.subspace, self._array.sky
         wanted = subspace.sources or min(subspace.rank, subspace.max_sources)
-        vectors = self._beam_vectors(spiked)
-        coarse, _ = self._grid.peaks(self._grid.power(vectors * manifold.element_gains), wanted + 2)
+        vectors = self._beams(spiked)
+        coarse, _ = self._grid.peaks(manifold.beam_power(vectors), wanted + 2)
         if not len(coarse):
             return coarse, 0
         # Starting to each side as well finds two peaks that share one cell of the grid.

@@ -29,14 +29,11 @@ def mismatch_allowance(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray)
 def _curvature(fit: SubspaceFit, source: int) -> float:
     """What a curved wavefront would explain: a phase that grows with the squared offset."""
     manifold = fit.weighted_subspace.manifold
-    phases, shares = manifold.sky.phases, manifold.element_gains**2
-    offsets = (phases**2).sum(axis=0) - (fit.points[source] @ phases) ** 2
-    offsets -= offsets @ shares
-    bends = 1j * offsets * manifold.steering(fit.paths[:, source])
+    bends, energy = manifold.curvature(fit.points[source], fit.paths[:, source])
     weighted = (fit.amplitudes[:, source, None] @ fit.weighted_subspace.covariances).conj()
     score = np.vdot(bends, weighted @ fit.residuals).real
     power = (weighted[:, 0] * fit.amplitudes[:, source]).real.sum()
-    return float(score**2 / max(power * (offsets**2 @ shares), 1e-30))
+    return float(score**2 / max(power * energy, 1e-30))
 
 
 def _manoeuvre(fit: SubspaceFit, source: int) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 from capastream.dsp.doa.model_mismatch import NEAR_BEAMWIDTHS, mismatch_allowance
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
-from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.steering import Manifold
 
 LEAST_SHARE = 0.12
@@ -23,8 +22,8 @@ _FEW_NODES = 16
 class OrderSelection:
     """The search of one window."""
 
-    def __init__(self, grid: ScanGrid, manifold: Manifold, spiked: SpikedModel) -> None:
-        self._grid, self._manifold, self._spiked = grid, manifold, spiked
+    def __init__(self, manifold: Manifold, spiked: SpikedModel) -> None:
+        self._grid, self._manifold, self._spiked = manifold.grid, manifold, spiked
         self._subspace, self._sky = spiked.subspace, manifold.sky
         self._weighted = spiked.weighted_subspace(manifold, moving=not spiked.stationary)
         pairs = len(self._subspace.vectors)
@@ -60,7 +59,7 @@ class OrderSelection:
 
     def _music_peaks(self) -> np.ndarray:
         rank = self._subspace.rank
-        power = self._grid.power(self._subspace.vectors[:rank] * self._manifold.element_gains)
+        power = self._manifold.beam_power(self._subspace.vectors[:rank])
         points, heights = self._grid.peaks(power, 2 * rank)
         points = points[heights > self._least_share(0)]
         if self._weighted.moving:
@@ -167,16 +166,15 @@ class OrderSelection:
 
     def _residual_peak(self, fit: SubspaceFit) -> tuple[np.ndarray, float]:
         """Where one more source would lower the cost most, and by about how much."""
-        element_gains = self._manifold.element_gains
         if self._weighted.moving:
             rows = _principal_rows(fit)
         else:
             rows = fit.residuals[0] * np.sqrt(self._fit_weights(fit))[:, None]
-        power = self._grid.power(rows * element_gains)
+        power = self._manifold.beam_power(rows)
         if len(fit.points):
             # Beside a known source, only the part of a steering vector that is new can help.
             known = np.linalg.qr(self._manifold.steering(fit.points).T)[0].T
-            power /= 1.1 - self._grid.power(known * element_gains)
+            power /= 1.1 - self._manifold.beam_power(known)
         place = np.unravel_index(power.argmax(), power.shape)
         return np.asarray(self._grid.points[place]), float(power[place])
 

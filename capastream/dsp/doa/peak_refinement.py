@@ -13,15 +13,9 @@ def refine_peaks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local maxima of Σ |aᴴ v|² nearest to `starts`, and their heights."""
     sky, points = manifold.sky, starts.copy()
-    dimensions, phases = sky.dimensions, sky.phases
-    # aᴴv and its derivatives are moments of conj(a)·v: against 1, −jx and −x xᵀ.
-    squares = -(phases[:, None] * phases).reshape(dimensions * dimensions, -1)
-    monomials = np.concatenate([np.ones((1, phases.shape[1])), -1j * phases, squares])
-    weighted = (vectors[:, None] * monomials).reshape(-1, phases.shape[1])
+    dimensions = sky.dimensions
     for _ in range(_MAX_STEPS):
-        moments = (manifold.steering(points).conj() @ weighted.T).reshape(
-            len(points), -1, len(monomials)
-        )
+        moments = manifold.beam_derivatives(points, vectors)
         value, slope = moments[..., :1], moments[..., 1 : 1 + dimensions]
         heights = (abs(value) ** 2).sum(axis=(1, 2))
         gradient = 2 * (value.conj() * slope).real.sum(axis=1)

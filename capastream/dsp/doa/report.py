@@ -1,10 +1,12 @@
 """Turns a fit into detections, with error bars and signal-to-noise ratios from the data."""
 
 import math
+from collections.abc import Sequence
 from statistics import fmean
 
 import numpy as np
 
+from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
@@ -30,19 +32,32 @@ def describe_sources(fit: SubspaceFit, spiked: SpikedModel, significant: int) ->
         # The moving fit takes the waveforms as known, which flatters a weak source.
         inflation = np.array([1 + 1 / max(total - 1, 0.3) for total in totals])
         covariances = covariances * inflation[:, None, None, None, None]
-    fields = angle_fields(fit.weighted_subspace.manifold.sky, fit.points, covariances[:, 0, 0])
-    order = sorted(range(count), key=lambda source: (source >= significant, -totals[source]))
+    measurements = [
+        _measure(fit, spiked, source, powers[source], covariances[source])
+        for source in range(significant)
+    ]
+    sky = fit.weighted_subspace.manifold.sky
+    found = ranked_detections(sky, fit.points, covariances[:, 0, 0], totals, measurements)
+    return found[: subspace.sources or subspace.max_sources]
+
+
+def ranked_detections(
+    sky: Sky,
+    points: np.ndarray,
+    covariances: np.ndarray,
+    snrs: Sequence[float],
+    measurements: list[Measurement],
+) -> list[Detection]:
+    """Significant sources, which are the first and have `measurements`, then by strength."""
+    fields, significant = angle_fields(sky, points, covariances), len(measurements)
     return [
         Detection(
             **fields[source],
-            snr_db=10 * math.log10(totals[source]),
-            measurement=(
-                _measure(fit, spiked, source, powers[source], covariances[source])
-                if source < significant
-                else None
-            ),
+            snr_db=10 * math.log10(snrs[source]),
+            significant=source < significant,
+            measurement=measurements[source] if source < significant else None,
         )
-        for source in order[: subspace.sources or subspace.max_sources]
+        for source in sorted(range(len(points)), key=lambda m: (m >= significant, -snrs[m]))
     ]
 
 

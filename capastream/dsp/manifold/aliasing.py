@@ -4,8 +4,10 @@ import logging
 
 import numpy as np
 
-from capastream.arrays.array import Aperture, Array
+from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
+from capastream.arrays.geometries import Aperture
+from capastream.dsp.manifold.general import manifold_of
 from capastream.dsp.manifold.grid import ScanGrid
 
 log = logging.getLogger(__name__)
@@ -37,11 +39,12 @@ def warn_if_aliased(array: Array) -> None:
 def twin_separation_deg(array: Array) -> float | None:
     """The angle between some two directions that the array cannot tell apart, if there are any."""
     sky, grid = array.sky, ScanGrid(array)
+    manifold = manifold_of(array, array.whitening, grid)
     # Many nodes are slow to scan, and alias only on a lattice, which two probes will show.
     for point in sky.points(_PROBES[:: 1 if array.nodes <= 64 else 6] @ sky.axes):
-        wave = np.exp(1j * point @ sky.phases)
-        peaks, _ = grid.peaks(grid.power(wave[None]), 8)
-        powers = abs(np.exp(-1j * peaks @ sky.phases) @ wave / array.nodes) ** 2
+        wave = manifold.steering(point[None])
+        peaks, _ = grid.peaks(manifold.beam_power(wave), 8)
+        powers = abs(manifold.steering(peaks).conj() @ wave[0]) ** 2
         visible = (np.linalg.norm(peaks, axis=1) < _INSIDE_HORIZON) | (sky.dimensions == 3)
         twins = peaks[visible & (powers > _TWIN_POWER) & (sky.in_beamwidths(peaks - point) > 0.7)]
         if len(twins):

@@ -1,6 +1,7 @@
 """The coarse scan: beam power on a grid of directions, and its peaks."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -39,19 +40,21 @@ class ScanGrid:
         widest_step: float = _WIDEST_STEP,
     ) -> None:
         sky = array.sky
-        self._phases, self._shape = sky.phases, array.grid if sky.dimensions == 2 else None
+        self._array, self._phases = array, sky.phases
+        self._shape = array.grid if sky.dimensions == 2 and array.pattern is None else None
+        self._separable = sky.dimensions < 3 and array.pattern is None
         steps = scan_steps(array, steps_per_beam, widest_step)
         if sky.dimensions == 3:
             self.points = _sphere(float(steps.min()), sky.sees_below)
             self._visible = np.ones(self.points.shape[:2], np.float32)
-            fits = self._visible.size * array.nodes <= _TABLE_VALUES
-            self._table = _conjugate_steering(self.points, self._phases) if fits else None
             return
         axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         self.points = points.reshape(len(axes[0]), -1, sky.dimensions)
         """(rows, columns, dimensions)"""
         self._visible = (np.linalg.norm(self.points, axis=-1) <= 1 + steps.max()).astype(np.float32)
+        if not self._separable:
+            return
         if self._shape is None:
             self._factors = [
                 _conjugate_steering(axis[:, None], along[None])
@@ -70,10 +73,10 @@ class ScanGrid:
         if self._shape is not None:
             along, across = self._factors
             _separable_power(vectors.reshape(-1, *self._shape), along, across, power)
-        elif self.points.shape[2] == 3:
+        elif not self._separable:
             for row, points in enumerate(self.points):
                 table = self._table[row] if self._table is not None else None
-                table = _conjugate_steering(points, self._phases) if table is None else table
+                table = self._conjugates(points) if table is None else table
                 power[row] = (abs(table @ vectors.T) ** 2).sum(axis=1)
         elif self.points.shape[2] == 2:
             for vector in vectors:
@@ -81,6 +84,14 @@ class ScanGrid:
         else:
             power[:, 0] = (abs(self._factors[0] @ vectors.T) ** 2).sum(axis=1)
         return power * self._visible
+
+    @cached_property
+    def _table(self) -> np.ndarray | None:
+        fits = self._visible.size * self._array.nodes <= _TABLE_VALUES
+        return self._conjugates(self.points) if fits else None
+
+    def _conjugates(self, points: np.ndarray) -> np.ndarray:
+        return self._array.response_at(points).conj().astype(np.complex64)
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """The fractional (row, column) of each of (..., dimensions) `points`."""

@@ -5,16 +5,47 @@ import math
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
+from capastream.dsp.manifold.grid import ScanGrid
+
+
+def curvature_phases(sky: Sky, point: np.ndarray) -> np.ndarray:
+    """The phase that a curved wavefront adds at each node, up to a factor."""
+    return (sky.phases**2).sum(axis=0) - (point @ sky.phases) ** 2
 
 
 class Manifold:
-    """Unit steering vectors a(point) for an array whose nodes have this whitened `response`."""
+    """Unit steering vectors a(point) for an array whose nodes have this whitened `response`.
 
-    def __init__(self, array: Array, response: np.ndarray) -> None:
-        self.sky = array.sky
+    This is the fast case: ideal nodes, in noise that is independent between them.
+    """
+
+    def __init__(self, array: Array, response: np.ndarray, grid: ScanGrid) -> None:
+        self.sky, self.grid = array.sky, grid
         self.element_gains = response / math.sqrt(response @ response)
+        self.common_offset = self.element_gains
+        """What the same constant at every node looks like."""
         self._columns = array.grid[1] if array.grid and self.sky.dimensions == 2 else 0
+
+    def beam_power(self, vectors: np.ndarray) -> np.ndarray:
+        """Σ |aᴴ v|² over the rows v of `vectors`, at each point of the grid."""
+        return self.grid.power(vectors * self.element_gains)
+
+    def beam_derivatives(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """(points, vectors, 1 + D + D²): each aᴴv, its slopes and its second derivatives."""
+        phases = self.sky.phases
+        # They are moments of conj(a)·v: against 1, −jx and −x xᵀ.
+        squares = -(phases[:, None] * phases).reshape(-1, phases.shape[1])
+        monomials = np.concatenate([np.ones((1, phases.shape[1])), -1j * phases, squares])
+        weighted = (vectors[:, None] * monomials).reshape(-1, phases.shape[1])
+        return (self.steering(points).conj() @ weighted.T).reshape(len(points), -1, len(monomials))
+
+    def curvature(self, point: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, float]:
+        """How a curved wavefront changes a along the `path` round `point`, and its energy."""
+        offsets, shares = curvature_phases(self.sky, point), self.element_gains**2
+        offsets -= offsets @ shares
+        return 1j * offsets * self.steering(path), offsets**2 @ shares
 
     def steering(self, points: np.ndarray) -> np.ndarray:
         """(M, N) for (M, dimensions) points."""

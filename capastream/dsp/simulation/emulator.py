@@ -7,7 +7,7 @@ import numpy as np
 from capastream.dsp.simulation.impairments import Receiver
 from capastream.dsp.simulation.scene import Emitter, Scene
 from capastream.dsp.simulation.synthesis import add_wave, fill_noise
-from capastream.errors import InputError
+from capastream.errors import InputError, check_whole
 
 _BLOCK_VALUES = 1 << 16
 
@@ -24,6 +24,8 @@ class Emulator:
         scale = math.sqrt(scene.noise_power) / scene.array.whitening
         scale *= self._receiver.noise_levels if self._receiver else 1
         self._noise_scale = scale.astype(np.float32)
+        correlation = scene.array.noise_model.correlation
+        self._mixing = None if correlation is None else np.linalg.cholesky(correlation)
         self._fixed = [
             None if source.moves else self._wavefronts(source, np.zeros(1))
             for source in scene.sources
@@ -41,7 +43,12 @@ class Emulator:
     def _fill(self, samples: np.ndarray) -> None:
         times = (self.index + np.arange(len(samples))) / self._scene.rate
         self.index += len(samples)
-        fill_noise(samples, self._noise, self._noise_scale)
+        if self._mixing is None:
+            fill_noise(samples, self._noise, self._noise_scale)
+        else:
+            fill_noise(samples, self._noise, np.ones_like(self._noise_scale))
+            # BLAS would round differently for reads of different lengths.
+            samples[:] = np.einsum("tk,nk->tn", samples, self._mixing) * self._noise_scale
         waveforms: list[np.ndarray] = []
         for source, random, fixed in zip(
             self._scene.sources, self._signals, self._fixed, strict=True
@@ -54,23 +61,8 @@ class Emulator:
 
     def _wavefronts(self, source: Emitter, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Two factors, a row for each time, whose product is the field over the origin's."""
-        array, places = self._scene.array, source.places(times)
-        ranges = np.maximum(np.linalg.norm(places, axis=1, keepdims=True), 1e-9)
-        whole = np.ones((len(times), 1), np.complex64)
-        if source.position is not None and self._scene.wavefront == "spherical":
-            squares = (
-                ranges**2 - 2 * _dot(places, array.positions) + (array.positions**2).sum(axis=1)
-            )
-            distances = np.sqrt(np.maximum(squares, 1e-18))
-            fronts = _phasors((ranges - distances) / array.wavelength)
-            return whole, fronts * (ranges / distances).astype(np.float32)
-        cycles = places / ranges / array.wavelength
-        if array.grid is None or not source.moves:
-            return whole, _phasors(_dot(cycles, array.positions))
-        columns = array.grid[1]
-        along = _phasors(cycles[:, :1] * array.positions[::columns, 0])
-        across = _phasors(cycles[:, 1:2] * array.positions[:columns, 1])
-        return along, across
+        spherical = source.position is not None and self._scene.wavefront == "spherical"
+        return self._scene.array.model.factors(source.places(times), spherical, source.moves)
 
 
 def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
@@ -78,6 +70,7 @@ def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
     count = scene.snapshots if snapshots is None else snapshots
     if count is None:
         raise InputError("the scene has no end; give it a duration, or pass a number of snapshots")
+    check_whole(snapshots=count)
     return Emulator(scene).read(count)
 
 
@@ -94,15 +87,3 @@ def _waveform(
         own = math.sqrt(1 - source.correlation**2)
         waveform = own * waveform + source.correlation * earlier[source.correlated_with]
     return waveform * np.exp(1j * math.radians(source.phase_deg)) if source.phase_deg else waveform
-
-
-def _dot(vectors: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    # BLAS would round differently for reads of different lengths.
-    return np.asarray(sum(vectors[:, axis, None] * positions[:, axis] for axis in range(3)))
-
-
-def _phasors(cycles: np.ndarray) -> np.ndarray:
-    phases = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    phasors = np.empty(phases.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(phases), np.sin(phases)
-    return phasors

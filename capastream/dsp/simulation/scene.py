@@ -8,11 +8,11 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from capastream.arrays.array import Array
+from capastream.arrays.array import Array, check_array
 from capastream.arrays.directions import angles_deg, unit_vectors
 from capastream.dsp.common.snapshots import DEFAULT_RATE
 from capastream.dsp.simulation.impairments import Impairments
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers, check_type, check_whole
 
 
 class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -108,6 +108,12 @@ class Scene:
     impairments: Impairments | None = None
 
     def __post_init__(self) -> None:
+        check_array(self.array)
+        check_numbers(noise_power=self.noise_power, rate=self.rate, duration=self.duration)
+        check_whole(seed=self.seed)
+        check_type("sources", self.sources, Sequence, "a list of Emitters")
+        for source in self.sources:
+            check_type("each of the sources", source, Emitter, "an Emitter")
         if not (0 <= self.noise_power < math.inf and 0 < self.rate < math.inf and self.seed >= 0):
             raise InputError("rate must be positive, and noise_power and seed zero or more")
         if self.duration is not None and not 0.5 / self.rate < self.duration < math.inf:

@@ -30,7 +30,7 @@ _SIGNS = 4099
 
 def suits_beamspace(array: Array) -> bool:
     """Whether beams cost less than a search without them, as on a filled product grid."""
-    if array.grid is None or array.sky.dimensions != 2:
+    if array.grid is None or array.sky.dimensions != 2 or array.pattern is not None:
         return False
     rows, columns = 2 / scan_steps(array, *_SPACING)
     operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
@@ -44,8 +44,8 @@ def _summands(array: Array) -> int:
 class BeamspaceDetector:
     def __init__(self, array: Array, window: CovarianceOperator) -> None:
         self._array, self._window = array, window
-        self._manifold = Manifold(array, window.gain)
         self._grid = ScanGrid(array, *_SPACING)
+        self._manifold = Manifold(array, window.gain, self._grid)
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
         self._maps: dict[tuple[int, int], np.ndarray] = {}
         self._rank = 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.covariance.matvec import add_covariance_product, node_moments
-from capastream.dsp.covariance.window import SUBWINDOWS, Window
+from capastream.dsp.covariance.window import SUBWINDOWS, Window, subwindow_length
 
 # A window that starts off the grid of sub-windows has a partial one at each end.
 _SLOTS = SUBWINDOWS + 1
@@ -108,7 +108,7 @@ class CovarianceOperator:
             part.room = fresh
         else:
             if len(part.room) < stop - part.start:
-                longest = -(-(window.stop - window.start) // SUBWINDOWS)
+                longest = subwindow_length(window.stop - window.start)
                 room = np.zeros((longest, len(self.gain)), np.complex64)
                 room[: part.stop - part.start], part.room = part.rows, room
             part.room[first - part.start : stop - part.start] = fresh

@@ -5,8 +5,10 @@ from typing import Literal, get_args
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.dsp.common.flags import merged
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.subspace.block_lanczos import BlockLanczos
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
@@ -84,7 +86,7 @@ class Decomposition:
     def __init__(self, array: Array, settings: DecompositionSettings | None = None) -> None:
         self.settings = settings or DecompositionSettings()
         self._array = array
-        self._equaliser = NoiseEqualiser(array.whitening)
+        self._equaliser = NoiseEqualiser(array.whitening, directional=array.pattern is not None)
         self._lanczos: BlockLanczos | None = None
 
     def update(self, window: Window) -> Subspace:
@@ -99,7 +101,16 @@ class Decomposition:
         if snapshots <= (sources or 1):
             return self._empty(window)
         solver = self._solver(window, request)
-        if settings.level_noise:
+        if self._array.noise_model.correlation is not None:
+            response = self._array.whitening.copy()
+            response[window.masked] = 0
+            response[self._equaliser.silent(solver.power) * settings.level_noise] = 0
+            if np.count_nonzero(response) <= (sources or 1):
+                return self._empty(window, "dead_channel")
+            solver = CovarianceSolver(self._whitened(window, response), request)
+            gain = (response > 0).astype(float)
+            pairs = solver.solve(gain)
+        elif settings.level_noise:
             pairs = self._equaliser.solve(solver, snapshots, sources, window.masked)
             gain, response = self._equaliser.gain, self._equaliser.response
         else:
@@ -127,6 +138,13 @@ class Decomposition:
             correlations=pairs.correlations,
         )
 
+    def _whitened(self, window: Window, response: np.ndarray) -> Window:
+        if window.form != "covariance":
+            raise InputError("correlated noise needs the accumulator's covariance form")
+        rows = self._array.noise_model.whiten(np.eye(len(response)), response)
+        sums = None if window.sums is None else window.sums @ rows
+        return replace(window, matrix=rows.T @ window.matrix @ rows.conj(), sums=sums)
+
     def _advance(self, window: Window, request: Request) -> bool:
         if self._lanczos is None or window.previous_stop is None:
             self._lanczos = BlockLanczos(self._array, self.settings.tolerance)
@@ -144,7 +162,7 @@ class Decomposition:
         return Subspace(
             edges=window.edges,
             counts=window.counts,
-            flags=list(dict.fromkeys([*window.flags, *flags])),
+            flags=merged(window.flags, flags),
             response=self._array.whitening,
             vectors=np.empty((0, self._array.nodes), complex),
             values=np.empty(0),

@@ -19,8 +19,8 @@ _WINDOWS_BETWEEN_REFITS = 50
 
 
 class NoiseEqualiser:
-    def __init__(self, whitening: np.ndarray) -> None:
-        self._whitening = whitening
+    def __init__(self, whitening: np.ndarray, directional: bool = False) -> None:
+        self._whitening, self._directional = whitening, directional
         self._rank = 0
         self._coloured_windows = 0
         self.gain = whitening
@@ -35,7 +35,7 @@ class NoiseEqualiser:
         self, solver: Solver, snapshots: int, sources: int | None, masked: list[int]
     ) -> Eigenpairs:
         """The window's eigenpairs, under the last levels if those still hold."""
-        silent = self._quiet(solver.power, _DEAD_POWER)
+        silent = self.silent(solver.power)
         silent[masked] = True
         dead = self.gain == 0
         revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, 0.2)).any()
@@ -59,7 +59,12 @@ class NoiseEqualiser:
             self._rank = pairs.floor.rank
         return pairs
 
+    def silent(self, power: np.ndarray) -> np.ndarray:
+        return self._quiet(power, _DEAD_POWER)
+
     def _quiet(self, power: np.ndarray, ratio: float) -> np.ndarray:
+        if self._directional:  # A node may have a source in its null, and hear only its own noise.
+            ratio *= _DEAD_POWER
         # Signal is even before whitening and noise after it; a dead node is low in both.
         if power.min() > ratio * power.max():
             return np.zeros(len(power), bool)

@@ -12,7 +12,8 @@ from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
 from capastream.dsp.manifold.angles import angle_fields, angle_rates
 from capastream.dsp.tracking.imm import ImmBank, Observations
-from capastream.errors import InputError
+from capastream.dsp.tracking.measurements import measurements_of
+from capastream.errors import InputError, check_numbers
 
 MAX_TRACKS = 128
 # Detections hold for the window's centre, and tracks for its end.
@@ -33,6 +34,7 @@ class TrackerSettings:
     """Seconds that a track must last to be confirmed. By default a fifth of a window."""
 
     def __post_init__(self) -> None:
+        check_numbers(coast=self.coast, confirm=self.confirm)
         for name, seconds in (("coast", self.coast), ("confirm", self.confirm)):
             if seconds is not None and not 0 <= seconds < math.inf:
                 raise InputError(f"{name} must be zero or more seconds, not {seconds}")
@@ -68,7 +70,7 @@ class TrackManager:
         self, detections: list[Detection], elapsed: float, window: float
     ) -> tuple[list[Track], list[TrackEvent]]:
         """Take the detections of a `window` seconds long, `elapsed` seconds after the last."""
-        measurements = [found.measurement for found in detections if found.measurement is not None]
+        measurements = measurements_of(detections, self.sky)
         for record in self._records:
             record.age, record.silence = record.age + elapsed, record.silence + elapsed
             record.unseen, record.misses = record.unseen + elapsed, record.misses + 1

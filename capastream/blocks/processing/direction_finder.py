@@ -1,0 +1,57 @@
+from typing import Literal
+
+from capastream.blocks.processing.accumulator import KernelAccumulator
+from capastream.blocks.processing.channel_selector import ChannelSelector
+from capastream.blocks.processing.conditioner import Conditioner
+from capastream.blocks.processing.eigen_recovery import EigenRecovery
+from capastream.blocks.processing.scanner import MusicScanner
+from capastream.blocks.processing.tracker import Tracker
+from capastream.dsp.doa.estimator import Method
+from capastream.runtime.chain import Chain
+
+
+class DirectionFinder(Chain):
+    """The standard chain, from `Snapshots` to an `Update` with tracks each hop.
+
+    It is a `Conditioner`, `ChannelSelector`, `KernelAccumulator`, `EigenRecovery`, `MusicScanner`
+    and `Tracker`. For their other settings, make a `Chain` of your own.
+
+    Parameters
+    ----------
+    window, hop : int
+        The snapshots in a window, and between updates.
+    sources : int or "auto"
+    method : "ml", "music", "bartlett" or "capon"
+    coast : float, optional
+        The seconds that a silent source keeps its track.
+    spectrum : bool or float
+        As for `MusicScanner`.
+
+    Examples
+    --------
+    >>> ring = cs.DiscreteArray(cs.circular(5, 0.25), wavelength=0.7)
+    >>> scene = cs.Scene(ring, [cs.Emitter(azimuth_deg=30, elevation_deg=45)], duration=0.3)
+    >>> sink = cs.Collector()
+    >>> cs.Flowgraph().connect(cs.FrontEnd(scene), cs.DirectionFinder(), sink).run()
+    >>> [(track.state, round(track.azimuth_deg)) for track in sink.messages[-1].tracks]
+    [('confirmed', 30)]
+    """
+
+    def __init__(
+        self,
+        window: int = 2000,
+        hop: int = 200,
+        sources: int | Literal["auto"] = "auto",
+        *,
+        method: Method = "ml",
+        coast: float | None = None,
+        spectrum: bool | float = False,
+    ) -> None:
+        super().__init__(
+            Conditioner(),
+            ChannelSelector(),
+            KernelAccumulator(window, hop),
+            EigenRecovery(sources),
+            MusicScanner(method, spectrum=spectrum),
+            Tracker(coast=coast),
+        )

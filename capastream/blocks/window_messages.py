@@ -1,0 +1,134 @@
+"""The messages between the accumulator and the scanner. Their fields are internal."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from capastream.blocks.messages import Stream, Timed, Update
+from capastream.dsp.common.results import Detection
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.covariance.window_storage import outer_sum
+from capastream.dsp.subspace.decomposition import Subspace
+from capastream.errors import InputError
+
+
+class _Windowed(Timed, frozen=True, kw_only=True):
+    stream: Stream
+    time_ns: int
+    """The time of the window's end."""
+
+    @property
+    def _data(self) -> Window | Subspace:
+        raise NotImplementedError
+
+    @property
+    def start(self) -> int:
+        return self._data.edges[0]
+
+    @property
+    def stop(self) -> int:
+        return self._data.edges[-1]
+
+    @property
+    def flags(self) -> list[str]:
+        return self._data.flags
+
+    def to_update(self, detections: Iterable[Detection]) -> Update:
+        """The `Update` that reports these detections for this window."""
+        return Update(
+            origin=self.origin,
+            stream=self.stream,
+            time_ns=self.time_ns,
+            arrived_ns=self.arrived_ns,
+            start=self.start,
+            stop=self.stop,
+            flags=self.flags,
+            detections=list(detections),
+        )
+
+
+class Kernel(_Windowed, frozen=True, kw_only=True, tag="kernel"):
+    """One window of snapshots, as the accumulator passes it on.
+
+    Attributes
+    ----------
+    stream : Stream
+    start, stop : int
+        The window, in snapshot indices; `stop` is exclusive.
+    time_ns : int
+        The time of `stop`, in nanoseconds.
+    flags : list of str
+    masked : list of int
+        The nodes to leave out.
+
+    `covariance()` reads it, and `to_update(detections)` makes a scanner's result of it.
+    """
+
+    window: Window
+
+    @property
+    def _data(self) -> Window:
+        return self.window
+
+    @property
+    def masked(self) -> list[int]:
+        return self.window.masked
+
+    def covariance(self) -> np.ndarray:
+        """(nodes, nodes): the mean x xᴴ of the plain field, over the window's good snapshots."""
+        window = self.window
+        if window.form == "covariance":
+            total = window.matrix.sum(axis=0)
+        elif window.form == "kernel" or (window.previous_stop or 0) <= window.start:
+            total = outer_sum(window.snapshots)
+        else:
+            raise InputError(
+                "for a large array a window holds only its new snapshots; to read each one's "
+                'covariance, use KernelAccumulator(form="covariance")'
+            )
+        return total / max(1, sum(window.counts))
+
+
+class Eigenfunctions(_Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
+    """One window's signal subspace, after whitening.
+
+    Attributes
+    ----------
+    vectors : complex array, (count, nodes)
+        The eigenfunctions at the nodes, as orthonormal rows, strongest first: those above the
+        noise, or as many as the number of sources if that was given.
+    eigenvalues : array, (count,)
+    noise_power : float
+        What an eigenvalue of noise alone would be.
+    stream, start, stop, time_ns, flags
+        As for a `Kernel`.
+
+    `steering(azimuth_deg, elevation_deg)` gives vectors to compare them with, and
+    `to_update(detections)` makes a scanner's result.
+    """
+
+    subspace: Subspace
+
+    @property
+    def _data(self) -> Subspace:
+        return self.subspace
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self.subspace.vectors[: self.subspace.sources or self.subspace.rank]
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return self.subspace.values[: len(self.vectors)]
+
+    @property
+    def noise_power(self) -> float:
+        return self.subspace.noise
+
+    def steering(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
+        """(..., nodes): unit steering vectors, whitened and masked as this window was."""
+        array = self.stream.array
+        waves = array.model.response(azimuth_deg, elevation_deg)
+        waves = array.noise_model.whiten(waves, self.subspace.response)
+        return waves / np.maximum(np.linalg.norm(waves, axis=-1, keepdims=True), 1e-150)

@@ -1,0 +1,79 @@
+import time
+
+import pytest
+
+import capastream as cs
+from capastream.runtime.wire import Stall
+from tests.support import running, wait_until
+from tests.toy_blocks import Clock, Count, Relay
+
+
+def merged(*sources, transport="inproc", **settings):
+    graph, merge, sink = cs.Flowgraph(transport), cs.Merge(**settings), cs.Collector()
+    for source in sources:
+        graph.connect(source, merge)
+    return graph.connect(merge, sink), sink.messages
+
+
+@pytest.mark.parametrize("transport", ["inproc", "ipc", "tcp"])
+def test_streams_are_told_apart_and_merged_in_time_order(transport):
+    times = {"Clock": range(0, 900, 3), "Clock2": range(500, 2000, 7), "Clock3": []}
+    graph, messages = merged(*map(Clock, times.values()), transport=transport, patience=60)
+    graph.run()
+    expected = sorted((moment, name) for name in times for moment in times[name])
+    assert [(message.time_ns, message.origin) for message in messages] == expected
+
+
+def test_a_silent_input_holds_the_others_up_only_for_the_patience(caplog):
+    silent = Clock([0, 5], pause_after=0)
+    graph, messages = merged(Clock(range(1, 100)), silent, patience=0.2)
+    with running(graph):
+        wait_until(lambda: len(messages) == 100)
+        silent.pause_after = None
+        assert graph.wait(30)
+    assert [message.time_ns for message in messages] == [*range(100), 5]
+    assert "Clock2 is silent" in caplog.text
+
+
+def test_only_a_stall_of_every_input_is_passed_on():
+    class Stalling(Clock):
+        def generate(self):
+            while not self.stopping:
+                yield Stall(seconds=5)
+                time.sleep(0.05)
+
+    class Watcher(cs.Collector):
+        def stalled(self, seconds):
+            self.messages.append(seconds)
+
+    graph, merge, sink = cs.Flowgraph(), cs.Merge(patience=600), Watcher()
+    talking = Clock([1, 2], pause_after=2)
+    graph.connect(Stalling([]), merge).connect(talking, merge, sink)
+    with running(graph):
+        wait_until(lambda: len(sink.messages) == 2)
+        assert not graph.wait(1.2) and len(sink.messages) == 2
+        talking.pause_after = None
+        wait_until(lambda: sink.messages[-1] == 5)
+
+
+def test_wrong_merges_are_refused_before_the_start():
+    ring = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
+    for chains, complaint in [
+        (lambda m: [(Count(), m), (Clock([]), m)], "of one type"),
+        (lambda m: [(m, cs.Collector())], "no input yet"),
+        (lambda m: [(cs.FrontEnd(cs.Scene(ring)), m, cs.DirectionFinder())], "follows one stream"),
+        (lambda m: [(Count(), m, cs.Collector())], "2 names"),
+        (lambda m: [(Count(), m, Relay(), m)], "loop"),
+    ]:
+        graph = cs.Flowgraph()
+        with pytest.raises(cs.InputError, match=complaint):
+            for chain in chains(cs.Merge("a", "b")):
+                graph.connect(*chain)
+            graph.start()
+
+
+def test_a_chain_connects_as_one_block_and_fans_out():
+    chain, near, far = cs.Chain(Relay(), cs.Chain(Relay(), Relay())), cs.Collector(), cs.Collector()
+    graph = cs.Flowgraph().connect(Count(5), chain, near).connect(chain, far)
+    graph.run()
+    assert len(near.messages) == len(far.messages) == 5 and len(graph.edges()) == 5
