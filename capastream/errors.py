@@ -7,11 +7,22 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """An argument, file or stream is unusable. The message names the cause and the cure."""
+    """An argument, file or stream is unusable. The message names the cause and the cure.
+
+    It is a `ValueError`.
+    """
 
 
 class BlockError(RuntimeError):
-    """A block failed and stopped its flowgraph. `__cause__` holds what it raised."""
+    """A block failed, and stopped its flowgraph.
+
+    Parameters
+    ----------
+    block : str
+        Its name in the graph, which is kept as an attribute.
+    cause : exception
+        What it raised, which is kept as `__cause__`.
+    """
 
     def __init__(self, block: str, cause: BaseException) -> None:
         super().__init__(f"{block} failed: {cause}")

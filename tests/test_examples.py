@@ -6,7 +6,7 @@ import pytest
 
 import capastream as cs
 from tests.formula import worst_miss
-from tests.support import ROOT, free_endpoint, json_updates, output_of, python
+from tests.support import ROOT, command, free_endpoint, json_updates, output_of, python
 
 
 def listings(page, language="python"):
@@ -69,9 +69,29 @@ def test_the_documented_feeder_needs_only_pyzmq_and_numpy():
     assert len(updates) == 41 and worst_miss(updates[-1]["tracks"], [(30, 45)]) < 0.1
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/extending.md"])
 def test_listings_run(page, tmp_path):
     assert "confirmed" in output_of("-c", "\n".join(listings(page)), cwd=tmp_path)
+
+
+def test_the_tutorial_does_what_it_says(here):
+    for name, text in zip(("ring", "scene"), listings("docs/tutorial.md", "toml"), strict=True):
+        (here / f"{name}.toml").write_text(text)
+    lines = "".join(listings("docs/tutorial.md", "sh")).splitlines()
+    printed = [command(*line.split()[1:], check=True).stdout for line in lines]
+    assert printed[2] == listings("docs/tutorial.md", "text")[0]
+    assert "2  coasting" in printed[3] and (here / "tracks.png").exists()
+    assert output_of("-c", *listings("docs/tutorial.md")) == "1 confirmed 330°\n2 confirmed 102°\n"
+
+
+def test_links_between_the_pages_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+                assert anchor in [heading.replace(" ", "-") for heading in headings], (page, anchor)
 
 
 def test_the_documented_scene_loads(tmp_path):

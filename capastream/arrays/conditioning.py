@@ -20,16 +20,29 @@ class Selection(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
-    """The steps, in the order that they apply."""
+    """What turns a front end's channels into the plain field at the nodes, in the order applied.
+
+    Parameters
+    ----------
+    channel_map : tuple of int
+        The input channel of each node, counted from 0.
+    channels : int, optional
+        How many channels the input has, if the map leaves its last ones out.
+    conjugate : bool
+        For a front end that swaps I and Q.
+    mask : tuple of int
+        Nodes to leave out.
+    gains : tuple of (real, imaginary)
+        Each node's calibrated gain, to divide by. Zero masks the node.
+    select
+        The frequency channel that an array file selects. In a script, use a `ChannelSelector`.
+    """
 
     channel_map: tuple[int, ...] = ()
-    """The input channel of each node."""
     channels: int | None = None
-    """How many channels the input has, if the map leaves its last ones out."""
     conjugate: bool = False
     mask: tuple[int, ...] = ()
     gains: tuple[tuple[float, float], ...] = ()
-    """Each node's calibrated gain as (real, imaginary), to divide by. Zero masks the node."""
     select: Selection | None = None
 
     def input_channels(self, nodes: int) -> int:

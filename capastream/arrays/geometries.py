@@ -14,9 +14,28 @@ log = logging.getLogger(__name__)
 
 
 class Aperture(Array):
-    """A rectangle of `size` metres in the XY plane, sampled at Gauss-Legendre nodes.
+    """A continuous aperture: a rectangle in the XY plane, sampled at Gauss-Legendre nodes.
 
-    Node (ix, iy) is channel `ix * Ky + iy`. `order` defaults to the least that does not alias.
+    Node (ix, iy) is channel `ix * Ky + iy`, with both coordinates ascending.
+
+    Parameters
+    ----------
+    size : (float, float)
+        Along x and y, in metres.
+    wavelength : float
+        In metres.
+    order : int or (int, int), optional
+        The nodes along each side. By default, the fewest that do not alias.
+    noise : "field" or "receiver"
+        A variance of σ²/w at a node of area w, or of σ² at every node.
+    **more
+        As for `DiscreteArray`, which lists the attributes too.
+
+    Examples
+    --------
+    >>> aperture = cs.Aperture(size=(1.0, 1.0), wavelength=0.1)
+    >>> aperture.order, aperture.steering(30, 45).shape
+    ((36, 36), (1296,))
     """
 
     def __init__(
@@ -59,7 +78,47 @@ class Aperture(Array):
 
 
 class DiscreteArray(Array):
-    """Antennas at `positions`: rows of (x, y) or (x, y, z) in metres, in channel order."""
+    """Antennas at known places.
+
+    Parameters
+    ----------
+    positions : array, (nodes, 2 or 3)
+        Rows of (x, y) or (x, y, z) in metres, in channel order.
+    wavelength : float
+        In metres.
+    noise : "receiver" or "field"
+        These are alike here: a variance of σ² at every node.
+    **more
+        Any of the keywords below.
+    speed : float
+        Of the wave, in m/s. By default, of light.
+    heading_deg : float, optional
+        The compass bearing of +x, which gives results a `bearing_deg`.
+    retune : bool
+        Whether a frequency that the input states replaces this one.
+    conditioning : Conditioning
+    response : ResponseTable or function, optional
+        For directional or coupled antennas. A function takes K azimuths and K elevations in
+        degrees, and returns the (K, nodes) complex responses.
+    noise_covariance : array, (nodes,) or (nodes, nodes), optional
+        Each node's noise variance, or E[n nᴴ], in units of σ².
+
+    Attributes
+    ----------
+    positions : array, (nodes, 3)
+        In metres.
+    nodes : int
+    weights : array, (nodes,)
+        The area that each node stands for, in m²; 1 for an antenna.
+    frequency : float
+        In Hz.
+
+    Examples
+    --------
+    >>> ring = cs.DiscreteArray(cs.circular(5, radius=0.25), wavelength=0.7, heading_deg=90)
+    >>> ring.nodes, round(ring.frequency / 1e6)
+    (5, 428)
+    """
 
     def __init__(
         self, positions: ArrayLike, wavelength: float, noise: Noise = "receiver", **more: Any

@@ -167,7 +167,17 @@ def describe(array: Array) -> ArraySpec:
 
 
 def load_array(path: str | PathLike[str]) -> Array:
-    """Read an array file."""
+    """Read an array file.
+
+    Parameters
+    ----------
+    path : path
+        Of a TOML file. The files that it names are found beside it.
+
+    Returns
+    -------
+    An `Aperture` or a `DiscreteArray`.
+    """
     with naming(path):
         return convert(read_toml(Path(path)), ArraySpec).build(Path(path).parent)
 

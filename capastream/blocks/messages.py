@@ -21,13 +21,22 @@ _UNSTATED = msgspec.Raw(b"null")
 
 
 class Stream(msgspec.Struct, frozen=True):
-    """What holds for every snapshot: the array, and the rate in snapshots per second."""
+    """What holds for every snapshot. Make one with `Stream.of(array, rate, full_scale)`.
+
+    Attributes
+    ----------
+    array : Aperture or DiscreteArray
+        Rebuilt from its `geometry`, which travels as JSON.
+    rate : float
+        Snapshots per second: the `stated_rate`, or else 10,000.
+    full_scale : float or None
+        The size of I or Q at which the converter clips.
+    """
 
     stated_rate: float | None = msgspec.field(default=None, name="rate")
     # Left as JSON text, which is cheap to pass on and to compare however many nodes it lists.
     geometry: msgspec.Raw = msgspec.field(default=_UNSTATED, name="array")
     full_scale: float | None = None
-    """The size of I or Q at which the converter clips, where that is known."""
 
     def __post_init__(self) -> None:
         if not 1e-6 <= self.rate < math.inf:
@@ -114,13 +123,27 @@ class Clipped(msgspec.Struct, frozen=True):
 
 
 class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
-    """The field at the nodes, as (snapshots, nodes), from snapshot `index` on."""
+    """A message with a stretch of samples.
+
+    Parameters
+    ----------
+    samples : complex array, (snapshots, channels)
+    index : int
+        Of the first snapshot. A jump ahead is a gap, and a step back a restart.
+    stream : Stream
+    time_ns : int, optional
+        The time of snapshot `index`, in nanoseconds. By default it is index / rate.
+    flags : list of str
+        Passed on to every window that holds these snapshots.
+    masked : list of int
+        Nodes that those windows leave out.
+    clipped
+        Internal. `with_samples` passes it on, with all the rest.
+    """
 
     samples: np.ndarray
     flags: list[str] = []
-    """Passed on to every window that holds these snapshots."""
     masked: list[int] = []
-    """Nodes that those windows leave out."""
     clipped: Clipped | None = None
 
     def with_samples(self, samples: np.ndarray) -> Self:
@@ -137,7 +160,20 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
 
 
 class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
-    """E[x xᴴ], averaged over `snapshots` from `index` on."""
+    """A message with one covariance matrix, as a correlator gives it.
+
+    Parameters
+    ----------
+    matrix : complex array, (channels, channels)
+        E[x xᴴ] of the plain field.
+    snapshots : int
+        How many it is the average of.
+    index : int
+        Of the first of them.
+    stream : Stream
+    time_ns : int, optional
+        The time of snapshot `index`, in nanoseconds. By default it is index / rate.
+    """
 
     snapshots: Index
     matrix: np.ndarray
@@ -148,7 +184,25 @@ class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
 
 
 class Update(Timed, frozen=True, kw_only=True, tag="update"):
-    """The results for snapshots `start` to `stop`. The tracker fills in `tracks` and `events`."""
+    """A message with one window's results. `to_dict()` gives it as JSON has it.
+
+    Attributes
+    ----------
+    start, stop : int
+        The window, in snapshot indices; `stop` is exclusive.
+    time, time_ns
+        The time of `stop`, in seconds and in nanoseconds.
+    stream : Stream
+    flags : list of str
+        What was wrong with the window's data.
+    detections : list of Detection
+    tracks, events
+        From the tracker: a list of `Track`, and the births and deaths, each with `event` and `id`.
+    eigenvalues_db, threshold_db
+        The leading eigenvalues, and the threshold for a source, over the noise.
+    spectrum : array or None
+        In dB, on the grid of `spectrum_directions`, if the scanner was asked for it.
+    """
 
     stream: Stream
     time_ns: int
@@ -159,10 +213,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     tracks: list[Track] = []
     events: list[TrackEvent] = []
     eigenvalues_db: list[float] = []
-    """The leading eigenvalues, and the threshold for a source, over the noise."""
     threshold_db: float | None = None
     spectrum: np.ndarray | None = None
-    """In dB, on the grid of `spectrum_directions`, if the scanner was asked for it."""
 
     @property
     def time(self) -> float:

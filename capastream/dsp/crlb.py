@@ -33,10 +33,34 @@ def crlb(
     known: bool = False,
     source_covariance: ArrayLike | None = None,
 ) -> list[Bound]:
-    """Bounds for `sources` at (azimuth, elevation) in degrees; uncorrelated, of power 1 by default.
+    """Cramér-Rao bounds: the least errors that an unbiased estimator can have.
 
-    `known` says that the receiver knows the waveforms. An aperture with field noise gets the
-    bound of the continuous aperture, whatever its order.
+    An ideal aperture in field noise gets the bound of the continuous aperture, whatever its order.
+
+    Parameters
+    ----------
+    array : Aperture or DiscreteArray
+        Its own response and noise covariance are taken into account.
+    sources : list of (azimuth, elevation)
+        In degrees.
+    snapshots : int
+    noise_power : float
+        σ², as a ratio to a source of power 1.
+    known : bool
+        Whether the receiver knows the waveforms.
+    source_covariance : array, (sources, sources), optional
+        By default they are uncorrelated, and of power 1.
+
+    Returns
+    -------
+    For each source, its `azimuth_std_deg` and `elevation_std_deg`. One that has no bound is None,
+    and `singular` says why.
+
+    Examples
+    --------
+    >>> (bound,) = cs.crlb(cs.Aperture((1, 1), 0.1), [(30, 45)], snapshots=2000, noise_power=1e-3)
+    >>> round(bound.azimuth_std_deg, 4)
+    0.0022
     """
     angles = np.array(sources, float)
     if angles.ndim != 2 or angles.shape[1] != 2 or not np.isfinite(angles).all():
@@ -76,9 +100,18 @@ def crlb(
 
 
 def spda(aperture: Aperture, element_area: float) -> DiscreteArray:
-    """The half-wavelength discrete array on `aperture`, in the same noise field.
+    """The half-wavelength discrete array on an aperture, in the same noise field, to compare it
+    with.
 
-    Each element collects over `element_area` square metres, so its noise is σ² over that.
+    Parameters
+    ----------
+    aperture : Aperture
+    element_area : float
+        What each element collects over, in m². Its noise is σ² over that.
+
+    Returns
+    -------
+    A `DiscreteArray`, for `crlb`.
     """
     spacing = aperture.wavelength / 2
     if not 0 < element_area <= spacing**2 * (1 + 1e-9):

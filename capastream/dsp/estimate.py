@@ -29,10 +29,31 @@ def estimate(
     remove_dc: bool = True,
     **settings: Any,
 ) -> list[Detection]:
-    """The sources in (snapshots, nodes) `samples`, strongest first.
+    """Find the sources in some samples, all as one window.
 
-    With `covariance`, `samples` is E[x xᴴ] averaged over that many snapshots. Other `settings`
-    are those of `EigenRecovery`.
+    Parameters
+    ----------
+    samples : complex array, (snapshots, channels)
+    array : Aperture or DiscreteArray
+    sources : int or "auto"
+    method, remove_dc
+        As for `MusicScanner`.
+    covariance : int, optional
+        Says that `samples` is E[x xᴴ], averaged over this many snapshots.
+    **settings
+        Those of `EigenRecovery`.
+
+    Returns
+    -------
+    A list of `Detection`, strongest first.
+
+    Examples
+    --------
+    >>> ring = cs.DiscreteArray(cs.circular(8, radius=0.6), wavelength=1.0)
+    >>> scene = cs.Scene(ring, [cs.Emitter(azimuth_deg=30, elevation_deg=45)], duration=0.1)
+    >>> (found,) = cs.estimate(cs.emulate(scene), ring)
+    >>> round(found.azimuth_deg), round(found.elevation_deg)
+    (30, 45)
     """
     check_array(array)
     corrector = ChannelCorrector(array)

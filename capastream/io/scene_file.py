@@ -25,7 +25,17 @@ class _SceneFile(msgspec.Struct, forbid_unknown_fields=True):
 
 
 def load_scene(path: str | PathLike[str]) -> Scene:
-    """Read a scene file. An array file that it names is found relative to it."""
+    """Read a scene file.
+
+    Parameters
+    ----------
+    path : path
+        Of a TOML file. An array file that it names is found beside it.
+
+    Returns
+    -------
+    A `Scene`.
+    """
     with naming(path):
         settings = msgspec.structs.asdict(convert(read_toml(Path(path)), _SceneFile))
         named = settings.pop("array")

@@ -19,7 +19,17 @@ log = logging.getLogger(__name__)
 
 
 class ControlServer:
-    """While its `with` block lasts, passes JSON requests to `graph.adjust` and answers them."""
+    """While its `with` block lasts, passes JSON requests to `graph.adjust` and answers them.
+
+    Parameters
+    ----------
+    graph : Flowgraph
+    endpoint : str
+        To bind, such as "tcp://127.0.0.1:5556". With port 0, the attribute `endpoint` has the real
+        one inside the `with` block.
+    keys : Keys, optional
+        Needed for any address but loopback.
+    """
 
     def __init__(self, graph: Flowgraph, endpoint: str, *, keys: Keys | None = None) -> None:
         self.endpoint = full_endpoint(endpoint)

@@ -18,10 +18,19 @@ log = logging.getLogger(__name__)
 
 
 class Dashboard(Block):
-    """Serves the page, `/metrics` and `/healthz` for `graph` at `[HOST:]PORT`.
+    """A sink for updates that serves the page, `/metrics` and `/healthz`.
 
-    With the emulated `scene`, the page shows the truth too. The sky map needs a scanner that
-    gives its spectrum.
+    The sky map needs a scanner that gives its spectrum.
+
+    Parameters
+    ----------
+    graph : Flowgraph
+        The one that it is connected in, whose blocks it reports on.
+    address : int or str
+        PORT or "HOST:PORT"; loopback by default. After the start, `url` has the page's.
+    title : str
+    scene : Scene, optional
+        The emulated scene, to show the truth too.
     """
 
     accepts = Update

@@ -74,9 +74,18 @@ def _entry(line: str | bytes) -> dict[str, Any] | None:
 
 
 class HistoryLog(Block):
-    """Appends each update to `path`, and rotates so that its five files stay under `max_bytes`.
+    """A sink that appends each update to a log of JSON lines, and rotates it.
 
-    Give the tracker `first_id=log.next_id`, and no id repeats after a restart.
+    Parameters
+    ----------
+    path : path
+    max_bytes : int
+        The most that its five files hold in all.
+
+    Attributes
+    ----------
+    next_id : int
+        Give it to the tracker as `first_id`, and no id repeats after a restart.
     """
 
     accepts = Update

@@ -13,7 +13,14 @@ _STYLES = {"tentative": "dim", "confirmed": "green", "coasting": "yellow"}
 
 
 class LiveView(Block):
-    """The present tracks and the losses of `graph`, redrawn in place on a terminal."""
+    """A sink that redraws the present tracks in place on a terminal.
+
+    Parameters
+    ----------
+    graph : Flowgraph
+        The one that it is connected in, whose losses it shows.
+    console : rich.console.Console, optional
+    """
 
     accepts = Update
     _follows_one_stream = True

@@ -22,17 +22,35 @@ def checked_overflow(overflow: Overflow) -> Overflow:
 class Block:
     """One step of a flowgraph: set the port types and write `work`.
 
-    A block with no `emits` is a sink. Keep `__init__` to plain settings and open files and
-    sockets in `start`, which runs in the block's own thread or process.
+    Keep `__init__` to plain settings, and open files and sockets in `start`, which runs in the
+    block's own thread or process.
+
+    Attributes
+    ----------
+    accepts, emits : type of Message
+        What it takes and what it yields. A block with no `emits` is a sink.
+    overflow : "wait" or "drop"
+        With "drop", a full queue on either side loses messages and counts them.
+    adjustable : tuple of str
+        The settings that `adjust` takes.
+
+    Examples
+    --------
+    >>> class Attenuator(cs.Block):
+    ...     accepts = emits = cs.Snapshots
+    ...
+    ...     def work(self, message):
+    ...         yield message.with_samples(message.samples / 10)
+    >>> (quiet,) = Attenuator().process([cs.Snapshots(index=0, samples=np.full((1, 2), 10j))])
+    >>> quiet.samples.tolist()
+    [[1j, 1j]]
     """
 
     accepts: type[Message] | tuple[type[Message], ...] | None = None
     emits: type[Message] | None = None
     overflow: Overflow = "wait"
-    """With "drop", a full queue on either side of this block loses messages and counts them."""
 
     adjustable: tuple[str, ...] = ()
-    """The settings that `adjust` takes."""
 
     _stream: Any = None
     _switch: StopSwitch | None = None
@@ -126,7 +144,26 @@ class Block:
 
 
 class Source(Block):
-    """A block with no input: set `emits` and write `generate`."""
+    """A block with no input: set `emits` and write `generate`.
+
+    Attributes
+    ----------
+    emits : type of Message
+    stopping : bool
+        Check it wherever the next message may be long in coming.
+
+    Examples
+    --------
+    >>> class Silence(cs.Source):
+    ...     emits = cs.Snapshots
+    ...
+    ...     def generate(self):
+    ...         yield cs.Snapshots(index=0, samples=np.zeros((100, 5), complex))
+    >>> sink = cs.Collector()
+    >>> cs.Flowgraph().connect(Silence(), sink).run()
+    >>> len(sink.messages)
+    1
+    """
 
     _between_messages: Callable[[], None] | None = None
 

@@ -18,10 +18,17 @@ Pathish = str | PathLike[str]
 
 
 class Keys:
-    """Our `secret` key file, with the public keys of those we admit or of the server we trust.
+    """The CURVE keys that encrypt a link, from `capastream keygen`.
 
-    A socket that binds admits the keys in `allow`, which are files or folders of them. A socket
-    that connects is encrypted if it knows its `server`.
+    Parameters
+    ----------
+    secret : path
+        Our own .key_secret file.
+    allow : paths
+        The .key files, or folders of them, that a socket which binds admits.
+    server : path, optional
+        The .key file of the host that a socket connects to. Without it, that socket is not
+        encrypted.
     """
 
     def __init__(

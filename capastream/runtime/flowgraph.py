@@ -18,10 +18,23 @@ from capastream.runtime.topology import Topology
 
 
 class Flowgraph:
-    """Blocks joined by ZeroMQ queues of at most `queue_bytes` (plus one message) each.
+    """Blocks joined by ZeroMQ queues. `connect` them, and then `run`.
 
-    `transport` "inproc" runs blocks as threads. "ipc" and "tcp" give each its own process,
-    except sinks, and need the script's work under `if __name__ == "__main__":`.
+    Parameters
+    ----------
+    transport : "inproc", "ipc" or "tcp"
+        The first runs blocks as threads. The others give each its own process, except sinks, and
+        need the script's work under `if __name__ == "__main__":`.
+    queue_bytes : int
+        The most that a queue holds, besides one message.
+
+    Examples
+    --------
+    >>> ring = cs.DiscreteArray(cs.circular(5, 0.25), wavelength=0.7)
+    >>> graph = cs.Flowgraph().connect(cs.FrontEnd(cs.Scene(ring, duration=0.1)), cs.Collector())
+    >>> graph.run()
+    >>> graph.stats()["Collector"].items_in
+    1000
     """
 
     def __init__(self, transport: Transport = "inproc", *, queue_bytes: int = 16 << 20) -> None:

@@ -21,9 +21,17 @@ _NAMES = {kind: name for name, dtype in _DTYPES.items() for kind in (dtype, dtyp
 
 
 class Message(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
-    """What travels along an edge. Fields are JSON values, structs or NumPy arrays.
+    """What travels along an edge. Subclass it, with `frozen=True`, for a type of your own.
 
-    Arrays are sent without a copy, so leave one unchanged once it is in a message.
+    Fields are JSON values, structs or NumPy arrays. Arrays are sent without a copy, so leave one
+    unchanged once it is in a message. A `Merge` orders messages by a field `time_ns`.
+
+    Attributes
+    ----------
+    origin : str
+        After a `Merge`, the input that it came by.
+    version : int
+        Of the wire format.
     """
 
     version: int = VERSION

@@ -30,7 +30,17 @@ def ready_array(stream: Stream) -> Array:
 
 
 class KernelAccumulator(Block):
-    """Keeps the last `window` snapshots, and passes them on every `hop` snapshots."""
+    """Keeps a sliding window: `Snapshots` in, and a `Kernel` out each hop.
+
+    Parameters
+    ----------
+    window : int
+        The snapshots in a window. Errors shrink with its root.
+    hop : int
+        The snapshots from one window to the next.
+    form : "auto", "covariance", "kernel" or "snapshots"
+        How the window is kept. By default, in whichever way is cheapest to decompose.
+    """
 
     accepts = Snapshots
     emits = Kernel

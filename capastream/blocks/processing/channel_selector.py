@@ -17,9 +17,17 @@ _AT_ITS_START = {"gap", "recalibrated"}
 
 
 class ChannelSelector(Block):
-    """Keeps `bandwidth_hz` of the band around `offset_hz`; by default, what the array selects.
+    """Keeps one frequency channel of the band: `Snapshots` in, and fewer `Snapshots` out.
 
-    From here on, indices count the decimated snapshots, and the wavelength is the channel's.
+    From here on, indices count the decimated snapshots, and the wavelength is the channel's. The
+    stream must state its rate.
+
+    Parameters
+    ----------
+    bandwidth_hz : float, optional
+        The width to keep. By default it is what the array file selects, or else everything.
+    offset_hz : float
+        Where the channel's centre lies, from the band's.
     """
 
     accepts = Snapshots

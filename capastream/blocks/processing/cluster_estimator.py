@@ -17,10 +17,18 @@ _LEAD_INS_PER_BATCH = 3
 
 
 class ClusterEstimator(Block):
-    """Stands in for `EigenRecovery` and `MusicScanner`, and runs them on a Dask cluster.
+    """Stands in for `EigenRecovery` and `MusicScanner` on a Dask cluster: `Kernel` in, `Update`
+    out.
 
-    `recovery` and `scanner` are those blocks' keyword arguments. Windows go out in batches and
-    their updates come back in order, so it suits recordings and not live input.
+    Windows go out in batches and their updates come back in order, so it suits recordings and not
+    live input.
+
+    Parameters
+    ----------
+    scheduler : str
+        The address of a Dask scheduler, such as "tcp://127.0.0.1:8786".
+    recovery, scanner : dict, optional
+        Those two blocks' keyword arguments.
     """
 
     accepts = Kernel

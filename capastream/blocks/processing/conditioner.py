@@ -19,7 +19,11 @@ log = logging.getLogger(__name__)
 
 
 class Conditioner(Block):
-    """Applies the array's channel map, conjugation, mask and calibration, and finds clipping."""
+    """Applies the array's `Conditioning` and finds clipping: `Snapshots` in and out.
+
+    It has no arguments, since the array comes with the stream. A new `calibration` can be given
+    through `Flowgraph.adjust`.
+    """
 
     accepts = Snapshots
     emits = Snapshots

@@ -14,7 +14,10 @@ log = logging.getLogger(__name__)
 
 
 class CovarianceInput(Block):
-    """Takes the accumulator's place where a correlator has already formed E[x xᴴ]."""
+    """Takes the accumulator's place after a correlator: `Covariance` in, `Kernel` out.
+
+    It has no arguments. It applies the array's conditioning, so no `Conditioner` is needed.
+    """
 
     accepts = Covariance
     emits = Kernel

@@ -13,7 +13,19 @@ from capastream.runtime.block import Block
 
 
 class EigenRecovery(Block):
-    """Recovers each window's leading eigenfunctions, for a given or estimated number of sources."""
+    """Splits each window into signal and noise: `Kernel` in, `Eigenfunctions` out.
+
+    Parameters
+    ----------
+    sources : int or "auto"
+        The number of sources.
+    max_sources : int
+        The most that "auto" reports, up to 64.
+    criterion : "edge", "mdl" or "aic"
+        How eigenvalues are told from noise. The first is the Tracy-Widom edge.
+    level_noise : bool
+        Whether to even out the nodes' noise, and leave dead nodes out.
+    """
 
     accepts = Kernel
     emits = Eigenfunctions

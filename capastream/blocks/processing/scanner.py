@@ -37,9 +37,19 @@ def warn_of_doubts(stream: Stream) -> None:
 
 
 class MusicScanner(Block):
-    """Finds the directions in each window, leaving out any under `min_snr_db`.
+    """Finds the directions in each window: `Eigenfunctions` in, an `Update` of detections out.
 
-    `spectrum` adds the spectrum to every update, or as a number, to one in that many seconds.
+    Parameters
+    ----------
+    method : "ml", "music", "bartlett" or "capon"
+        The first is MUSIC refined by maximum likelihood. The others are their spectra's plain
+        peaks.
+    spectrum : bool or float
+        Whether every update has the spectrum, or the seconds between those that do.
+    remove_dc : bool
+        Whether to take the receivers' DC offsets out.
+    min_snr_db : float, optional
+        Weaker detections are left out.
     """
 
     accepts = Eigenfunctions

@@ -20,9 +20,16 @@ _REFILLS = frozenset({"restart", "retune", "recalibrated"})
 
 
 class Tracker(Block):
-    """Follows detections over time, under ids that count up from `first_id` and never repeat.
+    """Follows detections over time: an `Update` in, and the same with its tracks and events out.
 
-    A track is confirmed after `confirm` seconds, and ends `coast` seconds after its source does.
+    Parameters
+    ----------
+    coast : float, optional
+        The seconds that a silent source keeps its track. By default 1, or two windows if longer.
+    confirm : float, optional
+        The seconds that a track must last to be confirmed. By default a fifth of a window.
+    first_id : int
+        Ids count up from here.
     """
 
     accepts = Update

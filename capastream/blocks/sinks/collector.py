@@ -5,7 +5,13 @@ from capastream.runtime.wire import Message
 
 
 class Collector(Block):
-    """Keeps every message in `messages`, so it suits only streams that end."""
+    """A sink that keeps every message, so it suits only streams that end.
+
+    Attributes
+    ----------
+    messages : list
+        In the order that they came.
+    """
 
     accepts = Message
 

@@ -11,7 +11,16 @@ from capastream.runtime.wire import Message
 class GnuRadioSink(ZmqSink):
     """Feeds GNU Radio: snapshots to a ZMQ Source, or updates to a ZMQ Message Source.
 
-    `tags` must match the stream source's Pass Tags. Each update is one PMT dictionary.
+    Each update is one PMT dictionary.
+
+    Parameters
+    ----------
+    endpoint, socket, bind
+        As for `ZmqSink`.
+    tags : bool
+        Must match the stream source's Pass Tags.
+    key : str, optional
+        For a "pub" socket.
     """
 
     accepts = (Snapshots, Update)

@@ -13,7 +13,13 @@ def json_line(value: object) -> str:
 
 
 class JsonSink(Block):
-    """Writes one JSON object a line, to stdout or an open text `file`."""
+    """A sink that writes each update as one line of strict JSON.
+
+    Parameters
+    ----------
+    file : open text file, optional
+        By default, standard output.
+    """
 
     accepts = Update
 

@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 
 
 class Recorder(Block):
-    """Writes snapshots as SigMF, with their array, gaps, times and retunes."""
+    """A sink that writes `Snapshots` as SigMF, with their array, gaps, times and retunes.
+
+    Parameters
+    ----------
+    path : path
+        With or without ".sigmf-meta".
+    overwrite : bool
+        Whether to replace a recording that is there.
+    """
 
     accepts = Snapshots
     _follows_one_stream = True

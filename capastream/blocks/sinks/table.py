@@ -37,10 +37,15 @@ def snr_text(track: Track, detections: list[Detection]) -> str:
 
 
 class TableSink(Block):
-    """Prints a row for each track, or for each detection where there are no tracks.
+    """A sink that prints a row for each track, or for each detection where there are no tracks.
 
-    With `every`, updates less than that many seconds apart are left out, unless their flags
-    change or they bring a birth or a death.
+    Parameters
+    ----------
+    file : open text file, optional
+        By default, standard output.
+    every : float
+        Updates less than this many seconds apart are left out, unless their flags change or they
+        bring a birth or a death.
     """
 
     accepts = Update

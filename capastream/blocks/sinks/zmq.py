@@ -12,10 +12,18 @@ from capastream.runtime.wire import End, Message, encode
 
 
 class ZmqSink(Block):
-    """Sends any edge's messages to another program, in the wire format.
+    """A sink that sends any edge's messages to another program, in the wire format.
 
-    A "push" socket waits for its one reader and loses nothing. A "pub" socket serves any number
-    and never waits; a slow one sees a jump in the indices.
+    Parameters
+    ----------
+    endpoint : str
+        Such as "tcp://127.0.0.1:5555". With port 0, the attribute has the real one after the start.
+    socket : "push" or "pub"
+        The first waits for its one reader and loses nothing. The second serves any number and never
+        waits; a slow one sees a jump in the indices.
+    bind : bool
+        False connects, to a reader that binds.
+    keys : Keys, optional
     """
 
     accepts: type[Message] | tuple[type[Message], ...] = Message

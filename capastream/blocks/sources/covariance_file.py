@@ -16,7 +16,22 @@ from capastream.runtime.block import Source
 
 
 class CovarianceSource(Source):
-    """Replays a file of covariance matrices, each averaged over `snapshots` new snapshots."""
+    """Replays a file of covariance matrices, as `Covariance` messages.
+
+    Parameters
+    ----------
+    path : path
+        A .npy, .npz, .mat or HDF5 file with one matrix, or a stack of them.
+    array : Aperture or DiscreteArray
+    snapshots : int
+        How many new snapshots each matrix is the average of.
+    rate : float, optional
+        Snapshots per second.
+    paced : bool
+        Whether to replay in real time.
+    variable, layout
+        As for `FileSource`.
+    """
 
     emits = Covariance
 

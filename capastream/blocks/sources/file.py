@@ -27,10 +27,30 @@ log = logging.getLogger(__name__)
 
 
 class FileSource(ReplaySource):
-    """Replays a recording without loading it whole; in real time if `paced`.
+    """Replays a recording as `Snapshots`, without loading it whole.
 
-    Several paths are one node each. `array` takes the place of the recording's own, and `rate`
-    serves if it states none. With `follow`, the end of the file is a wait for more.
+    Parameters
+    ----------
+    path : path, or a list of them
+        SigMF, raw, .npy, .npz, .mat or HDF5. Several files are one node each.
+    array : Aperture or DiscreteArray, optional
+        Needed unless the recording describes its own, which this replaces.
+    rate : float, optional
+        Snapshots per second, if the recording states none.
+    paced : bool
+        Whether to replay in real time.
+    chunk : int, optional
+        The snapshots in a message. Results do not depend on it.
+    layout : "snapshots-first" or "snapshots-last", optional
+        Which axis is time, where that is open.
+    variable : str, optional
+        Which matrix to read, in a file with several.
+    checksum : bool
+        Whether to check a SigMF recording's hash first.
+    datatype : str, optional
+        SigMF's name for raw samples, such as "cu8".
+    follow : bool
+        Whether the end of the file is a wait for more.
     """
 
     def __init__(

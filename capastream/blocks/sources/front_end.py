@@ -8,7 +8,16 @@ from capastream.errors import check_type
 
 
 class FrontEnd(ReplaySource):
-    """Emulates the field that `scene` puts on its array, in real time if `paced`."""
+    """A source that emulates a scene, as `Snapshots`.
+
+    Parameters
+    ----------
+    scene : Scene
+    paced : bool
+        Whether to run in real time.
+    chunk : int, optional
+        The snapshots in a message. The samples do not depend on it.
+    """
 
     def __init__(self, scene: Scene, *, paced: bool = False, chunk: int | None = None) -> None:
         super().__init__(paced, chunk)

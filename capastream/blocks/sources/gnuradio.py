@@ -21,10 +21,21 @@ _QUIET_SECONDS = 0.5
 
 
 class GnuRadioSource(SocketSource):
-    """Reads a GNU Radio ZMQ PUSH or PUB Sink of complex vectors, with or without tags.
+    """Reads a GNU Radio ZMQ PUSH or PUB Sink of vectors as `Snapshots`, with or without tags.
 
-    A given `rate` beats the `rx_rate` tag, which a decimator passes on unchanged. `datatype` is
-    for a sink of shorts or bytes, with I and Q in turn.
+    Parameters
+    ----------
+    endpoint : str
+        Such as "tcp://127.0.0.1:5555".
+    array : Aperture or DiscreteArray
+    rate : float, optional
+        Snapshots per second. It beats the `rx_rate` tag, which a decimator passes on unchanged.
+    socket, bind, overflow
+        As for `ZmqSource`.
+    key : str, optional
+        Read only the messages with this key.
+    datatype : str
+        SigMF's name for a sink of shorts or bytes, with I and Q in turn.
     """
 
     emits = Snapshots

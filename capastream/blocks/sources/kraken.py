@@ -26,7 +26,19 @@ _SHORT_FRAME = 0.25
 
 
 class KrakenSource(Source):
-    """Reads a KrakenSDR's Heimdall firmware at `HOST[:PORT]`, and reconnects by itself."""
+    """Reads a KrakenSDR's Heimdall firmware as `Snapshots`, and reconnects by itself.
+
+    Parameters
+    ----------
+    address : str
+        "HOST" or "HOST:PORT". The port is 5000 by default.
+    array : DiscreteArray
+        Its ring is numbered clockwise.
+    rate : float, optional
+        Snapshots per second, for frames that state none.
+    overflow
+        As for `ZmqSource`.
+    """
 
     emits = Snapshots
     _leaving_seconds = LEAVING_SECONDS

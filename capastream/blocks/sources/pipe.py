@@ -16,9 +16,21 @@ from capastream.runtime.wire import Message
 
 
 class PipeSource(ReplaySource):
-    """Reads raw samples as they come, from standard input ("-") or a named pipe.
+    """Reads raw samples as `Snapshots` as they come, from standard input or a named pipe.
 
-    Several paths are one node each. With `follow`, the end of one writer is a wait for the next.
+    Parameters
+    ----------
+    path : path, or a list of them
+        "-" is standard input. Several pipes are one node each.
+    array : Aperture or DiscreteArray
+    rate : float, optional
+        Snapshots per second.
+    datatype : str
+        SigMF's name for the samples, such as "cu8", unless the pipe's name ends in one.
+    paced : bool
+        Whether to hold a fast writer to real time.
+    follow : bool
+        Whether the end of one writer is a wait for the next.
     """
 
     _stays_with_caller = True

@@ -18,10 +18,26 @@ from capastream.runtime.wire import End, Message, Stall, WireError, decode
 
 
 class ZmqSource(SocketSource):
-    """Reads messages of type `emits` from another program, in the wire format.
+    """A source that reads another program's messages, in the wire format.
 
-    For snapshots, `array` takes the place of the stream's own, and `rate` serves if it states
-    none. With `follow`, the end of one stream is a wait for the next.
+    Parameters
+    ----------
+    endpoint : str
+        Such as "tcp://127.0.0.1:5555".
+    emits : type of Message
+        What to expect.
+    array : Aperture or DiscreteArray, optional
+        For snapshots and covariances, in place of the stream's own.
+    rate : float, optional
+        Snapshots per second, if the stream states none.
+    socket : "pull" or "sub"
+    bind : bool
+        True binds, for a sender that connects.
+    overflow : "wait" or "drop", optional
+        When input outruns the graph. By default "pull" waits and "sub" drops.
+    follow : bool
+        Whether the end of one stream is a wait for the next.
+    keys : Keys, optional
     """
 
     def __init__(

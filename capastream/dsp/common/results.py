@@ -43,7 +43,25 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Detection(Direction, frozen=True, kw_only=True):
-    """A source as one window shows it, at the window's centre."""
+    """A source as one window shows it, at the window's centre.
+
+    Parameters
+    ----------
+    azimuth_deg, elevation_deg : float or None
+        From +x towards +y, and up from the XY plane. None if the geometry cannot give it.
+    azimuth_std_deg, elevation_std_deg : float, optional
+        One standard deviation. Without them, a tracker assumes a tenth of a beamwidth, or 2° if
+        that is less.
+    bearing_deg : float, optional
+        Clockwise from north, if the array has a heading.
+    snr_db : float, optional
+        Per snapshot, with all nodes combined into a beam.
+    significant : bool
+        False if only a given count asked for it, and noise would explain it. It then starts no
+        track.
+    measurement
+        Internal, for the tracker. Leave it out.
+    """
 
     snr_db: float = math.nan
     significant: bool = True
@@ -51,7 +69,18 @@ class Detection(Direction, frozen=True, kw_only=True):
 
 
 class Track(Direction, frozen=True, kw_only=True):
-    """A source followed over time, at the window's end."""
+    """A source followed over time, at the window's end.
+
+    Attributes
+    ----------
+    id : int
+        Never used again for another.
+    state : "tentative", "confirmed" or "coasting"
+    azimuth_deg, elevation_deg, azimuth_std_deg, elevation_std_deg, bearing_deg
+        As for a `Detection`.
+    azimuth_rate_deg_s, elevation_rate_deg_s : float or None
+        In degrees a second.
+    """
 
     id: int
     state: Literal["tentative", "confirmed", "coasting"]

@@ -34,7 +34,16 @@ def check_method(method: str) -> None:
 
 
 def spectrum_directions(array: Array) -> np.ndarray:
-    """(rows, columns, 3): the unit vector of each point of a spectrum."""
+    """Where the points of an update's spectrum lie.
+
+    Parameters
+    ----------
+    array : Aperture or DiscreteArray
+
+    Returns
+    -------
+    Unit vectors, (rows, columns, 3).
+    """
     return array.sky.directions(ScanGrid(array).points)
 
 

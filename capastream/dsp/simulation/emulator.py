@@ -66,7 +66,18 @@ class Emulator:
 
 
 def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
-    """The first `snapshots` of `scene`, or all of it, as (snapshots, nodes) complex64."""
+    """The samples of a scene.
+
+    Parameters
+    ----------
+    scene : Scene
+    snapshots : int, optional
+        How many. By default, all of its duration.
+
+    Returns
+    -------
+    A complex64 array, (snapshots, nodes).
+    """
     count = scene.snapshots if snapshots is None else snapshots
     if count is None:
         raise InputError("the scene has no end; give it a duration, or pass a number of snapshots")

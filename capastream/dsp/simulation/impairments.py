@@ -10,23 +10,37 @@ from capastream.errors import InputError
 
 
 class Impairments(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """In the order that they apply. Errors are uniform within ± their size."""
+    """The faults of an emulated front end, in the order applied. Errors are uniform within ± their
+    size.
+
+    Parameters
+    ----------
+    seed : int
+        Apart from the scene's, so that one front end can be shown many scenes.
+    uneven_noise_db, gain_error_db, phase_error_deg : float
+        How much the nodes differ.
+    dc_offset : float
+        The size of each node's offset, whose phase is random.
+    dead, clipped : list of int
+        Nodes that give zero, and nodes whose I and Q stop at ± `clip_level`.
+    quantum : float
+        One step of a converter that rounds down, which leaves an offset common to all nodes.
+    conjugate : bool
+    channel_map : list of int
+        The output channel of each node.
+    """
 
     seed: int = 0
-    """Apart from the scene's, so that one front end can be shown many scenes."""
     uneven_noise_db: float = 0.0
     gain_error_db: float = 0.0
     phase_error_deg: float = 0.0
     dc_offset: float = 0.0
-    """The size of each node's offset, whose phase is random."""
     dead: Sequence[int] = ()
     clipped: Sequence[int] = ()
     clip_level: float = 0.5
     quantum: float = 0.0
-    """One step of a converter that rounds down, which leaves an offset common to all nodes."""
     conjugate: bool = False
     channel_map: Sequence[int] = ()
-    """The output channel of each node."""
 
     def check(self, nodes: int) -> None:
         sizes = self.uneven_noise_db, self.gain_error_db, self.phase_error_deg, self.dc_offset

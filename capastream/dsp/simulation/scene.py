@@ -16,24 +16,40 @@ from capastream.errors import InputError, check_numbers, check_type, check_whole
 
 
 class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """One source, placed by its angles, by a `path` of them, or by its `position`."""
+    """One source of a `Scene`, placed by its angles, by a `path` of them or by its `position`.
+
+    Parameters
+    ----------
+    azimuth_deg, elevation_deg : float
+        At time 0.
+    azimuth_rate_deg_s, elevation_rate_deg_s : float
+        In degrees a second.
+    path : list of (seconds, azimuth, elevation)
+        Waypoints, joined by straight lines in those angles.
+    position, velocity : (x, y, z)
+        In metres, and metres a second.
+    power : float
+        At each node, as a ratio and not in dB.
+    active : list of (from, until)
+        The seconds when it is on the air.
+    tone_hz : float, optional
+        Send a carrier at this offset, in place of Gaussian noise.
+    correlated_with, correlation, phase_deg
+        For an echo: the number of an earlier source, from 0; how alike they are, from 0 to 1; and a
+        phase shift.
+    """
 
     azimuth_deg: float | None = None
     elevation_deg: float | None = None
     azimuth_rate_deg_s: float = 0.0
     elevation_rate_deg_s: float = 0.0
-    """An elevation that passes 90° carries on over the zenith."""
     path: Sequence[tuple[float, float, float]] = ()
-    """(seconds, azimuth, elevation) waypoints, joined by straight lines in those angles."""
     position: tuple[float, float, float] | None = None
     velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
     power: float = 1.0
     active: Sequence[tuple[float, float]] = ((0.0, math.inf),)
-    """The (from, until) seconds when it is on the air."""
     tone_hz: float | None = None
-    """Send a carrier at this offset, in place of Gaussian noise."""
     correlated_with: int | None = None
-    """The number of an earlier source, counted from 0."""
     correlation: float = 1.0
     phase_deg: float = 0.0
 
@@ -94,7 +110,23 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
 @dataclass(frozen=True)
 class Scene:
-    """Sources before an array, for `duration` seconds or without end."""
+    """Sources before an array, for the emulator.
+
+    Parameters
+    ----------
+    array : Aperture or DiscreteArray
+    sources : list of Emitter
+    noise_power : float
+        σ², as a ratio to a source of power 1.
+    rate : float
+        Snapshots per second.
+    duration : float, optional
+        In seconds. By default there is no end.
+    wavefront : "plane" or "spherical"
+        For the sources that have a position.
+    seed : int
+    impairments : Impairments, optional
+    """
 
     array: Array
     sources: Sequence[Emitter] = ()
@@ -103,7 +135,6 @@ class Scene:
     rate: float = DEFAULT_RATE
     duration: float | None = None
     wavefront: Literal["plane", "spherical"] = "plane"
-    """Spherical waves are exact, for the sources that have a position."""
     seed: int = 0
     impairments: Impairments | None = None
 
