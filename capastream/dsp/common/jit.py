@@ -23,15 +23,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def compiled(*arguments: str, brief: bool = False) -> Callable[[F], F]:
+def compiled(*arguments: str, brief: bool = False, ordered: bool = False) -> Callable[[F], F]:
     """Compile a function. It releases the GIL, unless it is too `brief` to repay the handover.
 
     Each argument is a type name, with ":" and a dimension count for a contiguous array, and
     "out " before an array that the function writes: "float32:2", "out float64:1", "int64".
+    Whether a sum vectorises can depend on where its arrays lie; an `ordered` one never does.
     It may call only those of its own file, since Numba's cache sees no change in another.
     """
     signature = tuple(map(_numba_type, arguments))
-    options = {"nogil": not brief, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    fast_math = not ordered and _FAST_MATH
+    options = {"nogil": not brief, "fastmath": fast_math, "error_model": "numpy"}
 
     def decorate(function: F) -> F:
         def build(cached: bool) -> F:

@@ -7,7 +7,7 @@ from capastream.dsp.common.jit import compiled
 _RIDGE = 1e-10
 
 
-@compiled("complex128:3", "int64", brief=True)
+@compiled("complex128:3", "int64", brief=True, ordered=True)
 def project_out(gram: np.ndarray, count: int) -> np.ndarray:
     """Gauss-Jordan steps on the first `count` rows of each sub-window's [[P, Q], [Qᴴ, R]].
 
@@ -30,7 +30,7 @@ def project_out(gram: np.ndarray, count: int) -> np.ndarray:
     return swept
 
 
-@compiled("complex128:3", "complex128:3", "int64", "int64", brief=True)
+@compiled("complex128:3", "complex128:3", "int64", "int64", brief=True, ordered=True)
 def cost_and_slopes(
     swept: np.ndarray, covariances: np.ndarray, count: int, dimensions: int
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -70,7 +70,7 @@ def cost_and_slopes(
     return cost, information, scores
 
 
-@compiled("float64:3", "float64:2", "float64:1", "float64:2", "float64:1", brief=True)
+@compiled("float64:3", "float64:2", "float64:1", "float64:2", "float64:1", brief=True, ordered=True)
 def window_equations(
     subwindow_information: np.ndarray,
     subwindow_scores: np.ndarray,
@@ -99,7 +99,7 @@ def window_equations(
     return information, score
 
 
-@compiled("float64:2", "float64", brief=True)
+@compiled("float64:2", "float64", brief=True, ordered=True)
 def damped_inverse(information: np.ndarray, damping: float) -> np.ndarray:
     damped = information.copy()
     for a in range(len(damped)):
@@ -107,7 +107,7 @@ def damped_inverse(information: np.ndarray, damping: float) -> np.ndarray:
     return np.linalg.inv(damped)
 
 
-@compiled("float64:2", "float64:1", "float64", "float64:2", brief=True)
+@compiled("float64:2", "float64:1", "float64", "float64:2", brief=True, ordered=True)
 def damped_step(
     information: np.ndarray, score: np.ndarray, damping: float, metric: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from capastream.dsp.common.jit import compiled
 
 
-@compiled("float64:3", "float64:3", "float64:4", brief=True)
+@compiled("float64:3", "float64:3", "float64:4", brief=True, ordered=True)
 def match_moments(
     weights: np.ndarray, states: np.ndarray, covariances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +29,7 @@ def match_moments(
     return means, spreads
 
 
-@compiled("float64:3", "float64:3", "float64:3", "float64:4", brief=True)
+@compiled("float64:3", "float64:3", "float64:3", "float64:4", brief=True, ordered=True)
 def propagate(
     steps: np.ndarray, noises: np.ndarray, states: np.ndarray, covariances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +51,9 @@ def propagate(
     return moved, spreads
 
 
-@compiled("out float64:1", "out float64:2", "float64:1", "float64:2", "float64:1", "float64")
+@compiled(
+    "out float64:1", "out float64:2", "float64:1", "float64:2", "float64:1", "float64", ordered=True
+)
 def _observe(
     state: np.ndarray,
     covariance: np.ndarray,
@@ -99,6 +101,7 @@ def _observe(
     *("out float64:3", "out float64:4", "out float64:2", "float64:1"),
     *("int64:2", "float64:2", "float64:3", "float64:2"),
     brief=True,
+    ordered=True,
 )
 def correct(
     states: np.ndarray,
