@@ -76,7 +76,11 @@ def recover(
 
 
 def scan(
-    eigenfunctions: Eigenfunctions, method: Method = "ml", *, remove_dc: bool = True
+    eigenfunctions: Eigenfunctions,
+    method: Method = "ml",
+    *,
+    remove_dc: bool = True,
+    near_field: bool = False,
 ) -> list[Detection]:
     """Find the sources in a signal subspace.
 
@@ -84,7 +88,7 @@ def scan(
     ----------
     eigenfunctions : Eigenfunctions
         From `recover`.
-    method, remove_dc
+    method, remove_dc, near_field
         As for `MusicScanner`.
 
     Returns
@@ -92,8 +96,8 @@ def scan(
     A list of `Detection`, strongest first.
     """
     check_type("eigenfunctions", eigenfunctions, Eigenfunctions, "Eigenfunctions, from recover")
-    estimator = DirectionEstimator(eigenfunctions.stream.array, method, remove_dc)
-    return estimator.detect(eigenfunctions.subspace)
+    estimator = DirectionEstimator(eigenfunctions.stream.array, method, remove_dc, near_field)
+    return estimator.detect(eigenfunctions.subspace).detections
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,6 +18,8 @@ from capastream.errors import InputError, check_numbers, check_type
 Noise = Literal["field", "receiver"]
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_NODES = 65_536
+# The rms error of a node's response that is allowed for: 4° of phase with 0.6 dB of gain.
+DEFAULT_TOLERANCE = 0.1
 _SPAN_WAVELENGTHS = (0.01, 1000.0)
 
 
@@ -40,8 +42,13 @@ class Array:
         conditioning: Conditioning = Conditioning(),  # noqa: B008
         response: Response | ResponseTable | Pattern | None = None,
         noise_covariance: ArrayLike | None = None,
+        elevation_deg: tuple[float, float] | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        check_numbers(wavelength=wavelength, speed=speed, heading_deg=heading_deg)
+        check_numbers(
+            wavelength=wavelength, speed=speed, heading_deg=heading_deg, tolerance=tolerance
+        )
+        self.elevation_deg, self.tolerance = elevation_deg, float(tolerance)
         self.positions = positions
         """(nodes, 3), in metres."""
         self.weights = weights
@@ -68,6 +75,13 @@ class Array:
             raise InputError("speed must be positive, and heading_deg finite")
         check_span(float(np.ptp(self.positions, axis=0).max()), self.wavelength)
         self.conditioning.check(self.nodes)
+        if not 0 <= self.tolerance <= 0.5:
+            raise InputError(
+                f"tolerance is a ratio from 0 to 0.5 (0.1 is 4° with 0.6 dB), not {self.tolerance}"
+            )
+        if self.elevation_deg is not None:
+            self.elevation_deg = _checked_elevations(self.elevation_deg)
+            Sky(self.positions, self.weights, self.wavenumber, None, self.elevation_deg)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with another wavelength, heading or conditioning."""
@@ -108,7 +122,8 @@ class Array:
 
     @cached_property
     def sky(self) -> Sky:
-        return Sky(self.positions, self.whitening**2, self.wavenumber, self.heading_deg)
+        weights = self.whitening**2
+        return Sky(self.positions, weights, self.wavenumber, self.heading_deg, self.elevation_deg)
 
     @cached_property
     def pattern(self) -> Pattern | None:
@@ -169,6 +184,18 @@ class Array:
                 f"the data has {channels} channels but the array has {expected}; "
                 "use the array file that matches it, with data shaped (snapshots, nodes)"
             )
+
+
+def _checked_elevations(given: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -90 <= low <= high <= 90:
+        raise InputError(
+            f"the elevations to search are a lowest and a highest, from -90 to 90, not {given!r}"
+        )
+    return low, high
 
 
 def check_node_count(nodes: int) -> None:

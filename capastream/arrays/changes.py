@@ -18,6 +18,7 @@ class ArrayChanges:
     calibration: Calibration | None = None
     uncalibrated: bool = False
     heading_deg: float | None = None
+    elevation_deg: tuple[float, float] | None = None
 
     def applied_to(self, array: Array) -> Array:
         names = "channel_map", "conjugate", "mask", "select"
@@ -29,4 +30,5 @@ class ArrayChanges:
         return array.replace(
             conditioning=replace(array.conditioning, **steps),
             heading_deg=array.heading_deg if self.heading_deg is None else self.heading_deg,
+            elevation_deg=self.elevation_deg or array.elevation_deg,
         )

@@ -102,6 +102,11 @@ class DiscreteArray(Array):
         degrees, and returns the (K, nodes) complex responses.
     noise_covariance : array, (nodes,) or (nodes, nodes), optional
         Each node's noise variance, or E[n nᴴ], in units of σ².
+    elevation_deg : (float, float), optional
+        The lowest and highest elevation to search. (0, 0) is for transmitters on the ground.
+    tolerance : float
+        The rms error of a node's response that is allowed for, as a ratio. The default, 0.1, is
+        4° of phase with 0.6 dB of gain.
 
     Attributes
     ----------

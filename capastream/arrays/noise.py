@@ -58,7 +58,7 @@ class NoiseModel:
         assert self.correlation is not None
         if (last := self._last) is None or last[0] != live.tobytes():
             values, axes = np.linalg.eigh(self.correlation[np.ix_(live, live)])
-            matrix = np.zeros_like(self.correlation)
+            matrix = np.zeros(self.correlation.shape, complex)
             matrix[np.ix_(live, live)] = axes * values**-0.5 @ axes.conj().T
             last = self._last = live.tobytes(), matrix
         return last[1]

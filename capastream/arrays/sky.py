@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from capastream.arrays.directions import angles_deg, unit_vectors
+from capastream.errors import InputError
+
 # An extent below this, in radians of phase (rms), carries no usable information.
 _FLAT = 0.05
 # A solid array thinner than this cannot be trusted to tell above from below.
@@ -21,6 +24,7 @@ class Sky:
         weights: np.ndarray,
         wavenumber: float,
         heading_deg: float | None,
+        elevation_deg: tuple[float, float] | None = None,
     ) -> None:
         self.heading_deg = heading_deg
         shares = weights / weights.sum()
@@ -40,6 +44,32 @@ class Sky:
         upright = abs(self.axes[0, 2]) > 0.999
         self.has_azimuth = self.dimensions > 1 or not upright
         self.has_elevation = self.dimensions > 1 or upright
+        self.elevation_deg: tuple[float, float] | None = None
+        """The lowest and highest that a source can be, where that narrows the search."""
+        if elevation_deg is not None:
+            self._limit(*elevation_deg)
+        self.fixed_elevation = self.elevation_deg is not None and len({*self.elevation_deg}) == 1
+
+    def _limit(self, low: float, high: float) -> None:
+        if not self.has_elevation:
+            if not low <= 0 <= high:
+                raise InputError(
+                    "a level line of nodes takes every source to be at elevation 0; "
+                    "leave out `elevation=`"
+                )
+            return
+        self.elevation_deg = low, high
+        self.sees_below = self.dimensions == 3 and low < 0
+        if self.dimensions == 2 and low < 0 and high <= 0 and self.axes[2, 2] > 0.999:
+            self.axes[2] *= -1  # A level array that looks down.
+
+    def confine(self, points: np.ndarray) -> np.ndarray:
+        """The nearest of (..., dimensions) `points` at which a source can be."""
+        if self.elevation_deg is not None:
+            azimuth, elevation = angles_deg(self.directions(points))
+            return self.points(unit_vectors(azimuth, np.clip(elevation, *self.elevation_deg)))
+        length = np.sqrt(np.vecdot(points, points))[..., None]
+        return points / (length if self.dimensions == 3 else np.maximum(length, 1))
 
     def points(self, directions: np.ndarray) -> np.ndarray:
         return directions @ self.axes[: self.dimensions].T

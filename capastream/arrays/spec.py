@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from capastream.arrays import layouts
-from capastream.arrays.array import SPEED_OF_LIGHT, Array, Noise
+from capastream.arrays.array import DEFAULT_TOLERANCE, SPEED_OF_LIGHT, Array, Noise
 from capastream.arrays.calibration import load_gains
 from capastream.arrays.conditioning import Conditioning, Selection
 from capastream.arrays.geometries import Aperture, DiscreteArray
@@ -60,6 +60,8 @@ class ArraySpec(_Table):
     noise: Noise | None = None
     heading_deg: float | None = None
     retune: bool = True
+    elevation_deg: tuple[float, float] | None = None
+    tolerance: float = DEFAULT_TOLERANCE
 
     aperture: _ApertureSpec | None = None
     positions: list[list[float]] | str | None = None
@@ -92,7 +94,8 @@ class ArraySpec(_Table):
             for name in ("channel_map", "channels", "conjugate", "mask", "select")
         }
         more: dict[str, Any] = {
-            name: getattr(self, name) for name in ("speed", "heading_deg", "retune")
+            name: getattr(self, name)
+            for name in ("speed", "heading_deg", "retune", "elevation_deg", "tolerance")
         }
         more["conditioning"] = Conditioning(gains=gains, **steps)
         more["noise_covariance"] = self._noise_covariance(folder)
@@ -152,6 +155,8 @@ def describe(array: Array) -> ArraySpec:
         noise=array.noise,
         heading_deg=array.heading_deg,
         retune=array.retune,
+        elevation_deg=array.elevation_deg,
+        tolerance=array.tolerance,
         calibration=steps.pop("gains"),
         response=array.pattern,
         **steps,

@@ -226,8 +226,9 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         for direction in detections + tracks:
             for internal in ("measurement", "significant"):
                 direction.pop(internal, None)
-            if direction["bearing_deg"] is None:
-                del direction["bearing_deg"]
+            for each in (direction, *direction["aliases"]):
+                if each["bearing_deg"] is None:
+                    del each["bearing_deg"]
         return ({"origin": self.origin} if self.origin else {}) | {
             "start": self.start,
             "stop": self.stop,

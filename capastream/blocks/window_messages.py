@@ -9,7 +9,9 @@ from capastream.blocks.messages import Stream, Timed, Update
 from capastream.dsp.common.results import Detection
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.covariance.window_storage import outer_sum
-from capastream.dsp.subspace.decomposition import Subspace
+from capastream.dsp.manifold.general import unit_rows
+from capastream.dsp.subspace.diffuse_noise import noise_of
+from capastream.dsp.subspace.subspace import Subspace
 from capastream.errors import InputError
 
 
@@ -130,5 +132,5 @@ class Eigenfunctions(_Windowed, frozen=True, kw_only=True, tag="eigenfunctions")
         """(..., nodes): unit steering vectors, whitened and masked as this window was."""
         array = self.stream.array
         waves = array.model.response(azimuth_deg, elevation_deg)
-        waves = array.noise_model.whiten(waves, self.subspace.response)
-        return waves / np.maximum(np.linalg.norm(waves, axis=-1, keepdims=True), 1e-150)
+        response = self.subspace.response
+        return unit_rows(noise_of(array, response, self.subspace.diffuse).whiten(waves, response))

@@ -27,7 +27,7 @@ def demo(seconds: float, **given: Any) -> None:
         from capastream.cli import pipeline
 
         keys = Security.of(given).load(binds=streaming.binds, connects=False)
-        source = FrontEnd(_scene(seconds or None), paced=True)
+        source = FrontEnd(_scene(seconds or None, given["elevation"]), paced=True)
         click.echo(
             "A 0.6 m × 0.6 m aperture at 3 GHz. Two sources circle it, and a third is on the air "
             "for 6 s in every 12 s.",
@@ -36,7 +36,7 @@ def demo(seconds: float, **given: Any) -> None:
         pipeline.stream(source, "demo", streaming, Estimation.of(given), keys, table_every=0.5)
 
 
-def _scene(duration: float | None) -> "Scene":
+def _scene(duration: float | None, elevation_deg: tuple[float, float] | None) -> "Scene":
     from capastream.arrays.geometries import Aperture
     from capastream.dsp.simulation.scene import Emitter, Scene
 
@@ -46,4 +46,9 @@ def _scene(duration: float | None) -> "Scene":
         Emitter(azimuth_deg=40, elevation_deg=60, azimuth_rate_deg_s=-7, power=0.3),
         Emitter(azimuth_deg=-75, elevation_deg=20, power=0.1, active=spells),
     ]
-    return Scene(Aperture((0.6, 0.6), 0.1), sources, rate=5000, duration=duration)
+    return Scene(
+        Aperture((0.6, 0.6), 0.1, elevation_deg=elevation_deg),
+        sources,
+        rate=5000,
+        duration=duration,
+    )

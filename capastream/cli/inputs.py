@@ -37,6 +37,7 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
         calibration=load_calibration(Path(given.calibration)) if given.calibration else None,
         uncalibrated=given.uncalibrated,
         heading_deg=given.heading,
+        elevation_deg=given.elevation,
     )
     if given.covariance:
         unused = "datatype", "checksum", "window", "hop", "record", "snapshots"

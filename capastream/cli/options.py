@@ -179,8 +179,22 @@ estimation = bundle(
     click.option(
         "--level-noise/--no-level-noise",
         default=True,
-        help="Even out node noise and mask dead nodes.",
+        help="Learn uneven or correlated noise, and mask dead nodes.",
     ),
+    click.option(
+        "--false-alarm",
+        type=FINITE,
+        default=1e-3,
+        metavar="P",
+        help="The chance that a window with no source gives a detection.",
+    ),
+    click.option(
+        "--elevation",
+        metavar="LOW,HIGH",
+        callback=numbers(float, "0,30", 2),
+        help="Search only there, in degrees; 0,0 is for transmitters on the ground.",
+    ),
+    click.option("--near-field", is_flag=True, help="Fit each source's range too."),
     click.option("--min-snr", type=float, metavar="DB", help="Leave out weaker detections."),
     click.option("--remove-dc/--no-remove-dc", default=True, help="Take out DC offsets."),
 )

@@ -43,6 +43,7 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
         max_sources=given.max_sources,
         criterion=given.criterion,
         level_noise=given.level_noise,
+        false_alarm=given.false_alarm,
     )
     scanner = partial(
         MusicScanner,
@@ -50,6 +51,7 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
         spectrum=spectrum,
         remove_dc=given.remove_dc,
         min_snr_db=given.min_snr,
+        near_field=given.near_field,
     )
     if given.scheduler is None:
         return [recovery(), scanner()]

@@ -66,6 +66,7 @@ class Input(_Group):
     calibration: str | None = None
     uncalibrated: bool = False
     heading: float | None = None
+    elevation: tuple[float, float] | None = None
     paced: bool = False
     protocol: Literal["capastream", "gnuradio", "kraken"] = "capastream"
     socket: Literal["pull", "sub"] = "pull"
@@ -101,6 +102,8 @@ class Estimation(_Group):
     method: "Method"
     min_snr: float | None
     remove_dc: bool
+    false_alarm: float
+    near_field: bool
     scheduler: str | None = None
 
 

@@ -27,6 +27,7 @@ def estimate(
     method: Method = "ml",
     covariance: int | None = None,
     remove_dc: bool = True,
+    near_field: bool = False,
     **settings: Any,
 ) -> list[Detection]:
     """Find the sources in some samples, all as one window.
@@ -36,7 +37,7 @@ def estimate(
     samples : complex array, (snapshots, channels)
     array : Aperture or DiscreteArray
     sources : int or "auto"
-    method, remove_dc
+    method, remove_dc, near_field
         As for `MusicScanner`.
     covariance : int, optional
         Says that `samples` is E[x xᴴ], averaged over this many snapshots.
@@ -69,4 +70,5 @@ def estimate(
         window = covariance_window(samples, covariance, corrector)
     _warn_once_if_aliased(array)
     recovery = Decomposition(array, DecompositionSettings(sources=sources, **settings))
-    return DirectionEstimator(array, method, remove_dc).detect(recovery.update(window))
+    estimator = DirectionEstimator(array, method, remove_dc, near_field)
+    return estimator.detect(recovery.update(window)).detections

@@ -50,7 +50,7 @@ class BatchAccumulator(Block):
         if self.stopping:
             return
         if self._last is None:
-            raise InputError("an estimate needs at least 2 snapshots, and there are none")
+            raise InputError("an estimate needs a snapshot, and there are none")
         window, stop = self._whole.window(), self._last.index + self._last.items
         edges = [self._start + edge for edge in window.edges]
         if window.form == "covariance":

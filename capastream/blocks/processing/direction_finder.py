@@ -6,6 +6,7 @@ from capastream.blocks.processing.conditioner import Conditioner
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.processing.tracker import Tracker
+from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.doa.estimator import Method
 from capastream.runtime.chain import Chain
 
@@ -24,8 +25,10 @@ class DirectionFinder(Chain):
     method : "ml", "music", "bartlett" or "capon"
     coast : float, optional
         The seconds that a silent source keeps its track.
-    spectrum : bool or float
+    spectrum, near_field
         As for `MusicScanner`.
+    false_alarm : float
+        As for `EigenRecovery`.
 
     Examples
     --------
@@ -46,12 +49,14 @@ class DirectionFinder(Chain):
         method: Method = "ml",
         coast: float | None = None,
         spectrum: bool | float = False,
+        near_field: bool = False,
+        false_alarm: float = FALSE_ALARM,
     ) -> None:
         super().__init__(
             Conditioner(),
             ChannelSelector(),
             KernelAccumulator(window, hop),
-            EigenRecovery(sources),
-            MusicScanner(method, spectrum=spectrum),
+            EigenRecovery(sources, false_alarm=false_alarm),
+            MusicScanner(method, spectrum=spectrum, near_field=near_field),
             Tracker(coast=coast),
         )

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from capastream.blocks.messages import Stream
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.flags import merged
+from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.dsp.subspace.model_order import Criterion
 from capastream.runtime.block import Block
@@ -24,13 +25,15 @@ class EigenRecovery(Block):
     criterion : "edge", "mdl" or "aic"
         How eigenvalues are told from noise. The first is the Tracy-Widom edge.
     level_noise : bool
-        Whether to even out the nodes' noise, and leave dead nodes out.
+        Whether to learn noise that is uneven or correlated, and leave dead nodes out.
+    false_alarm : float
+        The most that the chance of a detection may be, in a window with no source.
     """
 
     accepts = Kernel
     emits = Eigenfunctions
     _follows_one_stream = True
-    adjustable = ("sources", "max_sources", "criterion")
+    adjustable = ("sources", "max_sources", "criterion", "false_alarm")
 
     def __init__(
         self,
@@ -39,9 +42,14 @@ class EigenRecovery(Block):
         max_sources: int = 16,
         criterion: Criterion = "edge",
         level_noise: bool = True,
+        false_alarm: float = FALSE_ALARM,
     ) -> None:
         self._settings = DecompositionSettings(
-            sources=sources, max_sources=max_sources, criterion=criterion, level_noise=level_noise
+            sources=sources,
+            max_sources=max_sources,
+            criterion=criterion,
+            level_noise=level_noise,
+            false_alarm=false_alarm,
         )
         self._last: Kernel | None = None
 
@@ -51,7 +59,7 @@ class EigenRecovery(Block):
     def adjust(self, **settings: Any) -> int:
         changed, last = dataclasses.replace(self._settings, **settings), self._last
         if last is not None:
-            changed.check(last.stream.array.nodes, last.window.stop - last.window.start)
+            changed.check(last.stream.array.nodes)
             self._recovery.settings = changed
         self._settings = changed
         return last.window.stop if last else 0

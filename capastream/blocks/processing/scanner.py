@@ -50,6 +50,8 @@ class MusicScanner(Block):
         Whether to take the receivers' DC offsets out.
     min_snr_db : float, optional
         Weaker detections are left out.
+    near_field : bool
+        Whether to fit each source's range too.
     """
 
     accepts = Eigenfunctions
@@ -63,10 +65,11 @@ class MusicScanner(Block):
         spectrum: bool | float = False,
         remove_dc: bool = True,
         min_snr_db: float | None = None,
+        near_field: bool = False,
     ) -> None:
-        check_method(method)
+        check_method(method, near_field)
         check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
-        self._method, self._remove_dc = method, remove_dc
+        self._method, self._remove_dc, self._near_field = method, remove_dc, near_field
         self._spectrum_every = (
             (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
         )
@@ -82,7 +85,9 @@ class MusicScanner(Block):
         return self._stop or 0
 
     def configure(self, stream: Stream) -> None:
-        self._estimator = DirectionEstimator(stream.array, self._method, self._remove_dc)
+        self._estimator = DirectionEstimator(
+            stream.array, self._method, self._remove_dc, self._near_field
+        )
         warn_of_doubts(stream)
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
@@ -98,10 +103,11 @@ class MusicScanner(Block):
                 now + self._spectrum_every,
             )
         after_restart, self._stop = self._stop is None and self.restarted, subspace.edges[-1]
-        found = [d for d in self._estimator.detect(subspace) if d.snr_db >= self._least_snr]
+        findings = self._estimator.detect(subspace)
+        found = [each for each in findings.detections if each.snr_db >= self._least_snr]
         yield replace(
             message.to_update(found),
-            flags=merged(subspace.flags, ["gap"] * after_restart),
+            flags=merged(subspace.flags, findings.flags, ["gap"] * after_restart),
             eigenvalues_db=[over_noise(value) for value in subspace.values.tolist()],
             threshold_db=over_noise(subspace.threshold) if subspace.noise else None,
             spectrum=spectrum,

@@ -7,6 +7,14 @@ import msgspec
 import numpy as np
 
 
+class Alias(msgspec.Struct, frozen=True, kw_only=True):
+    """Another direction that fits as well."""
+
+    azimuth_deg: float | None
+    elevation_deg: float | None = None
+    bearing_deg: float | None = None
+
+
 class Direction(msgspec.Struct, frozen=True, kw_only=True):
     """An angle that the array's geometry cannot give is None."""
 
@@ -16,6 +24,9 @@ class Direction(msgspec.Struct, frozen=True, kw_only=True):
     elevation_std_deg: float | None = None
     bearing_deg: float | None = None
     """Clockwise from north, if the array has a heading."""
+    aliases: list[Alias] = []
+    range_m: float | None = None
+    range_std_m: float | None = None
 
 
 class Measurement(msgspec.Struct, frozen=True, kw_only=True):
@@ -32,6 +43,12 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """When the source was first and last on the air."""
     rate: list[float]
     rate_variance: float
+    lasting_share: float = 0.0
+    """The part of `covariance` that is due to the array's error, and does not average out."""
+    aliases: list[list[float]] = []
+    """The offsets from `point` of the other lobes."""
+    curvature: tuple[float, float] | None = None
+    """One over the range, and its variance."""
 
     @classmethod
     def at_rest(cls, point: np.ndarray, covariance: np.ndarray) -> Self:
@@ -56,6 +73,15 @@ class Detection(Direction, frozen=True, kw_only=True):
         Clockwise from north, if the array has a heading.
     snr_db : float, optional
         Per snapshot, with all nodes combined into a beam.
+    fit : float, optional
+        From 0 to 1: how much of its signal a wave from there explains.
+    aliases : list
+        Other directions that fit as well, each with `azimuth_deg`, `elevation_deg` and
+        `bearing_deg`.
+    spread_deg : float, optional
+        The rms width of a source that is not a point.
+    range_m, range_std_m : float, optional
+        In metres, if the scanner was asked for the `near_field` and it is near enough to tell.
     significant : bool
         False if only a given count asked for it, and noise would explain it. It then starts no
         track.
@@ -64,6 +90,8 @@ class Detection(Direction, frozen=True, kw_only=True):
     """
 
     snr_db: float = math.nan
+    fit: float | None = None
+    spread_deg: float | None = None
     significant: bool = True
     measurement: Measurement | None = None
 
@@ -77,6 +105,8 @@ class Track(Direction, frozen=True, kw_only=True):
         Never used again for another.
     state : "tentative", "confirmed" or "coasting"
     azimuth_deg, elevation_deg, azimuth_std_deg, elevation_std_deg, bearing_deg
+        As for a `Detection`.
+    aliases, range_m, range_std_m
         As for a `Detection`.
     azimuth_rate_deg_s, elevation_rate_deg_s : float or None
         In degrees a second.

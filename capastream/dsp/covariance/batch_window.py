@@ -16,6 +16,7 @@ from capastream.dsp.covariance.window_storage import NOTHING, outer_sum
 from capastream.errors import InputError
 
 _BLOCK_BYTES = 32 << 20
+_ROUNDING_MARGIN = 100
 
 
 class BatchWindow:
@@ -41,8 +42,8 @@ class BatchWindow:
             self.length, samples = self.length + len(self._held[-1]), samples[room:]
 
     def window(self) -> Window:
-        if self.length < 2:
-            raise InputError(f"an estimate needs at least 2 snapshots, and there are {self.length}")
+        if not self.length:
+            raise InputError("an estimate needs a snapshot, and there are none")
         if not self._matrices:
             sliding = SlidingWindow(self._array, self.length, self.length)
             return next(window for rows in self._held for window in sliding.push(rows))
@@ -91,6 +92,7 @@ def covariance_window(
         raise InputError("a channel cannot be selected from a covariance; leave out `select`")
     if snapshots < 2:
         raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")
+    rounding = float(np.finfo(np.result_type(matrix, np.float32)).eps)
     matrix, flags = corrector.covariance(matrix), []
     if not np.isfinite(matrix).all():
         matrix, flags = np.zeros_like(matrix), ["nonfinite"]
@@ -100,6 +102,8 @@ def covariance_window(
         raise InputError("the covariance is not Hermitian; give the whole of E[x xᴴ]")
     elif matrix.diagonal().real.min() < 0 or not matrix.diagonal().any():
         raise InputError("the covariance's diagonal must hold each node's power; give E[x xᴴ]")
+    # The matrix's own rounding is noise too, and would otherwise raise eigenvalues.
+    matrix += _ROUNDING_MARGIN * rounding * np.diag(matrix.diagonal())
     return Window(
         form="covariance",
         edges=[start, start + snapshots],

@@ -6,7 +6,7 @@ import numpy as np
 
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.ring_buffer import RingBuffer
-from capastream.dsp.covariance.bursts import BurstJudge
+from capastream.dsp.covariance.bursts import IMPULSE_RATIO, BurstJudge
 from capastream.dsp.covariance.matvec import snapshot_energies
 
 GOOD, GAP, NONFINITE, SILENT, BURST = range(5)
@@ -18,6 +18,7 @@ _OVERFLOW_RATIO = 1e13
 # Beyond this a snapshot's products overflow single precision, whatever its neighbours hold.
 _MAX_ENERGY = 1e60
 _MEMORY_WINDOWS = 10
+_MEDIAN_SNAPSHOTS = 1024
 
 
 class Blanker:
@@ -53,6 +54,12 @@ class Blanker:
             if len(kept := loud[statuses[loud] == GOOD]):
                 self._wave_level = energies[kept].max()
                 self._wave_until = start + (_MEMORY_WINDOWS + 2) * len(history)
+        if most > IMPULSE_RATIO * least:
+            sample = history[:: 1 + len(history) // _MEDIAN_SNAPSHOTS]
+            if (raised := energies > IMPULSE_RATIO * _positive_median(sample)).any():
+                unjudged = energies <= _BURST_RATIO * _positive_median(history)
+                loud = np.flatnonzero(raised & unjudged & (statuses == GOOD))
+                statuses[self._judge.impulses(snapshots, energies, loud)] = BURST
         self._statuses.write(start, statuses)
         if np.count_nonzero(statuses):
             return np.where(statuses[:, None] == GOOD, snapshots, np.complex64(0))
@@ -80,6 +87,12 @@ class Blanker:
             self._quiet_until = stop + _MEMORY_WINDOWS * len(self._energies.rows)
         a_wave = stop <= self._wave_until and most < 100 * self._wave_level
         return not a_wave and most > ceiling * min(self._quiet_level, least)
+
+
+def _positive_median(energies: np.ndarray) -> float:
+    positive = energies[energies > 0]
+    middle = len(positive) // 2
+    return float(np.partition(positive, middle)[middle]) if len(positive) else np.inf
 
 
 @compiled("out float64:1", brief=True)

@@ -6,9 +6,12 @@ import numpy as np
 from scipy.special import betainccinv
 
 from capastream.arrays.array import Array
+from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.manifold.grid import ScanGrid
 
-_FALSE_ALARM = 1e-3
+IMPULSE_RATIO = 20
+"""Over the median energy. A Gaussian signal passes this once in a million snapshots."""
+_NEIGHBOURS = 8
 _LOUDEST = 16
 # Leaves room for a second source, a multipath component and the array's own errors.
 _LEAST_SHARE = 1 / 3
@@ -41,6 +44,23 @@ class BurstJudge:
         ]
         return np.concatenate([loud[:0], *glitches])
 
+    def impulses(self, snapshots: np.ndarray, energies: np.ndarray, loud: np.ndarray) -> np.ndarray:
+        """Those of the rows `loud` that are noise: brief, unlike their neighbours, and no wave."""
+        steps = np.arange(1, _NEIGHBOURS + 1)
+        sides = (loud[:, None, None] + np.array([-steps, steps])).clip(-1, len(energies))
+        around = np.append(energies, 0)[sides]  # Beyond either end it is taken to be quiet.
+        brief = energies[loud] > IMPULSE_RATIO * np.median(around, axis=2).max(axis=1, initial=0)
+        rows = snapshots[loud] * self._array.whitening
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        # Two snapshots of noise have a squared correlation that is Beta(1, N − 1).
+        by_chance = max(1 - FALSE_ALARM ** (1 / (self._array.nodes - 1)), _LEAST_SHARE)
+        alike = abs(np.vecdot(rows[1:], rows[:-1])) ** 2 > by_chance
+        lone = (
+            loud[brief & ~np.append(alike, False) & ~np.append(False, alike)] if len(loud) else loud
+        )
+        waves = [self._is_plane_wave(snapshots[[row]] / energies[row] ** 0.5) for row in lone]
+        return lone[~np.array(waves, bool)]
+
     def _is_plane_wave(self, rows: np.ndarray) -> bool:
         """Whether most nodes hear it, and one beam holds more of it than it would of noise."""
         powers = abs(rows) ** 2
@@ -53,7 +73,7 @@ class BurstJudge:
             return False
         # A beam's share of K snapshots of noise is Beta(K, K(N − 1)).
         count = energies.sum() ** 2 / (energies**2).sum()
-        by_chance = betainccinv(count, count * (nodes - 1), _FALSE_ALARM / self._looks(beams))
+        by_chance = betainccinv(count, count * (nodes - 1), FALSE_ALARM / self._looks(beams))
         return bool(beams.max() / (nodes * energies.sum()) > max(by_chance, _LEAST_SHARE))
 
     def _looks(self, beams: np.ndarray) -> float:

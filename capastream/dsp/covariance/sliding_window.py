@@ -41,10 +41,6 @@ class SlidingWindow:
     ) -> None:
         check_window(window, hop)
         check_form(form)
-        if array.noise_model.correlation is not None:
-            if form not in ("auto", "covariance"):
-                raise InputError(f"correlated noise needs the covariance form, and not {form!r}")
-            form = "covariance"
         self.form = cheapest_form(array.nodes, window, hop) if form == "auto" else form
         check_memory(self.form, array.nodes, window)
         self._array, self._length, self._hop = array, window, hop

@@ -76,8 +76,8 @@ def check_form(form: str) -> None:
 
 def check_window(window: int, hop: int) -> None:
     check_whole(window=window, hop=hop)
-    if not 2 <= window <= MAX_WINDOW:
-        raise InputError(f"the window must be 2 to {MAX_WINDOW} snapshots, not {window}")
+    if not 1 <= window <= MAX_WINDOW:
+        raise InputError(f"the window must be 1 to {MAX_WINDOW} snapshots, not {window}")
     if hop < 1:
         raise InputError(f"the hop must be at least 1 snapshot, not {hop}")
 

@@ -10,16 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from capastream.arrays.sky import Sky
-from capastream.dsp.common.results import Detection, Measurement
-from capastream.dsp.doa.report import ranked_detections
-from capastream.dsp.manifold.grid import ScanGrid
-from capastream.dsp.subspace.decomposition import Subspace
+from capastream.dsp.common.results import Measurement
+from capastream.dsp.common.significance import search_limit
+from capastream.dsp.doa.report import Source
+from capastream.dsp.manifold.grid import ScanGrid, ring_round
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
+from capastream.dsp.subspace.subspace import Subspace
 
-# In robust deviations of the image. Real skies have heavier tails than noise.
-_SIGNIFICANT = 5.8
 _BASELINES_PER_BAND = 40
 _MAX_BANDS = 30
+_CANDIDATES = 8
+_RINGS = 1.25, 2.0
 
 
 def suits_covariance_fit(subspace: Subspace) -> bool:
@@ -49,52 +50,71 @@ class CovarianceFit:
         first, second = (live[side] for side in np.triu_indices(len(live), 1))
         self._pairs = first, second
         self._phases = sky.phases[:, first] - sky.phases[:, second]
-        element_gains = subspace.response / np.linalg.norm(subspace.response)
-        self._sizes = element_gains[first] * element_gains[second]
+        self._gains = subspace.response / np.linalg.norm(subspace.response)
+        self._sizes = self._gains[first] * self._gains[second]
         self._data = subspace.correlations[first, second] / subspace.noise
         bands = min(_MAX_BANDS, max(1, len(first) // _BASELINES_PER_BAND))
         places = np.argsort(np.argsort(np.linalg.norm(self._phases, axis=0)))
         self._bands = places * bands // len(first)
 
-    def detections(self) -> list[Detection]:
+    def sources(self) -> list[Source]:
         subspace, dimensions = self._subspace, self._sky.dimensions
+        limit = search_limit(self._sky, 1, subspace.false_alarm)
         model, significant = self._fitted(np.empty((0, dimensions)), np.empty(0)), 0
         while (count := len(model.points)) < min(subspace.max_sources, self._nodes - 1):
-            point, power, significance = self._peak(model)
-            if significance < _SIGNIFICANT and count >= (subspace.sources or 0):
+            point, power, gain = self._peak(model)
+            if gain <= limit and count >= (subspace.sources or 0):
                 break
-            significant += significance >= _SIGNIFICANT and significant == count
+            significant += gain > limit and significant == count
             model = self._fitted(np.vstack([model.points, point]), np.append(model.powers, power))
         count = len(model.points)
         blocks = model.covariance.reshape(count, 1 + dimensions, count, 1 + dimensions)
         covariances = np.einsum("mimj->mij", blocks)[:, 1:, 1:]
-        measurements = [
-            Measurement.at_rest(model.points[source], covariances[source])
-            for source in range(significant)
+        return [
+            Source(
+                point=point,
+                covariance=covariance,
+                snr=max(float(model.powers[source]), 1e-6),
+                fit=self._quality(model, source),
+                measurement=Measurement.at_rest(point, covariance)
+                if source < significant
+                else None,
+            )
+            for source, (point, covariance) in enumerate(
+                zip(model.points, covariances, strict=True)
+            )
         ]
-        snrs = np.maximum(model.powers, 1e-6).tolist()
-        found = ranked_detections(self._sky, model.points, covariances, snrs, measurements)
-        return found[: subspace.sources]
+
+    def _matrix(self, baselines: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((len(self._subspace.response),) * 2, complex)
+        matrix[self._pairs] = baselines
+        return matrix + matrix.conj().T
+
+    def _quality(self, model: _Model, source: int) -> float:
+        """The share of what correlates with its beam that is the source's own wave."""
+        wave = self._gains * np.exp(1j * model.points[source] @ self._sky.phases)
+        stray, power = self._matrix(model.residuals) @ wave, max(model.powers[source], 1e-6)
+        return float(power**2 / (power**2 + np.vdot(stray, stray).real))
 
     def _peak(self, model: _Model) -> tuple[np.ndarray, float, float]:
-        """The residual image's highest point, the power there, and its height in deviations."""
-        matrix = np.zeros((len(self._subspace.response),) * 2, complex)
-        matrix[self._pairs] = model.weights * self._sizes * model.residuals
-        information = model.weights @ self._sizes**2
-        values, axes = np.linalg.eigh((matrix + matrix.conj().T) / (2 * information))
-        rows = axes.T * np.sqrt(abs(values))[:, None]
-        image = self._grid.power(rows[values > 0]) - self._grid.power(rows[values < 0])
-        spread = max(1.48 * np.median(abs(image[image != 0])), (2 * information) ** -0.5)
-        # What a fitted source leaves within its own beam is its shape, not a neighbour.
-        for point in model.points:
-            image[self._sky.in_beamwidths(self._grid.points - point) < 1] = 0
-        place = np.unravel_index(image.argmax(), image.shape)
-        point, height = self._grid.points[place], float(image[place])
-        # A knot in extended emission stands out less from its surroundings than from the sky.
-        distances = self._sky.in_beamwidths(self._grid.points - point)
-        around = image[(distances > 1) & (distances < 3) & (image != 0)]
-        clutter = np.quantile(around, 0.9) if len(around) else 0.0
-        return point, height, (height - clutter) / spread
+        """The residual image's best point, the power there, and its gain in log-likelihood."""
+        sky, information = self._sky, model.weights @ self._sizes**2
+        matrix = self._matrix(model.weights * self._sizes * model.residuals) / (2 * information)
+        image = self._grid.quadratic_form(matrix)
+        # 1.48 turns a median of sizes into a deviation.
+        scatter = max(1.48 * np.median(abs(image[image != 0])), (2 * information) ** -0.5)
+        points, heights = self._grid.peaks(image, _CANDIDATES)
+        best = (self._grid.points[0, 0], scatter, 0.0)
+        for point, height in zip(points, heights.tolist(), strict=True):
+            # What a fitted source leaves within its own beam is its shape, not a neighbour.
+            if sky.in_beamwidths(model.points - point).min(initial=1) >= 1:
+                # A knot in a ridge of emission stands out from the sky, but not from the ridge.
+                ring = np.vstack([ring_round(sky, point, radius) for radius in _RINGS])
+                waves = np.exp(1j * ring @ sky.phases)
+                clutter = max(np.vecdot(waves, waves @ matrix.T).real.max(), 0.0)
+                gain = (max(height - clutter, 0.0) / scatter) ** 2 / 2
+                best = max(best, (point, height, gain), key=lambda each: each[2])
+        return best
 
     def _fitted(self, points: np.ndarray, powers: np.ndarray) -> _Model:
         """Gauss-Newton steps, with the weights renewed at each."""
@@ -122,6 +142,5 @@ class CovarianceFit:
                 points
                 + steps[:, 1:] / np.maximum(1, sky.in_beamwidths(steps[:, 1:]) / 0.3)[:, None]
             )
-            if dimensions == 3:
-                points /= np.linalg.norm(points, axis=1, keepdims=True)
+            points = sky.confine(points)
         return _Model(points, powers, residuals, weights, covariance)

@@ -1,17 +1,23 @@
-"""Tells a receiver's DC offsets from a carrier at 0 Hz, and takes the offsets out.
+"""The DC term: tells a receiver's offsets from sources that are constant, and takes them out.
 
-Both are constant in time, so both show in the window's mean. Only a carrier is a plane wave.
-The exception is an offset common to all channels, which is the plane wave from boresight.
+Offsets, a carrier at 0 Hz and a still radar target all show in the window's mean. The waves in it
+are found as in any eigenvector, and the rest is offset. What is left to judge is an offset common
+to all channels, which is also the plane wave from boresight.
 """
-
-import math
 
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.dsp.doa.peak_refinement import refine_peaks
+from capastream.dsp.common.significance import chance_limit
+from capastream.dsp.doa.order_selection import OrderSelection
+from capastream.dsp.doa.source_test import DOUBT
+from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.manifold.general import DerivedManifold, unit_rows
 from capastream.dsp.manifold.steering import Manifold
-from capastream.dsp.subspace.decomposition import Subspace
+from capastream.dsp.subspace.subspace import Subspace
+
+# A wave takes two complex dimensions, and needs one more to be tested in.
+_FEWEST_NODES = 3
 
 
 def without_offset(subspace: Subspace, manifold: Manifold) -> Subspace:
@@ -19,25 +25,70 @@ def without_offset(subspace: Subspace, manifold: Manifold) -> Subspace:
     centred = without_mean(subspace)
     if centred is subspace or subspace.mean is None:
         return subspace
-    others = centred.vectors[: centred.rank]
     # Strong sources leave a mean of their own, which would hide a faint offset.
-    both = np.array([subspace.mean, manifold.common_offset])
-    own, boresight = both - both @ others.conj().T @ others
-    common = abs(np.vdot(boresight, own)) > 0.95 * np.linalg.norm(boresight) * np.linalg.norm(own)
-    if np.count_nonzero(subspace.response) < len(others) + 4 and not common:
-        return subspace  # With so few nodes to spare, almost any offset is some plane wave.
-    carrier = _carrier(subspace.mean, others, manifold)
-    if carrier is None:
-        # A given count that only a carrier at boresight can make up is taken at its word.
-        short = centred.rank < (subspace.sources or 0) <= subspace.rank
-        return subspace if short and common else centred
-    # A carrier with nothing beside it but noise is best left exactly as it is.
+    others = centred.vectors[: centred.rank]
+    outside = _Outside(manifold, np.vstack([others, manifold.common_offset]))
+    waves = manifold.steering(_constant_waves(subspace, outside))
+    basis = np.vstack([others, manifold.common_offset, waves])
+    common, *amplitudes = np.linalg.lstsq(basis.T, subspace.mean)[0][len(others) :]
+    carrier = np.array(amplitudes) @ waves
     offset = subspace.mean - carrier
     offset -= others.T @ (others.conj() @ offset)
-    chance = 2 * (np.count_nonzero(subspace.response) + 10) / sum(subspace.counts)
-    if np.vdot(offset, offset).real < chance * subspace.noise:
-        return subspace
+    energy, noise = np.vdot(offset, offset).real, subspace.noise / subspace.snapshots
+    is_common = np.linalg.norm(outside.project(offset)) ** 2 < manifold.array.tolerance**2 * energy
+    if not len(waves):
+        # With no node to spare, any offset is some wave. A count may need the one at boresight.
+        short = centred.rank < (subspace.sources or 0) <= subspace.rank
+        return subspace if (short if is_common else outside.nodes < _FEWEST_NODES) else centred
+    if energy < chance_limit(manifold.nodes, DOUBT) * noise:
+        return subspace  # Waves with nothing beside them but noise are best left as they are.
+    # Among still targets, one can be at boresight. A converter's rounding moves I and Q alike.
+    variance = noise + np.linalg.norm(outside.project(offset)) ** 2 / outside.nodes
+    if not len(others) and (common.real - common.imag) ** 2 > 2 * chance_limit(1, DOUBT) * variance:
+        carrier = carrier + common * manifold.common_offset
     return _with_carrier(centred, carrier)
+
+
+class _Outside(DerivedManifold):
+    """What is left of each steering vector outside the span of some `known` rows."""
+
+    def __init__(self, base: Manifold, known: np.ndarray) -> None:
+        super().__init__(base)
+        self._span = np.linalg.qr(known.T)[0].T
+        self.nodes = base.nodes - len(known)
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - vectors @ self._span.conj().T @ self._span
+
+    def whitened(self, waves: np.ndarray) -> np.ndarray:
+        return self.project(self.base.whitened(waves))
+
+    def steering(self, points: np.ndarray) -> np.ndarray:
+        return unit_rows(self.project(self.base.steering(points)))
+
+    def beam_power(self, vectors: np.ndarray, taper: np.ndarray | None = None) -> np.ndarray:
+        return super().beam_power(vectors, taper) / (1.05 - super().beam_power(self._span))
+
+
+def _constant_waves(subspace: Subspace, outside: _Outside) -> np.ndarray:
+    """The points of the waves that the test finds in the mean."""
+    assert subspace.mean is not None
+    mean, dimensions = outside.project(subspace.mean), outside.sky.dimensions
+    if outside.nodes < _FEWEST_NODES or not mean.any():
+        return np.empty((0, dimensions))
+    alone = replace(
+        subspace,
+        vectors=unit_rows(mean[None]),
+        values=np.array([np.vdot(mean, mean).real + subspace.noise]),
+        subwindow_shares=np.ones((len(subspace.counts), 1, 1), complex) / len(subspace.counts),
+        rank=1,
+        sources=None,
+        beams=None,
+        background=None,
+    )
+    spiked = SpikedModel(alone, proven=False)
+    spiked.fit_weights[0] = np.vdot(mean, mean).real * subspace.snapshots / subspace.noise
+    return OrderSelection(outside, spiked).run().fit.points[:, :dimensions]
 
 
 def without_mean(subspace: Subspace) -> Subspace:
@@ -47,7 +98,8 @@ def without_mean(subspace: Subspace) -> Subspace:
         return subspace
     values, mean = subspace.values[:pairs], subspace.vectors.conj() @ subspace.mean
     # The mean of a signal that is not constant holds about 1/T of its power.
-    if (abs(mean) ** 2 / np.maximum(values, subspace.noise)).sum() < 0.1:
+    shares = abs(mean) ** 2 / np.maximum(values, subspace.noise)
+    if shares.sum() * subspace.snapshots < chance_limit(pairs, subspace.false_alarm):
         return subspace
     centred = _changed(subspace, subspace.vectors, _subwindow_covariances(subspace), mean, -1)
     if centred.rank >= subspace.rank:
@@ -56,48 +108,6 @@ def without_mean(subspace: Subspace) -> Subspace:
         return centred
     correlations = subspace.correlations - np.outer(subspace.mean, subspace.mean.conj())
     return replace(centred, correlations=correlations)
-
-
-def _carrier(mean: np.ndarray, others: np.ndarray, manifold: Manifold) -> np.ndarray | None:
-    """The plane waves in `mean`, apart from the one from boresight and from varying sources."""
-    sky, nodes = manifold.sky, np.count_nonzero(manifold.element_gains)
-    basis = np.vstack([others, manifold.common_offset])
-    known, total = len(basis), np.vdot(mean, mean).real
-    points = np.empty((0, sky.dimensions))
-    for _ in range(4):
-        span = np.linalg.qr(basis.T)[0].T
-        rest = mean - span.T @ (span.conj() @ mean)
-        left, freedom = np.vdot(rest, rest).real, nodes - len(basis) - 1 - sky.dimensions / 2
-        if freedom <= 0 or left < 1e-3 * total:
-            break
-        power = manifold.beam_power(rest[None] / math.sqrt(left))
-        power /= 1.05 - manifold.beam_power(span)
-        point = manifold.grid.points[np.unravel_index(power.argmax(), power.shape)]
-        trial = _refined(mean, basis[:known], np.vstack([points, point]), manifold)
-        grown = np.vstack([basis[:known], manifold.steering(trial)])
-        misfit = np.linalg.norm(mean - grown.T @ np.linalg.lstsq(grown.T, mean)[0]) ** 2
-        beams = math.prod(sorted(2 / sky.beamwidths + 1)[-2:])
-        if misfit > 0.1 * left and freedom * math.log(left / misfit) < math.log(1e4 * beams):
-            break
-        points, basis = trial, grown
-    if not len(points):
-        return None
-    return np.linalg.lstsq(basis.T, mean)[0][known:] @ basis[known:]
-
-
-def _refined(
-    mean: np.ndarray, known: np.ndarray, points: np.ndarray, manifold: Manifold
-) -> np.ndarray:
-    """Each point in turn climbs the beam of what the rest leave."""
-    for _ in range(6):
-        for source in range(len(points)):
-            basis = np.vstack([known, manifold.steering(points)])
-            weights = np.linalg.lstsq(basis.T, mean)[0]
-            weights[len(known) + source] = 0
-            points[source] = refine_peaks(
-                manifold, (mean - weights @ basis)[None], points[source, None]
-            )[0]
-    return points
 
 
 def _with_carrier(centred: Subspace, carrier: np.ndarray) -> Subspace:

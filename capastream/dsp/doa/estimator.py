@@ -1,5 +1,8 @@
 """From a subspace to detections and a spectrum, by the chosen method."""
 
+import dataclasses
+import logging
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
@@ -8,29 +11,38 @@ from msgspec.structs import replace
 from capastream.arrays.array import Array
 from capastream.dsp.common.results import Detection
 from capastream.dsp.doa import bartlett, capon, music
+from capastream.dsp.doa.aliases import aliases_of, with_aliases
 from capastream.dsp.doa.covariance_fitting import CovarianceFit, suits_covariance_fit
 from capastream.dsp.doa.dc_removal import without_offset
-from capastream.dsp.doa.order_selection import LEAST_SHARE, OrderSelection
-from capastream.dsp.doa.peak_refinement import refine_peaks
-from capastream.dsp.doa.report import describe_sources
+from capastream.dsp.doa.deaf_nodes import without_deaf_nodes
+from capastream.dsp.doa.error_bars import reweighted
+from capastream.dsp.doa.order_selection import OrderSelection, Selection
+from capastream.dsp.doa.peak_selection import select_peaks
+from capastream.dsp.doa.report import Source, describe_sources, ranked_detections
 from capastream.dsp.doa.spiked_model import SpikedModel
-from capastream.dsp.doa.subspace_fitting import SubspaceFit
-from capastream.dsp.manifold.general import manifold_of
+from capastream.dsp.manifold.general import manifold_of, unit_rows
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.steering import Manifold
-from capastream.dsp.subspace.decomposition import Subspace
+from capastream.dsp.subspace.diffuse_noise import noise_of
+from capastream.dsp.subspace.subspace import Subspace
 from capastream.errors import InputError
+
+log = logging.getLogger(__name__)
 
 Method = Literal["ml", "music", "bartlett", "capon"]
 _FORMULAS = {"ml": music, "music": music, "bartlett": bartlett, "capon": capon}
-_SAME_PEAK_BEAMWIDTHS = 0.02
-# From here on, noise alone never resembles a plane wave.
-_MANY_NODES = 200
+_MISFIT_WARNING = (
+    "misfit: the array's model cannot explain a strong signal, so directions may be wrong. Likely "
+    "causes are a stale or missing calibration, a wrong channel order or count, a wrong frequency "
+    "or geometry, too wide a band, reflections, or too many sources"
+)
 
 
-def check_method(method: str) -> None:
+def check_method(method: str, near_field: bool = False) -> None:
     if method not in get_args(Method):
         raise InputError(f"unknown method {method!r}; use one of {', '.join(get_args(Method))}")
+    if near_field and method != "ml":
+        raise InputError(f"`near_field=` needs the method 'ml', and not {method!r}")
 
 
 def spectrum_directions(array: Array) -> np.ndarray:
@@ -47,92 +59,96 @@ def spectrum_directions(array: Array) -> np.ndarray:
     return array.sky.directions(ScanGrid(array).points)
 
 
+@dataclass(frozen=True)
+class Findings:
+    detections: list[Detection]
+    flags: list[str]
+
+
 class DirectionEstimator:
     """The method "ml" is MUSIC refined by maximum likelihood; the others are plain peaks."""
 
-    def __init__(self, array: Array, method: Method = "ml", remove_dc: bool = True) -> None:
-        check_method(method)
-        self._array, self._method, self._remove_dc = array, method, remove_dc
+    def __init__(
+        self, array: Array, method: Method = "ml", remove_dc: bool = True, near_field: bool = False
+    ) -> None:
+        check_method(method, near_field)
+        self._array, self._method = array, method
+        self._remove_dc, self._near_field = remove_dc, near_field
         self._grid, self._formula = ScanGrid(array), _FORMULAS[method]
-        self._last: tuple[np.ndarray, Manifold] | None = None
+        self._last: tuple[object, Manifold] | None = None
+        self._flags: list[str] = []
 
-    def detect(self, subspace: Subspace) -> list[Detection]:
-        manifold = self._manifold(subspace.response)
+    def detect(self, subspace: Subspace) -> Findings:
+        if not subspace.noise:
+            return Findings([], [])
+        manifold = self._manifold(subspace)
         subspace = self._settled(subspace, manifold)
-        # Baselines mean something only between ideal nodes.
-        if self._method == "ml" and type(manifold) is Manifold and suits_covariance_fit(subspace):
-            return CovarianceFit(self._grid, self._array.sky, subspace).detections()
-        if not len(subspace.vectors):
-            return []
-        spiked = SpikedModel(subspace)
-        if self._method == "ml":
-            fit, significant = OrderSelection(manifold, spiked).run()
+        # Baselines mean something only for plane waves on ideal nodes.
+        plain = type(manifold) is Manifold and not self._near_field
+        if self._method == "ml" and plain and suits_covariance_fit(subspace):
+            sources = CovarianceFit(self._grid, self._array.sky, subspace).sources()
+            flags: list[str] = []
         else:
-            points, significant = self._peaks(manifold, spiked)
-            fit = SubspaceFit(spiked.weighted_subspace(manifold, moving=False), points, 0 * points)
-        return describe_sources(fit, spiked, significant)
+            sources, flags = self._fitted(subspace, manifold)
+        if "misfit" in flags and "misfit" not in self._flags:
+            log.warning(_MISFIT_WARNING)
+        self._flags = flags
+        found = ranked_detections(self._array.sky, sources)
+        return Findings(found[: subspace.sources or subspace.max_sources], flags)
 
     def spectrum(self, subspace: Subspace) -> np.ndarray:
         """The spectrum in dB on the grid of `spectrum_directions`; NaN beyond the horizon."""
         power = np.zeros(self._grid.points.shape[:2], np.float32)
-        manifold = self._manifold(subspace.response)
-        subspace = self._settled(subspace, manifold)
-        if len(subspace.vectors):
-            power = manifold.beam_power(self._beams(SpikedModel(subspace)))
+        if subspace.noise:
+            manifold = self._manifold(subspace)
+            power = manifold.beam_power(self._beams(SpikedModel(self._settled(subspace, manifold))))
         visible = np.linalg.norm(self._grid.points, axis=-1) <= 1 + 1e-9
         return np.where(visible, 10 * np.log10(self._formula.spectrum(power)), np.float32("nan"))
 
-    def _manifold(self, response: np.ndarray) -> Manifold:
-        if self._last is None or not np.array_equal(self._last[0], response):
-            self._last = response, manifold_of(self._array, response, self._grid)
+    def _manifold(self, subspace: Subspace) -> Manifold:
+        key = subspace.response.tobytes(), subspace.diffuse
+        if self._last is None or self._last[0] != key:
+            noise = noise_of(self._array, subspace.response, subspace.diffuse)
+            self._last = key, manifold_of(self._array, subspace.response, self._grid, noise)
         return self._last[1]
 
     def _settled(self, subspace: Subspace, manifold: Manifold) -> Subspace:
-        subspace = self._trimmed(subspace, manifold)
-        return without_offset(subspace, manifold) if self._remove_dc else subspace
+        # One snapshot is all mean.
+        centre = self._remove_dc and sum(subspace.counts) > 1
+        return without_offset(subspace, manifold) if centre else subspace
 
-    def _trimmed(self, subspace: Subspace, manifold: Manifold) -> Subspace:
-        """Keep the eigenvector just under the threshold only if it looks like a plane wave."""
-        rank = subspace.rank
-        if subspace.sources is not None or len(subspace.vectors) <= rank:
-            return subspace
-        if (
-            np.count_nonzero(subspace.response) >= _MANY_NODES
-            and subspace.values[rank] > 0.9 * subspace.threshold
-            and manifold.beam_power(subspace.vectors[rank:]).max() > LEAST_SHARE
-        ):
-            rank += 1
-        shares = subspace.subwindow_shares[:, :rank, :rank]
-        return replace(
-            subspace, rank=rank, vectors=subspace.vectors[:rank], subwindow_shares=shares
-        )
+    def _fitted(self, subspace: Subspace, manifold: Manifold) -> tuple[list[Source], list[str]]:
+        def select_without(deaf: np.ndarray) -> Selection:
+            rest = replace(
+                subspace,
+                response=subspace.response * ~deaf,
+                vectors=unit_rows(subspace.vectors * ~deaf),
+            )
+            return self._selected(
+                SpikedModel(rest), Manifold(self._array, rest.response, self._grid)
+            )
+
+        if not len((spiked := SpikedModel(subspace)).vectors):
+            return [], []
+        selection = whole = self._selected(spiked, manifold)
+        if type(manifold) is Manifold and subspace.level_noise:
+            selection = without_deaf_nodes(whole, select_without)
+        fit, test, best = selection.fit, selection.test, self._method == "ml"
+        flags = ["dead_channel"] * (selection is not whole) + ["misfit"] * test.misfits(fit)
+        if not len(fit.points):
+            return [], flags
+        if best:
+            fit, aliases = with_aliases(reweighted(fit, selection.spiked, test), test)
+        else:
+            aliases = aliases_of(fit, test)
+        selection = dataclasses.replace(selection, fit=fit)
+        return describe_sources(selection, aliases, ranged=self._near_field, at_optimum=best), flags
+
+    def _selected(self, spiked: SpikedModel, manifold: Manifold) -> Selection:
+        if self._method == "ml":
+            return OrderSelection(manifold, spiked, self._near_field).run()
+        return select_peaks(manifold, spiked, self._beams(spiked))
 
     def _beams(self, spiked: SpikedModel) -> np.ndarray:
-        subspace, snrs = spiked.subspace, np.maximum(spiked.levels - 1, 1e-9)
-        return self._formula.beams(subspace.vectors, snrs, subspace.sources)
-
-    def _peaks(self, manifold: Manifold, spiked: SpikedModel) -> tuple[np.ndarray, int]:
-        subspace, sky = spiked.subspace, self._array.sky
-        wanted = subspace.sources or min(subspace.rank, subspace.max_sources)
-        vectors = self._beams(spiked)
-        coarse, _ = self._grid.peaks(manifold.beam_power(vectors), wanted + 2)
-        if not len(coarse):
-            return coarse, 0
-        # Starting to each side as well finds two peaks that share one cell of the grid.
-        nudges = 0.3 * np.diag(np.minimum(sky.beamwidths, 0.3))
-        starts = (coarse[:, None] + np.vstack([nudges, -nudges])).reshape(-1, sky.dimensions)
-        if sky.dimensions == 3:
-            starts /= np.linalg.norm(starts, axis=1, keepdims=True)
-        points, heights = refine_peaks(manifold, vectors, starts)
-        kept = points[:0]
-        for point in points[np.argsort(-heights)]:
-            if (
-                len(kept) < wanted
-                and (sky.in_beamwidths(kept - point) > _SAME_PEAK_BEAMWIDTHS).all()
-            ):
-                kept = np.vstack([kept, point])
-        # A peak is a source if its steering vector lies in the span of the true eigenvectors.
-        signal = subspace.vectors[: subspace.rank]
-        real = (abs(manifold.steering(kept).conj() @ signal.T) ** 2).sum(axis=1) > 0.3
-        extra = kept[~real] if subspace.sources else kept[:0]
-        return np.vstack([kept[real], extra]), int(real.sum())
+        snrs = np.maximum(spiked.levels - 1, 1e-9)
+        return self._formula.beams(spiked.vectors, snrs, spiked.subspace.sources)

@@ -1,194 +1,224 @@
-"""Decides which sources explain a subspace: MUSIC peaks first, then what they leave over."""
+"""Searches for the simplest model that explains a window. `SourceTest` makes every choice.
 
-import math
+Nothing here is a threshold: the constants say only where to look, and for how long.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from capastream.dsp.doa.model_mismatch import NEAR_BEAMWIDTHS, mismatch_allowance
+from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, manoeuvre_gain
+from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
-from capastream.dsp.doa.subspace_fitting import SubspaceFit
+from capastream.dsp.doa.subspace_fitting import SubspaceFit, WeightedSubspace
+from capastream.dsp.manifold.near_field import NearFieldManifold
 from capastream.dsp.manifold.steering import Manifold
 
-LEAST_SHARE = 0.12
-# Peaks nearer than this may be one moving source; the residual search splits true pairs.
+# A peak of MUSIC is a start if most of its steering vector lies in the subspace.
+_START_HEIGHT = 0.5
+# Peaks nearer than this may be one moving source; growth splits a true pair again.
 _APART_BEAMWIDTHS = 0.45
-# A source with no eigenvalue of its own must hold 1 % of one, which array errors seldom do.
-_FAINTEST_MULTIPATH = 0.01
-_DUPLICATE_BEAMWIDTHS = 1.2
-_FALSE_ALARMS = 1e-3
+# With so few nodes, sources not yet found hide the next, and broad beams make false optima.
 _FEW_NODES = 16
+_LOOKAHEAD, _STARTS = 3, 3
+# A scan is blind to how the other sources would shift, and can show only half of a gain.
+_SCAN_LOSS = 2
+
+
+@dataclass(frozen=True)
+class Selection:
+    spiked: SpikedModel
+    test: SourceTest
+    fit: SubspaceFit
+    significant: int
+    """How many of the fit's sources pass the test; those come first."""
 
 
 class OrderSelection:
-    """The search of one window."""
+    """The search of one window. With `near_field`, every source has a curvature."""
 
-    def __init__(self, manifold: Manifold, spiked: SpikedModel) -> None:
-        self._grid, self._manifold, self._spiked = manifold.grid, manifold, spiked
-        self._subspace, self._sky = spiked.subspace, manifold.sky
-        self._weighted = spiked.weighted_subspace(manifold, moving=not spiked.stationary)
-        pairs = len(self._subspace.vectors)
-        energies = np.einsum("sii->i", self._weighted.covariances).real
-        above = np.arange(pairs) < self._subspace.rank
-        self._dimensions = self._weighted.covariances * (above / np.maximum(energies, 1e-9))
-        """Weights that count each eigenvector above the noise as one."""
-        self._noise_cost = spiked.nodes * float((energies / spiked.fit_weights).sum())
-        beams = math.prod(sorted(2 / self._sky.beamwidths + 1)[-2:])
-        self._log_threshold = math.log(4 * beams / _FALSE_ALARMS)
-        self._glrt_threshold = self._log_threshold + 3 * pairs
-        if self._weighted.moving:  # Taking the noise out of each sub-window leaves a scatter.
-            self._glrt_threshold += math.sqrt(len(spiked.times) * self._subspace.snapshots)
-        self._most = min(max(self._subspace.max_sources, self._subspace.rank), spiked.nodes - 1)
+    def __init__(self, manifold: Manifold, spiked: SpikedModel, near_field: bool = False) -> None:
+        self._far, self._spiked, self._near_field = manifold, spiked, near_field
+        self.test = SourceTest(manifold, spiked)
+        self._few = manifold.nodes <= _FEW_NODES
+        self._most = min(max(spiked.subspace.max_sources, spiked.rank), manifold.nodes - 1)
 
-    def run(self) -> tuple[SubspaceFit, int]:
-        """The fit, and how many of its sources pass the detection test; those come first."""
-        starts = self._music_peaks()
-        fit = self._backward_eliminated(SubspaceFit(self._weighted, starts, 0 * starts).refined())
-        fit = self._merged(fit, _DUPLICATE_BEAMWIDTHS)
-        found = len(fit.points)
-        while len(fit.points) < self._most and (trial := self._forward_selected(fit)):
-            fit = trial
-        if len(fit.points) > found:
-            fit = self._merged(self._backward_eliminated(fit, keep_multipath=True), NEAR_BEAMWIDTHS)
-        significant = len(fit.points)
-        while len(fit.points) < (self._subspace.sources or 0):
-            trial = self._with_source(fit, self._residual_peak(fit)[0])
-            if significant == len(fit.points) and self._passes_glrt(fit, trial):
-                significant += 1
-            fit = trial
-        return self._reweighted(self._reinitialised(fit)), significant
+    def run(self) -> Selection:
+        fit = self._started(self._data(self._far, moving=not self._spiked.stationary))
+        fit = self._without_idle_terms(self._grown(self._curved(fit)))
+        given, significant = self._spiked.subspace.sources, len(fit.points)
+        if given and significant > given and not self.test.explains(fit):
+            strongest = np.argsort(-fit.own_shares @ self._spiked.levels)[:given]
+            fit, significant = self._refitted(fit.weighted_subspace, fit.points[strongest]), given
+        while len(fit.points) < min(given or 0, self._far.nodes - 1):
+            fit = self._with_source(fit, self._residual_peaks(fit)[0])
+        return Selection(self._spiked, self.test, self._reinitialised(fit), significant)
 
-    def _music_peaks(self) -> np.ndarray:
-        rank = self._subspace.rank
-        power = self._manifold.beam_power(self._subspace.vectors[:rank])
-        points, heights = self._grid.peaks(power, 2 * rank)
-        points = points[heights > self._least_share(0)]
-        if self._weighted.moving:
-            crowded = self._sky.in_beamwidths(points[:, None] - points) < _APART_BEAMWIDTHS
+    def _data(self, manifold: Manifold, moving: bool) -> WeightedSubspace:
+        spiked = self._spiked
+        return spiked.moving(manifold) if moving else spiked.still(manifold, self.test.variances)
+
+    def _refitted(self, data: WeightedSubspace, points: np.ndarray) -> SubspaceFit:
+        return SubspaceFit(data, data.manifold.confine(points), 0 * points).refined()
+
+    def _started(self, data: WeightedSubspace) -> SubspaceFit:
+        """From the peaks of MUSIC, which usually leave nothing more to do."""
+        rank, manifold = self._spiked.rank, self._far
+        points, heights = manifold.grid.peaks(manifold.beam_power(data.vectors[:rank]), 2 * rank)
+        points = points[heights > _START_HEIGHT]
+        if data.moving:
+            crowded = manifold.separations(points[:, None], points) < _APART_BEAMWIDTHS
             points = points[~np.tril(crowded, -1).any(axis=1)]
-        return points[: min(rank, self._most)]
+        fit = self._refitted(data, points[: min(rank, self._most)])
+        if 4 * len(fit.points) > manifold.nodes and not self.test.explains(fit):
+            # So many waves would share the strongest one's error between them.
+            return self._refitted(data, points[:0])
+        return self._pruned(fit)
 
-    def _least_share(self, others: int) -> float:
-        """The part of an eigenvector that a source must explain to count as having its own."""
-        spare = max(1, self._subspace.rank - others)
-        chance = (self._log_threshold + 2 * spare) / max(1, self._spiked.nodes - others)
-        return min(0.6, max(LEAST_SHARE, chance))
-
-    def _backward_eliminated(self, fit: SubspaceFit, keep_multipath: bool = False) -> SubspaceFit:
-        while count := len(fit.points):
-            shares = fit.shares(self._dimensions)
-            least = _FAINTEST_MULTIPATH / 2 if keep_multipath else self._least_share(count - 1)
-            if shares.min() >= least:
-                break
-            fit = fit.minus(int(shares.argmin())).refined()
-        return fit
-
-    def _merged(self, fit: SubspaceFit, beams: float) -> SubspaceFit:
-        """A fast source has several peaks, whose fits all end up on its one path."""
-        if not self._weighted.moving or len(fit.points) < 2:
-            return fit
-        order = np.argsort(-fit.shares(self._weighted.covariances))
-        fit = SubspaceFit(self._weighted, fit.points[order], fit.rates[order])
-        for source in range(len(order) - 1, 0, -1):
-            if self._sky.in_beamwidths(fit.points[:source] - fit.points[source]).min() < beams:
-                fewer = fit.minus(source).refined()
-                if not self._passes_glrt(fewer, fit, fit.points[source]):
-                    fit = fewer
-        return fit
-
-    def _forward_selected(self, fit: SubspaceFit) -> SubspaceFit | None:
-        """`fit` with one more source, if its residual holds one."""
-        before = self._misfits(fit)
-        if before.max(initial=0) < _FAINTEST_MULTIPATH:
-            return None
-        point, height = self._residual_peak(fit)
-        if 2 * height < self._glrt_threshold:
-            return None
-        if self._weighted.moving and 1.2 * height < mismatch_allowance(fit, self._spiked, point):
-            return None
-        trial = self._with_source(fit, point)
-        after = self._misfits(trial)
-        share = float((before - after).sum())
-        if share < _FAINTEST_MULTIPATH or not self._passes_glrt(fit, trial):
-            return None
-        if share < self._least_share(len(fit.points)) or len(trial.points) > self._subspace.rank:
-            # Multipath must cut an eigenvector's misfit by more than a random error would.
-            best = int(np.argmax(before - after))
-            cut = math.log(max(before[best], 1e-12) / max(after[best], 1e-12))
-            freedom = self._spiked.nodes - len(trial.points) * (
-                1 + min(2, self._sky.dimensions) / 2
-            )
-            if freedom * cut < self._log_threshold + 2 * self._subspace.rank:
-                return None
-        return trial
-
-    def _passes_glrt(
-        self, fit: SubspaceFit, trial: SubspaceFit, point: np.ndarray | None = None
-    ) -> bool:
-        allowance = mismatch_allowance(
-            fit, self._spiked, trial.points[-1] if point is None else point
+    def _supports(self, simple: SubspaceFit, rich: SubspaceFit, point: np.ndarray) -> bool:
+        """Whether the sources that `rich` has beyond `simple`, the last at `point`, are there."""
+        added = len(rich.points) - len(simple.points)
+        if self.test.gain(simple.leftovers, rich, point) <= added * self.test.limit:
+            return False
+        return not rich.weighted_subspace.moving or (
+            simple.cost - rich.cost > self.test.limit + manoeuvre_gain(simple, self._spiked, point)
         )
-        return fit.cost - trial.cost > self._glrt_threshold + 1.3 * allowance
 
-    def _misfits(self, fit: SubspaceFit) -> np.ndarray:
-        """The part of each eigenvector above the noise that `fit` leaves unexplained."""
-        misfits = np.einsum("sij,sji->i", fit.unexplained, self._dimensions).real
-        return misfits[: self._subspace.rank]
+    def _grown(self, fit: SubspaceFit) -> SubspaceFit:
+        """Forward selection."""
+        found, trial = len(fit.points), fit
+        while len(trial.points) - len(fit.points) <= _LOOKAHEAD * self._few:
+            if (starts := self._promising(trial)) is None:
+                break
+            trial = self._with_source(trial, starts)
+            if (
+                not found
+                and len(trial.points) == 1
+                and (curved := self._curved(trial)) is not trial
+            ):
+                fit, trial = self._refitted(curved.weighted_subspace, curved.points[:0]), curved
+            if self._supports(fit, trial, trial.points[-1]):
+                fit = trial
+        return self._pruned(fit) if len(fit.points) > max(found, 1) else fit
 
-    def _fit_weights(self, fit: SubspaceFit) -> np.ndarray:
-        """Theory's precisions, lowered to what the residuals show where the array has errors."""
-        freedom = max(1, self._spiked.nodes - len(fit.points))
-        seen = freedom / np.maximum(fit.unexplained[0].diagonal().real, 1e-15)
-        beyond_chance = seen * (1 + 4 / math.sqrt(freedom) + 4 / freedom) < self._spiked.fit_weights
-        return np.where(beyond_chance, seen, self._spiked.fit_weights)
+    def _promising(self, fit: SubspaceFit) -> np.ndarray | None:
+        """Where to start one more source, unless none could pass."""
+        test, count = self.test, len(fit.points) + 1
+        if count > self._most or (count > self._spiked.rank and test.freedom(count) < 1):
+            return None
+        if (fit.leftovers / test.variances).sum() < test.limit or test.phases_explain(count):
+            return None
+        points, height = self._residual_peaks(fit)
+        if not fit.weighted_subspace.moving:
+            return points if self._few or _SCAN_LOSS * height > test.limit else None
+        return (
+            points if height > test.limit + manoeuvre_gain(fit, self._spiked, points[0]) else None
+        )
 
-    def _reweighted(self, fit: SubspaceFit) -> SubspaceFit:
-        if self._weighted.moving or not len(fit.points):
+    def _pruned(self, fit: SubspaceFit) -> SubspaceFit:
+        """Backward elimination."""
+        while (fewer := self._without_weakest(fit)) is not None:
+            fit = fewer
+        return fit
+
+    def _without_weakest(self, fit: SubspaceFit) -> SubspaceFit | None:
+        count, test = len(fit.points), self.test
+        if count and (gains := test.own_gains(fit)).min() <= test.limit:
+            return fit.minus(int(gains.argmin())).refined()
+        moving = fit.weighted_subspace.moving
+        if count < 2 or (not moving and count <= self._spiked.rank and test.explains(fit)):
+            return None
+        # A neighbour may be able to take a source's place, once it is free to move.
+        near = fit.manifold.separations(fit.points[:, None], fit.points) < NEAR_BEAMWIDTHS
+        weakest_first = np.argsort(fit.own_shares @ self._spiked.levels).tolist()
+        for place, source in enumerate(weakest_first):
+            if near[source, weakest_first[place + 1 :]].any():
+                fewer = fit.minus(source).refined()
+                if not self._supports(fewer, fit, fit.points[source]):
+                    return fewer
+        return None
+
+    def _curved(self, fit: SubspaceFit) -> SubspaceFit:
+        """`fit` with spherical waves, if they were asked for or explain what plane ones leave."""
+        count, test = len(fit.points), self.test
+        if fit.manifold is not self._far:
             return fit
-        fit_weights = self._fit_weights(fit)
-        if (fit_weights == self._spiked.fit_weights).all():
-            return fit
-        weighted_subspace = self._spiked.reweighted(self._manifold, fit_weights)
-        return SubspaceFit(weighted_subspace, fit.points, fit.rates).refined()
+        if not self._near_field:
+            poor = fit.leftovers > test.allowed(count)
+            if self._few or not count or not poor[fit.own_shares.argmax(axis=1)].any():
+                return fit
+        near = NearFieldManifold(self._far)
+        waves = self._far.steering(fit.points)
+        starts = np.empty((count, len(near.beamwidths)))
+        for source, wave in enumerate(waves):
+            # Its own wavefront is what the eigenvectors make of its plane wave.
+            parts = self._spiked.vectors.conj() @ wave
+            starts[source] = near.focus((parts @ self._spiked.vectors)[None], fit.points[source])
+        curved = self._refitted(self._data(near, fit.weighted_subspace.moving), starts)
+        if self._near_field or test.gain(fit.leftovers, curved) > test.term_limit(count):
+            return self._pruned(curved)
+        return fit
+
+    def _without_idle_terms(self, fit: SubspaceFit) -> SubspaceFit:
+        """Curvature and motion must still pass once all sources are in."""
+        (count, dimensions), test = fit.points.shape, self.test
+        moving = fit.weighted_subspace.moving
+        if count and fit.manifold is not self._far and not self._near_field:
+            plane = self._refitted(self._data(self._far, moving), fit.points[:, :-1])
+            if test.gain(plane.leftovers, fit) <= test.term_limit(count):
+                fit = plane
+        if moving and (count >= self._spiked.rank or not test.explains(fit)):
+            still = self._refitted(self._data(fit.manifold, moving=False), fit.points)
+            if not count or test.gain(still.leftovers, fit) <= test.term_limit(count * dimensions):
+                return self._grown(self._pruned(still))
+        return fit
 
     def _reinitialised(self, fit: SubspaceFit) -> SubspaceFit:
-        """Broad beams overlap and make false optima: try placing each source afresh."""
-        if len(fit.points) < 2 or self._spiked.nodes > _FEW_NODES:
-            return fit
-        for source in range(len(fit.points)):
-            if fit.cost < self._noise_cost + self._glrt_threshold:
+        """Try placing each source afresh, which gets a fit out of a false optimum."""
+        count = len(fit.points)
+        for source in range(count if count > 1 and self._few else 0):
+            exact = (fit.leftovers <= self.test.allowed(count, 0.0)).all()
+            if exact or (count <= self._spiked.rank and self.test.explains(fit)):
                 break
             others = fit.minus(source).refined()
-            trial = self._with_source(others, self._residual_peak(others)[0])
-            if trial.cost < fit.cost - 1:
-                order = np.insert(np.arange(len(fit.points) - 1), source, -1)
-                fit = SubspaceFit(self._weighted, trial.points[order], trial.rates[order])
+            trial = self._with_source(others, self._residual_peaks(others)[0])
+            if trial.cost < 0.99 * fit.cost:
+                order = np.insert(np.arange(count - 1), source, -1)
+                fit = SubspaceFit(trial.weighted_subspace, trial.points[order], trial.rates[order])
         return fit
 
-    def _residual_peak(self, fit: SubspaceFit) -> tuple[np.ndarray, float]:
-        """Where one more source would lower the cost most, and by about how much."""
-        if self._weighted.moving:
+    def _residual_peaks(self, fit: SubspaceFit) -> tuple[np.ndarray, float]:
+        """Where one more source would gain most, and about how much at the first of them."""
+        manifold = fit.manifold
+        if fit.weighted_subspace.moving:
             rows = _principal_rows(fit)
         else:
-            rows = fit.residuals[0] * np.sqrt(self._fit_weights(fit))[:, None]
-        power = self._manifold.beam_power(rows)
+            rows = fit.residuals[0] / np.sqrt(self.test.observed_variances(fit))[:, None]
+        power = manifold.beam_power(rows)
         if len(fit.points):
             # Beside a known source, only the part of a steering vector that is new can help.
-            known = np.linalg.qr(self._manifold.steering(fit.points).T)[0].T
-            power /= 1.1 - self._manifold.beam_power(known)
-        place = np.unravel_index(power.argmax(), power.shape)
-        return np.asarray(self._grid.points[place]), float(power[place])
+            known = np.linalg.qr(manifold.steering(fit.points).T)[0].T
+            power /= 1.1 - manifold.beam_power(known)
+        shares_a_row = self._few and len(fit.points) >= self._spiked.rank
+        points, heights = manifold.grid.peaks(power, _STARTS if shares_a_row else 1)
+        if not len(points):  # Nothing at all is left over.
+            points, heights = manifold.grid.points[:1, 0], np.zeros(1)
+        if isinstance(manifold, NearFieldManifold):
+            points = manifold.focus(rows, points[0])[None]
+            heights = (abs(manifold.steering(points).conj() @ rows.T) ** 2).sum(axis=1) + heights[0]
+        return manifold.confine(points), float(heights[0])
 
-    def _with_source(self, fit: SubspaceFit, point: np.ndarray) -> SubspaceFit:
-        trials = [fit.plus(point).refined()]
-        distances = self._sky.in_beamwidths(fit.points - point)
-        if self._weighted.moving and distances.min(initial=np.inf) < NEAR_BEAMWIDTHS:
+    def _with_source(self, fit: SubspaceFit, starts: np.ndarray) -> SubspaceFit:
+        trials = [fit.plus(point).refined() for point in starts]
+        distances = fit.manifold.separations(fit.points, starts[0])
+        if fit.weighted_subspace.moving and distances.min(initial=np.inf) < NEAR_BEAMWIDTHS:
             # Two sources that cross look like two side by side, so start from a crossing too.
             nearest = int(distances.argmin())
-            parting = (point - fit.points[nearest]) / 2
+            parting = (starts[0] - fit.points[nearest]) / 2
             points = np.vstack([fit.points, fit.points[nearest]])
             rates = np.vstack([fit.rates, fit.rates[nearest] + parting])
             rates[nearest] -= parting
-            trials.append(SubspaceFit(self._weighted, points, rates).refined())
+            trials.append(SubspaceFit(fit.weighted_subspace, points, rates).refined())
         return min(trials, key=lambda trial: trial.cost)
 
 

@@ -35,8 +35,8 @@ def refine_peaks(
         steps = (axes @ along[..., None])[..., 0]
         lengths = sky.in_beamwidths(steps)
         points += steps / np.maximum(1, lengths / _LONGEST_STEP_BEAMWIDTHS)[:, None]
-        if dimensions == 3:
-            points /= np.linalg.norm(points, axis=1, keepdims=True)
+        if dimensions == 3 or sky.elevation_deg is not None:
+            points = sky.confine(points)
         if lengths.max() < 1e-6:
             break
     return points, heights

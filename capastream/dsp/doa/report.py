@@ -1,98 +1,150 @@
 """Turns a fit into detections, with error bars and signal-to-noise ratios from the data."""
 
 import math
-from collections.abc import Sequence
-from statistics import fmean
+from dataclasses import dataclass, field, replace
 
+import msgspec
 import numpy as np
 
+from capastream.arrays.directions import separation_deg
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
-from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.doa.error_bars import widening
+from capastream.dsp.doa.order_selection import Selection
+from capastream.dsp.doa.spread import spread_groups
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
-from capastream.dsp.manifold.angles import angle_fields
+from capastream.dsp.doa.timing import measure
+from capastream.dsp.manifold.angles import direction_fields
 
 
-def describe_sources(fit: SubspaceFit, spiked: SpikedModel, significant: int) -> list[Detection]:
-    """The fit's sources, strongest first. Only the first `significant` may move a track."""
-    (count, dimensions), subspace = fit.points.shape, spiked.subspace
-    if not count:
-        return []
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """A detection, while it is still a point of the sky."""
+
+    point: np.ndarray
+    covariance: np.ndarray
+    snr: float
+    fit: float
+    measurement: Measurement | None
+    """None if it did not pass the test."""
+    aliases: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    curvature: tuple[float, float] | None = None
+    spread_deg: float | None = None
+
+
+def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
+    """Those that passed the test first, and then by strength."""
+    sources = sorted(sources, key=lambda source: (source.measurement is None, -source.snr))
+    directions = direction_fields(
+        sky,
+        np.array([source.point for source in sources]),
+        np.array([source.covariance for source in sources]),
+        [source.aliases for source in sources],
+        [source.curvature for source in sources],
+    )
+    return [
+        Detection(
+            **direction,
+            snr_db=10 * math.log10(source.snr),
+            fit=source.fit,
+            spread_deg=source.spread_deg,
+            significant=source.measurement is not None,
+            measurement=source.measurement,
+        )
+        for source, direction in zip(sources, directions, strict=True)
+    ]
+
+
+def describe_sources(
+    selection: Selection, aliases: list[np.ndarray], *, ranged: bool, at_optimum: bool
+) -> list[Source]:
+    """The fit's sources, with one for each group that is spread."""
+    fit, spiked, test = selection.fit, selection.spiked, selection.test
+    count, dimensions = len(fit.points), fit.manifold.sky.dimensions
     scale = np.sqrt(np.maximum(spiked.levels - 1, 1e-3))
-    powers = np.maximum(
-        fit.powers(subspace.subwindow_shares * (scale[:, None] * scale)), 1e-12
-    ).T.tolist()
+    if not spiked.noise_known:  # One snapshot's noise is whatever the fit leaves of it.
+        scale = np.minimum(scale, math.sqrt(test.freedom(count) / max(fit.leftovers[0], 1e-30)))
+    powers = np.maximum(fit.powers(spiked.shares * (scale[:, None] * scale)), 1e-12).T.tolist()
     # Two sources in one place can take huge opposite amplitudes.
     most = 2 * sum(spiked.levels.tolist())
-    totals = [min(sum(own), most) for own in powers]
-    orders = 1 + fit.weighted_subspace.moving
-    covariance = fit.covariance().reshape(orders, count, dimensions, orders, count, dimensions)
+    snrs = [min(sum(own), most) for own in powers]
+    factors, lasting = widening(fit, test)
+    covariances = _covariances(fit, snrs, at_optimum) * factors[:, None, None, None, None]
+    sources = []
+    for source, quality in enumerate(_qualities(selection)):
+        point, covariance = fit.points[source], covariances[source, 0, 0]
+        curvature = (float(point[-1]), float(covariance[-1, -1])) if ranged else None
+        measurement = None
+        if source < selection.significant:
+            on_sky = covariances[source, ..., :dimensions, :dimensions]
+            measurement = msgspec.structs.replace(
+                measure(fit, spiked, source, powers[source], on_sky),
+                lasting_share=float(lasting[source]),
+                aliases=(aliases[source] - point[:dimensions]).tolist(),
+                curvature=curvature,
+            )
+        sources.append(
+            Source(
+                point=point[:dimensions],
+                covariance=covariance[:dimensions, :dimensions],
+                snr=snrs[source],
+                fit=quality,
+                measurement=measurement,
+                aliases=aliases[source],
+                curvature=curvature,
+            )
+        )
+    return _with_spreads(selection, sources)
+
+
+def _covariances(fit: SubspaceFit, snrs: list[float], at_optimum: bool) -> np.ndarray:
+    """(sources, point or rate, point or rate, dimensions, dimensions)"""
+    (count, dimensions), orders = fit.points.shape, 1 + fit.weighted_subspace.moving
+    covariance = fit.covariance()
+    if not at_optimum:  # A spectrum's peak is biased by as far as it lies from the best fit.
+        bias = covariance @ fit.equations[1]
+        covariance = covariance + np.outer(bias, bias)
+    covariance = covariance.reshape(orders, count, dimensions, orders, count, dimensions)
     covariances = covariance.diagonal(0, 1, 4).transpose(4, 0, 2, 1, 3)
     if fit.weighted_subspace.moving:
         # The moving fit takes the waveforms as known, which flatters a weak source.
-        inflation = np.array([1 + 1 / max(total - 1, 0.3) for total in totals])
+        inflation = np.array([1 + 1 / max(snr - 1, 0.3) for snr in snrs])
         covariances = covariances * inflation[:, None, None, None, None]
-    measurements = [
-        _measure(fit, spiked, source, powers[source], covariances[source])
-        for source in range(significant)
-    ]
-    sky = fit.weighted_subspace.manifold.sky
-    found = ranked_detections(sky, fit.points, covariances[:, 0, 0], totals, measurements)
-    return found[: subspace.sources or subspace.max_sources]
+    return covariances
 
 
-def ranked_detections(
-    sky: Sky,
-    points: np.ndarray,
-    covariances: np.ndarray,
-    snrs: Sequence[float],
-    measurements: list[Measurement],
-) -> list[Detection]:
-    """Significant sources, which are the first and have `measurements`, then by strength."""
-    fields, significant = angle_fields(sky, points, covariances), len(measurements)
-    return [
-        Detection(
-            **fields[source],
-            snr_db=10 * math.log10(snrs[source]),
-            significant=source < significant,
-            measurement=measurements[source] if source < significant else None,
+def _qualities(selection: Selection) -> list[float]:
+    """Of the signal in the eigenvectors that each source is in, the share that is explained."""
+    fit, test = selection.fit, selection.test
+    noise = np.minimum(test.freedom(len(fit.points)) * test.noise, 0.9)
+    missed = np.maximum(fit.leftovers - noise, 0) / (1 - noise)
+    parts = np.maximum(fit.own_shares, 1e-30) * selection.spiked.levels
+    return list((1 - parts @ missed / parts.sum(axis=1)).clip(0, 1).tolist())
+
+
+def _with_spreads(selection: Selection, sources: list[Source]) -> list[Source]:
+    sky, spiked, kept = selection.fit.manifold.sky, selection.spiked, dict(enumerate(sources))
+    for members, centre, covariance in spread_groups(selection):
+        if len(kept) - len(members) + 1 < (spiked.subspace.sources or 0):
+            continue
+        parts = [kept.pop(member) for member in members]
+        variances, axes = np.linalg.eigh(covariance)
+        reaches = (axes * np.sqrt(np.maximum(variances, 0))).T
+        if sky.in_beamwidths(reaches).max() > 1:
+            continue  # Wider than that, it is clutter: noise from a stretch of the sky.
+        ends = sky.directions(centre + reaches), sky.directions(centre - reaches)
+        snr = sum(part.snr for part in parts)
+        # A point source's error, and the wander of the centre as the rays fade.
+        variance = selection.test.observed_variances(selection.fit)[0]
+        error = np.linalg.inv(sky.metric) * (1.5 / math.pi**2 * variance)
+        error += covariance / spiked.subspace.snapshots
+        kept[members[0]] = replace(
+            max(parts, key=lambda part: part.snr),
+            point=centre,
+            covariance=error,
+            snr=min(snr, float(spiked.levels.sum())),
+            measurement=Measurement.at_rest(centre, error),
+            aliases=np.empty((0, 0)),
+            spread_deg=float(np.linalg.norm(separation_deg(*ends)) / 2),
         )
-        for source in sorted(range(len(points)), key=lambda m: (m >= significant, -snrs[m]))
-    ]
-
-
-def _measure(
-    fit: SubspaceFit, spiked: SpikedModel, source: int, powers: list[float], covariance: np.ndarray
-) -> Measurement:
-    times, widths = spiked.times, spiked.widths
-    # Noise adds about one unit of power to every sub-window; only the excess tells the time.
-    levels = [part and power / part for power, part in zip(powers, spiked.portions, strict=True)]
-    peak = max(levels)
-    least = min(peak, max(0.02 * peak, min(2.0, 0.3 * peak)))
-    on = [part for part, level in enumerate(levels) if level >= least]
-    total = sum(powers[part] for part in on)
-    shares = {times[part]: powers[part] / total for part in on}
-    epoch = sum(time * share for time, share in shares.items())
-    on_air = times[on[0]] - widths[on[0]] / 2, times[on[-1]] + widths[on[-1]] / 2
-    # A sub-window shows how much power it held but not when, which matters if the source switched.
-    epoch_std = max(widths) * 0.3 * (max(shares.values()) if len(on) < len(times) else 0.03)
-    point, rate, spread = fit.points[source], fit.rates[source], covariance[0, 0]
-    # Any faster, and the motion would have raised an eigenvalue of its own.
-    beamwidth = fmean(fit.weighted_subspace.manifold.sky.beamwidths.tolist())
-    variance = (1.5 * beamwidth / (on_air[1] - on_air[0])) ** 2 / sum(powers)
-    if fit.weighted_subspace.moving:
-        point = point + epoch * fit.rates[source]
-        spread = (
-            spread + epoch * (covariance[0, 1] + covariance[1, 0]) + epoch**2 * covariance[1, 1]
-        )
-        variance = covariance[1, 1].trace() + 0.01 * rate @ rate
-    return Measurement(
-        point=point.tolist(),
-        covariance=spread.tolist(),
-        epoch=epoch,
-        epoch_std=epoch_std,
-        duration=math.sqrt(12 * sum(share * (time - epoch) ** 2 for time, share in shares.items())),
-        on_air=on_air,
-        rate=rate.tolist(),
-        rate_variance=float(variance),
-    )
+    return list(kept.values())

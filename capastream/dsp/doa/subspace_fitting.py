@@ -19,6 +19,7 @@ _LONGEST_STEP_BEAMWIDTHS = 0.5
 # A last step that gains this little log-likelihood is taken without working out the fit again.
 _SETTLED = 0.05
 _CRAWL = 1e-5
+_AT_LIMIT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class WeightedSubspace:
     def moving(self) -> bool:
         return len(self.times) > 1
 
+    @cached_property
+    def row_shares(self) -> np.ndarray:
+        """`covariances`, scaled so that each vector's own adds up to one."""
+        return self.covariances / np.maximum(np.einsum("sii->i", self.covariances).real, 1e-300)
+
 
 class SubspaceFit:
     """Sources at `points`, moving by `rates` each window, with their amplitudes solved for."""
@@ -44,13 +50,12 @@ class SubspaceFit:
         self, weighted_subspace: WeightedSubspace, points: np.ndarray, rates: np.ndarray
     ) -> None:
         self.weighted_subspace, self.points, self.rates = weighted_subspace, points, rates
+        self.manifold = weighted_subspace.manifold
         count, dimensions = points.shape
         self.paths = points[None]
         if weighted_subspace.moving:
             self.paths = self.paths + weighted_subspace.times[:, None, None] * rates
-        swept = project_out(
-            weighted_subspace.manifold.gram(self.paths, weighted_subspace.vectors), count
-        )
+        swept = project_out(self.manifold.gram(self.paths, weighted_subspace.vectors), count)
         data = count * (1 + dimensions)
         self.inverse = swept[:, :count, :count]
         self.amplitudes = swept[:, :count, data:]
@@ -66,11 +71,11 @@ class SubspaceFit:
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray]:
         """The information and score for all points, followed by all rates if they are fitted."""
-        sky = self.weighted_subspace.manifold.sky
+        times, beamwidths = self.weighted_subspace.times, self.manifold.beamwidths
         information, score = window_equations(
-            *self.subwindow_equations, self.weighted_subspace.times, self.rates, sky.beamwidths
+            *self.subwindow_equations, times, self.rates, beamwidths
         )
-        if sky.dimensions == 3:
+        if self.manifold.sky.dimensions == 3:
             flat = self._tangent(len(score))
             stiff = information.diagonal().max() * (np.eye(len(score)) - flat)
             return flat @ information @ flat + stiff, flat @ score
@@ -80,16 +85,24 @@ class SubspaceFit:
         """The errors' covariance, in the order of `equations`."""
         return damped_inverse(self.equations[0], 0.0)
 
+    @cached_property
+    def leftovers(self) -> np.ndarray:
+        """The share of each vector that the sources leave unexplained."""
+        shares = np.einsum("sij,sji->i", self.unexplained, self.weighted_subspace.row_shares)
+        return np.maximum(shares.real, 0)
+
+    @cached_property
+    def own_shares(self) -> np.ndarray:
+        """(sources, pairs): the share of each vector that only each source explains."""
+        shares = self.amplitudes.conj() * (self.amplitudes @ self.weighted_subspace.row_shares)
+        return (shares.real / self.inverse.diagonal(0, 1, 2).real[..., None]).sum(axis=0)
+
     def refined(self) -> "SubspaceFit":
         """The nearest optimum, by Levenberg-Marquardt steps."""
         best, damping, count = self, 0.0, len(self.points)
         for _ in range(_MAX_STEPS if count else 0):
-            step, gain, beams = damped_step(
-                *best.equations, damping, self.weighted_subspace.manifold.sky.metric
-            )
-            lengths = beams.tolist()
-            points, rates = best._stepped(step / max(1, max(lengths) / _LONGEST_STEP_BEAMWIDTHS))
-            if gain < 2 * _SETTLED and max(lengths[:count]) < 0.01:
+            points, rates, gain, length = best._step(damping)
+            if gain < 2 * _SETTLED and length < 0.01:
                 return best._moved(points, rates)
             trial = SubspaceFit(self.weighted_subspace, points, rates)
             if trial.cost < best.cost:
@@ -115,15 +128,11 @@ class SubspaceFit:
         """(sub-windows, sources): each source's power in data with these `covariances`."""
         return np.vecdot(self.amplitudes, self.amplitudes @ covariances).real
 
-    def shares(self, covariances: np.ndarray) -> np.ndarray:
-        """How much of data with these `covariances` only each source explains."""
-        return (self.powers(covariances) / self.inverse.diagonal(0, 1, 2).real).sum(axis=0)
-
     @cached_property
     def residuals(self) -> np.ndarray:
         """(sub-windows, pairs, N): what the sources leave of each vector."""
         subwindows, count, dimensions = self.paths.shape
-        steering = self.weighted_subspace.manifold.steering(self.paths.reshape(-1, dimensions))
+        steering = self.manifold.steering(self.paths.reshape(-1, dimensions))
         steering = steering.reshape(subwindows, count, steering.shape[1])
         return self.weighted_subspace.vectors - self.amplitudes.swapaxes(1, 2) @ steering
 
@@ -133,19 +142,46 @@ class SubspaceFit:
         vars(moved).update(vars(self), points=points, rates=rates)
         return moved
 
-    def _stepped(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        steps = step.reshape(-1, *self.points.shape)
-        points = self.points + steps[0]
-        rates = self.rates + steps[1] if self.weighted_subspace.moving else self.rates
-        if points.shape[1] == 3:
-            points /= np.linalg.norm(points, axis=1, keepdims=True)
-            rates = rates - points * (points * rates).sum(axis=1, keepdims=True)
-        return points, rates
+    def _step(self, damping: float) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """The next points and rates, twice the gain expected, and the longest move of a point."""
+        (information, score), manifold = self.equations, self.manifold
+        count, dimensions = self.points.shape
+        for retry in (False, True):
+            step, gain, lengths = damped_step(information, score, damping, manifold.metric)
+            shrink = max(1, max(lengths.tolist()) / _LONGEST_STEP_BEAMWIDTHS)
+            steps = (step / shrink).reshape(-1, count, dimensions)
+            free = self.points + steps[0]
+            if manifold.sky.dimensions == 3:
+                free[:, :3] /= np.linalg.norm(free[:, :3], axis=1, keepdims=True)
+            points = manifold.confine(free)
+            if retry or abs(free - points).max() < _AT_LIMIT:
+                break
+            information, score = self._held_at(points, free - points)
+        rates = self.rates + steps[1] if self.weighted_subspace.moving else self.rates.copy()
+        if manifold.sky.dimensions == 3:
+            rates[:, :3] -= points[:, :3] * np.vecdot(points[:, :3], rates[:, :3])[:, None]
+        return points, rates, gain, max(lengths[:count].tolist())
+
+    def _held_at(self, limits: np.ndarray, overshoots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The equations, with each source that would leave the sky held to its edge."""
+        information, score = (part.copy() for part in self.equations)
+        dimensions = self.points.shape[1]
+        for source in np.flatnonzero(abs(overshoots).max(axis=1) >= _AT_LIMIT):
+            normal = np.zeros(len(score))
+            own = slice(source * dimensions, (source + 1) * dimensions)
+            normal[own] = overshoots[source] / np.linalg.norm(overshoots[source])
+            stiffness = normal @ information @ normal
+            along = np.eye(len(score)) - np.outer(normal, normal)
+            distance = normal[own] @ (limits[source] - self.points[source])
+            score = along @ (score - information @ normal * distance)
+            score += normal * stiffness * distance
+            information = along @ information @ along + stiffness * np.outer(normal, normal)
+        return information, score
 
     def _tangent(self, size: int) -> np.ndarray:
         """The projector onto steps that keep every source on the unit sphere."""
         flat = np.eye(size)
-        for first in range(0, size, 3):
-            point = self.points[first // 3 % len(self.points)]
+        for part, first in enumerate(range(0, size, self.points.shape[1])):
+            point = self.points[part % len(self.points), :3]
             flat[first : first + 3, first : first + 3] -= np.outer(point, point)
         return flat

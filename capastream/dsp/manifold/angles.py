@@ -1,36 +1,72 @@
 """Angles, their error bars and their rates, from points of the sky."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
+from capastream.dsp.common.results import Alias
+
+# A range is told if its curvature is this many deviations from a plane wave's.
+_RESOLVED = 3
 
 
-def angle_fields(
-    sky: Sky, points: np.ndarray, covariances: np.ndarray
-) -> list[dict[str, float | None]]:
-    """The fields of `Direction` for each point."""
+def direction_fields(
+    sky: Sky,
+    points: np.ndarray,
+    covariances: np.ndarray,
+    aliases: Sequence[np.ndarray],
+    curvatures: Sequence[tuple[float, float] | None],
+) -> list[dict[str, Any]]:
+    """The fields of `Direction` for each point. A curvature comes with its variance."""
+    if not len(points):
+        return []
+    directions = []
+    for source, row in enumerate(_table(sky, points, covariances).tolist()):
+        fields = _named_angles(sky, *row[:2])
+        if count := len(aliases[source]):
+            lobes = _table(sky, aliases[source], covariances[source, None].repeat(count, axis=0))
+            fields["aliases"] = [
+                Alias(**_named_angles(sky, *lobe)) for lobe in lobes[:, :2].tolist()
+            ]
+            row[2:] = np.maximum(row[2:], lobes[:, 2:].max(axis=0)).tolist()  # To hold for all.
+        fields["azimuth_std_deg"] = row[2] if sky.has_azimuth else None
+        fields["elevation_std_deg"] = row[3] if sky.has_elevation else None
+        curvature, variance = curvatures[source] or (0.0, 0.0)
+        if curvature > _RESOLVED * math.sqrt(variance):
+            fields |= {"range_m": 1 / curvature, "range_std_m": math.sqrt(variance) / curvature**2}
+        directions.append(fields)
+    return directions
+
+
+def _table(sky: Sky, points: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     table = _angles_and_deviations(
         sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(covariances)
     )
+    if sky.elevation_deg is not None:
+        table[:, 1] = table[:, 1].clip(*sky.elevation_deg)
+        table[:, 3] = np.minimum(table[:, 3], np.ptp(sky.elevation_deg) / 2)
+    return table
+
+
+def _named_angles(sky: Sky, azimuth: float, elevation: float) -> dict[str, Any]:
     heading = sky.heading_deg if sky.has_azimuth else None
-    return [
-        {
-            "azimuth_deg": azimuth if sky.has_azimuth else None,
-            "elevation_deg": elevation if sky.has_elevation else None,
-            "azimuth_std_deg": azimuth_std if sky.has_azimuth else None,
-            "elevation_std_deg": elevation_std if sky.has_elevation else None,
-            "bearing_deg": None if heading is None else (heading - azimuth) % 360,
-        }
-        for azimuth, elevation, azimuth_std, elevation_std in table.tolist()
-    ]
+    return {
+        "azimuth_deg": azimuth if sky.has_azimuth else None,
+        "elevation_deg": elevation if sky.has_elevation else None,
+        "bearing_deg": None if heading is None else (heading - azimuth) % 360,
+    }
 
 
 def angle_rates(sky: Sky, points: np.ndarray, velocities: np.ndarray) -> np.ndarray:
     """(M, 2): the degrees of azimuth and elevation that each velocity covers in a unit of time."""
-    return _rates(sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(velocities))
+    rates = _rates(sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(velocities))
+    if sky.fixed_elevation:
+        rates[:, 1] = 0
+    return rates
 
 
 @compiled("float64:2", "float64:1", "float64:1", "float64", brief=True)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
 from capastream.errors import InputError
 
@@ -13,6 +14,9 @@ _STEPS_PER_BEAM = 4
 _WIDEST_STEP = 0.05
 _MAX_GRID_POINTS = 20_000_000
 _TABLE_VALUES = 8_000_000
+# A source's surroundings lie just beyond the first null of its beam.
+RING_BEAMWIDTHS = 1.25
+_RING_POINTS = 12
 
 
 def scan_steps(
@@ -28,6 +32,21 @@ def scan_steps(
             f"limit of {_MAX_GRID_POINTS:.0e}; check the units of its lengths and frequency"
         )
     return steps
+
+
+def has_surroundings(sky: Sky) -> bool:
+    """Whether beams are so narrow that a ring round one is a small part of the sky."""
+    return bool(sky.beamwidths.min() * RING_BEAMWIDTHS < 0.5)
+
+
+def ring_round(sky: Sky, point: np.ndarray, radius: float = RING_BEAMWIDTHS) -> np.ndarray:
+    """The points that surround `point`: on a line there are just two."""
+    turns = np.linspace(0, 2 * math.pi, 2 if sky.dimensions == 1 else _RING_POINTS, endpoint=False)
+    across = np.linalg.svd(point[None])[2][1:] if sky.dimensions == 3 else np.eye(sky.dimensions)
+    squares, axes = np.linalg.eigh(across @ sky.metric @ across.T)
+    circle = np.column_stack([np.cos(turns), np.sin(turns)])[:, : len(across)]
+    ring = point + radius * circle / np.sqrt(squares) @ axes.T @ across
+    return ring / np.linalg.norm(ring, axis=1, keepdims=True) if sky.dimensions == 3 else ring
 
 
 class ScanGrid:
@@ -46,13 +65,13 @@ class ScanGrid:
         steps = scan_steps(array, steps_per_beam, widest_step)
         if sky.dimensions == 3:
             self.points = _sphere(float(steps.min()), sky.sees_below)
-            self._visible = np.ones(self.points.shape[:2], np.float32)
+            self._visible = self._within(float(steps.min()))
             return
         axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         self.points = points.reshape(len(axes[0]), -1, sky.dimensions)
         """(rows, columns, dimensions)"""
-        self._visible = (np.linalg.norm(self.points, axis=-1) <= 1 + steps.max()).astype(np.float32)
+        self._visible = self._within(float(steps.max()))
         if not self._separable:
             return
         if self._shape is None:
@@ -65,6 +84,11 @@ class ScanGrid:
             along = _real_steering(axes[0], self._phases[0, ::columns])
             across = _real_steering(axes[1], self._phases[1, :columns])
             self._factors = [along, np.ascontiguousarray(across.T)]
+
+    def _within(self, step: float) -> np.ndarray:
+        """One at the points that lie within a `step` of where a source can be, and else zero."""
+        outside = np.linalg.norm(self.points - self._array.sky.confine(self.points), axis=-1)
+        return (outside <= step).astype(np.float32)
 
     def power(self, vectors: np.ndarray) -> np.ndarray:
         """Σ |aᴴ v|² over the rows v of `vectors`, for the plain steering vector a of each point."""
@@ -84,6 +108,12 @@ class ScanGrid:
         else:
             power[:, 0] = (abs(self._factors[0] @ vectors.T) ** 2).sum(axis=1)
         return power * self._visible
+
+    def quadratic_form(self, matrix: np.ndarray) -> np.ndarray:
+        """aᴴ `matrix` a at each point, for a Hermitian matrix."""
+        values, axes = np.linalg.eigh(matrix)
+        rows = axes.T * np.sqrt(abs(values))[:, None]
+        return self.power(rows[values > 0]) - self.power(rows[values < 0])
 
     @cached_property
     def _table(self) -> np.ndarray | None:

@@ -5,14 +5,8 @@ import math
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.manifold.grid import ScanGrid
-
-
-def curvature_phases(sky: Sky, point: np.ndarray) -> np.ndarray:
-    """The phase that a curved wavefront adds at each node, up to a factor."""
-    return (sky.phases**2).sum(axis=0) - (point @ sky.phases) ** 2
 
 
 class Manifold:
@@ -22,15 +16,34 @@ class Manifold:
     """
 
     def __init__(self, array: Array, response: np.ndarray, grid: ScanGrid) -> None:
-        self.sky, self.grid = array.sky, grid
+        self.array, self.sky, self.grid = array, array.sky, grid
+        self.metric, self.beamwidths = self.sky.metric, self.sky.beamwidths
+        """As the sky's, but over all of a source's coordinates, which can include its range."""
+        self.nodes = int(np.count_nonzero(response))
         self.element_gains = response / math.sqrt(response @ response)
         self.common_offset = self.element_gains
         """What the same constant at every node looks like."""
         self._columns = array.grid[1] if array.grid and self.sky.dimensions == 2 else 0
 
-    def beam_power(self, vectors: np.ndarray) -> np.ndarray:
-        """Σ |aᴴ v|² over the rows v of `vectors`, at each point of the grid."""
-        return self.grid.power(vectors * self.element_gains)
+    def whitened(self, waves: np.ndarray) -> np.ndarray:
+        """(..., N) plain fields as the fit sees them, up to a factor."""
+        return waves * self.element_gains
+
+    def beam_power(self, vectors: np.ndarray, taper: np.ndarray | None = None) -> np.ndarray:
+        """Σ |aᴴ v|² over the rows v of `vectors`, at each point of the grid.
+
+        A `taper` of phases multiplies the conjugate of each plain steering vector.
+        """
+        gains = self.element_gains if taper is None else self.element_gains * taper
+        return self.grid.power(vectors * gains)
+
+    def separations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The beamwidths between the directions of two broadcast sets of points."""
+        dimensions = self.sky.dimensions
+        return self.sky.in_beamwidths(first[..., :dimensions] - second[..., :dimensions])
+
+    def confine(self, points: np.ndarray) -> np.ndarray:
+        return self.sky.confine(points)
 
     def beam_derivatives(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """(points, vectors, 1 + D + D²): each aᴴv, its slopes and its second derivatives."""
@@ -40,12 +53,6 @@ class Manifold:
         monomials = np.concatenate([np.ones((1, phases.shape[1])), -1j * phases, squares])
         weighted = (vectors[:, None] * monomials).reshape(-1, phases.shape[1])
         return (self.steering(points).conj() @ weighted.T).reshape(len(points), -1, len(monomials))
-
-    def curvature(self, point: np.ndarray, path: np.ndarray) -> tuple[np.ndarray, float]:
-        """How a curved wavefront changes a along the `path` round `point`, and its energy."""
-        offsets, shares = curvature_phases(self.sky, point), self.element_gains**2
-        offsets -= offsets @ shares
-        return 1j * offsets * self.steering(path), offsets**2 @ shares
 
     def steering(self, points: np.ndarray) -> np.ndarray:
         """(M, N) for (M, dimensions) points."""

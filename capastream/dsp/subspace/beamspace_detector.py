@@ -5,18 +5,20 @@ all snapshots, but only a sketch: sums of several with random signs, which keep 
 """
 
 import math
+from collections import deque
 
 import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.jit import compiled
-from capastream.dsp.manifold.grid import ScanGrid, scan_steps
+from capastream.dsp.covariance.window import SUBWINDOWS
+from capastream.dsp.manifold.grid import scan_steps
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow
+from capastream.dsp.subspace.eigensolver import BeamPowers, outside_power
+from capastream.dsp.subspace.faint_beams import WATCH_SPACING
 from capastream.dsp.subspace.model_order import NoiseFloor
 
-# Steps in a beam, and the widest. At worst, a source between them loses a quarter of its power.
-_SPACING = 2.5, 0.2
 # What the Lanczos steps that the beamspace detector spares would take, for each new sample.
 _SEARCH_OPERATIONS = 800
 # The share of the weakest detectable source's power that passes the threshold.
@@ -32,7 +34,7 @@ def suits_beamspace(array: Array) -> bool:
     """Whether beams cost less than a search without them, as on a filled product grid."""
     if array.grid is None or array.sky.dimensions != 2 or array.pattern is not None:
         return False
-    rows, columns = 2 / scan_steps(array, *_SPACING)
+    rows, columns = 2 / scan_steps(array, *WATCH_SPACING)
     operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
     return bool(operations < _SEARCH_OPERATIONS * array.nodes * _summands(array))
 
@@ -42,41 +44,55 @@ def _summands(array: Array) -> int:
 
 
 class BeamspaceDetector:
-    def __init__(self, array: Array, window: CovarianceOperator) -> None:
-        self._array, self._window = array, window
-        self._grid = ScanGrid(array, *_SPACING)
-        self._manifold = Manifold(array, window.gain, self._grid)
+    """`manifold` is on the `watch_grid`."""
+
+    def __init__(self, manifold: Manifold, window: CovarianceOperator) -> None:
+        self._manifold, self._window, self._nodes = manifold, window, manifold.array.nodes
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
         self._maps: dict[tuple[int, int], np.ndarray] = {}
+        self._earlier: deque[tuple[tuple[int, int], np.ndarray]] = deque(maxlen=SUBWINDOWS)
         self._rank = 0
 
-    def start_vectors(self, signal: np.ndarray, floor: NoiseFloor) -> np.ndarray:
+    def start_vectors(self, signal: np.ndarray, floor: NoiseFloor, snapshots: int) -> np.ndarray:
         """Steering vectors, less their part in `signal`, of beams that hold more than noise."""
-        known = self._maps if len(signal) == self._rank else {}
-        self._rank, self._maps = len(signal), {}
+        if len(signal) != self._rank:
+            self._rank, self._maps = len(signal), {}
+            self._earlier.clear()
+        known, self._maps = self._maps, {}
         for part in self._window.subwindows:
             span = part.start, part.stop
             self._maps[span] = known[span] if span in known else self._map(part, signal)
-        excess = np.add.reduce(list(self._maps.values()))
-        threshold = floor.snapshots * beam_level(floor, self._array.nodes, _THRESHOLD_SHARE)
-        if excess.max() <= threshold:
+        first = self._window.subwindows[0].start
+        self._earlier.extend(each for each in known.items() if each[0][1] <= first)
+        self._total = np.add.reduce(list(self._maps.values()))
+        threshold = snapshots * beam_level(floor, self._nodes, _THRESHOLD_SHARE)
+        if self._total.max() <= threshold:
             return signal[:0]
-        points, heights = self._grid.peaks(
-            (excess / threshold).astype(np.float32), _MOST_START_VECTORS
+        points, heights = self._manifold.grid.peaks(
+            (self._total / threshold).astype(np.float32), _MOST_START_VECTORS
         )
         start_vectors = self._manifold.steering(points[heights > max(1, heights[0] / 2)])
         return start_vectors - start_vectors @ signal.conj().T @ signal
 
+    def beam_powers(self, snapshots: int) -> BeamPowers:
+        """The mean over this window of so many good `snapshots`, and the window before."""
+        earlier = sum(stop - start for (start, stop), _ in self._earlier)
+        total = self._total + sum(powers for _, powers in self._earlier)
+        spans = [*self._maps, *(span for span, _ in self._earlier)]
+        sums = sum(self._sums(stop - start) for start, stop in spans)
+        return BeamPowers(total / (snapshots + earlier), sums, not earlier)
+
+    def _sums(self, rows: int) -> int:
+        return min(rows, max(_LEAST_SUMS, -(-rows // _summands(self._manifold.array))))
+
     def _map(self, part: Subwindow, signal: np.ndarray) -> np.ndarray:
         """A sub-window's energy along the part of each steering vector that is not in `signal`."""
-        window, rows, element_gains = self._window, part.rows, self._manifold.element_gains
+        window, rows = self._window, part.rows
         size = math.sqrt(window.moments[part.slot, 1].real @ window.gain**2) or 1.0
-        sums = min(len(rows), max(_LEAST_SUMS, -(-len(rows) // _summands(self._array))))
-        sketch = np.zeros((sums, self._array.nodes), np.complex64)
+        sketch = np.zeros((self._sums(len(rows)), self._nodes), np.complex64)
         _add_signed(rows.view(np.float32), self._signs, part.start, sketch.view(np.float32))
-        _project_out(sketch, window.gain / size, signal, element_gains)
-        outside = np.maximum(1 - self._grid.power(signal * element_gains), 0.02)
-        return np.multiply(self._grid.power(sketch) / outside, size**2, dtype=float)
+        _project_out(sketch, window.gain / size, signal)
+        return np.multiply(outside_power(self._manifold, sketch, signal), size**2, dtype=float)
 
 
 def beam_level(floor: NoiseFloor, nodes: int, share: float) -> float:
@@ -99,11 +115,9 @@ def _add_signed(rows: np.ndarray, signs: np.ndarray, start: int, sketch: np.ndar
                 total[i] += sign * row[i]
 
 
-@compiled("out complex64:2", "float64:1", "complex128:2", "float64:1")
-def _project_out(
-    sketch: np.ndarray, gain: np.ndarray, signal: np.ndarray, element_gains: np.ndarray
-) -> None:
-    """Whiten each row, take the rows of `signal` out of it, and weight it for the beams."""
+@compiled("out complex64:2", "float64:1", "complex128:2")
+def _project_out(sketch: np.ndarray, gain: np.ndarray, signal: np.ndarray) -> None:
+    """Whiten each row, and take the rows of `signal` out of it."""
     rank, nodes = signal.shape
     known, row = np.empty((rank, 2, nodes), np.float32), np.empty((2, nodes), np.float32)
     for k in range(rank):
@@ -123,4 +137,4 @@ def _project_out(
                 re[n] -= along * u[n] - across * v[n]
                 im[n] -= along * v[n] + across * u[n]
         for n in range(nodes):
-            sketch[j, n] = complex(re[n] * element_gains[n], im[n] * element_gains[n])
+            sketch[j, n] = complex(re[n], im[n])

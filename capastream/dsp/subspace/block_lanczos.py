@@ -11,22 +11,26 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.covariance.window import Window
+from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.beamspace_detector import (
     BeamspaceDetector,
     beam_level,
     suits_beamspace,
 )
 from capastream.dsp.subspace.covariance_operator import CovarianceOperator, sum_slots
-from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request
+from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, BeamPowers, Eigenpairs, Request
+from capastream.dsp.subspace.faint_beams import watch_grid
 from capastream.dsp.subspace.model_order import NoiseFloor
 from capastream.dsp.subspace.rayleigh_ritz import power_step, rayleigh_ritz
+from capastream.dsp.subspace.snapshot_products import SnapshotProducts
 
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
 _BLIND_STEPS, _GUIDED_STEPS = 14, 4
 # A source with less than this share of the power that reaches the threshold is never reported.
 _PROMISING = 0.7
-_ROUNDING = 1e-6
+# Of a product in single precision, and in double with samples in single.
+_ROUNDING, _PRECISE_ROUNDING = 1e-6, 1e-9
 _MARGINAL, _STRONG = 1.1, 10
 
 
@@ -48,9 +52,12 @@ class _Ritz(NamedTuple):
         return sum(value > _MARGINAL * self.floor.threshold for value in self.estimates)
 
 
-class BlockLanczos:
-    def __init__(self, array: Array, tolerance: float) -> None:
-        self._array, self._tolerance = array, tolerance
+class BlockLanczos(SnapshotProducts):
+    """Snapshots that come whitened need the `manifold`, on the `watch_grid`, to go with them."""
+
+    def __init__(self, array: Array, tolerance: float, manifold: Manifold | None = None) -> None:
+        self._array, self._tolerance, self._manifold = array, tolerance, manifold
+        self._watched_rank: int | None = None
         self._window = CovarianceOperator(array.nodes)
         self._detector: BeamspaceDetector | None = None
         self._random = np.random.default_rng(0)
@@ -70,7 +77,7 @@ class BlockLanczos:
         else:
             self._complete_from = window.previous_stop or window.start
             self._cold, self._unsearched = True, 1.0
-        self._request, self._snapshots = request, sum(window.counts)
+        self.request, self._snapshots = request, sum(window.counts)
         moments = self._window.moments
         totals = sum_slots(moments.reshape(1, len(moments), -1)).reshape(2, -1)
         self.mean, power = totals * (1 / max(1, self._snapshots))
@@ -84,12 +91,12 @@ class BlockLanczos:
             self._cold, self._unsearched = True, max(self._unsearched, 0.5)
         self._trace, self._products = float(self.power @ gain**2), window.total()
         if not len(window.basis):
-            self._extend(self._noise(SPARE_PAIRS + (self._request.least or 0)))
+            self._extend(self._noise(SPARE_PAIRS + (self.request.least or 0)))
         ritz = self._ritz()
-        if self._cold:
-            self._detector = (
-                BeamspaceDetector(self._array, window) if suits_beamspace(self._array) else None
-            )
+        if self._cold and suits_beamspace(self._array):
+            manifold = self._manifold or Manifold(self._array, gain, watch_grid(self._array))
+            self._detector = BeamspaceDetector(manifold, window)
+        self._watched_rank = None
         if self._detector is not None:
             ritz = self._watched(ritz, self._detector)
         blind = self._must_search(ritz.floor)
@@ -98,11 +105,42 @@ class BlockLanczos:
             ritz = self._converged(ritz, steps)
         if blind or self._cold:
             self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
+        # Single precision serves while its rounding of the strongest is a tenth of the noise.
+        rounding = _ROUNDING * ritz.estimates[0] / max(ritz.floor.noise, 1e-300)
+        if rounding > 0.1 and not window.precise:
+            window.precise, self._cold, self._unsearched = True, True, 1.0
+            window.transform(ritz.rotation[: ritz.floor.rank + 1])
+            window.regain(gain)
+            return self.solve(gain)
+        window.precise &= rounding > 0.01
         return self._recover(ritz)
+
+    def rest(self) -> None:
+        """Drop the basis, so that windows can pass at little cost while nobody solves them."""
+        self._window.transform(np.empty((0, len(self._window.basis))))
+        self._cold, self._unsearched = True, 1.0
+
+    def subwindow_rows(self) -> list[np.ndarray]:
+        return [part.rows for part in self._window.subwindows]
+
+    def beam_powers(
+        self, manifold: Manifold, signal: np.ndarray, gain: np.ndarray
+    ) -> BeamPowers | None:
+        """From the sketch, if the last solution kept it up."""
+        if self._detector is None or self._watched_rank != len(signal):
+            return None
+        if gain is not self._window.gain and not np.array_equal(gain, self._window.gain):
+            return None
+        return self._detector.beam_powers(self._snapshots)
+
+    @property
+    def _spares(self) -> int:
+        """The pairs kept beyond those asked for, from which a new source grows."""
+        return 1 + (self.request.least is None)
 
     def _watched(self, ritz: _Ritz, detector: BeamspaceDetector) -> _Ritz:
         """Converge, with the sources that the beamspace detector sees."""
-        before, least = ritz, self._request.least
+        before, least = ritz, self.request.least
         # A random start needs a few steps to find what is strong, and so does what is marginal.
         ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
         # Fixed and strong sources that make up a given count leave no place for a weak one.
@@ -110,10 +148,10 @@ class BlockLanczos:
         if least and ritz is before and strong >= least:
             return ritz
         rank = -1
-        while rank < ritz.floor.rank < self._request.cap and ritz.floor.noise > 0:
-            rank = ritz.floor.rank
+        while rank < ritz.floor.rank < self.request.cap and ritz.floor.noise > 0:
+            rank = self._watched_rank = ritz.floor.rank
             signal = power_step(ritz.values, ritz.rotation, self._products, rank)[1]
-            if len(start_vectors := detector.start_vectors(signal, ritz.floor)):
+            if len(start_vectors := detector.start_vectors(signal, ritz.floor, self._snapshots)):
                 self._follow(start_vectors, ritz.floor)
                 ritz = self._converged(self._ritz(), 0)
         return ritz
@@ -131,7 +169,7 @@ class BlockLanczos:
 
     def _must_search(self, floor: NoiseFloor) -> bool:
         """Whether something that matters could be outside the basis, with no beam to show it."""
-        least = self._request.least
+        least = self.request.least
         short = floor.rank < (least or 0)
         if self._cold:
             return short or self._detector is None
@@ -146,10 +184,10 @@ class BlockLanczos:
         """Step until the signal is accurate, and at least `searches` times beneath it."""
         for _ in range(_MAX_STEPS):
             floor, size, chosen = ritz.floor, len(ritz.values), self._unconverged(ritz)
-            if searches and floor.rank < self._request.cap:
+            if searches and floor.rank < self.request.cap:
                 searches -= 1
                 chosen += {min(ritz.clear, floor.rank), floor.rank} & set(range(size))
-            short = self._request.pairs(floor, self.power) + 1 - size
+            short = self.request.pairs(floor, self.power) + self._spares - size
             if not chosen and short <= 0:
                 break
             pending = [ritz.residuals[chosen], self._noise(short + 1 if short > 0 else 0)]
@@ -168,28 +206,30 @@ class BlockLanczos:
             value, error = ritz.estimates[pair], ritz.errors[pair]
             numerical = error / (value - floor.threshold) * floor.threshold / value
             statistical = math.sqrt(len(self.power) * floor.noise / (self._snapshots * value))
-            rounding = _ROUNDING * math.sqrt(ritz.estimates[0] * value)
+            rounding = _PRECISE_ROUNDING if self._window.precise else _ROUNDING
+            rounding *= math.sqrt(ritz.estimates[0] * value)
             if numerical > self._tolerance * min(statistical, 1) and error > rounding:
                 loose.append(pair)
         return loose
 
     def _recover(self, ritz: _Ritz) -> Eigenpairs:
-        kept = min(self._request.pairs(ritz.floor, ritz.values) + 1, len(ritz.values))
+        kept = min(self.request.pairs(ritz.floor, ritz.values) + self._spares, len(ritz.values))
         sums, vectors, mix = power_step(ritz.values, ritz.rotation, self._products, kept)
         values = sums / self._snapshots
         floor = self._floor(values)
-        pairs = self._request.pairs(floor, values)
+        pairs = self.request.pairs(floor, values)
         subwindow_shares = self._window.overlaps(mix[:pairs])
         # Noise passes some of the basis through, which would pull a slow source to where it was.
         leaks = self._snapshots * floor.noise / np.sqrt(sums[: floor.rank])
         self._window.subtract(leaks[:, None] * mix[: floor.rank], vectors[: floor.rank])
         if kept < len(ritz.values):
             self._window.transform(ritz.rotation[:kept])
-        return Eigenpairs(values, vectors[:pairs], subwindow_shares, floor)
+        independent = self.request.independent(self._snapshots)
+        return Eigenpairs(values, vectors[:pairs], subwindow_shares, floor, independent)
 
     def _ritz(self) -> _Ritz:
         values, rotation, residuals, energies = rayleigh_ritz(self._window.basis, self._products)
-        scale, least = 1 / self._snapshots, max(1e-7 * values[0], 1e-300)
+        scale, least = 1 / self._snapshots, max(1e-12 * values[0], 1e-300)
         pairs = list(zip(values.tolist(), energies.tolist(), strict=True))
         estimates = sorted((scale * (v + e / max(v, least)) for v, e in pairs), reverse=True)
         errors = [scale * math.sqrt(energy) for _, energy in pairs]
@@ -197,7 +237,8 @@ class BlockLanczos:
         return _Ritz(values, rotation, residuals, errors, estimates, floor)
 
     def _floor(self, values: np.ndarray) -> NoiseFloor:
-        return self._request.floor(values, self._trace, self._window.gain, self._snapshots)
+        independent = self.request.independent(self._snapshots)
+        return self.request.floor(values, self._trace, self._window.gain, independent)
 
     def _extend(self, vectors: np.ndarray) -> np.ndarray:
         added = self._window.extend(vectors)

@@ -36,6 +36,8 @@ class CovarianceOperator:
         self.basis = np.empty((0, nodes), complex)
         """Orthonormal rows."""
         self.subwindows: list[Subwindow] = []
+        self.precise = False
+        """Whether products are in double precision, which takes several times as long."""
         self.moments = np.zeros((_SLOTS, 2, nodes), complex)
         self._products = np.zeros((0, _SLOTS, nodes), complex)
 
@@ -124,7 +126,12 @@ class CovarianceOperator:
             self.basis[first_vector:],
             self._products[first_vector : len(self.basis)],
         )
-        add_covariance_product(rows, self.gain, self.moments[slot], test_vectors, products, slot)
+        if self.precise:
+            whitened = rows * self.gain
+            products[:, slot] += (whitened @ test_vectors.conj().T).conj().T @ whitened
+        else:
+            moments = self.moments[slot]
+            add_covariance_product(rows, self.gain, moments, test_vectors, products, slot)
 
 
 @compiled("complex128:3", brief=True)

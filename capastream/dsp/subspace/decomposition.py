@@ -1,52 +1,30 @@
 """Eigen-recovery: from a window in any form to its leading eigenfunctions."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
-import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.flags import merged
+from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.window import Window
+from capastream.dsp.manifold.general import manifold_of
+from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.block_lanczos import BlockLanczos
+from capastream.dsp.subspace.decorrelation import Decorrelator
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
-from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Request, Solver
-from capastream.dsp.subspace.model_order import Criterion
+from capastream.dsp.subspace.diffuse_noise import noise_of
+from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request, Solver
+from capastream.dsp.subspace.faint_beams import Background, Beams, suits_watch, watch, watch_grid
+from capastream.dsp.subspace.model_order import DYNAMIC_RANGE, Criterion
 from capastream.dsp.subspace.noise_equalisation import NoiseEqualiser
-from capastream.errors import InputError
+from capastream.dsp.subspace.noise_learning import NoiseLearner
+from capastream.dsp.subspace.subspace import Subspace
+from capastream.errors import InputError, check_numbers
 
 MAX_SOURCES = 64
-
-
-class Subspace(msgspec.Struct, frozen=True, kw_only=True):
-    """The signal in one window, after whitening."""
-
-    edges: list[int]
-    counts: list[int]
-    flags: list[str]
-    response: np.ndarray
-    """The size of a unit plane wave at each whitened node: zero at a dead one."""
-    vectors: np.ndarray
-    """(pairs, N): the leading eigenfunctions at the nodes, as orthonormal rows."""
-    values: np.ndarray
-    """Their eigenvalues, then a few from the noise."""
-    subwindow_shares: np.ndarray
-    """(sub-windows, pairs, pairs): when each was active. The sub-windows sum to the identity."""
-    mean: np.ndarray | None = None
-    """The mean snapshot."""
-    rank: int = 0
-    """How many of them are above the noise."""
-    noise: float = 0.0
-    threshold: float = 0.0
-    snapshots: float = 0.0
-    """The number of good snapshots; fewer where the noise is not white."""
-    sources: int | None = None
-    """The number of sources, if given."""
-    max_sources: int = 0
-    correlations: np.ndarray | None = None
-    """The whitened covariance itself, where the noise is too coloured for eigenpairs to do."""
 
 
 def _is_count(value: object) -> bool:
@@ -61,6 +39,7 @@ class DecompositionSettings:
     max_sources: int = 16
     criterion: Criterion = "edge"
     level_noise: bool = True
+    false_alarm: float = FALSE_ALARM
     tolerance: float = 0.03
     """The matrix-free form's numerical error, as a share of the statistical error."""
 
@@ -70,14 +49,27 @@ class DecompositionSettings:
                 raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
         if self.criterion not in get_args(Criterion):
             raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")
-
-    def check(self, nodes: int, window: int) -> None:
-        if self.sources != "auto" and self.sources >= min(nodes, window):
-            limit = f"{nodes} nodes" if nodes <= window else f"a window of {window} snapshots"
+        check_numbers(false_alarm=self.false_alarm)
+        if not 1e-12 <= self.false_alarm <= 0.5:
             raise InputError(
-                f"{self.sources} sources are too many for {limit}; "
-                f"ask for at most {min(nodes, window) - 1}, or for auto"
+                f"`false_alarm=` is a probability from 1e-12 to 0.5, not {self.false_alarm}"
             )
+
+    def check(self, nodes: int) -> None:
+        if self.sources != "auto" and self.sources >= nodes:
+            raise InputError(
+                f"{self.sources} sources are too many for {nodes} nodes; "
+                f"ask for at most {nodes - 1}, or for auto"
+            )
+
+
+class _Solution(NamedTuple):
+    solver: Solver
+    pairs: Eigenpairs
+    gain: np.ndarray
+    """What multiplies each of the solver's nodes."""
+    response: np.ndarray
+    diffuse: tuple[float, ...] = ()
 
 
 class Decomposition:
@@ -87,39 +79,30 @@ class Decomposition:
         self.settings = settings or DecompositionSettings()
         self._array = array
         self._equaliser = NoiseEqualiser(array.whitening, directional=array.pattern is not None)
+        self._learner = NoiseLearner(array)
+        self._decorrelator = Decorrelator(array, self.settings.tolerance)
         self._lanczos: BlockLanczos | None = None
+        self._watching: tuple[object, Manifold] | None = None
 
     def update(self, window: Window) -> Subspace:
-        settings, snapshots = self.settings, sum(window.counts)
-        settings.check(self._array.nodes, window.stop - window.start)
+        settings = self.settings
+        settings.check(self._array.nodes)
         sources = None if settings.sources == "auto" else int(settings.sources)
         most = max(settings.max_sources, sources or 0)
         # A moving source can raise several eigenvalues.
-        request = Request(sources, most + max(8, most // 2), settings.criterion)
+        cap, oversampling = most + max(8, most // 2), self._learner.oversampling
+        request = Request(sources, cap, settings.criterion, settings.false_alarm, oversampling)
         if window.form == "snapshots" and not self._advance(window, request):
             return self._empty(window, "gap")
-        if snapshots <= (sources or 1):
+        if not sum(window.counts):
             return self._empty(window)
-        solver = self._solver(window, request)
-        if self._array.noise_model.correlation is not None:
-            response = self._array.whitening.copy()
-            response[window.masked] = 0
-            response[self._equaliser.silent(solver.power) * settings.level_noise] = 0
-            if np.count_nonzero(response) <= (sources or 1):
-                return self._empty(window, "dead_channel")
-            solver = CovarianceSolver(self._whitened(window, response), request)
-            gain = (response > 0).astype(float)
-            pairs = solver.solve(gain)
-        elif settings.level_noise:
-            pairs = self._equaliser.solve(solver, snapshots, sources, window.masked)
-            gain, response = self._equaliser.gain, self._equaliser.response
-        else:
-            gain = response = self._array.whitening.copy()
-            gain[window.masked] = 0
-            pairs = solver.solve(gain if (gain * solver.power).any() else self._array.whitening)
-        if np.count_nonzero(response * solver.power) <= (sources or 1):
+        plain = self._solver(window, request)
+        solution = self._solve(window, plain)
+        if solution is None or np.count_nonzero(solution.response * plain.power) <= (sources or 1):
             return self._empty(window, "dead_channel")
+        solver, pairs, gain, response, diffuse = solution
         dead = np.count_nonzero(response) + len(window.masked) < len(response)
+        beams, background = self._watched(solution)
         return Subspace(
             edges=window.edges,
             counts=window.counts,
@@ -136,14 +119,64 @@ class Decomposition:
             sources=sources,
             max_sources=most,
             correlations=pairs.correlations,
+            false_alarm=settings.false_alarm,
+            level_noise=settings.level_noise,
+            diffuse=diffuse,
+            beams=beams,
+            background=background,
         )
 
-    def _whitened(self, window: Window, response: np.ndarray) -> Window:
-        if window.form != "covariance":
-            raise InputError("correlated noise needs the accumulator's covariance form")
-        rows = self._array.noise_model.whiten(np.eye(len(response)), response)
-        sums = None if window.sums is None else window.sums @ rows
-        return replace(window, matrix=rows.T @ window.matrix @ rows.conj(), sums=sums)
+    def _solve(self, window: Window, plain: Solver) -> _Solution | None:
+        """Under the array's own noise model, or else under the noise that the data show."""
+        array, learner, request = self._array, self._learner, plain.request
+        if array.noise_model.correlation is not None:
+            return self._decorrelated(window, plain)
+        if not self.settings.level_noise:
+            gain = array.whitening.copy()
+            gain[window.masked] = 0
+            pairs = plain.solve(gain if (gain * plain.power).any() else array.whitening)
+            return _Solution(plain, pairs, gain, gain)
+        if learner.diffuse is not None:
+            solution = self._decorrelated(window, plain)
+            if solution is None or not learner.doubts(window, solution.pairs, request.cap):
+                return solution
+        pairs = self._equaliser.solve(plain, window.masked)
+        if learner.diffuse is not None or learner.doubts(window, pairs, request.cap):
+            learner.learn(window, plain, pairs, self._equaliser.gain)
+            if learner.diffuse is not None:
+                return self._decorrelated(window, plain)
+            if learner.oversampling != request.oversampling:
+                plain.request = dataclasses.replace(request, oversampling=learner.oversampling)
+                pairs = self._equaliser.solve(plain, window.masked)
+        pairs = self._equaliser.levelled(plain, pairs, request.least)
+        return _Solution(plain, pairs, self._equaliser.gain, self._equaliser.response)
+
+    def _decorrelated(self, window: Window, plain: Solver) -> _Solution | None:
+        learned, request = self._learner.diffuse, plain.request
+        response = (learned or self._array).whitening.copy()
+        response[window.masked] = 0
+        response[self._equaliser.silent(plain.power) * self.settings.level_noise] = 0
+        if np.count_nonzero(response) <= (request.least or 1):
+            return None
+        if learned is not None:
+            request = dataclasses.replace(request, oversampling=learned.oversampling)
+        weights = learned.weights if learned else ()
+        solver = self._decorrelator.solver(window, plain, request, response, weights)
+        gain = (response > 0).astype(float)
+        return _Solution(solver, solver.solve(gain), gain, response, weights)
+
+    def _watched(self, solution: _Solution) -> tuple[Beams | None, Background | None]:
+        solver, pairs, gain, response, diffuse = solution
+        floor, array = pairs.floor, self._array
+        wanted = self.settings.criterion == "edge" and floor.white and floor.snapshots > 1
+        if not (wanted and suits_watch(array)) or floor.noise < DYNAMIC_RANGE * pairs.values[0]:
+            return None, None
+        if self._watching is None or self._watching[0] != (response.tobytes(), diffuse):
+            manifold = manifold_of(
+                array, response, watch_grid(array), noise_of(array, response, diffuse)
+            )
+            self._watching = (response.tobytes(), diffuse), manifold
+        return watch(self._watching[1], solver, pairs, gain, self.settings.false_alarm)
 
     def _advance(self, window: Window, request: Request) -> bool:
         if self._lanczos is None or window.previous_stop is None:

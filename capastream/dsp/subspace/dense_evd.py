@@ -1,13 +1,21 @@
 """Direct eigendecomposition of a covariance or a kernel."""
 
-from statistics import median
-
 import numpy as np
 
 from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.window import Window
-from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request, usable
-from capastream.dsp.subspace.subwindow_correlation import coherences
+from capastream.dsp.manifold.steering import Manifold
+from capastream.dsp.subspace.eigensolver import (
+    SPARE_PAIRS,
+    BeamPowers,
+    Eigenpairs,
+    Request,
+    outside_power,
+    usable,
+)
+from capastream.dsp.subspace.model_order import DYNAMIC_RANGE
+from capastream.dsp.subspace.snapshot_products import SnapshotProducts
+from capastream.dsp.subspace.subwindow_correlation import oversampling
 
 _FULL_SPECTRUM_SIZE = 256
 
@@ -25,7 +33,7 @@ def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 class CovarianceSolver:
     def __init__(self, window: Window, request: Request) -> None:
-        self._request, self._snapshots = request, sum(window.counts)
+        self.request, self._snapshots = request, sum(window.counts)
         self._subwindows, self._counts = window.matrix, np.array(window.counts, float)
         self._covariance = self._subwindows.sum(axis=0) / self._snapshots
         self.power = self._covariance.diagonal().real
@@ -33,39 +41,53 @@ class CovarianceSolver:
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
         matrix = self._covariance * np.outer(gain, gain)
-        values, columns = _leading(matrix, self._request.cap + SPARE_PAIRS)
-        independent = round(self._snapshots / self._oversampling(columns, gain))
-        floor = self._request.floor(values, matrix.trace().real, gain, independent)
-        vectors = columns[:, : self._request.pairs(floor, values)].T
+        values, columns = _leading(matrix, self.request.cap + SPARE_PAIRS)
+        independent = self.request.independent(self._snapshots, self._oversampling(columns, gain))
+        floor = self.request.floor(values, matrix.trace().real, gain, independent)
+        vectors = columns[:, : self.request.pairs(floor, values)].T
         energies = self._snapshots * usable(values)[: len(vectors), None]
         test_vectors = vectors * gain / np.sqrt(energies)
         # Diffuse emission shows as a coloured noise floor, or as many eigenvalues above a flat one.
         crowded = not floor.white or floor.rank >= max(8, len(matrix) / 6)
-        subwindow_shares = test_vectors.conj() @ self._subwindows @ test_vectors.T
-        return Eigenpairs(values, vectors, subwindow_shares, floor, matrix if crowded else None)
+        subwindow_shares = self.subwindow_products(test_vectors)
+        correlations = matrix if crowded else None
+        return Eigenpairs(values, vectors, subwindow_shares, floor, independent, correlations)
 
     def _oversampling(self, columns: np.ndarray, gain: np.ndarray) -> float:
-        """How many snapshots make one independent one, as filtered noise needs several to.
-
-        It shows in how far the weakest eigenvectors correlate by chance within each sub-window.
-        """
-        nodes, freedom = int(np.count_nonzero(gain)), np.count_nonzero(self._counts) - 1
-        if not 3 <= nodes <= min(columns.shape[1], self._snapshots / 20) or freedom < 4:
+        """As the weakest eigenvectors show it."""
+        nodes = int(np.count_nonzero(gain))
+        if nodes > min(columns.shape[1], self._snapshots / 20):
             return 1.0
-        test_vectors = columns[:, max(0, nodes - 8) : nodes].T * gain
-        products = test_vectors.conj() @ self._subwindows @ test_vectors.T
-        scores = coherences(products, self._counts, len(test_vectors), 1e-150).tolist()
-        factor = median(scores) / freedom
-        if factor < 1 + 5 / np.sqrt(freedom * len(scores)):
-            return 1.0
-        return min(1.2 * factor, self._snapshots / (2 * nodes))
+        products = self.subwindow_products(columns[:, max(0, nodes - 8) : nodes].T * gain)
+        return min(oversampling(products, self._counts), self._snapshots / (2 * nodes))
+
+    def covariance(self) -> np.ndarray:
+        return self._covariance
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors @ self._covariance.T
+
+    def subwindow_products(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors.conj() @ self._subwindows @ vectors.T
+
+    def beam_powers(
+        self, manifold: Manifold, signal: np.ndarray, gain: np.ndarray
+    ) -> BeamPowers | None:
+        matrix = self._covariance * np.outer(gain, gain)
+        loading = DYNAMIC_RANGE * matrix.trace().real * np.eye(len(matrix))
+        try:
+            rows = np.linalg.cholesky(matrix + loading).T
+        except np.linalg.LinAlgError:  # A given matrix may have been rounded, or be no covariance.
+            return None
+        rows -= rows @ signal.conj().T @ signal
+        return BeamPowers(outside_power(manifold, rows, signal), self._snapshots)
 
 
-class KernelSolver:
+class KernelSolver(SnapshotProducts):
     """The paper's route: eigenvectors e of ZᴴZ give the eigenfunctions Z e / √(Tλ)."""
 
     def __init__(self, window: Window, request: Request, whitening: np.ndarray) -> None:
-        self._window, self._request, self._whitening = window, request, whitening
+        self._window, self.request, self._whitening = window, request, whitening
         self._snapshots = sum(window.counts)
         self.mean, power = node_moments(window.snapshots) / self._snapshots
         self.power = power.real
@@ -74,10 +96,22 @@ class KernelSolver:
         rows, kernel = self._window.snapshots * gain, self._window.matrix
         if not np.array_equal(gain, self._whitening):
             kernel = rows.conj() @ rows.T
-        values, columns = _leading(kernel / self._snapshots, self._request.cap + SPARE_PAIRS)
-        floor = self._request.floor(values, self.power @ gain**2, gain, self._snapshots)
-        columns = columns[:, : self._request.pairs(floor, values)]
+        values, columns = _leading(kernel / self._snapshots, self.request.cap + SPARE_PAIRS)
+        independent = self.request.independent(self._snapshots)
+        floor = self.request.floor(values, self.power @ gain**2, gain, independent)
+        columns = columns[:, : self.request.pairs(floor, values)]
         vectors = columns.T @ rows
         vectors /= np.sqrt(self._snapshots * usable(values)[: len(vectors), None])
-        parts = np.split(columns, [edge - self._window.start for edge in self._window.edges[1:-1]])
-        return Eigenpairs(values, vectors, np.stack([e.conj().T @ e for e in parts]), floor)
+        shares = np.stack([e.conj().T @ e for e in self._split(columns)])
+        return Eigenpairs(values, vectors, shares, floor, independent)
+
+    def subwindow_rows(self) -> list[np.ndarray]:
+        return self._split(self._window.snapshots)
+
+    def beam_powers(self, manifold: Manifold, signal: np.ndarray, gain: np.ndarray) -> BeamPowers:
+        rows = self._window.snapshots * (gain / np.sqrt(self._snapshots))
+        rows -= rows @ signal.conj().T @ signal
+        return BeamPowers(outside_power(manifold, rows, signal), self._snapshots)
+
+    def _split(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, [edge - self._window.start for edge in self._window.edges[1:-1]])

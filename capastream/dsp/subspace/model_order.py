@@ -6,13 +6,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from capastream.dsp.common.significance import FALSE_ALARM, chance_limit
+
 Criterion = Literal["edge", "mdl", "aic"]
 
-# Noise alone exceeds this point of the complex Tracy-Widom law in about 1 window of 1000.
-_TRACY_WIDOM = 1.3
-# Single-precision samples say nothing reliable 60 dB below the strongest eigenvalue.
-DYNAMIC_RANGE = 1e-6
+# The shifted gamma law that has the complex Tracy-Widom law's mean, variance and skewness.
+_SHAPE, _SCALE, _SHIFT = 79.66, 0.10104, -9.82
+# Single-precision samples are rounded 150 dB down; this leaves room for how they were made.
+DYNAMIC_RANGE = 1e-10
 SMALL_ARRAY = 12
+"""With fewer nodes, there are too few eigenvalues to take quartiles of."""
 
 
 class NoiseFloor(NamedTuple):
@@ -27,11 +30,12 @@ class NoiseFloor(NamedTuple):
     white: bool = True
 
 
-def tracy_widom_edge(nodes: float, snapshots: float) -> float:
-    """The level, over σ², that white noise's largest eigenvalue stays under."""
+def tracy_widom_edge(nodes: float, snapshots: float, chance: float = FALSE_ALARM) -> float:
+    """The level, over σ², that white noise's largest eigenvalue passes with this `chance`."""
+    deviation = _SCALE * chance_limit(_SHAPE, chance) + _SHIFT
     root_n, root_t = math.sqrt(nodes), math.sqrt(snapshots)
     scale = (root_n + root_t) * math.cbrt(1 / root_n + 1 / root_t)
-    return ((root_n + root_t) ** 2 + _TRACY_WIDOM * scale) / snapshots
+    return ((root_n + root_t) ** 2 + deviation * scale) / snapshots
 
 
 def estimate_noise_floor(
@@ -41,17 +45,20 @@ def estimate_noise_floor(
     snapshots: int,
     cap: int,
     criterion: Criterion = "edge",
+    chance: float = FALSE_ALARM,
 ) -> NoiseFloor:
     """Judge the leading eigenvalues `values`, in falling order, of a matrix with this `trace`."""
-    leading = values[: min(cap, nodes - 1, snapshots - 1)].tolist()
-    rests = [max(trace - taken, 1e-8 * trace) for taken in accumulate(leading, initial=0.0)]
     least = DYNAMIC_RANGE * float(values[0])
+    if snapshots == 1 or tracy_widom_edge(nodes, snapshots) >= max(nodes, 2):
+        # No eigenvalue could pass. What a fit leaves of the first must show the noise instead.
+        return NoiseFloor(1, least, least, 1)
+    leading = values[: min(cap, nodes - 1, snapshots - 1)].tolist()
+    rests = [max(trace - taken, least / 100) for taken in accumulate(leading, initial=0.0)]
 
     def threshold(rank: int) -> float:
         # Each eigenpair removed takes one row and one column's worth of noise with it.
-        return max(
-            rests[rank] / (nodes - rank) * tracy_widom_edge(nodes - rank, snapshots - rank), least
-        )
+        edge = tracy_widom_edge(nodes - rank, snapshots - rank, chance)
+        return max(rests[rank] / (nodes - rank) * edge, least)
 
     if criterion == "edge":
         # The last to pass counts, since sources not yet removed inflate the noise before it.

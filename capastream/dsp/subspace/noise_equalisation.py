@@ -9,9 +9,11 @@ import math
 import numpy as np
 
 from capastream.dsp.common.jit import compiled
+from capastream.dsp.common.significance import chance_limit
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
 
+_NEEDLESS_REFITS = 1e-4
 _DEAD_POWER = 1e-4
 _DEAD_NOISE = 0.05
 _EXACT_NODES = 64
@@ -31,11 +33,9 @@ class NoiseEqualiser:
         """The size of a plane wave at each node, after `gain`."""
         return self._whitening * (self.gain > 0) if self._coloured_windows else self.gain
 
-    def solve(
-        self, solver: Solver, snapshots: int, sources: int | None, masked: list[int]
-    ) -> Eigenpairs:
-        """The window's eigenpairs, under the last levels if those still hold."""
-        silent = self.silent(solver.power)
+    def solve(self, solver: Solver, masked: list[int]) -> Eigenpairs:
+        """The window's eigenpairs under the last levels, without the nodes that are silent."""
+        silent = self._silent = self.silent(solver.power)
         silent[masked] = True
         dead = self.gain == 0
         revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, 0.2)).any()
@@ -46,8 +46,11 @@ class NoiseEqualiser:
             return solver.solve(self._whitening)
         if self._coloured_windows:
             self.gain = _equalising(solver.power, self.response)
-        pairs = solver.solve(self.gain)
-        if np.count_nonzero(self.gain) < 2 or snapshots < 8:
+        return solver.solve(self.gain)
+
+    def levelled(self, solver: Solver, pairs: Eigenpairs, sources: int | None) -> Eigenpairs:
+        """The `pairs` that `solve` gave if the levels still hold, and else those under new ones."""
+        if np.count_nonzero(self.gain) < 2 or pairs.independent < 8:
             return pairs
         if self._coloured_windows:
             self._coloured_windows += 1
@@ -55,7 +58,7 @@ class NoiseEqualiser:
         else:
             holds = self._holds(solver, pairs, sources)
         if not holds:
-            pairs = self._refit(solver, self._whitening * ~silent, sources)
+            pairs = self._refit(solver, self._whitening * ~self._silent, sources)
             self._rank = pairs.floor.rank
         return pairs
 
@@ -144,8 +147,7 @@ def _identifiable(nodes: int) -> int:
 
 
 def _chi_squared_limit(nodes: int) -> float:
-    """A chi-squared value that even noise exceeds in about 1 window of 10,000."""
-    return nodes + 4 * math.sqrt(2 * nodes) + 8
+    return 2 * chance_limit(nodes / 2, _NEEDLESS_REFITS)
 
 
 def _normalised(gain: np.ndarray, nominal: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def _over_roots(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Each row over the root of its eigenvalue, raised to where that is safe to divide by."""
     scaled = np.empty(rows.shape, np.complex128)
     for k in range(len(rows)):
-        scale = 1 / np.sqrt(max(values[k], 1e-7 * values[0], 1e-300))
+        scale = 1 / np.sqrt(max(values[k], 1e-12 * values[0], 1e-300))
         for n in range(rows.shape[1]):
             scaled[k, n] = rows[k, n] * scale
     return scaled

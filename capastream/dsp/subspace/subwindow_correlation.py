@@ -1,8 +1,27 @@
 """How far signals that are uncorrelated over a window correlate within its sub-windows."""
 
+import math
+from statistics import median
+
 import numpy as np
 
 from capastream.dsp.common.jit import compiled
+
+
+def oversampling(covariances: np.ndarray, counts: np.ndarray) -> float:
+    """How many snapshots make one independent one, as filtered noise needs several to.
+
+    It shows in how far signals of noise alone correlate by chance within each sub-window.
+    """
+    freedom, signals = np.count_nonzero(counts) - 1, covariances.shape[1]
+    if freedom < 4 or signals < 3:
+        return 1.0
+    scores = coherences(covariances, counts, signals, 1e-150).tolist()
+    factor = median(scores) / freedom
+    if factor < 1 + 5 / math.sqrt(freedom * len(scores)):  # Four deviations of a median.
+        return 1.0
+    # Filtered noise has a higher edge than as many independent snapshots would.
+    return min(1.2 * factor, counts.sum() / (2 * signals))
 
 
 def coherences(

@@ -51,6 +51,9 @@ class ImmBank:
         self._states, self._covariances = self._states[rows], self._covariances[rows]
         self._weights = self._weights[rows]
 
+    def shift(self, row: int, offset: np.ndarray) -> None:
+        self._states[row, :, : self._dimensions] += offset
+
     def predict(self, elapsed: float) -> None:
         origins = _switching(round(elapsed, 9)) * self._weights[:, None]
         self._weights = origins.sum(axis=2)

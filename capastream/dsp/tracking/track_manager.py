@@ -6,11 +6,13 @@ from itertools import combinations
 from statistics import fmean
 
 import numpy as np
+from msgspec.structs import replace
 from scipy.optimize import linear_sum_assignment
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
-from capastream.dsp.manifold.angles import angle_fields, angle_rates
+from capastream.dsp.manifold.angles import angle_rates, direction_fields
+from capastream.dsp.tracking.extras import TrackExtras
 from capastream.dsp.tracking.imm import ImmBank, Observations
 from capastream.dsp.tracking.measurements import measurements_of
 from capastream.errors import InputError, check_numbers
@@ -24,6 +26,7 @@ _GATE_GROWTH = 0.02
 _MERGED_BEAMWIDTHS = 0.2
 _FASTEST_PASSING_BEAMWIDTHS = 0.7
 _FORBIDDEN = 1e9
+_SAME_LOBE_BEAMWIDTHS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +52,7 @@ class _TrackRecord:
 
     id: int
     silence: float
+    extras: TrackExtras
     age: float = 0.0
     unseen: float = 0.0
     hits: int = 1
@@ -105,7 +109,13 @@ class TrackManager:
         )
         means = self._filters.means()
         points, velocities = means[:, 0], means[:, 1]
-        offsets = seen.points - points[:, None] - seen.timings[:, :1] * velocities[:, None]
+        expected = points[:, None] + seen.timings[:, :1] * velocities[:, None]
+        if any(each.aliases for each in measurements) or any(
+            r.extras.aliases for r in self._records
+        ):
+            measurements = self._in_tracked_lobes(measurements, seen, expected)
+            points = self._filters.means()[:, 0]
+        offsets = seen.points - expected
         self._allow_for_merging(seen, points, velocities, offsets)
         if pairs := self._assign(seen, offsets, velocities, overlap, window):
             self._filters.update(pairs, seen)
@@ -113,7 +123,34 @@ class TrackManager:
             record = self._records[row]
             record.hits, record.misses, record.unseen = record.hits + 1, 0, 0.0
             record.silence = (_LAG - measurements[column].on_air[1]) * window
+            record.extras.update(measurements[column], overlap)
         return [column for _, column in pairs]
+
+    def _in_tracked_lobes(
+        self, measurements: list[Measurement], seen: Observations, expected: np.ndarray
+    ) -> list[Measurement]:
+        """Bring each measurement and its track into one lobe, changing `seen` and `expected`."""
+        moved = list(measurements)
+        for column, measurement in enumerate(measurements):
+            lobes = np.array([0 * seen.points[column], *measurement.aliases])
+            offsets = seen.points[column] + lobes - expected[:, column, None]
+            distances = self.sky.in_beamwidths(offsets).min(axis=0)
+            if distances.min() < _SAME_LOBE_BEAMWIDTHS:
+                best = int(distances.argmin())
+                seen.points[column] += lobes[best]
+                others = np.delete(lobes, best, axis=0) - lobes[best]
+                moved[column] = replace(measurement, aliases=others.tolist())
+                continue
+            # The lobe that a track followed has set, or has been ruled out.
+            for row, record in enumerate(self._records):
+                jumps = np.reshape(record.extras.aliases, (-1, self.sky.dimensions))
+                near = self.sky.in_beamwidths(offsets[row, 0] - jumps) < _SAME_LOBE_BEAMWIDTHS
+                if near.any():
+                    self._filters.shift(row, jumps[near.argmax()])
+                    expected[row] += jumps[near.argmax()]
+                    record.extras.aliases = []
+                    break
+        return moved
 
     def _allow_for_merging(
         self, seen: Observations, points: np.ndarray, velocities: np.ndarray, offsets: np.ndarray
@@ -206,9 +243,8 @@ class TrackManager:
         covariance[:dimensions, :dimensions] += np.array(measurement.covariance) * overlap
         state = np.concatenate([measurement.point, rate, 0 * rate])
         self._filters.add(state, covariance, -measurement.epoch)
-        self._records.append(
-            _TrackRecord(self.next_id, silence=(_LAG - measurement.on_air[1]) * window)
-        )
+        silence = (_LAG - measurement.on_air[1]) * window
+        self._records.append(_TrackRecord(self.next_id, silence, TrackExtras(measurement)))
         self.next_id += 1
 
     def _report(self, window: float) -> list[Track]:
@@ -218,7 +254,17 @@ class TrackManager:
         states, covariances = self._filters.forecast(_LAG)
         points = states[:, :dimensions]
         rates = (angle_rates(sky, points, states[:, dimensions : 2 * dimensions]) / window).tolist()
-        fields = angle_fields(sky, points, covariances[:, :dimensions, :dimensions])
+        extras = [record.extras for record in self._records]
+        fields = direction_fields(
+            sky,
+            points,
+            covariances[:, :dimensions, :dimensions] + [each.lasting for each in extras],
+            [
+                point + np.reshape(each.aliases, (-1, dimensions))
+                for point, each in zip(points, extras, strict=True)
+            ],
+            [each.curvature for each in extras],
+        )
         return [
             Track(
                 **direction,

@@ -1,0 +1,33 @@
+"""Every threshold on a likelihood ratio, from the chance that noise alone may pass it."""
+
+import math
+from functools import lru_cache
+
+from scipy.special import gammainccinv
+
+from capastream.arrays.sky import Sky
+
+FALSE_ALARM = 1e-3
+
+
+@lru_cache(maxsize=1024)
+def chance_limit(freedom: float, chance: float) -> float:
+    """What the energy in `freedom` complex dimensions of unit noise exceeds with this `chance`."""
+    return float(gammainccinv(freedom, chance))
+
+
+@lru_cache(maxsize=256)
+def search_limit(sky: Sky, freedom: float, chance: float) -> float:
+    """The same for the highest of a whole sky of beams.
+
+    By Rice's formula, a field crosses the level τ as often as if each beamwidth held √τ
+    independent looks.
+    """
+    spans = sorted((2 / sky.beamwidths).tolist())[-2:]
+    if sky.fixed_elevation:
+        spans = [math.pi * spans[-1]]
+    limit = chance_limit(freedom, chance)
+    for _ in range(3):
+        looks = math.prod(1 + span * math.sqrt(limit) for span in spans)
+        limit = chance_limit(freedom, chance / looks)
+    return limit

@@ -1,0 +1,33 @@
+"""The manoeuvre term: a free path for a moving source, which a new neighbour must improve on."""
+
+import math
+
+import numpy as np
+
+from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.doa.subspace_fitting import SubspaceFit
+
+NEAR_BEAMWIDTHS = 2.5
+"""Out to the second null, a source's derivatives still overlap another's steering vector."""
+
+
+def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> float:
+    """How far free paths for the sources near `point` would lower the cost of a moving `fit`."""
+    near = np.flatnonzero(fit.manifold.separations(fit.points, point) < NEAR_BEAMWIDTHS).tolist()
+    if not (fit.weighted_subspace.moving and near):
+        return 0.0
+    # Motion also leaves power in eigenvectors that stay under the noise, and were not kept.
+    unseen = math.sqrt(fit.manifold.nodes * spiked.subspace.snapshots)
+    return unseen + sum(_free_path(fit, source) for source in near)
+
+
+def _free_path(fit: SubspaceFit, source: int) -> float:
+    """What a free position in each sub-window would explain, and the blur within them."""
+    dimensions = fit.points.shape[1]
+    own = slice(source * dimensions, (source + 1) * dimensions)
+    information, scores = fit.subwindow_equations
+    information = information[:, own, own] + np.diag(fit.manifold.beamwidths**-2)
+    shifts = np.linalg.solve(information, scores[:, own, None])[..., 0]
+    travel = np.gradient(fit.paths[:, source] + shifts, axis=0)
+    blur = np.einsum("si,sij,sj->", travel, information, travel) / 12
+    return float((shifts * scores[:, own]).sum() + blur) / 2

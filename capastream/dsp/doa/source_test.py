@@ -1,0 +1,121 @@
+"""The one test: whether a richer model explains more than noise and the array's error would.
+
+Each eigenvector is a unit vector, of which a model leaves the share r unexplained. The richer
+model's gain is Σ Δr / v, where v is an eigenvector's error in one dimension: its noise, and the
+array's tolerance. An eigenvector that still has more left over than those allow has its own v
+estimated, which makes its term an F-test. By chance the gain is gamma distributed.
+"""
+
+import numpy as np
+
+from capastream.dsp.common.significance import chance_limit, search_limit
+from capastream.dsp.doa.spiked_model import SpikedModel
+from capastream.dsp.doa.subspace_fitting import SubspaceFit
+from capastream.dsp.manifold.grid import has_surroundings, ring_round
+from capastream.dsp.manifold.steering import Manifold
+
+DOUBT = 0.005
+"""How often a right model may be taken for a wrong one, where that raises no false source."""
+# An array is called wrong only when it is clearly outside its tolerance.
+_MISFIT = 1.5
+# Under ten times the noise in a beam, what no wave explains may be the noise's own roughness.
+_STRONG = 10
+
+
+class SourceTest:
+    def __init__(self, manifold: Manifold, spiked: SpikedModel) -> None:
+        self._manifold, self._spiked, sky = manifold, spiked, manifold.sky
+        self.false_alarm, self._rows = spiked.subspace.false_alarm, len(spiked.vectors)
+        self.limit = search_limit(sky, self._rows, self.false_alarm)
+        """The gain that one more source needs."""
+        self.angles = min(2, sky.dimensions) - sky.fixed_elevation
+        self.noise = 1 / spiked.fit_weights
+        self._tolerance = manifold.array.tolerance**2
+        # Coupling and warping are smooth, so an error can lie in a few beams and not in all.
+        beams = min(manifold.nodes, search_limit(sky, 1, self.false_alarm))
+        self.variances = self.noise + self._tolerance / beams
+        # A beam was steered at the highest noise, so its power is in one real dimension.
+        self._weights = np.where(np.arange(self._rows) < spiked.pairs, 1.0, 0.5)
+
+    def freedom(self, count: int) -> float:
+        """The complex dimensions that `count` sources leave in an eigenvector."""
+        sharing = max(min(count, 1), count - self._spiked.pairs + 1)
+        return self._manifold.nodes - count - sharing * self.angles / 2
+
+    def allowed(self, count: int, tolerance: float | None = None) -> np.ndarray:
+        """The most that a right model of `count` sources leaves of each eigenvector."""
+        error = (self._tolerance if tolerance is None else tolerance) / self._manifold.nodes
+        return chance_limit(max(self.freedom(count), 0.5), DOUBT) * (self.noise + error)
+
+    def explains(self, fit: SubspaceFit) -> bool:
+        return bool((fit.leftovers <= self.allowed(len(fit.points))).all())
+
+    def phases_explain(self, count: int) -> bool:
+        """Whether wrong channel phases are a simpler account than `count` coherent waves."""
+        freedom = (self._manifold.nodes - 1) / 2
+        if count <= max(1, self._spiked.rank) or self.freedom(count) > freedom:
+            return False
+        left = 1 - (abs(self._spiked.vectors[0]) @ self._manifold.element_gains) ** 2
+        variance = self.noise[0] + self._tolerance / self._manifold.nodes
+        return bool(left < chance_limit(freedom, DOUBT) * variance)
+
+    def misfits(self, fit: SubspaceFit) -> bool:
+        """Whether the strongest source, or a strong signal with none, is beyond the model."""
+        allowed = self.allowed(len(fit.points), _MISFIT**2 * self._tolerance)
+        beyond, levels = (fit.leftovers - allowed) * self._spiked.snrs, self._spiked.snrs
+        if not self._spiked.noise_known:
+            return False
+        return bool(beyond.sum() > _STRONG or (len(fit.points) and beyond[levels.argmax()] > 0))
+
+    def observed_variances(self, fit: SubspaceFit) -> np.ndarray:
+        return np.maximum(self.variances, fit.leftovers / max(self.freedom(len(fit.points)), 0.5))
+
+    def term_limit(self, parameters: float) -> float:
+        """The gain that a term with so many real `parameters` needs, where there is no search."""
+        return chance_limit(parameters / 2, self.false_alarm)
+
+    def gain(self, before: np.ndarray, fit: SubspaceFit, point: np.ndarray | None = None) -> float:
+        """What `fit` gains on a model that left `before`, by a source at `point` or a term."""
+        after, count, spiked = fit.leftovers, len(fit.points), self._spiked
+        freedom, variances = max(self.freedom(count), 0.5), self.variances
+        within = after <= self.allowed(count)
+        if not within.all():
+            if point is not None:
+                variances = np.maximum(variances, self._scatter_round(fit, point))
+            if count <= spiked.rank and spiked.proven:
+                # Each source has an eigenvalue to show for it, so the array is just worse than
+                # stated, by as much as the strongest shows.
+                error = max(after[0] / freedom - self.noise[0], 0.0)
+                variances = np.maximum(variances, self.noise + error)
+                within |= after <= self.allowed(count, error * self._manifold.nodes)
+        gains = (before - after) / variances
+        estimated = freedom * np.log(np.maximum(before, 1e-30) / np.maximum(after, 1e-30))
+        doubtful = ~(within & spiked.noise_known) & (abs(estimated) < abs(gains))
+        gains = np.where(doubtful, estimated, gains) * self._weights
+        if point is not None and (clutter := self._clutter_round(point)):
+            power = max((before - after) @ (spiked.levels - 1), clutter)
+            gains *= (1 - clutter / power) ** 2 / (1 + clutter)
+        return float(gains.sum())
+
+    def own_gains(self, fit: SubspaceFit) -> np.ndarray:
+        """What each source gains, with the others held where they are."""
+        sources = zip(fit.own_shares, fit.points, strict=True)
+        return np.array([self.gain(fit.leftovers + own, fit, point) for own, point in sources])
+
+    def _scatter_round(self, fit: SubspaceFit, point: np.ndarray) -> np.ndarray | float:
+        """What each eigenvector has left in the beams round `point`, if it has such beams."""
+        sky = self._manifold.sky
+        if fit.weighted_subspace.moving or not has_surroundings(sky):
+            return 0.0
+        around = ring_round(sky, point[: sky.dimensions])
+        ring = np.tile(point, (len(around), 1))
+        ring[:, : sky.dimensions] = around
+        steering = fit.manifold.steering(ring)
+        return np.asarray((abs(steering.conj() @ fit.residuals[0].T) ** 2).mean(axis=0))
+
+    def _clutter_round(self, point: np.ndarray) -> float:
+        """By how much the noise round `point` is over the floor, as a ratio."""
+        background, sky = self._spiked.subspace.background, self._manifold.sky
+        if background is None:
+            return 0.0
+        return background.round(self._manifold.array, point[: sky.dimensions]) - 1

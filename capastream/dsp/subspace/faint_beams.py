@@ -1,0 +1,100 @@
+"""Sources under the eigenvalue edge, which still stand out in their own beams.
+
+For a beam a that holds such a source, (R − σ²I) a is its steering vector in noise, and can be
+fitted as an eigenvector is. The beams round it show whether it is a point, or part of some clutter.
+"""
+
+import math
+from functools import lru_cache
+
+import msgspec
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.common.significance import search_limit
+from capastream.dsp.manifold.grid import ScanGrid, has_surroundings
+from capastream.dsp.manifold.steering import Manifold
+from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
+
+WATCH_SPACING = 2.5, 0.2
+"""Steps in a beam, and the widest. At worst, a source between them loses a quarter of its power."""
+_MOST_BEAMS = 4
+# A sketch only names beams for the test, so it may do so for noise a hundred times as often.
+_NAMING = 100
+_SURROUNDINGS_BEAMWIDTHS = 1.0, 1.5
+# The highest of a ring's dozen independent beams stays under this in 19 windows of 20.
+_RING_DEVIATIONS = 2.6
+
+
+@lru_cache(maxsize=8)
+def watch_grid(array: Array) -> ScanGrid:
+    return ScanGrid(array, *WATCH_SPACING)
+
+
+class Beams(msgspec.Struct, frozen=True):
+    rows: np.ndarray
+    """(beams, N): each (R/σ² − I) a, outside the signal subspace."""
+    snrs: list[float]
+
+
+class Background(msgspec.Struct, frozen=True):
+    """What the signal subspace leaves in each beam of the `watch_grid`, where that is not flat."""
+
+    levels: np.ndarray
+    """Over the noise floor; zero where there is no sky."""
+    scatter: float
+
+    def round(self, array: Array, point: np.ndarray) -> float:
+        """The noise in the beams round `point`: the greatest, less what chance adds to that."""
+        inner, outer = _SURROUNDINGS_BEAMWIDTHS
+        distances = array.sky.in_beamwidths(watch_grid(array).points - point)
+        ring = self.levels[(distances >= inner) & (distances <= outer) & (self.levels > 0)]
+        if not len(ring):
+            return 1.0
+        chance = _RING_DEVIATIONS * self.scatter
+        return max(1.0, ring.max() - chance, ring.mean() - chance / math.sqrt(len(ring)))
+
+
+def suits_watch(array: Array) -> bool:
+    """Whether beams reach much under the edge, as they do from about 16 nodes on."""
+    return array.nodes > 16 and has_surroundings(array.sky)
+
+
+def watch(
+    manifold: Manifold, solver: Solver, pairs: Eigenpairs, gain: np.ndarray, false_alarm: float
+) -> tuple[Beams | None, Background | None]:
+    """`manifold` is on the `watch_grid`."""
+    floor, sky = pairs.floor, manifold.sky
+    signal = pairs.vectors[: floor.rank]
+    if (seen := solver.beam_powers(manifold, signal, gain)) is None:
+        return None, None
+    levels, independent = (
+        (seen.powers / floor.noise).astype(np.float32),
+        min(seen.snapshots, floor.snapshots),
+    )
+    naming = search_limit(sky, 1, min(1.0, _NAMING * false_alarm))
+    # With no earlier window to add to a sketch, its highest beams are tried however low.
+    naming *= (independent / floor.snapshots) ** (0.5 * seen.first)
+    if _gain(levels.max() - 1, independent) < naming:
+        return None, None
+    points, heights = manifold.grid.peaks(levels, 2 * _MOST_BEAMS)
+    points = sky.confine(points[[_gain(height - 1, independent) >= naming for height in heights]])
+    # What motion or spread leaves beside a known source is part of that source.
+    known = manifold.grid.points[manifold.beam_power(signal) > 0.25]
+    apart = sky.in_beamwidths(points[:, None] - known).min(axis=1, initial=np.inf) > 1
+    waves = manifold.steering(points[apart][:_MOST_BEAMS])
+    waves -= waves @ signal.conj().T @ signal
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    rows = solver.products(waves * gain) * (gain / floor.noise) - waves
+    rows -= rows @ signal.conj().T @ signal
+    snrs = np.vecdot(waves, rows).real
+    # A beam that is off the peak shows less than the fit will gain.
+    least = search_limit(sky, 1, false_alarm) / 2
+    kept = np.array([_gain(snr, floor.snapshots) > least for snr in snrs], bool)
+    beams = Beams(rows[kept], snrs[kept].tolist()) if kept.any() else None
+    return beams, Background(levels, independent**-0.5)
+
+
+def _gain(excess: float, snapshots: float) -> float:
+    """The log-likelihood of a beam's power being what it is, over its being the noise's."""
+    return snapshots * (excess - math.log1p(excess)) if excess > 0 else 0.0

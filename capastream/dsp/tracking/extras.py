@@ -1,0 +1,19 @@
+"""What a track carries beside its filters: its aliases, its range and the error that lasts."""
+
+import numpy as np
+
+from capastream.dsp.common.results import Measurement
+
+
+class TrackExtras:
+    def __init__(self, first: Measurement) -> None:
+        self.aliases, self.curvature = first.aliases, first.curvature
+        self.lasting = first.lasting_share * np.array(first.covariance)
+        """The covariance of the array's error, which no filter can average away."""
+
+    def update(self, measurement: Measurement, overlap: float) -> None:
+        """Aliases and range are the latest. `overlap` updates make one window."""
+        self.aliases, self.curvature = measurement.aliases, measurement.curvature
+        if measurement.lasting_share or self.lasting.any():
+            latest = measurement.lasting_share * np.array(measurement.covariance)
+            self.lasting = self.lasting + (latest - self.lasting) / (1 + overlap)
