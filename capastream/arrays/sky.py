@@ -59,9 +59,10 @@ class Sky:
                 )
             return
         self.elevation_deg = low, high
-        self.sees_below = self.dimensions == 3 and low < 0
-        if self.dimensions == 2 and low < 0 and high <= 0 and self.axes[2, 2] > 0.999:
-            self.axes[2] *= -1  # A level array that looks down.
+        if low < 0 and self.axes[2, 2] > 0.999:  # A level array, with sources under it.
+            self.sees_below = self.dimensions == 3
+            if self.dimensions == 2 and high <= 0:
+                self.axes[2] *= -1
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         """The nearest of (..., dimensions) `points` at which a source can be."""

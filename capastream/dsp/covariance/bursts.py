@@ -12,6 +12,8 @@ from capastream.dsp.manifold.grid import ScanGrid
 IMPULSE_RATIO = 20
 """Over the median energy. A Gaussian signal passes this once in a million snapshots."""
 _NEIGHBOURS = 8
+# A window can hold a hundred impulses, and any one that is kept can pass for a source.
+_PER_IMPULSE = FALSE_ALARM / 100
 _LOUDEST = 16
 # Leaves room for a second source, a multipath component and the array's own errors.
 _LEAST_SHARE = 1 / 3
@@ -53,15 +55,18 @@ class BurstJudge:
         rows = snapshots[loud] * self._array.whitening
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         # Two snapshots of noise have a squared correlation that is Beta(1, N − 1).
-        by_chance = max(1 - FALSE_ALARM ** (1 / (self._array.nodes - 1)), _LEAST_SHARE)
+        by_chance = max(1 - _PER_IMPULSE ** (1 / (self._array.nodes - 1)), _LEAST_SHARE)
         alike = abs(np.vecdot(rows[1:], rows[:-1])) ** 2 > by_chance
         lone = (
             loud[brief & ~np.append(alike, False) & ~np.append(False, alike)] if len(loud) else loud
         )
-        waves = [self._is_plane_wave(snapshots[[row]] / energies[row] ** 0.5) for row in lone]
+        waves = [
+            self._is_plane_wave(snapshots[[row]] / energies[row] ** 0.5, _PER_IMPULSE)
+            for row in lone
+        ]
         return lone[~np.array(waves, bool)]
 
-    def _is_plane_wave(self, rows: np.ndarray) -> bool:
+    def _is_plane_wave(self, rows: np.ndarray, chance: float = FALSE_ALARM) -> bool:
         """Whether most nodes hear it, and one beam holds more of it than it would of noise."""
         powers = abs(rows) ** 2
         nodes = int(np.sum(powers.sum(axis=0) > _UNHEARD * powers.sum(axis=0).max()))
@@ -73,7 +78,7 @@ class BurstJudge:
             return False
         # A beam's share of K snapshots of noise is Beta(K, K(N − 1)).
         count = energies.sum() ** 2 / (energies**2).sum()
-        by_chance = betainccinv(count, count * (nodes - 1), FALSE_ALARM / self._looks(beams))
+        by_chance = betainccinv(count, count * (nodes - 1), chance / self._looks(beams))
         return bool(beams.max() / (nodes * energies.sum()) > max(by_chance, _LEAST_SHARE))
 
     def _looks(self, beams: np.ndarray) -> float:

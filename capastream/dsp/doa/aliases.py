@@ -5,6 +5,7 @@ import numpy as np
 from capastream.dsp.common.significance import chance_limit
 from capastream.dsp.doa.source_test import DOUBT, SourceTest
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
+from capastream.dsp.manifold.near_field import NearFieldManifold
 
 MAX_ALIASES = 16
 # Between the grid's points, a lobe shows at least this share of its height.
@@ -40,9 +41,9 @@ def aliases_of(fit: SubspaceFit, test: SourceTest) -> list[np.ndarray]:
 def _rivals(fit: SubspaceFit, test: SourceTest, source: int) -> list[SubspaceFit]:
     """`fit`, and those with `source` in another lobe that the test cannot rule out."""
     manifold, limit = fit.manifold, chance_limit(1, DOUBT)
-    lobes, heights = manifold.grid.peaks(
-        manifold.beam_power(manifold.steering(fit.points[source, None])), MAX_ALIASES + 1
-    )
+    far = manifold.base if isinstance(manifold, NearFieldManifold) else manifold
+    wave = far.steering(fit.points[source, None, : manifold.sky.dimensions])
+    lobes, heights = manifold.grid.peaks(manifold.beam_power(wave), MAX_ALIASES + 1)
     strength = max(fit.own_shares[source] @ (1 / test.observed_variances(fit)), 1e-9)
     rivals = [fit]
 

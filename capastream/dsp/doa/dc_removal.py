@@ -37,9 +37,13 @@ def without_offset(subspace: Subspace, manifold: Manifold) -> Subspace:
     energy, noise = np.vdot(offset, offset).real, subspace.noise / subspace.snapshots
     is_common = np.linalg.norm(outside.project(offset)) ** 2 < manifold.array.tolerance**2 * energy
     if not len(waves):
-        # With no node to spare, any offset is some wave. A count may need the one at boresight.
-        short = centred.rank < (subspace.sources or 0) <= subspace.rank
-        return subspace if (short if is_common else outside.nodes < _FEWEST_NODES) else centred
+        if is_common:  # A given count can need the wave at boresight.
+            return subspace if centred.rank < (subspace.sources or 0) <= subspace.rank else centred
+        if outside.nodes < _FEWEST_NODES:  # The mean can then be judged only with the rest.
+            whole = OrderSelection(manifold, SpikedModel(subspace)).run()
+            exact = whole.significant == subspace.rank and whole.test.explains(whole.fit)
+            return subspace if exact and whole.test.freedom(subspace.rank) > 0 else centred
+        return centred
     if energy < chance_limit(manifold.nodes, DOUBT) * noise:
         return subspace  # Waves with nothing beside them but noise are best left as they are.
     # Among still targets, one can be at boresight. A converter's rounding moves I and Q alike.

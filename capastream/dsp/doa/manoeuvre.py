@@ -9,6 +9,8 @@ from capastream.dsp.doa.subspace_fitting import SubspaceFit
 
 NEAR_BEAMWIDTHS = 2.5
 """Out to the second null, a source's derivatives still overlap another's steering vector."""
+# The gain is worked out to first order, and the blur as if the power were steady.
+_MARGIN = 1.3
 
 
 def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> float:
@@ -18,7 +20,7 @@ def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> 
         return 0.0
     # Motion also leaves power in eigenvectors that stay under the noise, and were not kept.
     unseen = math.sqrt(fit.manifold.nodes * spiked.subspace.snapshots)
-    return unseen + sum(_free_path(fit, source) for source in near)
+    return _MARGIN * (unseen + sum(_free_path(fit, source) for source in near))
 
 
 def _free_path(fit: SubspaceFit, source: int) -> float:

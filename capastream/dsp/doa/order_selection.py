@@ -21,8 +21,10 @@ _APART_BEAMWIDTHS = 0.45
 # With so few nodes, sources not yet found hide the next, and broad beams make false optima.
 _FEW_NODES = 16
 _LOOKAHEAD, _STARTS = 3, 3
-# A scan is blind to how the other sources would shift, and can show only half of a gain.
-_SCAN_LOSS = 2
+# A scan is blind to how the other sources would shift, and can show only part of a gain.
+_SCAN_LOSS = 1.5
+# With fewer dimensions left, curvature would pass for any error of phase.
+_SPARE_FOR_CURVATURE = 3
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,15 @@ class OrderSelection:
         self.test = SourceTest(manifold, spiked)
         self._few = manifold.nodes <= _FEW_NODES
         self._most = min(max(spiked.subspace.max_sources, spiked.rank), manifold.nodes - 1)
+        # A model that leaves no freedom fits anything, so only a given count can ask for one.
+        while self._most > (spiked.subspace.sources or 1) and self.test.freedom(self._most) <= 0:
+            self._most -= 1
 
     def run(self) -> Selection:
         fit = self._started(self._data(self._far, moving=not self._spiked.stationary))
-        fit = self._without_idle_terms(self._grown(self._curved(fit)))
+        if (curved := self._curved(fit)) is not fit:
+            fit = self._pruned(curved)
+        fit = self._without_idle_terms(self._grown(fit))
         given, significant = self._spiked.subspace.sources, len(fit.points)
         if given and significant > given and not self.test.explains(fit):
             strongest = np.argsort(-fit.own_shares @ self._spiked.levels)[:given]
@@ -91,14 +98,9 @@ class OrderSelection:
             if (starts := self._promising(trial)) is None:
                 break
             trial = self._with_source(trial, starts)
-            if (
-                not found
-                and len(trial.points) == 1
-                and (curved := self._curved(trial)) is not trial
-            ):
-                fit, trial = self._refitted(curved.weighted_subspace, curved.points[:0]), curved
             if self._supports(fit, trial, trial.points[-1]):
-                fit = trial
+                # A near source's blur must not be filled with more sources.
+                fit = trial = trial if len(fit.points) else self._curved(trial)
         return self._pruned(fit) if len(fit.points) > max(found, 1) else fit
 
     def _promising(self, fit: SubspaceFit) -> np.ndarray | None:
@@ -106,14 +108,14 @@ class OrderSelection:
         test, count = self.test, len(fit.points) + 1
         if count > self._most or (count > self._spiked.rank and test.freedom(count) < 1):
             return None
-        if (fit.leftovers / test.variances).sum() < test.limit or test.phases_explain(count):
+        if (
+            fit.leftovers / test.variances
+        ).sum() + test.head_start < test.limit or test.phases_explain(count):
             return None
         points, height = self._residual_peaks(fit)
-        if not fit.weighted_subspace.moving:
-            return points if self._few or _SCAN_LOSS * height > test.limit else None
-        return (
-            points if height > test.limit + manoeuvre_gain(fit, self._spiked, points[0]) else None
-        )
+        needed = test.limit + manoeuvre_gain(fit, self._spiked, points[0])
+        hidden = self._few and not fit.weighted_subspace.moving
+        return points if hidden or _SCAN_LOSS * height > needed else None
 
     def _pruned(self, fit: SubspaceFit) -> SubspaceFit:
         """Backward elimination."""
@@ -145,9 +147,10 @@ class OrderSelection:
             return fit
         if not self._near_field:
             poor = fit.leftovers > test.allowed(count)
-            if self._few or not count or not poor[fit.own_shares.argmax(axis=1)].any():
+            spare = test.freedom(count) - count / 2 >= _SPARE_FOR_CURVATURE
+            if not (spare and poor[fit.own_shares.argmax(axis=1)].any()):
                 return fit
-        near = NearFieldManifold(self._far)
+        near = NearFieldManifold(self._far, self._near_field)
         waves = self._far.steering(fit.points)
         starts = np.empty((count, len(near.beamwidths)))
         for source, wave in enumerate(waves):
@@ -156,7 +159,7 @@ class OrderSelection:
             starts[source] = near.focus((parts @ self._spiked.vectors)[None], fit.points[source])
         curved = self._refitted(self._data(near, fit.weighted_subspace.moving), starts)
         if self._near_field or test.gain(fit.leftovers, curved) > test.term_limit(count):
-            return self._pruned(curved)
+            return curved
         return fit
 
     def _without_idle_terms(self, fit: SubspaceFit) -> SubspaceFit:
@@ -194,15 +197,21 @@ class OrderSelection:
             rows = _principal_rows(fit)
         else:
             rows = fit.residuals[0] / np.sqrt(self.test.observed_variances(fit))[:, None]
-        power = manifold.beam_power(rows)
-        if len(fit.points):
-            # Beside a known source, only the part of a steering vector that is new can help.
-            known = np.linalg.qr(manifold.steering(fit.points).T)[0].T
-            power /= 1.1 - manifold.beam_power(known)
+        # Beside a known source, only the part of a steering vector that is new can help.
+        known = np.linalg.qr(manifold.steering(fit.points).T)[0].T
+        new = 1.1 - manifold.beam_power(known)
+        power = manifold.beam_power(rows) / new
         shares_a_row = self._few and len(fit.points) >= self._spiked.rank
         points, heights = manifold.grid.peaks(power, _STARTS if shares_a_row else 1)
         if not len(points):  # Nothing at all is left over.
             points, heights = manifold.grid.points[:1, 0], np.zeros(1)
+        if len(rows) > 1 and not fit.weighted_subspace.moving:
+            # The many weak eigenvectors that a poor array raises must not outvote a strong one.
+            loudest = rows[np.argmax(fit.leftovers * self._spiked.snrs), None]
+            own, height = manifold.grid.peaks(manifold.beam_power(loudest) / new, 1)
+            if len(own) and manifold.separations(points, own).min() > _APART_BEAMWIDTHS:
+                points = np.vstack([own, points])
+            heights[0] = max(heights[0], *(height + self.test.head_start), 0)
         if isinstance(manifold, NearFieldManifold):
             points = manifold.focus(rows, points[0])[None]
             heights = (abs(manifold.steering(points).conj() @ rows.T) ** 2).sum(axis=1) + heights[0]
@@ -219,6 +228,11 @@ class OrderSelection:
             rates = np.vstack([fit.rates, fit.rates[nearest] + parting])
             rates[nearest] -= parting
             trials.append(SubspaceFit(fit.weighted_subspace, points, rates).refined())
+        if len(trials) > 1 and not fit.weighted_subspace.moving:
+            # A cost would count an eigenvector of no use as much as one that is nearly explained.
+            floor = self.test.allowed(len(fit.points) + 1, 0.0)
+            weights = self._spiked.snrs / self._spiked.snrs.max()
+            return min(trials, key=lambda trial: np.sqrt(weights) @ np.log(trial.leftovers + floor))
         return min(trials, key=lambda trial: trial.cost)
 
 

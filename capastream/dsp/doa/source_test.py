@@ -26,8 +26,12 @@ class SourceTest:
     def __init__(self, manifold: Manifold, spiked: SpikedModel) -> None:
         self._manifold, self._spiked, sky = manifold, spiked, manifold.sky
         self.false_alarm, self._rows = spiked.subspace.false_alarm, len(spiked.vectors)
-        self.limit = search_limit(sky, self._rows, self.false_alarm)
+        # Half the chance goes to all eigenvectors together, and half to each on its own.
+        chance = self.false_alarm / min(2, self._rows)
+        self.limit = search_limit(sky, self._rows, chance)
         """The gain that one more source needs."""
+        self.head_start = self.limit - search_limit(sky, 1, chance / self._rows)
+        """How much less it needs from one eigenvector alone."""
         self.angles = min(2, sky.dimensions) - sky.fixed_elevation
         self.noise = 1 / spiked.fit_weights
         self._tolerance = manifold.array.tolerance**2
@@ -62,10 +66,16 @@ class SourceTest:
     def misfits(self, fit: SubspaceFit) -> bool:
         """Whether the strongest source, or a strong signal with none, is beyond the model."""
         allowed = self.allowed(len(fit.points), _MISFIT**2 * self._tolerance)
-        beyond, levels = (fit.leftovers - allowed) * self._spiked.snrs, self._spiked.snrs
-        if not self._spiked.noise_known:
+        spiked = self._spiked
+        beyond = (fit.leftovers - allowed) * spiked.snrs
+        if not spiked.noise_known:
             return False
-        return bool(beyond.sum() > _STRONG or (len(fit.points) and beyond[levels.argmax()] > 0))
+        if self.freedom(len(fit.points)) <= 0:
+            return True  # So many sources would fit anything.
+        strongest = (fit.own_shares * spiked.snrs).sum(axis=0).argmax()
+        return bool(
+            beyond @ spiked.lasting > _STRONG or (len(fit.points) and beyond[strongest] > 0)
+        )
 
     def observed_variances(self, fit: SubspaceFit) -> np.ndarray:
         return np.maximum(self.variances, fit.leftovers / max(self.freedom(len(fit.points)), 0.5))
@@ -79,39 +89,46 @@ class SourceTest:
         after, count, spiked = fit.leftovers, len(fit.points), self._spiked
         freedom, variances = max(self.freedom(count), 0.5), self.variances
         within = after <= self.allowed(count)
-        if not within.all():
-            if point is not None:
-                variances = np.maximum(variances, self._scatter_round(fit, point))
-            if count <= spiked.rank and spiked.proven:
-                # Each source has an eigenvalue to show for it, so the array is just worse than
-                # stated, by as much as the strongest shows.
-                error = max(after[0] / freedom - self.noise[0], 0.0)
-                variances = np.maximum(variances, self.noise + error)
-                within |= after <= self.allowed(count, error * self._manifold.nodes)
+        explained = bool(within.all())
+        if not explained and count <= spiked.rank and spiked.proven:
+            # Each source has an eigenvalue to show for it, so the array is just worse than
+            # stated, by as much as the strongest shows.
+            error = max(after[0] / freedom - self.noise[0], 0.0)
+            variances = np.maximum(variances, self.noise + error)
+            within |= after <= self.allowed(count, error * self._manifold.nodes)
         gains = (before - after) / variances
         estimated = freedom * np.log(np.maximum(before, 1e-30) / np.maximum(after, 1e-30))
-        doubtful = ~(within & spiked.noise_known) & (abs(estimated) < abs(gains))
+        # With waves enough, anything is within the tolerance: only one echo is taken on trust.
+        trusted = within & spiked.lasting & (count <= spiked.rank + 1)
+        doubtful = ~trusted & (abs(estimated) < abs(gains))
         gains = np.where(doubtful, estimated, gains) * self._weights
-        if point is not None and (clutter := self._clutter_round(point)):
+        if point is None:
+            return float(gains.sum())
+        # A source is a peak, and earns only what it has over its surroundings.
+        if not explained:
+            gains *= (1 - self._leftover_round(fit, point, before - after)) ** 2
+        if clutter := self._clutter_round(point):
             power = max((before - after) @ (spiked.levels - 1), clutter)
             gains *= (1 - clutter / power) ** 2 / (1 + clutter)
-        return float(gains.sum())
+        return float(max(gains.sum(), gains.max() + min(gains.min(), 0) + self.head_start))
 
     def own_gains(self, fit: SubspaceFit) -> np.ndarray:
         """What each source gains, with the others held where they are."""
         sources = zip(fit.own_shares, fit.points, strict=True)
         return np.array([self.gain(fit.leftovers + own, fit, point) for own, point in sources])
 
-    def _scatter_round(self, fit: SubspaceFit, point: np.ndarray) -> np.ndarray | float:
-        """What each eigenvector has left in the beams round `point`, if it has such beams."""
-        sky = self._manifold.sky
-        if fit.weighted_subspace.moving or not has_surroundings(sky):
+    def _leftover_round(self, fit: SubspaceFit, point: np.ndarray, own: np.ndarray) -> float:
+        """The most that is left in a beam near `point`, as a share of the source's `own` there."""
+        sky, weights = self._manifold.sky, np.maximum(own, 0) ** 0.5
+        if fit.weighted_subspace.moving or not (has_surroundings(sky) and weights.any()):
             return 0.0
         around = ring_round(sky, point[: sky.dimensions])
         ring = np.tile(point, (len(around), 1))
         ring[:, : sky.dimensions] = around
-        steering = fit.manifold.steering(ring)
-        return np.asarray((abs(steering.conj() @ fit.residuals[0].T) ** 2).mean(axis=0))
+        left = abs(fit.manifold.steering(ring).conj() @ fit.residuals[0].T) ** 2
+        # Whatever is left over at random has a highest beam too.
+        left -= chance_limit(1, 1 / len(ring) ** 2) * fit.leftovers / self._manifold.nodes
+        return float(np.clip((left @ weights).max() / (own @ weights), 0, 1))
 
     def _clutter_round(self, point: np.ndarray) -> float:
         """By how much the noise round `point` is over the floor, as a ratio."""

@@ -14,6 +14,8 @@ from capastream.dsp.subspace.subspace import Subspace
 from capastream.dsp.subspace.subwindow_correlation import coherences
 
 _STILL = np.zeros(1)
+# A vector is brief if it fills less than one part in so many of its window.
+_BRIEF = 2.5
 
 
 class SpikedModel:
@@ -41,6 +43,10 @@ class SpikedModel:
         if subspace.beams is not None:
             table = np.hstack([table, self._with_beams(subspace.beams)])
         self.levels, self.fit_weights, self._kept, self._stray, self.snrs = table
+        shares = np.einsum("sii->si", self.shares).real
+        usual = sum(portion**2 for portion in self.portions)
+        self.lasting = ((shares**2).sum(axis=0) < _BRIEF * usual) & self.noise_known
+        """Whether each is more than a few snapshots' worth, which could be impulses of noise."""
 
     def _with_beams(self, beams: Beams) -> np.ndarray:
         """Append them, as signals that are on throughout, and return their part of the table."""

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _STEPS_PER_BEAM = 4
 _WIDEST_STEP = 0.05
 _MAX_GRID_POINTS = 20_000_000
 _TABLE_VALUES = 8_000_000
+# The phase across a layer, rms. At its ends, a beam loses half a per cent.
+_LAYER_RADIANS = 0.14
 # A source's surroundings lie just beyond the first null of its beam.
 RING_BEAMWIDTHS = 1.25
 _RING_POINTS = 12
@@ -25,7 +28,7 @@ def scan_steps(
     """The grid's spacing along each axis of the sky."""
     sky = array.sky
     steps = np.minimum(sky.beamwidths / steps_per_beam, widest_step)
-    size = np.prod(2 / steps) if sky.dimensions < 3 else 2 * (math.pi / steps.min()) ** 2
+    size = 2 * (math.pi / steps.min()) ** 2 if sky.sees_below else np.prod(2 / steps[:2])
     if size > _MAX_GRID_POINTS:
         raise InputError(
             f"the array's beams are so narrow that a scan needs {size:.1e} points, over the "
@@ -61,29 +64,48 @@ class ScanGrid:
         sky = array.sky
         self._array, self._phases = array, sky.phases
         self._shape = array.grid if sky.dimensions == 2 and array.pattern is None else None
-        self._separable = sky.dimensions < 3 and array.pattern is None
+        self._separable = not sky.sees_below and array.pattern is None
+        self._spherical = sky.sees_below
         steps = scan_steps(array, steps_per_beam, widest_step)
-        if sky.dimensions == 3:
-            self.points = _sphere(float(steps.min()), sky.sees_below)
+        if self._spherical:
+            self.points = _sphere(float(steps.min()))
             self._visible = self._within(float(steps.min()))
             return
-        axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps]
+        axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps[:2]]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        self.points = points.reshape(len(axes[0]), -1, sky.dimensions)
+        self._plane = points.reshape(len(axes[0]), -1, len(axes))
+        self.points = self._lifted(self._plane)
         """(rows, columns, dimensions)"""
-        self._visible = self._within(float(steps.max()))
+        self._visible = self._within(float(steps[:2].max()))
         if not self._separable:
             return
         if self._shape is None:
             self._factors = [
                 _conjugate_steering(axis[:, None], along[None])
-                for axis, along in zip(axes, self._phases, strict=True)
+                for axis, along in zip(axes, self._phases[:2], strict=True)
             ]
         else:
             columns = self._shape[1]
             along = _real_steering(axes[0], self._phases[0, ::columns])
             across = _real_steering(axes[1], self._phases[1, :columns])
             self._factors = [along, np.ascontiguousarray(across.T)]
+
+    def _lifted(self, points: np.ndarray) -> np.ndarray:
+        """An array that is nearly flat is scanned as if it were, over the half sphere above it."""
+        if len(self._phases) < 3:
+            return points
+        heights = np.sqrt(np.maximum(1 - np.vecdot(points, points), 0))
+        return np.concatenate([points, heights[..., None]], axis=-1)
+
+    @cached_property
+    def _layers(self) -> list[tuple[np.ndarray | float, np.ndarray | bool]]:
+        """Bands of height over which the nodes' own heights give one phase each, and the points."""
+        if len(self._phases) < 3:
+            return [(1.0, True)]
+        count = math.ceil(self._phases[2].std() / _LAYER_RADIANS)
+        bands = np.minimum(self.points[..., 2] * count, count - 1).astype(int)
+        turns = _conjugate_steering((np.arange(count)[:, None] + 0.5) / count, self._phases[2:])
+        return [(turns[band], bands == band) for band in range(count)]
 
     def _within(self, step: float) -> np.ndarray:
         """One at the points that lie within a `step` of where a source can be, and else zero."""
@@ -102,9 +124,10 @@ class ScanGrid:
                 table = self._table[row] if self._table is not None else None
                 table = self._conjugates(points) if table is None else table
                 power[row] = (abs(table @ vectors.T) ** 2).sum(axis=1)
-        elif self.points.shape[2] == 2:
-            for vector in vectors:
-                power += abs(self._factors[0] * vector @ self._factors[1].T) ** 2
+        elif len(self._factors) == 2:
+            for (turn, band), vector in product(self._layers, vectors):
+                beams = self._factors[0] * (vector * turn) @ self._factors[1].T
+                np.add(power, beams.real**2 + beams.imag**2, out=power, where=band)
         else:
             power[:, 0] = (abs(self._factors[0] @ vectors.T) ** 2).sum(axis=1)
         return power * self._visible
@@ -126,20 +149,19 @@ class ScanGrid:
     def places(self, points: np.ndarray) -> np.ndarray:
         """The fractional (row, column) of each of (..., dimensions) `points`."""
         rows, columns, dimensions = self.points.shape
-        if dimensions < 3:
-            places = (points.clip(-1, 1) + 1) / 2 * np.array([rows - 1, columns - 1])[:dimensions]
+        if not self._spherical:
+            places = (points[..., :2].clip(-1, 1) + 1) / 2 * [rows - 1, columns - 1][:dimensions]
             return np.concatenate([places, 0 * places], axis=-1)[..., :2]
-        lowest, heights = math.asin(self.points[0, 0, 2]), np.arcsin(points[..., 2].clip(-1, 1))
-        row = np.maximum(heights - lowest, 0) / (math.pi / 2 - lowest) * (rows - 1)
+        row = (np.arcsin(points[..., 2].clip(-1, 1)) / math.pi + 0.5) * (rows - 1)
         turns = np.arctan2(points[..., 1], points[..., 0]) / (2 * math.pi) % 1
         return np.stack([row, turns * columns], axis=-1)
 
     def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The points, between the grid's, and heights of the `count` highest local maxima."""
         places, heights = _highest_peaks(power, count)
-        if self.points.shape[2] == 3:
+        if self._spherical:
             return self.points.reshape(power.size, -1)[places], heights
-        return _interpolated_peaks(power, self.points, places), heights
+        return self._lifted(_interpolated_peaks(power, self._plane, places)), heights
 
 
 def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:
@@ -152,9 +174,8 @@ def _real_steering(axis: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.concatenate([np.cos(angles), np.sin(angles)]).astype(np.float32)
 
 
-def _sphere(step: float, below: bool) -> np.ndarray:
-    lowest = -math.pi / 2 if below else 0.0
-    height = np.linspace(lowest, math.pi / 2, math.ceil((math.pi / 2 - lowest) / step) + 1)[:, None]
+def _sphere(step: float) -> np.ndarray:
+    height = np.linspace(-math.pi / 2, math.pi / 2, math.ceil(math.pi / step) + 1)[:, None]
     turn = np.linspace(0, 2 * math.pi, math.ceil(2 * math.pi / step), endpoint=False)
     parts = np.cos(turn) * np.cos(height), np.sin(turn) * np.cos(height), np.sin(height)
     return np.stack(np.broadcast_arrays(*parts), axis=-1)

@@ -10,17 +10,22 @@ from capastream.dsp.manifold.steering import Manifold
 
 # In radii of the array. Any nearer, and a source would be among the nodes.
 _NEAREST = 1.2
-_MOST_FOCI = 32
+_FOCI_PER_DEPTH = 3
+# Each is a scan, and they go from the farthest in.
+_ASKED_FOCI, _UNASKED_FOCI = 64, 6
 
 
 class NearFieldManifold(DerivedManifold):
-    def __init__(self, base: Manifold) -> None:
+    """Ranges are from the origin if they were `asked` for, and else from the array's centre."""
+
+    def __init__(self, base: Manifold, asked: bool) -> None:
         super().__init__(base)
+        self._foci = _ASKED_FOCI if asked else _UNASKED_FOCI
         sky, shares = self.sky, self.element_gains**2
         places = self.array.positions @ sky.axes[: sky.dimensions].T
         centre = shares @ places
         # Surveyed positions can have their origin far away, where no range would mean much.
-        if np.linalg.norm(centre) > np.linalg.norm(np.ptp(places, axis=0)):
+        if not asked or np.linalg.norm(centre) > np.linalg.norm(np.ptp(places, axis=0)):
             places = places - centre
         self._places, self._squares = places, np.vecdot(places, places)
         self._sharpest = 1 / (_NEAREST * math.sqrt(self._squares.max()))
@@ -41,9 +46,9 @@ class NearFieldManifold(DerivedManifold):
 
     def focus(self, vectors: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The direction and curvature near `point` whose beam holds the most of `vectors`."""
-        count = min(_MOST_FOCI, math.ceil(3 * self._sharpest / self.beamwidths[-1]))
-        curvatures = np.linspace(0, self._sharpest, count, endpoint=False)
-        trials = np.column_stack([np.tile(point, (count, 1)), curvatures])
+        curvatures = np.arange(self._foci) * (self.beamwidths[-1] / _FOCI_PER_DEPTH)
+        curvatures = curvatures[curvatures < self._sharpest]
+        trials = np.column_stack([np.tile(point, (len(curvatures), 1)), curvatures])
         best, highest = trials[0], 0.0
         for curvature, bending in zip(curvatures, self._bending(trials), strict=True):
             power = self.beam_power(vectors, bending.conj() / abs(bending))

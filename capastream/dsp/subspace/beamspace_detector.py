@@ -21,6 +21,8 @@ from capastream.dsp.subspace.model_order import NoiseFloor
 
 # What the Lanczos steps that the beamspace detector spares would take, for each new sample.
 _SEARCH_OPERATIONS = 800
+# Large matrix products run so many times as fast.
+_BLAS_SPEED = 8
 # The share of the weakest detectable source's power that passes the threshold.
 _THRESHOLD_SHARE = 0.4
 # With one snapshot in each sum for this many nodes, noise is five deviations under the threshold.
@@ -31,11 +33,13 @@ _SIGNS = 4099
 
 
 def suits_beamspace(array: Array) -> bool:
-    """Whether beams cost less than a search without them, as on a filled product grid."""
-    if array.grid is None or array.sky.dimensions != 2 or array.pattern is not None:
+    """Whether beams cost less than a search without them, as on a filled or a small array."""
+    if array.sky.dimensions == 3 or array.pattern is not None:
         return False
-    rows, columns = 2 / scan_steps(array, *WATCH_SPACING)
-    operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
+    rows, columns = np.append(2 / scan_steps(array, *WATCH_SPACING), 1)[:2]
+    operations = 8 * rows * columns * array.nodes / _BLAS_SPEED
+    if array.grid is not None and array.sky.dimensions == 2:
+        operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
     return bool(operations < _SEARCH_OPERATIONS * array.nodes * _summands(array))
 
 

@@ -22,8 +22,8 @@ from capastream.dsp.subspace.model_order import SMALL_ARRAY, estimate_noise_floo
 MAX_NODES = 2048
 """Learning takes time as the cube of the nodes."""
 _FIELDS = 3
-# Coupling can correlate with either sign, but at 16 dB down by no more than this.
-_MOST_COUPLING = 0.3
+# Coupling correlates with either sign, but at 15 dB down it changes no beam's noise by over this.
+_MOST_COUPLING = 0.7
 # Equations beyond the parameters, without which any matrix would fit.
 _SPARE_EQUATIONS = 3
 _MAX_STEPS = 15
@@ -168,16 +168,18 @@ class _Fitter:
         weights = np.linalg.lstsq(information, score, rcond=1e-6)[0]
         levels = basis @ (solved[:, 0] - solved[:, 1:] @ weights)
         sizes = np.sqrt(np.maximum(levels, 1e-300))
+        correlation = np.tensordot(weights, self._shapes, 1) / np.outer(sizes, sizes)
         if (
-            abs(np.tensordot(weights, self._shapes, 1)) > _MOST_COUPLING * np.outer(sizes, sizes)
-        ).any():
+            abs(correlation).max() > 1
+            or abs(np.linalg.eigvalsh(correlation)).max() > _MOST_COUPLING
+        ):
             weights = _positive_solution(information, score)
             levels = basis @ (solved[:, 0] - solved[:, 1:] @ weights)
         levels = np.maximum(levels, 1e-2 * np.median(abs(levels)))
         rise, shift = levels - self.levels, weights - self.weights
         length = rise @ squares @ rise + 2 * rise @ cross @ shift + shift @ among @ shift
         shared = np.tensordot(weights, self._shapes, 1)
-        for loading in (0, *np.geomspace(1e-5, 1, 6)):
+        for loading in (0, *np.geomspace(1e-5, 100, 8)):
             try:
                 self._root = cholesky(shared + np.diag(levels * (1 + loading)), lower=True)
             except LinAlgError:

@@ -1,6 +1,7 @@
 """Decides when the noise must be measured afresh, and keeps what was found."""
 
 import logging
+import math
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from capastream.dsp.subspace.subwindow_correlation import oversampling
 
 log = logging.getLogger(__name__)
 
-# Up to here a try takes milliseconds, and so is made at the first doubt, once in each window.
+# A try takes milliseconds on so many nodes, and is made once in each window. On the next so many
+# it takes a fraction of a second, and is still made at the first doubt.
 _QUICK_NODES = 64
+_CHEAP_NODES = 256
 # Sources seldom put several eigenvalues within a factor of 2 of the edge. Wrong noise always does.
 _MARGINAL, _SEVERAL = 2, 4
 _LONGEST_WAIT_WINDOWS = 64
@@ -24,6 +27,10 @@ _PROBES = 32
 class NoiseLearner:
     def __init__(self, array: Array) -> None:
         self._array, self._quick = array, array.nodes <= _QUICK_NODES
+        self._several = 1 if array.nodes <= _CHEAP_NODES else _SEVERAL
+        # Half the eigenvalues that noise from the horizon alone would raise.
+        beams = (math.pi if array.sky.dimensions > 1 else 1) / array.sky.beamwidths.min()
+        self._crowd = max(2, min(array.nodes / 2, beams))
         self.diffuse: DiffuseNoise | None = None
         self.oversampling = 1.0
         """How many snapshots make one independent one."""
@@ -31,13 +38,12 @@ class NoiseLearner:
 
     def doubts(self, window: Window, pairs: Eigenpairs, cap: int) -> bool:
         """Whether these eigenvalues look like wrong noise, and it is time for another try."""
-        floor, nodes = pairs.floor, self._array.nodes
+        floor = pairs.floor
         marginal = np.sum(pairs.values[: floor.rank] < _MARGINAL * floor.threshold)
-        crowded = floor.rank >= min(cap, nodes / 2) or not floor.white
-        if floor.snapshots < 8 or not (crowded or marginal >= (1 if self._quick else _SEVERAL)):
+        crowded = floor.rank >= min(cap, self._crowd) or not floor.white
+        if floor.snapshots < 8 or not (crowded or marginal >= self._several):
             return False
-        worse = floor.rank > self._rank and (self._quick or floor.rank >= cap)
-        return worse or window.stop >= self._due
+        return floor.rank > self._rank or window.stop >= self._due
 
     def learn(self, window: Window, solver: Solver, pairs: Eigenpairs, gain: np.ndarray) -> None:
         """From `pairs`, which `solver` gave for independent noise at these gains."""

@@ -1,0 +1,158 @@
+"""Scores default settings on random scenes, and prints Markdown tables."""
+
+import logging
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+
+import click
+import numpy as np
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+
+import capastream as cs
+from tools.scoreboard.scenes import (
+    ARRAYS,
+    FAULTS,
+    NOISES,
+    SNAPSHOTS,
+    beamwidths_apart,
+    draw_array,
+    draw_noise,
+    draw_scene,
+    unit,
+)
+
+logging.getLogger("capastream").setLevel(logging.ERROR)
+_WINDOWS = 3
+
+
+def track(array, samples, hop=SNAPSHOTS):
+    message = cs.Snapshots(stream=cs.Stream.of(array, 1e4), index=0, samples=samples)
+    return cs.DirectionFinder(SNAPSHOTS, hop).process([message])
+
+
+def direction_of(found):
+    return unit(*np.radians([found.azimuth_deg, found.elevation_deg or 0]))
+
+
+def plain_first(scene, method):
+    """The highest peak of the textbook spectrum, given the true number of sources."""
+    array = scene.array
+    white = scene.samples * array.whitening
+    values, vectors = np.linalg.eigh(white.T @ white.conj())
+    kept = slice(-scene.sources if method == "music" else -min(array.nodes, 32), None)
+    rows = vectors[:, kept] * (1 if method == "music" else np.sqrt(abs(values[kept])))
+    rows, places = rows * array.whitening[:, None], array.positions[:, :2]
+
+    def power(points):
+        return (abs(np.exp(-2j * np.pi * points @ places.T) @ rows) ** 2).sum(axis=-1)
+
+    u, v = (
+        np.linspace(-1, 1, 2 * int(max(20, 3 * span) * bool(span)) + 1)
+        for span in np.ptp(places, axis=0)
+    )
+    grid = np.stack(np.meshgrid(u, v * (len(v) > 1)), axis=-1).reshape(-1, 2)
+    grid /= np.maximum(np.linalg.norm(grid, axis=1, keepdims=True), 1)
+    heights = power(grid)
+    tops = [
+        minimize(lambda x: -power(x / max(1, np.linalg.norm(x))) / heights.max(), start)
+        for start in grid[np.argsort(-heights)[:4]]
+    ]
+    best = min(tops, key=lambda top: top.fun).x
+    return np.append(best / max(1, np.linalg.norm(best)), 0)
+
+
+def scene_of(seed, kind, fault):
+    random = np.random.default_rng([seed, ARRAYS.index(kind), FAULTS.index(fault)])
+    return draw_scene(random, draw_array(random, kind), fault)
+
+
+def score_scene(seed, kind, fault):
+    scene = scene_of(seed, kind, fault)
+    (update,), array, truths = track(scene.array, scene.samples), scene.array, scene.directions
+
+    def near(direction):
+        return beamwidths_apart(array, truths, direction) <= 0.5
+
+    found = update.detections
+    hits = np.array(
+        [np.any([near(direction_of(each)) for each in (d, *d.aliases)], axis=0) for d in found],
+        bool,
+    ).reshape(len(found), len(truths))
+    flagged = "misfit" in update.flags
+    score = Counter(scenes=1, sources=scene.sources, misfit=flagged)
+    score["missed"] = int((~hits[:, : scene.sources].any(axis=0)).sum())
+    score["ghosts"] = not flagged and not hits.any(axis=1).all()
+    score["gross"] = bool(found) and not flagged and not hits[0].any()
+    for method in ("music", "bartlett"):
+        score[method] = not near(plain_first(scene, method)).any()
+    for row, truth in zip(hits.T, truths[: scene.sources], strict=False):
+        if row.any():
+            detection = found[row.argmax()]
+            azimuths = np.array([each.azimuth_deg for each in (detection, *detection.aliases)])
+            errors = (azimuths - np.degrees(np.arctan2(truth[1], truth[0])) + 180) % 360 - 180
+            score.update(
+                intervals=1, held=int(abs(errors).min() < 1.96 * detection.azimuth_std_deg)
+            )
+    return score
+
+
+def empty_stream(seed, kind, noise):
+    random = np.random.default_rng([seed, ARRAYS.index(kind), NOISES.index(noise), 0])
+    array = draw_array(random, kind)
+    return array, draw_noise(random, array, noise, _WINDOWS * SNAPSHOTS)[0].astype(np.complex64)
+
+
+def score_noise(seed, kind, noise):
+    updates = track(*empty_stream(seed, kind, noise), SNAPSHOTS // 5)
+    confirmed = {t.id for update in updates for t in update.tracks if t.state == "confirmed"}
+    detections = sum(bool(update.detections) for update in updates)
+    return Counter(streams=1, windows=len(updates), false=detections, tracks=len(confirmed))
+
+
+def _run(job):
+    with threadpool_limits(1):
+        return job[0](*job[1:])
+
+
+def totals(scorer, faults, seeds, workers):
+    jobs = [(scorer, seed, kind, fault) for fault in faults for kind in ARRAYS for seed in seeds]
+    sums = defaultdict(Counter)
+    with ProcessPoolExecutor(workers) as pool:
+        for (_, _, kind, fault), score in zip(jobs, pool.map(_run, jobs), strict=True):
+            for name in (fault, kind, "all"):
+                sums[name].update(score)
+    return {name: sums[name] for name in (*faults, *ARRAYS, "all")}
+
+
+def per_cent(count, of):
+    return f"{100 * count / of:.1f}" if of else "-"
+
+
+@click.command(help=__doc__)
+@click.option("--seeds", type=click.IntRange(min=1), default=50, help="For each array and fault.")
+@click.option("--first-seed", default=1000, help="Those under 1000 were used in tuning.")
+@click.option("--workers", default=2)
+def main(seeds, first_seed, workers):
+    chosen = range(first_seed, first_seed + seeds)
+    print(
+        "| Family | Scenes | Gross | MUSIC | Bartlett | Missed | Ghosts | `misfit` | Intervals hold |"
+    )
+    print("|---" * 9 + "|")
+    for name, s in totals(score_scene, FAULTS, chosen, workers).items():
+        shares = [(s[key], s["scenes"]) for key in ("gross", "music", "bartlett")]
+        shares += [(s["missed"], s["sources"]), (s["ghosts"], s["scenes"])]
+        shares += [(s["misfit"], s["scenes"]), (s["held"], s["intervals"])]
+        print(
+            f"| {name} | {s['scenes']} | {' | '.join(per_cent(*each) for each in shares)} |",
+            flush=True,
+        )
+    print("\n| Noise alone | Windows | With a detection, % | Confirmed tracks |\n|---|---|---|---|")
+    for name, s in totals(score_noise, NOISES, chosen, workers).items():
+        print(
+            f"| {name} | {s['windows']} | {100 * s['false'] / s['windows']:.2f} | {s['tracks']} |"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,179 @@
+"""Draws arrays, signals and faults. It uses nothing of the product but its array classes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import j0
+
+import capastream as cs
+
+ARRAYS = "line", "ring", "sparse", "aperture"
+NOISES = "white", "uneven", "all round", "horizon", "sector", "coupled", "oversampled", "impulsive"
+FAULTS = (
+    *("none", "array error", "large array error", "stale phases", "dead node", "8 bits and DC"),
+    *("echo", "scatter", "spread", "near field", "70 dB apart"),
+    *NOISES[1:],
+)
+SNAPSHOTS = 2000
+
+
+@dataclass
+class Scene:
+    array: cs.Aperture | cs.DiscreteArray
+    samples: np.ndarray
+    directions: np.ndarray
+    """Unit vectors: the sources, then their reflections."""
+    sources: int
+
+
+def gauss(random, *shape):
+    parts = random.standard_normal((*shape, 2), dtype=np.float32)
+    return parts.view(np.complex64)[..., 0] * np.float32(0.5**0.5)
+
+
+def unit(azimuth, elevation):
+    """From radians."""
+    level = np.cos(elevation)
+    parts = np.cos(azimuth) * level, np.sin(azimuth) * level, np.sin(elevation)
+    return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
+def draw_array(random, kind):
+    """At a wavelength of 1."""
+    if kind == "line":
+        spacing = random.choice([0.35, 0.45, 0.5, 0.7])
+        return cs.DiscreteArray(cs.linear(random.choice([4, 6, 8, 16, 32]), spacing), 1.0)
+    if kind == "ring":
+        count, gap = random.choice([4, 5, 5, 8, 12, 16]), random.uniform(0.3, 0.48)
+        return cs.DiscreteArray(cs.circular(count, gap / 2 / np.sin(np.pi / count)), 1.0)
+    if kind == "sparse":
+        count = random.choice([7, 12, 24, 48, 96])
+        span = random.uniform(0.6, 1.5) * np.sqrt(count)
+        return cs.DiscreteArray(random.uniform(-span / 2, span / 2, (count, 2)), 1.0)
+    side = random.choice([1.5, 2.5, 5, 8.1], p=[0.4, 0.35, 0.2, 0.05])
+    return cs.Aperture((side, side), 1.0, noise=("field", "receiver")[random.integers(2)])
+
+
+def beamwidths_apart(array, first, second):
+    """In λ/L, for the uniform aperture whose nodes spread as the array's do."""
+    shares = array.whitening**2 / (array.whitening**2).sum()
+    paths = (first - second) @ (array.positions - shares @ array.positions).T
+    return np.sqrt(12 * paths**2 @ shares)
+
+
+def draw_directions(random, array, count):
+    """At least a beamwidth apart, so there may be fewer. Half are on the ground."""
+    kept, is_line = np.empty((0, 3)), np.ptp(array.positions[:, 1]) == 0
+    for _ in range(10 * count):
+        elevation = 0 if is_line or random.random() < 0.5 else np.arcsin(random.random())
+        direction = unit(random.uniform(0 if is_line else -np.pi, np.pi), elevation)
+        if len(kept) < count and (beamwidths_apart(array, kept, direction) > 1).all():
+            kept = np.vstack([kept, direction])
+    return kept
+
+
+def draw_signal(random):
+    """FM, PSK, pulses or noise, of mean power 1."""
+    times, kind = np.arange(SNAPSHOTS), random.integers(4)
+    carrier = np.exp(2j * np.pi * (random.uniform(-0.4, 0.4) * times + random.random()))
+    if kind == 0:
+        voice = np.convolve(random.normal(0, 0.1, SNAPSHOTS), np.ones(8), "same")
+        return carrier * np.exp(1j * np.cumsum(voice))
+    if kind == 1:
+        return carrier * np.repeat(1j ** random.integers(4, size=SNAPSHOTS), 4)[:SNAPSHOTS]
+    if kind == 2:
+        period = random.integers(50, 400)
+        on = (times + random.integers(period)) % period < period * random.uniform(0.03, 0.3)
+        return carrier * on / np.sqrt(on.mean())
+    return gauss(random, SNAPSHOTS)
+
+
+def waves(array, directions):
+    return np.exp(2j * np.pi * directions @ array.positions.T)
+
+
+def draw_noise(random, array, kind, snapshots=SNAPSHOTS):
+    """The noise, and its power in the noisiest beam over that of the receivers' own."""
+    whitening, positions = array.whitening, array.positions
+    own = gauss(random, snapshots, array.nodes) / whitening.astype(np.float32)
+    apart = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    if kind == "uneven":
+        own *= 10 ** (random.uniform(-3, 3, array.nodes) / 20)
+    if kind == "oversampled":
+        length = random.integers(2, 9)
+        own = lfilter(np.ones(length) / np.sqrt(length), 1, own, axis=0)
+    if kind == "impulsive":
+        struck = random.random((snapshots, 1)) < random.uniform(0.002, 0.03)
+        own *= 1 + struck * 10 ** random.uniform(0.3, 2, (snapshots, 1))
+    if kind == "coupled":
+        coupling = np.exp(-2j * np.pi * (apart + random.random())) / np.maximum(apart, 0.3) ** 2
+        np.fill_diagonal(coupling, 0)
+        coupling *= random.uniform(0.03, 0.15) / np.linalg.norm(coupling, axis=1).max()
+        own = own * whitening @ (np.eye(array.nodes) + coupling) / whitening
+    if kind not in ("all round", "horizon", "sector"):
+        return own, 1.0
+    correlation = np.sinc(2 * apart) if kind == "all round" else j0(2 * np.pi * apart)
+    if kind == "sector":
+        arc = random.uniform(0, 2 * np.pi) + np.linspace(0, random.uniform(1.5, 3), 300)
+        correlation = waves(array, unit(arc, 0)).T @ waves(array, unit(arc, 0)).conj() / 300
+    values, axes = np.linalg.eigh(correlation * np.outer(whitening, whitening))
+    level = 10 ** random.uniform(-0.5, 2)
+    root = axes * np.sqrt(np.maximum(values, 0) * level / values[-1]) / whitening[:, None]
+    return own + gauss(random, snapshots, array.nodes) @ root.T.astype(np.complex64), 1 + level
+
+
+def channel_errors(random, nodes, size):
+    """Of this rms size, with anything from half to all of it in phase."""
+    in_phase = random.uniform(0.5, 1)
+    parts = random.standard_normal((nodes, 2)) * np.sqrt([1 - in_phase, in_phase])
+    return np.exp(size * parts @ [1, 1j])
+
+
+def draw_scene(random, array, fault):
+    """Up to three sources, 10 to 40 dB over the noise in their beams."""
+    noise, level = draw_noise(random, array, fault)
+    wanted = 2 if fault == "70 dB apart" else random.integers(1, min(3, array.nodes // 2) + 1)
+    directions = draw_directions(random, array, wanted)
+    count, unit_power = len(directions), level / (array.whitening**2).sum()
+    sizes = np.sqrt(unit_power * 10 ** random.uniform(1, 4, count))
+    signals = np.array([draw_signal(random) for _ in sizes]).reshape(count, SNAPSHOTS)
+    responses = waves(array, directions)
+    if fault == "70 dB apart":
+        sizes = np.sqrt(unit_power * np.array([1e9, 1e2]))[:count]
+    if fault == "near field":
+        span = np.linalg.norm(np.ptp(array.positions, axis=0))
+        places = directions * random.uniform(2, 10, (count, 1)) * span
+        paths = np.linalg.norm(places[:, None] - array.positions, axis=-1)
+        responses = np.exp(-2j * np.pi * paths) * paths.mean(axis=1, keepdims=True) / paths
+    field = (signals.T * sizes) @ responses
+    if fault == "echo":
+        echo = draw_directions(random, array, 1)
+        strength = random.uniform(0.2, 0.7) * np.exp(2j * np.pi * random.random())
+        field += (signals[0] * sizes[0] * strength)[:, None] * waves(array, echo)
+        directions = np.vstack([directions, echo])
+    if fault == "scatter":
+        rays = np.vstack([draw_directions(random, array, 1) for _ in range(12)])
+        field += 0.13 * sizes.max() * gauss(random, SNAPSHOTS, 12) @ waves(array, rays)
+        directions = np.vstack([directions, rays])
+    if fault == "spread":
+        width = random.uniform(0.05, 0.25) / max(np.ptp(array.positions, axis=0).max(), 2)
+        offsets = random.normal(0, width, (15, 3))
+        rays = directions[0] + np.vstack([offsets, -offsets])
+        rays = waves(array, rays / np.linalg.norm(rays, axis=1, keepdims=True))
+        field += sizes[0] * (gauss(random, SNAPSHOTS, 30) @ rays / 30**0.5)
+        field -= sizes[0] * signals[0, :, None] * responses[0]
+    error = {
+        "array error": random.uniform(0.03, 0.1),
+        "large array error": random.uniform(0.15, 0.35),
+    }
+    field *= channel_errors(random, array.nodes, error.get(fault, 0.2 * (fault == "scatter")))
+    if fault == "stale phases":
+        field *= np.exp(2j * np.pi * random.random(array.nodes))
+    if fault == "dead node":
+        field[:, random.integers(array.nodes)] *= 0.01
+    samples = field + noise
+    if fault == "8 bits and DC":
+        samples *= 15 / np.sqrt(np.mean(abs(samples) ** 2, axis=0)).max()
+        samples = np.round(samples + 0.4 + 0.4j + gauss(random, array.nodes))
+    return Scene(array, samples.astype(np.complex64), directions, count)
