@@ -34,7 +34,7 @@ _FORMULAS = {"ml": music, "music": music, "bartlett": bartlett, "capon": capon}
 _MISFIT_WARNING = (
     "misfit: the array's model cannot explain a strong signal, so directions may be wrong. Likely "
     "causes are a stale or missing calibration, a wrong channel order or count, a wrong frequency "
-    "or geometry, too wide a band, reflections, or too many sources"
+    "or geometry, too wide a band, reflections, a near source, or too many sources"
 )
 
 

@@ -85,7 +85,8 @@ class OrderSelection:
     def _supports(self, simple: SubspaceFit, rich: SubspaceFit, point: np.ndarray) -> bool:
         """Whether the sources that `rich` has beyond `simple`, the last at `point`, are there."""
         added = len(rich.points) - len(simple.points)
-        if self.test.gain(simple.leftovers, rich, point) <= added * self.test.limit:
+        gain = self.test.gain(simple.leftovers, rich, point, leap=added > 1)
+        if gain <= added * self.test.limit or self.test.is_fragile(rich):
             return False
         return not rich.weighted_subspace.moving or (
             simple.cost - rich.cost > self.test.limit + manoeuvre_gain(simple, self._spiked, point)

@@ -20,6 +20,8 @@ DOUBT = 0.005
 _MISFIT = 1.5
 # Under ten times the noise in a beam, what no wave explains may be the noise's own roughness.
 _STRONG = 10
+# Waves mostly cancel if their powers add up to this many times what the array receives.
+_CANCELLING = 2
 
 
 class SourceTest:
@@ -52,7 +54,16 @@ class SourceTest:
         return chance_limit(max(self.freedom(count), 0.5), DOUBT) * (self.noise + error)
 
     def explains(self, fit: SubspaceFit) -> bool:
-        return bool((fit.leftovers <= self.allowed(len(fit.points))).all())
+        within = (fit.leftovers <= self.allowed(len(fit.points))).all()
+        return bool(within) and not self.is_fragile(fit)
+
+    def is_fragile(self, fit: SubspaceFit) -> bool:
+        """Whether its waves mostly cancel, and so magnify an error that the data evidently have."""
+        if len(fit.points) < 2 or fit.weighted_subspace.moving:
+            return False
+        snrs = self._spiked.snrs
+        cancels = (abs(fit.amplitudes[0]) ** 2).sum(axis=0) @ snrs > _CANCELLING * snrs.sum()
+        return bool(cancels and (fit.leftovers > self.allowed(len(fit.points), 0.0)).any())
 
     def phases_explain(self, count: int) -> bool:
         """Whether wrong channel phases are a simpler account than `count` coherent waves."""
@@ -84,8 +95,17 @@ class SourceTest:
         """The gain that a term with so many real `parameters` needs, where there is no search."""
         return chance_limit(parameters / 2, self.false_alarm)
 
-    def gain(self, before: np.ndarray, fit: SubspaceFit, point: np.ndarray | None = None) -> float:
-        """What `fit` gains on a model that left `before`, by a source at `point` or a term."""
+    def gain(
+        self,
+        before: np.ndarray,
+        fit: SubspaceFit,
+        point: np.ndarray | None = None,
+        leap: bool = False,
+    ) -> float:
+        """What `fit` gains on a model that left `before`, by a source at `point` or a term.
+
+        A `leap` adds several sources at once.
+        """
         after, count, spiked = fit.leftovers, len(fit.points), self._spiked
         freedom, variances = max(self.freedom(count), 0.5), self.variances
         within = after <= self.allowed(count)
@@ -99,7 +119,7 @@ class SourceTest:
         gains = (before - after) / variances
         estimated = freedom * np.log(np.maximum(before, 1e-30) / np.maximum(after, 1e-30))
         # With waves enough, anything is within the tolerance: only one echo is taken on trust.
-        trusted = within & spiked.lasting & (count <= spiked.rank + 1)
+        trusted = within & spiked.lasting & (count <= spiked.rank + 1) & (explained or not leap)
         doubtful = ~trusted & (abs(estimated) < abs(gains))
         gains = np.where(doubtful, estimated, gains) * self._weights
         if point is None:

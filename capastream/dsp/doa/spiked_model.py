@@ -16,6 +16,8 @@ from capastream.dsp.subspace.subwindow_correlation import coherences
 _STILL = np.zeros(1)
 # A vector is brief if it fills less than one part in so many of its window.
 _BRIEF = 2.5
+# An eigenvector that is under 1 % noise is beyond what a wrong guess at the noise can raise.
+_CLEAR = 100
 
 
 class SpikedModel:
@@ -27,8 +29,6 @@ class SpikedModel:
     def __init__(self, subspace: Subspace, *, proven: bool = True) -> None:
         self.subspace, self.rank = subspace, subspace.rank
         self.noise_known = subspace.snapshots > 1
-        self.proven = proven and self.noise_known
-        """Whether an eigenvalue above the noise shows that there is a source."""
         self.pairs = len(subspace.vectors) if subspace.sources else subspace.rank
         self.vectors = subspace.vectors[: self.pairs]
         self.shares = subspace.subwindow_shares[:, : self.pairs, : self.pairs]
@@ -47,6 +47,9 @@ class SpikedModel:
         usual = sum(portion**2 for portion in self.portions)
         self.lasting = ((shares**2).sum(axis=0) < _BRIEF * usual) & self.noise_known
         """Whether each is more than a few snapshots' worth, which could be impulses of noise."""
+        clear = self.fit_weights[:1] > _CLEAR * nodes
+        self.proven = proven and bool((clear & self.lasting[:1]).any())
+        """Whether the strongest eigenvalue shows that there is a source, whatever its shape."""
 
     def _with_beams(self, beams: Beams) -> np.ndarray:
         """Append them, as signals that are on throughout, and return their part of the table."""
