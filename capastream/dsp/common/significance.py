@@ -8,6 +8,9 @@ from scipy.special import gammainccinv
 from capastream.arrays.sky import Sky
 
 FALSE_ALARM = 1e-3
+DOUBT = 0.005
+"""How often a right model may be taken for a wrong one, where that raises no false source."""
+MAD_TO_DEVIATION = 1.4826
 
 
 @lru_cache(maxsize=1024)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from capastream.dsp.common.significance import chance_limit
-from capastream.dsp.doa.source_test import DOUBT, SourceTest
+from capastream.dsp.common.significance import DOUBT, chance_limit
+from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.manifold.near_field import NearFieldManifold
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Measurement
-from capastream.dsp.common.significance import search_limit
+from capastream.dsp.common.significance import MAD_TO_DEVIATION, search_limit
 from capastream.dsp.doa.report import Source
 from capastream.dsp.manifold.grid import ScanGrid, ring_round
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
@@ -101,8 +101,9 @@ class CovarianceFit:
         sky, information = self._sky, model.weights @ self._sizes**2
         matrix = self._matrix(model.weights * self._sizes * model.residuals) / (2 * information)
         image = self._grid.quadratic_form(matrix)
-        # 1.48 turns a median of sizes into a deviation.
-        scatter = max(1.48 * np.median(abs(image[image != 0])), (2 * information) ** -0.5)
+        scatter = max(
+            MAD_TO_DEVIATION * np.median(abs(image[image != 0])), (2 * information) ** -0.5
+        )
         points, heights = self._grid.peaks(image, _CANDIDATES)
         best = (self._grid.points[0, 0], scatter, 0.0)
         for point, height in zip(points, heights.tolist(), strict=True):

@@ -8,9 +8,8 @@ to all channels, which is also the plane wave from boresight.
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.dsp.common.significance import chance_limit
+from capastream.dsp.common.significance import DOUBT, chance_limit
 from capastream.dsp.doa.order_selection import OrderSelection
-from capastream.dsp.doa.source_test import DOUBT
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.manifold.general import DerivedManifold, unit_rows
 from capastream.dsp.manifold.steering import Manifold

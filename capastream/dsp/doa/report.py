@@ -11,7 +11,7 @@ from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
 from capastream.dsp.doa.error_bars import widening
 from capastream.dsp.doa.order_selection import Selection
-from capastream.dsp.doa.spread import spread_groups
+from capastream.dsp.doa.spread import clutter, spreads
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.doa.timing import measure
 from capastream.dsp.manifold.angles import direction_fields
@@ -124,14 +124,17 @@ def _qualities(selection: Selection) -> list[float]:
 
 def _with_spreads(selection: Selection, sources: list[Source]) -> list[Source]:
     sky, spiked, kept = selection.fit.manifold.sky, selection.spiked, dict(enumerate(sources))
-    for members, centre, covariance in spread_groups(selection):
+    noise = clutter(selection)
+    for source in noise:
+        kept[source] = replace(kept[source], measurement=None)
+        if not spiked.subspace.sources:
+            del kept[source]
+    for members, centre, covariance in spreads(selection, noise):
         if len(kept) - len(members) + 1 < (spiked.subspace.sources or 0):
             continue
         parts = [kept.pop(member) for member in members]
         variances, axes = np.linalg.eigh(covariance)
         reaches = (axes * np.sqrt(np.maximum(variances, 0))).T
-        if sky.in_beamwidths(reaches).max() > 1:
-            continue  # Wider than that, it is clutter: noise from a stretch of the sky.
         ends = sky.directions(centre + reaches), sky.directions(centre - reaches)
         snr = sum(part.snr for part in parts)
         # A point source's error, and the wander of the centre as the rays fade.

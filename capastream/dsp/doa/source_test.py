@@ -8,14 +8,12 @@ estimated, which makes its term an F-test. By chance the gain is gamma distribut
 
 import numpy as np
 
-from capastream.dsp.common.significance import chance_limit, search_limit
+from capastream.dsp.common.significance import DOUBT, chance_limit, search_limit
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.manifold.grid import has_surroundings, ring_round
 from capastream.dsp.manifold.steering import Manifold
 
-DOUBT = 0.005
-"""How often a right model may be taken for a wrong one, where that raises no false source."""
 # An array is called wrong only when it is clearly outside its tolerance.
 _MISFIT = 1.5
 # Under ten times the noise in a beam, what no wave explains may be the noise's own roughness.
@@ -152,7 +150,7 @@ class SourceTest:
 
     def _clutter_round(self, point: np.ndarray) -> float:
         """By how much the noise round `point` is over the floor, as a ratio."""
-        background, sky = self._spiked.subspace.background, self._manifold.sky
-        if background is None:
+        if (background := self._spiked.subspace.background) is None:
             return 0.0
-        return background.round(self._manifold.array, point[: sky.dimensions]) - 1
+        direction = point[: self._manifold.sky.dimensions]
+        return background.clutter(self._manifold.array, direction, self.false_alarm)

@@ -5,16 +5,24 @@ points. But its eigenvalues fall steadily into the noise, where those of true po
 """
 
 import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from capastream.arrays.sky import Sky
 from capastream.dsp.doa.order_selection import Selection
 
 # Two points are a spread along one line, and cannot be told from a pair.
 _FEWEST = 3
 # The nodes of a quadrature lie within so many of its weight's deviations.
 _FARTHEST = 3.5
+# Where there are too few points to fill a ridge, they lie up to this far apart.
+_CLUTTER_LINK_BEAMWIDTHS = 1.6
+# A ridge's eigenvalues end by falling up to this much from one to the next.
+_TAIL = 10
+_STANDS_OUT = 10
 # A sunflower of points with unit covariance stands for a disc, which has the least tail.
 _TURNS = np.arange(40) * math.pi * (3 - math.sqrt(5))
 _DISC = np.sqrt(np.arange(0.5, 40) / 10)[:, None] * np.column_stack(
@@ -22,23 +30,68 @@ _DISC = np.sqrt(np.arange(0.5, 40) / 10)[:, None] * np.column_stack(
 )
 
 
-def spread_groups(selection: Selection) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
-    """Each spread source's members in the fit, with its centre and its covariance on the sky."""
-    fit, spiked, count = selection.fit, selection.spiked, selection.significant
-    points = fit.points[:count, : fit.manifold.sky.dimensions]
-    if count < _FEWEST:
-        return []
-    linked = fit.manifold.separations(points[:, None], points) < 1
+class Spread(NamedTuple):
+    members: list[int]
+    """The fit's sources that it takes the place of."""
+    centre: np.ndarray
+    covariance: np.ndarray
+
+
+def clutter(selection: Selection) -> list[int]:
+    """The sources that lie along a ridge, or over a patch too wide to be one source."""
+    found: list[int] = []
+    for members, amplitudes in _chains(selection, _CLUTTER_LINK_BEAMWIDTHS, _FEWEST + 1):
+        sky, points = selection.fit.manifold.sky, selection.fit.points[members]
+        powers = _eigenvalues(selection, members, amplitudes)
+        wide = _width(sky, _moments(points[:, : sky.dimensions], amplitudes)[1]) > 1
+        if wide and powers[-1] < _TAIL * _hidden(selection):
+            # A source in front of the clutter stands out from it.
+            own = np.vecdot(amplitudes, amplitudes).real
+            found += members[own < _STANDS_OUT * np.median(own)].tolist()
+    return found
+
+
+def spreads(selection: Selection, left_out: list[int]) -> list[Spread]:
+    found = []
+    for members, amplitudes in _chains(selection, 1, _FEWEST, left_out):
+        points = selection.fit.points[members, : selection.fit.manifold.sky.dimensions]
+        centre, covariance = _moments(points, amplitudes)
+        if _is_continuous(selection, members, amplitudes, centre, covariance):
+            found.append(Spread(members.tolist(), centre, covariance))
+    return found
+
+
+def _chains(
+    selection: Selection, link: float, fewest: int, left_out: Sequence[int] = ()
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each group of sources that a `link` of so many beamwidths joins, and their amplitudes."""
+    fit, sources = selection.fit, np.delete(np.arange(selection.significant), list(left_out))
+    if len(sources) < fewest:
+        return
+    linked = fit.manifold.separations(fit.points[sources, None], fit.points[sources]) < link
     if linked.sum(axis=1).max() < _FEWEST:
-        return []
-    labels, groups = connected_components(linked)[1], []
-    amplitudes = fit.amplitudes.mean(axis=0)[:count] * np.sqrt(spiked.snrs)
-    for label in np.flatnonzero(np.bincount(labels) >= _FEWEST):
-        members = np.flatnonzero(labels == label)
-        centre, covariance = _moments(points[members], amplitudes[members])
-        if _is_continuous(selection, members, amplitudes[members], centre, covariance):
-            groups.append((members.tolist(), centre, covariance))
-    return groups
+        return
+    labels = connected_components(linked)[1]
+    amplitudes = fit.amplitudes.mean(axis=0) * np.sqrt(selection.spiked.snrs)
+    for label in np.flatnonzero(np.bincount(labels) >= fewest):
+        yield sources[labels == label], amplitudes[sources[labels == label]]
+
+
+def _width(sky: Sky, covariance: np.ndarray) -> float:
+    """The rms, in beamwidths."""
+    return math.sqrt(np.trace(sky.metric @ covariance))
+
+
+def _eigenvalues(selection: Selection, members: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    waves = selection.fit.manifold.steering(selection.fit.points[members])
+    return np.linalg.svd(amplitudes.T @ waves, compute_uv=False)[: len(members)] ** 2
+
+
+def _hidden(selection: Selection) -> float:
+    """The most that an eigenvalue which the fit has not explained can be over the noise."""
+    spiked = selection.spiked
+    edge = spiked.subspace.threshold / spiked.subspace.noise - 1
+    return float(max(edge, (selection.fit.leftovers * spiked.snrs).max()))
 
 
 def _moments(points: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,14 +110,11 @@ def _is_continuous(
     centre: np.ndarray,
     covariance: np.ndarray,
 ) -> bool:
-    fit, spiked = selection.fit, selection.spiked
-    sky, subspace = fit.manifold.sky, spiked.subspace
-    width = math.sqrt(np.trace(sky.metric @ covariance))
-    if fit.manifold.separations(fit.points[members], centre).max() > _FARTHEST * width:
+    fit, sky = selection.fit, selection.fit.manifold.sky
+    farthest = fit.manifold.separations(fit.points[members], centre).max()
+    if farthest > _FARTHEST * _width(sky, covariance):
         return False
-    waves = fit.manifold.steering(fit.points[members])
-    seen = np.linalg.svd(amplitudes.T @ waves, compute_uv=False) ** 2
-    hidden = max(subspace.threshold / subspace.noise - 1, (fit.leftovers * spiked.snrs).max())
+    seen, hidden = _eigenvalues(selection, members, amplitudes), _hidden(selection)
     variances, axes = np.linalg.eigh(covariance)
     axes = (axes * np.sqrt(np.maximum(variances, 0))).T[::-1][:2]
     rays = np.tile(fit.points[members[0]], (len(_DISC), 1))

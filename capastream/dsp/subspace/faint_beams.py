@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.significance import search_limit
+from capastream.dsp.common.significance import DOUBT, MAD_TO_DEVIATION, chance_limit, search_limit
 from capastream.dsp.manifold.grid import ScanGrid, has_surroundings
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
@@ -24,6 +24,7 @@ _NAMING = 100
 _SURROUNDINGS_BEAMWIDTHS = 1.0, 1.5
 # The highest of a ring's dozen independent beams stays under this in 19 windows of 20.
 _RING_DEVIATIONS = 2.6
+_FEWEST_BEAMS = 6
 
 
 @lru_cache(maxsize=8)
@@ -44,15 +45,27 @@ class Background(msgspec.Struct, frozen=True):
     """Over the noise floor; zero where there is no sky."""
     scatter: float
 
-    def round(self, array: Array, point: np.ndarray) -> float:
-        """The noise in the beams round `point`: the greatest, less what chance adds to that."""
+    def clutter(self, array: Array, point: np.ndarray, false_alarm: float) -> float:
+        """How far over the floor the beam at `point` could be with no source in it, as a ratio."""
+        sky, points, seen = array.sky, watch_grid(array).points, self.levels > 0
         inner, outer = _SURROUNDINGS_BEAMWIDTHS
-        distances = array.sky.in_beamwidths(watch_grid(array).points - point)
-        ring = self.levels[(distances >= inner) & (distances <= outer) & (self.levels > 0)]
+        distances = sky.in_beamwidths(points - point)
+        ring = self.levels[seen & (distances >= inner) & (distances <= outer)]
         if not len(ring):
-            return 1.0
+            return 0.0
         chance = _RING_DEVIATIONS * self.scatter
-        return max(1.0, ring.max() - chance, ring.mean() - chance / math.sqrt(len(ring)))
+        around = max(1.0, ring.max() - chance, ring.mean() - chance / math.sqrt(len(ring)))
+        # Noise from the sky comes in lumps, which the other beams at this elevation show.
+        radii = np.linalg.norm(points[..., :2], axis=-1) - np.linalg.norm(point[:2])
+        alike = self.levels[seen & (distances >= inner) & (abs(radii) < sky.beamwidths.min() / 2)]
+        beams = len(alike) / WATCH_SPACING[0] ** 2
+        if beams < _FEWEST_BEAMS:
+            return float(around - 1)
+        variance = (MAD_TO_DEVIATION * np.median(abs(alike - np.median(alike)))) ** 2
+        # A median's scatter is that of a variance from a third as many.
+        lumpy = variance > self.scatter**2 * chance_limit(beams / 6, DOUBT) / (beams / 6)
+        lumps = 2 * search_limit(sky, 1, false_alarm) * (variance - self.scatter**2) * lumpy
+        return float(max(around - 1, math.sqrt(lumps)))
 
 
 def suits_watch(array: Array) -> bool:
