@@ -1,15 +1,19 @@
 """Other directions that fit as well: grating lobes, and the far end of a line."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from capastream.dsp.common.significance import DOUBT, chance_limit
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.manifold.near_field import NearFieldManifold
+from capastream.dsp.manifold.steering import Manifold
 
 MAX_ALIASES = 16
 # Between the grid's points, a lobe shows at least this share of its height.
-_GRID_LOSS = 0.85
+_GRID_LOSS = 0.8
+_CELLS_PER_BEAM = 8
 _OTHER_LOBE_BEAMWIDTHS = 0.5
 
 
@@ -38,20 +42,34 @@ def aliases_of(fit: SubspaceFit, test: SourceTest) -> list[np.ndarray]:
     ]
 
 
+def _cell(manifold: Manifold) -> np.ndarray:
+    return np.minimum(manifold.beamwidths, 1) / _CELLS_PER_BEAM
+
+
+@lru_cache(maxsize=256)
+def _lobes(manifold: Manifold, cell: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The highest other lobes of a source in this cell, which hardly change across it."""
+    point = np.array(cell) * _cell(manifold)
+    power = manifold.beam_power(manifold.steering(point[None]))
+    lobes, heights = manifold.grid.peaks(power, MAX_ALIASES + 1)
+    other = manifold.separations(lobes, point) > _OTHER_LOBE_BEAMWIDTHS
+    return lobes[other], heights[other]
+
+
 def _rivals(fit: SubspaceFit, test: SourceTest, source: int) -> list[SubspaceFit]:
     """`fit`, and those with `source` in another lobe that the test cannot rule out."""
     manifold, limit = fit.manifold, chance_limit(1, DOUBT)
     far = manifold.base if isinstance(manifold, NearFieldManifold) else manifold
-    wave = far.steering(fit.points[source, None, : manifold.sky.dimensions])
-    lobes, heights = manifold.grid.peaks(manifold.beam_power(wave), MAX_ALIASES + 1)
-    strength = max(fit.own_shares[source] @ (1 / test.observed_variances(fit)), 1e-9)
+    cell = np.rint(fit.points[source, : far.sky.dimensions] / _cell(far))
+    lobes, heights = _lobes(far, tuple(cell.tolist()))
+    strength = fit.own_shares[source] @ (1 / test.observed_variances(fit))
     rivals = [fit]
 
     def is_new(point: np.ndarray) -> bool:
         taken = np.vstack([fit.points, *(rival.points[source] for rival in rivals)])
         return bool(manifold.separations(taken, point).min() > _OTHER_LOBE_BEAMWIDTHS)
 
-    if strength > limit:
+    if strength > limit and heights.max(initial=0) > _GRID_LOSS * (1 - limit / strength):
         for lobe in filter(is_new, lobes[heights > _GRID_LOSS * (1 - limit / strength)]):
             points = fit.points.copy()
             points[source, : len(lobe)] = lobe

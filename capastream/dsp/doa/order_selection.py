@@ -25,6 +25,8 @@ _LOOKAHEAD, _STARTS = 3, 3
 _SCAN_LOSS = 1.5
 # With fewer dimensions left, curvature would pass for any error of phase.
 _SPARE_FOR_CURVATURE = 3
+# Unasked, it is too slow to try on a crowd.
+_MOST_CURVED = 4
 
 
 @dataclass(frozen=True)
@@ -147,9 +149,8 @@ class OrderSelection:
         if fit.manifold is not self._far:
             return fit
         if not self._near_field:
-            poor = fit.leftovers > test.allowed(count)
             spare = test.freedom(count) - count / 2 >= _SPARE_FOR_CURVATURE
-            if not (spare and poor[fit.own_shares.argmax(axis=1)].any()):
+            if not (spare and count <= _MOST_CURVED and test.is_poor(fit)):
                 return fit
         near = NearFieldManifold(self._far, self._near_field)
         waves = self._far.steering(fit.points)
@@ -171,7 +172,7 @@ class OrderSelection:
             plane = self._refitted(self._data(self._far, moving), fit.points[:, :-1])
             if test.gain(plane.leftovers, fit) <= test.term_limit(count):
                 fit = plane
-        if moving and (count >= self._spiked.rank or not test.explains(fit)):
+        if moving and (count >= self._spiked.rank or not count or test.is_poor(fit)):
             still = self._refitted(self._data(fit.manifold, moving=False), fit.points)
             if not count or test.gain(still.leftovers, fit) <= test.term_limit(count * dimensions):
                 return self._grown(self._pruned(still))

@@ -55,6 +55,11 @@ class SourceTest:
         within = (fit.leftovers <= self.allowed(len(fit.points))).all()
         return bool(within) and not self.is_fragile(fit)
 
+    def is_poor(self, fit: SubspaceFit) -> bool:
+        """Whether some source leaves too much of the eigenvector that holds most of its power."""
+        own = (fit.own_shares * self._spiked.snrs).argmax(axis=1)
+        return bool((fit.leftovers > self.allowed(len(fit.points)))[own].any())
+
     def is_fragile(self, fit: SubspaceFit) -> bool:
         """Whether its waves mostly cancel, and so magnify an error that the data evidently have."""
         if len(fit.points) < 2 or fit.weighted_subspace.moving:
@@ -132,6 +137,12 @@ class SourceTest:
 
     def own_gains(self, fit: SubspaceFit) -> np.ndarray:
         """What each source gains, with the others held where they are."""
+        count, spiked = len(fit.points), self._spiked
+        plain = spiked.subspace.background is None and spiked.lasting.all()
+        if plain and count <= spiked.rank and (fit.leftovers <= self.allowed(count)).all():
+            gains = fit.own_shares * (self._weights / self.variances)  # As `gain`, but at once.
+            if (totals := gains.sum(axis=1)).min(initial=np.inf) > self.limit:
+                return totals
         sources = zip(fit.own_shares, fit.points, strict=True)
         return np.array([self.gain(fit.leftovers + own, fit, point) for own, point in sources])
 
