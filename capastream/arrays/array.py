@@ -42,12 +42,15 @@ class Array:
         conditioning: Conditioning = Conditioning(),  # noqa: B008
         response: Response | ResponseTable | Pattern | None = None,
         noise_covariance: ArrayLike | None = None,
+        noise_snapshots: float | None = None,
         elevation_deg: tuple[float, float] | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         check_numbers(
             wavelength=wavelength, speed=speed, heading_deg=heading_deg, tolerance=tolerance
         )
+        check_numbers(noise_snapshots=noise_snapshots)
+        self.noise_snapshots = noise_snapshots
         self.elevation_deg, self.tolerance = elevation_deg, float(tolerance)
         self.positions = positions
         """(nodes, 3), in metres."""
@@ -75,6 +78,11 @@ class Array:
             raise InputError("speed must be positive, and heading_deg finite")
         check_span(float(np.ptp(self.positions, axis=0).max()), self.wavelength)
         self.conditioning.check(self.nodes)
+        if self.noise_snapshots is not None and not self.noise_snapshots >= 2 * self.nodes:
+            raise InputError(
+                f"the noise of {self.nodes} nodes must be measured from {2 * self.nodes} "
+                f"independent snapshots or more, and not {self.noise_snapshots:.0f}"
+            )
         if not 0 <= self.tolerance <= 0.5:
             raise InputError(
                 f"tolerance is a ratio from 0 to 0.5 (0.1 is 4° with 0.6 dB), not {self.tolerance}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
-from capastream.arrays.calibration import Calibration, gains_for
+from capastream.arrays.calibration import Calibration
 from capastream.arrays.conditioning import Selection
 
 
@@ -24,7 +24,7 @@ class ArrayChanges:
         names = "channel_map", "conjugate", "mask", "select"
         steps = {name: value for name in names if (value := getattr(self, name))}
         if self.calibration is not None:
-            steps["gains"] = gains_for(self.calibration, array.wavelength, "the calibration")
+            array = self.calibration.applied_to(array, "the calibration")
         elif self.uncalibrated:
             steps["gains"] = ()
         return array.replace(

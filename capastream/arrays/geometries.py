@@ -102,6 +102,8 @@ class DiscreteArray(Array):
         degrees, and returns the (K, nodes) complex responses.
     noise_covariance : array, (nodes,) or (nodes, nodes), optional
         Each node's noise variance, or E[n nᴴ], in units of σ².
+    noise_snapshots : float, optional
+        How many independent snapshots that was measured from, so that its error is allowed for.
     elevation_deg : (float, float), optional
         The lowest and highest elevation to search. (0, 0) is for transmitters on the ground.
     tolerance : float

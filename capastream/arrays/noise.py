@@ -1,5 +1,9 @@
 """The one noise model: the noise's covariance is σ² Q, where Q is known and σ² is not."""
 
+import math
+from typing import Self
+
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +13,22 @@ from capastream.errors import InputError
 _MAX_CORRELATED_NODES = 1024
 # Whitening would otherwise magnify the rounding of single-precision samples.
 _LEAST_EIGENVALUE = 1e-8
+
+
+class PackedMatrix(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A Hermitian matrix, as it travels and is stored."""
+
+    values: bytes
+    """The real part plus the imaginary, as little-endian float64, row by row."""
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> Self:
+        return cls((matrix.real + matrix.imag).astype("<f8").tobytes())
+
+    def matrix(self) -> np.ndarray:
+        nodes = math.isqrt(len(self.values) // 8)
+        sums = np.frombuffer(self.values, "<f8", nodes**2).reshape(nodes, nodes)
+        return (sums + sums.T) / 2 + 0.5j * (sums - sums.T)
 
 
 def checked_covariance(given: ArrayLike, nodes: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """An array's description, as it stands in an array file and travels with a stream."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from os import PathLike
@@ -13,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from capastream.arrays import layouts
 from capastream.arrays.array import DEFAULT_TOLERANCE, SPEED_OF_LIGHT, Array, Noise
-from capastream.arrays.calibration import load_gains
+from capastream.arrays.calibration import load_calibration
 from capastream.arrays.conditioning import Conditioning, Selection
 from capastream.arrays.geometries import Aperture, DiscreteArray
+from capastream.arrays.noise import PackedMatrix
 from capastream.arrays.pattern import Pattern
 from capastream.arrays.positions_csv import load_positions
 from capastream.arrays.response_csv import load_response
@@ -48,11 +48,6 @@ class _Linear(_Table):
     spacing: float
 
 
-class _Matrix(_Table):
-    values: bytes
-    """Little-endian complex128, row by row."""
-
-
 class ArraySpec(_Table):
     wavelength: float | None = None
     frequency: float | None = None
@@ -77,7 +72,8 @@ class ArraySpec(_Table):
     select: Selection | None = None
 
     response: str | Pattern | None = None
-    noise_covariance: str | list[float] | _Matrix | None = None
+    noise_covariance: str | list[float] | PackedMatrix | None = None
+    noise_snapshots: float | None = None
 
     def build(self, folder: Path | None = None) -> Array:
         """Files that it names are found in `folder`. A stream has none, and may name no file."""
@@ -86,9 +82,11 @@ class ArraySpec(_Table):
             raise InputError(
                 "give one of [aperture], `positions`, [rectangular], [circular] and [linear]"
             )
+        if isinstance(self.calibration, str):
+            path = _find(folder, self.calibration)
+            plain = msgspec.structs.replace(self, calibration=()).build(folder)
+            return load_calibration(path).applied_to(plain, path)
         wavelength, gains = self._wavelength(), self.calibration
-        if isinstance(gains, str):
-            gains = load_gains(_find(folder, gains), wavelength)
         steps = {
             name: getattr(self, name)
             for name in ("channel_map", "channels", "conjugate", "mask", "select")
@@ -99,6 +97,7 @@ class ArraySpec(_Table):
         }
         more["conditioning"] = Conditioning(gains=gains, **steps)
         more["noise_covariance"] = self._noise_covariance(folder)
+        more["noise_snapshots"] = self.noise_snapshots
         make: Callable[..., Array]
         if self.aperture is not None:
             size, order = self.aperture.size, self.aperture.order
@@ -112,9 +111,8 @@ class ArraySpec(_Table):
 
     def _noise_covariance(self, folder: Path | None) -> ArrayLike | None:
         given = self.noise_covariance
-        if isinstance(given, _Matrix):
-            nodes = math.isqrt(len(given.values) // 16)
-            return np.frombuffer(given.values, "<c16", nodes**2).reshape(nodes, nodes)
+        if isinstance(given, PackedMatrix):
+            return given.matrix()
         if not isinstance(given, str):
             return given
         with naming(path := _find(folder, given)):
@@ -162,8 +160,8 @@ def describe(array: Array) -> ArraySpec:
         **steps,
     )
     if (noise := array.noise_covariance) is not None:
-        matrix = noise.ndim == 2 and _Matrix(noise.astype("<c16").tobytes())
-        spec.noise_covariance = matrix or noise.tolist()
+        spec.noise_covariance = PackedMatrix.of(noise) if noise.ndim == 2 else noise.tolist()
+        spec.noise_snapshots = array.noise_snapshots
     if isinstance(array, Aperture):
         spec.aperture = _ApertureSpec(array.size, array.order)
     else:

@@ -47,14 +47,25 @@ class SteeringModel:
         assert self.pattern is not None
         return self.pattern.at(*angles_deg(directions))
 
-    def slopes(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
-        """(sources, 2, nodes): how a far source's response changes per radian of each angle."""
+    def slopes(
+        self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray, range_m: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(sources, 2, nodes): how a far source's response changes per radian of each angle.
+
+        A near source has a third slope, per unit of the logarithm of its range.
+        """
         angles = np.array([azimuth_deg, elevation_deg])
-        if self.pattern is not None:
+        if self.pattern is not None or range_m is not None:
             changes = [
-                self.response(*(angles + nudge)) - self.response(*(angles - nudge))
+                self.response(*(angles + nudge), range_m=range_m)
+                - self.response(*(angles - nudge), range_m=range_m)
                 for nudge in _NUDGE_DEG * np.eye(2)[:, :, None]
             ]
+            if range_m is not None:
+                farther, nearer = range_m * np.exp(np.radians([[_NUDGE_DEG], [-_NUDGE_DEG]]))
+                changes.append(
+                    self.response(*angles, range_m=farther) - self.response(*angles, range_m=nearer)
+                )
             return np.stack(changes, axis=1) / math.radians(2 * _NUDGE_DEG)
         sideways = unit_vectors(azimuth_deg + 90, 0) * np.cos(np.radians(elevation_deg))[:, None]
         turns = np.stack([sideways, unit_vectors(azimuth_deg, elevation_deg + 90)], axis=1)

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from capastream.cli import options
+from capastream.cli.checks import refuse
 from capastream.cli.settings import Input, Security
 from capastream.errors import InputError
 
@@ -18,10 +19,11 @@ _LIVE_SNAPSHOTS = 20_000
     "--source",
     "direction",
     metavar="AZ,EL",
-    required=True,
     callback=options.numbers(float, "30,45", 2),
     help="The direction of the one source on the air, in degrees.",
 )
+@click.option("--noise", is_flag=True, help="Count whatever is on the air as noise.")
+@click.option("--calibration", metavar="FILE", help="The gains to measure the noise with.")
 @click.option("--output", type=Path, required=True, metavar="FILE", help="The file to write.")
 @click.option(
     "--snapshots",
@@ -36,23 +38,29 @@ _LIVE_SNAPSHOTS = 20_000
 @options.live
 @options.security
 def calibrate(
-    direction: tuple[float, float],
+    direction: tuple[float, float] | None,
+    noise: bool,
     output: Path,
     snapshots: int | None,
     overwrite: bool,
     **given: Any,
 ) -> None:
-    """Measure each channel's gain and phase from a source in a known direction."""
+    """Measure each channel's gain and phase from a source in a known direction.
+
+    Without --source, measure the noise from an input that holds none.
+    """
     from capastream.arrays.calibration import Calibration, as_pairs
     from capastream.cli import inputs, pipeline
-    from capastream.dsp.calibration import measure_gains
+    from capastream.dsp.calibration import measure_gains, measure_noise
     from capastream.dsp.manifold.aliasing import warn_if_aliased
     from capastream.io.files import save
     from capastream.runtime.paths import check_apart
 
-    if not (abs(direction[0]) <= 360 and abs(direction[1]) <= 90):
+    if direction is not None:
+        refuse("is for measuring the noise, with no --source", "noise", "calibration")
+    if direction is not None and not (abs(direction[0]) <= 360 and abs(direction[1]) <= 90):
         raise InputError("--source is an azimuth, then an elevation from -90 to 90, in degrees")
-    reading = Input.of(given | {"uncalibrated": True})
+    reading = Input.of(given | {"uncalibrated": direction is not None})
     source, length = inputs.open_input(reading, reading.load_keys(Security.of(given)))
     # The array file may name the calibration that this one is to replace.
     check_apart([output], [path for path in source._reads if not _is_calibration(path)])
@@ -63,9 +71,15 @@ def calibrate(
     else:
         kernel = pipeline.whole_window(source, length)
     array = kernel.stream.array
-    gains = measure_gains(kernel.window, array, *direction)
+    if direction is None:
+        measured = measure_noise(kernel.window, kernel.covariance(), array, sure=noise)
+        calibration = Calibration(
+            wavelength=array.wavelength, gains=inputs.gains_in_use(reading, source), noise=measured
+        )
+    else:
+        gains = measure_gains(kernel.window, array, *direction)
+        calibration = Calibration(wavelength=array.wavelength, gains=as_pairs(gains))
     warn_if_aliased(array)
-    calibration = Calibration(wavelength=array.wavelength, gains=as_pairs(gains))
     save(output, calibration.encode(), overwrite)
 
 

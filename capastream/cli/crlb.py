@@ -11,11 +11,11 @@ from capastream.errors import InputError
 @click.option(
     "--source",
     "sources",
-    metavar="AZ,EL",
+    metavar="AZ,EL[,RANGE]",
     multiple=True,
     required=True,
-    callback=options.numbers(float, "30,45", 2),
-    help="A source's direction in degrees; repeat for more.",
+    callback=options.numbers(float, "30,45"),
+    help="A source's direction in degrees, and its range in metres if it is near; repeat for more.",
 )
 @click.option("--snapshots", type=int, required=True, metavar="T")
 @click.option("--noise-power", type=float, required=True, metavar="σ²")
@@ -30,7 +30,7 @@ from capastream.errors import InputError
 @options.as_json
 def crlb(
     array_file: str,
-    sources: list[tuple[float, float]],
+    sources: list[tuple[float, ...]],
     snapshots: int,
     noise_power: float,
     known: bool,
@@ -59,14 +59,20 @@ def crlb(
     if as_json:
         click.echo(json.dumps({name: list(map(asdict, found)) for name, found in results.items()}))
         return
-    row = "{:>11}  {:>13}  {:>15}  {:>17}  {}".format
+    near = len(sources[0]) == 3
+    headings = ["azimuth/deg", "elevation/deg", *["range/m"] * near]
+    headings += ["azimuth std/deg", "elevation std/deg", *["range std/m"] * near]
     for name, found in results.items():
         if name == "spda":
             click.echo(f"\nHalf-wavelength array, with {element_area:g} m² to each element:")
-        click.echo(
-            row("azimuth/deg", "elevation/deg", "azimuth std/deg", "elevation std/deg", "").rstrip()
-        )
-        for (azimuth, elevation), bound in zip(sources, found, strict=True):
-            deviations = (bound.azimuth_std_deg, bound.elevation_std_deg)
-            texts = ["singular" if value is None else f"{value:.4g}" for value in deviations]
-            click.echo(row(f"{azimuth:g}", f"{elevation:g}", *texts, bound.singular or "").rstrip())
+        click.echo("  ".join(headings))
+        for source, bound in zip(sources, found, strict=True):
+            deviations = [
+                bound.azimuth_std_deg,
+                bound.elevation_std_deg,
+                *[bound.range_std_m] * near,
+            ]
+            texts = [f"{value:g}" for value in source]
+            texts += ["singular" if value is None else f"{value:.4g}" for value in deviations]
+            cells = map(str.rjust, texts, map(len, headings))
+            click.echo("  ".join([*cells, bound.singular or ""]).rstrip())

@@ -149,6 +149,14 @@ def _needed(array: Array | None, name: str) -> Array:
     return array
 
 
+def gains_in_use(given: Input, source: Source) -> tuple[tuple[float, float], ...]:
+    """Those that the options, the array file or else the recording give."""
+    if given.calibration:
+        return load_calibration(Path(given.calibration)).gains
+    array = load_array(given.array_file) if given.array_file else getattr(source, "array", None)
+    return () if array is None else array.conditioning.gains
+
+
 def front(source: Source, accumulator: Block) -> list[Block]:
     """The blocks from `source` to its windows."""
     if source.emits is Covariance:

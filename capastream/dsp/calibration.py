@@ -1,12 +1,15 @@
-"""Each node's gain and phase, from one source in a known direction."""
+"""Each node's gain and phase, from one source in a known direction; and their noise, from none."""
 
 import logging
 
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.calibration import MeasuredNoise
+from capastream.arrays.noise import PackedMatrix, checked_covariance
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.doa.dc_removal import without_mean
+from capastream.dsp.doa.estimator import DirectionEstimator
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.errors import InputError
 
@@ -45,3 +48,34 @@ def measure_gains(
         np.degrees(error),
     )
     return gains * np.exp(-1j * np.angle(gains[np.flatnonzero(gains)[0]]))
+
+
+def measure_noise(
+    window: Window, covariance: np.ndarray, array: Array, sure: bool
+) -> MeasuredNoise:
+    """From the `covariance` of a `window`. Unless the user is `sure`, it must show no source."""
+    array = array.replace(noise_covariance=None, noise_snapshots=None)
+    subspace = Decomposition(array).update(window)
+    if not subspace.noise:
+        raise InputError("the input holds no good snapshots to measure the noise from")
+    if found := DirectionEstimator(array).detect(subspace).detections:
+        heard = f"something is on the air, {found[0].snr_db:.0f} dB over the noise"
+        if not sure:
+            raise InputError(
+                f"{heard}; give its direction with `source=`, or `noise=` to count it as noise"
+            )
+        log.warning("%s, and is counted as noise", heard)
+    if window.form != "covariance":
+        mean = window.snapshots.sum(axis=0, dtype=complex) / sum(window.counts)
+    else:
+        mean = np.zeros(array.nodes) if window.sums is None else window.sums / sum(window.counts)
+    covariance = covariance - np.outer(mean, mean.conj())  # DC offsets come and go.
+    # A node that is left out must not make the matrix singular.
+    dead = np.flatnonzero(subspace.response == 0)
+    typical = np.median(covariance.diagonal().real)
+    covariance[dead] = covariance[:, dead] = 0
+    covariance[dead, dead] = typical
+    array.replace(noise_snapshots=subspace.independent)  # It refuses too few.
+    checked_covariance(covariance, array.nodes)
+    log.info("measured the noise from %.0f independent snapshots", subspace.independent)
+    return MeasuredNoise(PackedMatrix.of(covariance), subspace.independent)

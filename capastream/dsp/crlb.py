@@ -1,5 +1,6 @@
 """Cramér-Rao lower bounds on direction, for apertures and discrete arrays."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,11 +23,12 @@ class Bound:
     azimuth_std_deg: float | None
     elevation_std_deg: float | None
     singular: str | None = None
+    range_std_m: float | None = None
 
 
 def crlb(
     array: Array,
-    sources: Sequence[tuple[float, float]],
+    sources: Sequence[tuple[float, ...]],
     snapshots: int,
     noise_power: float,
     *,
@@ -42,7 +44,7 @@ def crlb(
     array : Aperture or DiscreteArray
         Its own response and noise covariance are taken into account.
     sources : list of (azimuth, elevation)
-        In degrees.
+        In degrees. If all have a third number, it is their range from the origin in metres.
     snapshots : int
     noise_power : float
         σ², as a ratio to a source of power 1.
@@ -53,8 +55,8 @@ def crlb(
 
     Returns
     -------
-    For each source, its `azimuth_std_deg` and `elevation_std_deg`. One that has no bound is None,
-    and `singular` says why.
+    For each source, its `azimuth_std_deg` and `elevation_std_deg`, and `range_std_m` if it has a
+    range. One that has no bound is None, and `singular` says why.
 
     Examples
     --------
@@ -62,11 +64,7 @@ def crlb(
     >>> round(bound.azimuth_std_deg, 4)
     0.0022
     """
-    angles = np.array(sources, float)
-    if angles.ndim != 2 or angles.shape[1] != 2 or not np.isfinite(angles).all():
-        raise InputError("give each source as a finite (azimuth, elevation) in degrees")
-    if (abs(angles[:, 1]) > 90).any():
-        raise InputError("an elevation must be from -90 to 90 degrees; the order is azimuth first")
+    angles, ranges = _checked_sources(sources, array)
     if not (snapshots >= 1 and 0 < noise_power < np.inf):
         raise InputError("the number of snapshots and the noise power must be positive")
     powers = _checked_covariance(source_covariance, len(angles))
@@ -75,25 +73,31 @@ def crlb(
         exact = tuple(need + 12 for need in array.order_needed)
         array = Aperture(array.size, array.wavelength, (exact[0], exact[1]))
     sky = array.sky
-    seen = [sky.has_azimuth, sky.has_elevation]
-    information = _information(array, angles, powers, known, seen) * 2 * snapshots / noise_power
+    seen = [sky.has_azimuth, sky.has_elevation, *[True] * (ranges is not None)]
+    information = _information(array, angles, ranges, powers, known, seen)
+    information *= 2 * snapshots / noise_power
     # The scale of the information about an angle that the geometry does not spoil.
     typical = 2 * snapshots / noise_power * (array.whitening**2).sum() / min(sky.beamwidths) ** 2
     typical *= np.mean(abs(array.model.response(*angles.T)) ** 2) if array.pattern else 1
-    scales = np.sqrt(typical * np.maximum(powers.diagonal().real, 1e-300)).repeat(2)
+    scales = np.sqrt(typical * np.maximum(powers.diagonal().real, 1e-300)).repeat(len(seen))
+    if ranges is not None:  # A range shows only as far as the array is wide beside it.
+        scales[2::3] *= np.ptp(array.positions, axis=0).max() / ranges
     strengths, axes = np.linalg.eigh(information / np.outer(scales, scales))
     lost = strengths < _NULL
     variances = (axes[:, ~lost] ** 2 / strengths[~lost]).sum(axis=1) / scales**2
-    unbounded = ((axes[:, lost] ** 2).sum(axis=1) > 1e-6).reshape(-1, 2)
-    deviations = np.degrees(np.sqrt(variances)).reshape(-1, 2)
-    if not known:
+    unbounded = ((axes[:, lost] ** 2).sum(axis=1) > 1e-6).reshape(-1, len(seen))
+    deviations = np.sqrt(variances).reshape(-1, len(seen))
+    if not known and ranges is None:
         points = sky.points(unit_vectors(*angles.T))
         unbounded[(sky.in_beamwidths(points[:, None] - points) < 1e-6).sum(axis=1) > 1] = True
     return [
         Bound(
-            None if unbounded[source, 0] else float(deviations[source, 0]),
-            None if unbounded[source, 1] else float(deviations[source, 1]),
+            None if unbounded[source, 0] else math.degrees(deviations[source, 0]),
+            None if unbounded[source, 1] else math.degrees(deviations[source, 1]),
             _reason(array, angles, source, unbounded[source]),
+            None
+            if ranges is None or unbounded[source, 2]
+            else float(deviations[source, 2] * ranges[source]),
         )
         for source in range(len(angles))
     ]
@@ -123,6 +127,28 @@ def spda(aperture: Aperture, element_area: float) -> DiscreteArray:
     return array
 
 
+def _checked_sources(
+    sources: Sequence[tuple[float, ...]], array: Array
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Their angles, and their ranges if they have any."""
+    try:
+        table = np.array(sources, float)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.ndim != 2 or table.shape[1] not in (2, 3) or not np.isfinite(table).all():
+        raise InputError(
+            "give each source as a finite (azimuth, elevation) in degrees, "
+            "or all of them with a range in metres too"
+        )
+    if (abs(table[:, 1]) > 90).any():
+        raise InputError("an elevation must be from -90 to 90 degrees; the order is azimuth first")
+    if table.shape[1] == 2:
+        return table, None
+    if table[:, 2].min() <= (radius := np.linalg.norm(array.positions, axis=1).max()):
+        raise InputError(f"a range must be beyond the farthest node, which is at {radius:.3g} m")
+    return table[:, :2], table[:, 2]
+
+
 def _checked_covariance(matrix: ArrayLike | None, count: int) -> np.ndarray:
     powers = np.eye(count, dtype=complex) if matrix is None else np.array(matrix, complex)
     if (
@@ -135,17 +161,22 @@ def _checked_covariance(matrix: ArrayLike | None, count: int) -> np.ndarray:
 
 
 def _information(
-    array: Array, angles: np.ndarray, powers: np.ndarray, known: bool, seen: list[bool]
+    array: Array,
+    angles: np.ndarray,
+    ranges: np.ndarray | None,
+    powers: np.ndarray,
+    known: bool,
+    seen: list[bool],
 ) -> np.ndarray:
-    """Re[(DᴴΠD) ∘ Gᵀ], for the azimuth and elevation of each source in turn."""
-    steering = array.noise_model.whiten(array.model.response(*angles.T))
-    slopes = array.noise_model.whiten(array.model.slopes(*angles.T))
+    """Re[(DᴴΠD) ∘ Gᵀ], for the azimuth, elevation and any range of each source in turn."""
+    steering = array.noise_model.whiten(array.model.response(*angles.T, range_m=ranges))
+    slopes = array.noise_model.whiten(array.model.slopes(angles[:, 0], angles[:, 1], ranges))
     slopes = (slopes * np.array(seen)[:, None]).reshape(-1, array.nodes).T
     if not known:
         span, sizes, _ = np.linalg.svd(steering.T, full_matrices=False)
         span = span[:, sizes > 1e-9 * sizes[0]]
         slopes = slopes - span @ (span.conj().T @ slopes)
-    return (slopes.conj().T @ slopes * np.kron(powers.T, np.ones((2, 2)))).real
+    return (slopes.conj().T @ slopes * np.kron(powers.T, np.ones((len(seen),) * 2))).real
 
 
 def _reason(array: Array, angles: np.ndarray, source: int, unbounded: np.ndarray) -> str | None:

@@ -8,12 +8,20 @@ from typing import Any
 import numpy as np
 
 from capastream.blocks.messages import Stream, Update
+from capastream.blocks.sinks.table import detection_of, quality_texts, remarks
+from capastream.dsp.common.results import Track
 from capastream.dsp.simulation.scene import Scene
 from capastream.monitor.sky_image import SkyImage
 
 _MAP_PIXELS = 181
 _HISTORY_SECONDS = 0.1
 _HISTORY_POINTS = 600
+
+
+def _details(track: Track, update: Update) -> tuple[str, str, str]:
+    """Its SNR, fit and remarks, as the table has them."""
+    detection = detection_of(track, update.detections)
+    return *quality_texts(detection), "; ".join(remarks(track, detection)).replace("+-", "±")
 
 
 class DashboardState:
@@ -52,6 +60,7 @@ class DashboardState:
         update, posted, latency_ms = self._latest
         return {
             "update": update.to_dict(),
+            "details": [_details(track, update) for track in update.tracks],
             "age": time.monotonic() - posted,
             "latency_ms": latency_ms,
             "nodes": update.stream.array.nodes,

@@ -5,7 +5,7 @@ from rich.table import Table
 from rich.text import Text
 
 from capastream.blocks.messages import Update
-from capastream.blocks.sinks.table import angle_text, snr_text
+from capastream.blocks.sinks.table import angle_text, detection_of, quality_texts, remarks
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 
@@ -70,16 +70,20 @@ def _table(update: Update) -> Table:
         "Azimuth °",
         "Elevation °",
         "SNR dB",
+        "Fit",
         *["Bearing °"] * bearings,
+        "",
     ):
-        table.add_column(heading, justify="left" if heading == "State" else "right")
+        table.add_column(heading, justify="left" if heading in ("State", "") else "right")
     for track in update.tracks:
+        detection = detection_of(track, update.detections)
         table.add_row(
             str(track.id),
             Text(track.state, _STYLES[track.state]),
             angle_text(track.azimuth_deg, track.azimuth_std_deg).replace("+-", "±"),
             angle_text(track.elevation_deg, track.elevation_std_deg).replace("+-", "±"),
-            snr_text(track, update.detections),
+            *quality_texts(detection),
             *([f"{track.bearing_deg:.2f}"] if track.bearing_deg is not None else []),
+            "  ".join(remarks(track, detection)).replace("+-", "±"),
         )
     return table

@@ -1,5 +1,6 @@
 """Prometheus metrics."""
 
+import math
 import time
 from collections.abc import Iterator
 
@@ -44,6 +45,12 @@ class Metrics(Collector):
             "capastream_track_events", "Births and deaths.", ["event"], registry=registry
         )
         self._tracks = Gauge("capastream_tracks", "Tracks now.", ["state"], registry=registry)
+        self._fit = Gauge(
+            "capastream_fit", "The first detection's fit; NaN with none.", registry=registry
+        )
+        self._aliased = Gauge(
+            "capastream_aliased_tracks", "Tracks now that have aliases.", registry=registry
+        )
         self._latency = Histogram(
             "capastream_latency_seconds",
             "From the arrival of a window's last snapshot to its update.",
@@ -64,6 +71,9 @@ class Metrics(Collector):
             self._flags.labels(flag if flag in self._known_flags else "other").inc()
         for event in update.events:
             self._events.labels(event.event).inc()
+        fit = update.detections[0].fit if update.detections else None
+        self._fit.set(math.nan if fit is None else fit)
+        self._aliased.set(sum(bool(track.aliases) for track in update.tracks))
         for state, gauge in self._states.items():
             gauge.set(sum(track.state == state for track in update.tracks))
 

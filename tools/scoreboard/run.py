@@ -135,9 +135,7 @@ def per_cent(count, of):
 @click.option("--workers", default=2)
 def main(seeds, first_seed, workers):
     chosen = range(first_seed, first_seed + seeds)
-    print(
-        "| Family | Scenes | Gross | MUSIC | Bartlett | Missed | Ghosts | `misfit` | Intervals hold |"
-    )
+    print("| Family | Scenes | Gross | MUSIC | Bartlett | Missed | Ghosts | `misfit` | Held |")
     print("|---" * 9 + "|")
     for name, s in totals(score_scene, FAULTS, chosen, workers).items():
         shares = [(s[key], s["scenes"]) for key in ("gross", "music", "bartlett")]

@@ -4,6 +4,7 @@ from numbers import Complex
 from typing import Any
 
 import numpy as np
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
@@ -46,6 +47,10 @@ class Conditioner(Block):
         given, wavelength = settings["calibration"], None
         if isinstance(given, dict):
             calibration = convert(given, Calibration)
+            if calibration.noise is not UNSET:
+                raise InputError(
+                    "measured noise cannot be loaded while running; start again with it"
+                )
             given, wavelength = calibration.gains, calibration.wavelength
         pairs = [(float(g.real), float(g.imag)) if isinstance(g, Complex) else g for g in given]
         gains = convert(pairs, tuple[tuple[float, float], ...])

@@ -1,16 +1,17 @@
 import math
-from typing import TextIO
+from typing import Any, TextIO
 
 from capastream.blocks.messages import Update
-from capastream.dsp.common.results import Detection, Direction, Track
+from capastream.dsp.common.results import Alias, Detection, Direction, Track
 from capastream.errors import check_numbers
 from capastream.io.files import check_writable, write_text
 from capastream.runtime.block import Block
 
-_ROW = "{:>14}  {:>5}  {:<9}  {:>19}  {:>18}  {:>6}  {}"
+_ROW = "{:>14}  {:>5}  {:<9}  {:>19}  {:>18}  {:>6}  {:>4}  {}"
 _HEADING = _ROW.format(
-    "time/s", "track", "state", "azimuth/deg", "elevation/deg", "SNR/dB", "flags"
+    "time/s", "track", "state", "azimuth/deg", "elevation/deg", "SNR/dB", "fit", "flags"
 )
+_ALIASES_SHOWN = 3
 
 
 def angle_text(angle: float | None, deviation: float | None) -> str:
@@ -19,21 +20,41 @@ def angle_text(angle: float | None, deviation: float | None) -> str:
     return f"{angle:.3f}" if deviation is None else f"{angle:.3f} +-{deviation:6.3f}"
 
 
-def _snr_text(detection: Detection) -> str:
-    return "-" if math.isnan(detection.snr_db) else f"{detection.snr_db:.1f}"
+def quality_texts(detection: Detection | None) -> tuple[str, str]:
+    """Its SNR and its fit."""
+    if detection is None:
+        return "-", "-"
+    snr = "-" if math.isnan(detection.snr_db) else f"{detection.snr_db:.1f}"
+    return snr, "-" if detection.fit is None else f"{detection.fit:.2f}"
 
 
-def snr_text(track: Track, detections: list[Detection]) -> str:
-    """The SNR of the detection nearest to `track`, if it was seen in this window."""
+def remarks(direction: Direction, detection: Detection | None) -> list[str]:
+    """Its range, spread and aliases, where it has any."""
+    texts = []
+    if direction.range_m is not None:
+        texts.append(f"range {direction.range_m:.4g} +- {direction.range_std_m or 0:.2g} m")
+    if detection is not None and detection.spread_deg is not None:
+        texts.append(f"spread {detection.spread_deg:.2g}")
+    for alias in direction.aliases[:_ALIASES_SHOWN]:
+        angles = (angle for angle in (alias.azimuth_deg, alias.elevation_deg) if angle is not None)
+        texts.append("or " + ",".join(f"{angle:.1f}" for angle in angles))
+    if (more := len(direction.aliases) - _ALIASES_SHOWN) > 0:
+        texts.append(f"or {more} more")
+    return texts
+
+
+def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
+    """The one nearest to `track`, if that was seen in this window."""
 
     def distance(detection: Detection) -> float:
-        turn = ((track.azimuth_deg or 0) - (detection.azimuth_deg or 0) + 180) % 360 - 180
-        rise = (track.elevation_deg or 0) - (detection.elevation_deg or 0)
+        return min(map(separation, (detection, *detection.aliases)))
+
+    def separation(other: Direction | Alias) -> float:
+        turn = ((track.azimuth_deg or 0) - (other.azimuth_deg or 0) + 180) % 360 - 180
+        rise = (track.elevation_deg or 0) - (other.elevation_deg or 0)
         return math.hypot(turn * math.cos(math.radians(track.elevation_deg or 0)), rise)
 
-    if track.state == "coasting" or not detections:
-        return "-"
-    return _snr_text(min(detections, key=distance))
+    return None if track.state == "coasting" else min(detections, key=distance, default=None)
 
 
 class TableSink(Block):
@@ -63,27 +84,26 @@ class TableSink(Block):
             return
         lines = [] if self._shown else [_HEADING]
         rows = [
-            _row(track.id, track.state, track, snr_text(track, message.detections))
+            _row(track.id, track.state, track, detection_of(track, message.detections))
             for track in message.tracks
-        ] or [_row("-", "detected", found, _snr_text(found)) for found in message.detections]
-        rows += [(end.id, "ended", "-", "-", "-") for end in message.events if end.event == "death"]
-        for row in rows or [("-", "nothing", "-", "-", "-")]:
-            notes = f"{message.origin}  {','.join(message.flags)}".strip()
-            lines.append(_ROW.format(f"{message.time:.3f}", *row, notes).rstrip())
+        ] or [_row("-", "detected", found, found) for found in message.detections]
+        rows += [(end.id, "ended", *"----", []) for end in message.events if end.event == "death"]
+        for *cells, notes in rows or [("-", "nothing", *"----", [])]:
+            last = "  ".join(filter(None, [*notes, message.origin, ",".join(message.flags)]))
+            lines.append(_ROW.format(f"{message.time:.3f}", *cells, last).rstrip())
         write_text(self._file, "\n".join(lines) + "\n")
         self._shown[message.origin] = message
 
 
 def _row(
-    name: object, state: str, direction: Direction, snr: str
-) -> tuple[object, str, str, str, str]:
-    azimuth = angle_text(direction.azimuth_deg, direction.azimuth_std_deg)
-    if direction.bearing_deg is not None:
-        snr = f"{snr:>6}  bearing {direction.bearing_deg:.2f}"
+    name: object, state: str, direction: Direction, detection: Detection | None
+) -> tuple[Any, ...]:
+    bearing = [] if direction.bearing_deg is None else [f"bearing {direction.bearing_deg:.2f}"]
     return (
         name,
         state,
-        azimuth,
+        angle_text(direction.azimuth_deg, direction.azimuth_std_deg),
         angle_text(direction.elevation_deg, direction.elevation_std_deg),
-        snr,
+        *quality_texts(detection),
+        bearing + remarks(direction, detection),
     )

@@ -35,7 +35,7 @@ class Manifold:
         A `taper` of phases multiplies the conjugate of each plain steering vector.
         """
         gains = self.element_gains if taper is None else self.element_gains * taper
-        return self.grid.power(vectors * gains)
+        return self.grid.power(np.multiply(vectors, gains, dtype=np.complex64, casting="same_kind"))
 
     def separations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The beamwidths between the directions of two broadcast sets of points."""

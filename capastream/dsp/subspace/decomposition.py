@@ -18,7 +18,7 @@ from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.diffuse_noise import noise_of
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request, Solver
 from capastream.dsp.subspace.faint_beams import Background, Beams, suits_watch, watch, watch_grid
-from capastream.dsp.subspace.model_order import DYNAMIC_RANGE, Criterion
+from capastream.dsp.subspace.model_order import DYNAMIC_RANGE, Criterion, measured_noise_loss
 from capastream.dsp.subspace.noise_equalisation import NoiseEqualiser
 from capastream.dsp.subspace.noise_learning import NoiseLearner
 from capastream.dsp.subspace.subspace import Subspace
@@ -116,6 +116,7 @@ class Decomposition:
             noise=pairs.floor.noise,
             threshold=pairs.floor.threshold,
             snapshots=float(pairs.floor.snapshots),
+            independent=pairs.independent,
             sources=sources,
             max_sources=most,
             correlations=pairs.correlations,
@@ -160,6 +161,9 @@ class Decomposition:
             return None
         if learned is not None:
             request = dataclasses.replace(request, oversampling=learned.oversampling)
+        elif (measured := self._array.noise_snapshots) is not None:
+            loss = measured_noise_loss(self._array.nodes, sum(window.counts), measured)
+            request = dataclasses.replace(request, oversampling=loss)
         weights = learned.weights if learned else ()
         solver = self._decorrelator.solver(window, plain, request, response, weights)
         gain = (response > 0).astype(float)

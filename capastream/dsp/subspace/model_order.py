@@ -38,6 +38,16 @@ def tracy_widom_edge(nodes: float, snapshots: float, chance: float = FALSE_ALARM
     return ((root_n + root_t) ** 2 + deviation * scale) / snapshots
 
 
+def measured_noise_loss(nodes: int, snapshots: int, measured: float) -> float:
+    """The loss of snapshots that raises the edge as much as whitening by a measured covariance.
+
+    That makes the eigenvalues an F matrix's, whose edge Wachter's law gives.
+    """
+    window, sample = nodes / snapshots, nodes / measured
+    root = (1 + math.sqrt(window + sample - window * sample)) / math.sqrt(1 - sample) - 1
+    return root**2 / window
+
+
 def estimate_noise_floor(
     values: np.ndarray,
     trace: float,

@@ -28,7 +28,9 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     noise: float = 0.0
     threshold: float = 0.0
     snapshots: float = 0.0
-    """The number of good snapshots; fewer where the noise is not white."""
+    """As `independent`; fewer still where the noise is not white."""
+    independent: float = 0.0
+    """The number of good snapshots; fewer where they are oversampled."""
     sources: int | None = None
     """The number of sources, if given."""
     max_sources: int = 0

@@ -18,14 +18,14 @@ function showStatus(status, notice) {
   document.body.classList.toggle("stale", Boolean(notice));
 }
 
-function showTracks(tracks) {
+function showTracks(tracks, details) {
   const fixed = (value, digits) => value?.toFixed(digits) ?? "–";
   const angle = (value, std) => (value === null ? "–" : `${value.toFixed(2)} ±${fixed(std, std < 1 ? 3 : 1)}`);
   const bearings = tracks.some((track) => "bearing_deg" in track);
   const head = document.createElement("tr");
-  const headings = ["Id", "State", "Azimuth °", "Elevation °", "Az, el °/s", ...(bearings ? ["Bearing °"] : [])];
+  const headings = ["Id", "State", "Azimuth °", "Elevation °", "Az, el °/s", ...(bearings ? ["Bearing °"] : []), "SNR dB", "Fit", ""];
   head.append(...headings.map((text) => element("th", text)));
-  const rows = tracks.map((track) => {
+  const rows = tracks.map((track, n) => {
     const row = element("tr", "", track.state);
     const cells = [
       `● ${track.id}`,
@@ -34,6 +34,7 @@ function showTracks(tracks) {
       angle(track.elevation_deg, track.elevation_std_deg),
       `${fixed(track.azimuth_rate_deg_s, 1)}, ${fixed(track.elevation_rate_deg_s, 1)}`.replaceAll("-0.0", "0.0"),
       ...(bearings ? [fixed(track.bearing_deg, 1)] : []),
+      ...details[n],
     ];
     row.append(...cells.map((text) => element("td", text)));
     row.firstChild.style.color = colour(track.id);
@@ -64,6 +65,7 @@ function showFacts({ update, nodes, frequency, latency_ms }) {
   const tuning = frequency < 1e6 ? `${frequency.toFixed(0)} Hz` : `${+(frequency / 1e6).toFixed(3)} MHz`;
   $("facts").textContent = `${nodes} nodes · ${tuning} · ${time} · latency ${latency_ms.toFixed(0)} ms`;
   $("flags").textContent = update.flags.join(", ");
+  $("misfit").hidden = !update.flags.includes("misfit");
 }
 
 function show(state) {
@@ -83,7 +85,7 @@ function show(state) {
   if (state.update) showFacts(state);
   $("top").textContent = state.spectrum?.top_db.toFixed(0) ?? "–";
   if (state.truth?.length) $("truth-key").hidden = false;
-  showTracks(state.update?.tracks ?? []);
+  showTracks(state.update?.tracks ?? [], state.details);
   showBlocks(state.blocks);
   drawSky($("sky"), state, history, Number($("magnify").value));
   drawAngle($("azimuth"), history, 1, [-180, -90, 0, 90, 180]);
