@@ -48,6 +48,16 @@ class Model:
         directions = np.array([direction(*source) for source in sources]).reshape(-1, 3)
         return np.exp(2j * np.pi / self.wavelength * directions @ self.positions.T)
 
+    def spherical(self, source, metres):
+        paths = np.linalg.norm(metres * direction(*source) - self.positions, axis=1)
+        return metres / paths * np.exp(2j * np.pi * (metres - paths) / self.wavelength)
+
+    def rays(self, random, directions, count):
+        """Noise of power 1 at each node, in equal parts from these (azimuth, elevation)."""
+        waves = self.steering(directions)
+        values, axes = np.linalg.eigh(waves.T @ waves.conj() / len(waves))
+        return gaussian(random, count, len(values)) @ (axes * np.sqrt(np.maximum(values, 0))).T
+
     def snapshots(self, random, sources, count, noise_power=1e-3, mixing=None, uneven_db=0):
         mixing = np.eye(len(sources)) if mixing is None else np.array(mixing)
         signals = gaussian(random, count, mixing.shape[1]) @ mixing.T
@@ -91,3 +101,14 @@ def errors(found, sources):
 
 def worst_miss(found, sources):
     return max(apart(angles(nearest(found, source)), source) for source in sources)
+
+
+def even_sky(count, lowest=-90, highest=90):
+    """(azimuth, elevation) on a spiral that gives each the same solid angle."""
+    heights = np.linspace(*np.sin(np.radians([lowest, highest])), count)
+    return np.c_[137.50776 * np.arange(count), np.degrees(np.arcsin(heights))]
+
+
+def channel_errors(random, nodes, db=0.5, degrees=3):
+    turns = np.radians(random.normal(0, degrees, nodes))
+    return 10 ** (random.normal(0, db, nodes) / 20) * np.exp(1j * turns)

@@ -75,6 +75,19 @@ def message(samples, index=0, array=SMALL, **more):
     return cs.Snapshots(stream=cs.Stream.of(array), index=index, samples=samples, **more)
 
 
+def follow(samples, array, window=2000, hop=500, **settings):
+    """The standard chain's updates for some samples."""
+    stream = cs.Stream.of(array, 1e4)
+    snapshots = cs.Snapshots(stream=stream, index=0, samples=samples.astype(np.complex64))
+    return cs.DirectionFinder(window, hop, **settings).process([snapshots])
+
+
+def confirmed(updates):
+    """The last state of each track that was ever confirmed."""
+    tracks = (track for update in updates for track in update.tracks)
+    return list({track.id: track for track in tracks if track.state == "confirmed"}.values())
+
+
 def command(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options

@@ -54,23 +54,20 @@ class SteeringModel:
 
         A near source has a third slope, per unit of the logarithm of its range.
         """
-        angles = np.array([azimuth_deg, elevation_deg])
         if self.pattern is not None or range_m is not None:
-            changes = [
-                self.response(*(angles + nudge), range_m=range_m)
-                - self.response(*(angles - nudge), range_m=range_m)
-                for nudge in _NUDGE_DEG * np.eye(2)[:, :, None]
-            ]
-            if range_m is not None:
-                farther, nearer = range_m * np.exp(np.radians([[_NUDGE_DEG], [-_NUDGE_DEG]]))
-                changes.append(
-                    self.response(*angles, range_m=farther) - self.response(*angles, range_m=nearer)
-                )
+
+            def nudged(turn: float, rise: float, stretch: float) -> np.ndarray:
+                ranges = None if range_m is None else range_m * math.exp(math.radians(stretch))
+                return self.response(azimuth_deg + turn, elevation_deg + rise, range_m=ranges)
+
+            nudges = _NUDGE_DEG * np.eye(3)[: 2 + (range_m is not None)]
+            changes = [nudged(*nudge) - nudged(*-nudge) for nudge in nudges]
             return np.stack(changes, axis=1) / math.radians(2 * _NUDGE_DEG)
         sideways = unit_vectors(azimuth_deg + 90, 0) * np.cos(np.radians(elevation_deg))[:, None]
         turns = np.stack([sideways, unit_vectors(azimuth_deg, elevation_deg + 90)], axis=1)
         wavenumber = 2 * math.pi / self.wavelength
-        return 1j * wavenumber * (turns @ self.positions.T) * self.response(*angles)[:, None]
+        waves = self.response(azimuth_deg, elevation_deg)
+        return 1j * wavenumber * (turns @ self.positions.T) * waves[:, None]
 
     def factors(
         self, places: np.ndarray, spherical: bool, separate: bool

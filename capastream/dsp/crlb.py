@@ -169,7 +169,9 @@ def _information(
     seen: list[bool],
 ) -> np.ndarray:
     """Re[(DᴴΠD) ∘ Gᵀ], for the azimuth, elevation and any range of each source in turn."""
-    steering = array.noise_model.whiten(array.model.response(*angles.T, range_m=ranges))
+    steering = array.noise_model.whiten(
+        array.model.response(angles[:, 0], angles[:, 1], None, ranges)
+    )
     slopes = array.noise_model.whiten(array.model.slopes(angles[:, 0], angles[:, 1], ranges))
     slopes = (slopes * np.array(seen)[:, None]).reshape(-1, array.nodes).T
     if not known:

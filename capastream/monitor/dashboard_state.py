@@ -18,10 +18,10 @@ _HISTORY_SECONDS = 0.1
 _HISTORY_POINTS = 600
 
 
-def _details(track: Track, update: Update) -> tuple[str, str, str]:
-    """Its SNR, fit and remarks, as the table has them."""
+def _details(track: Track, update: Update) -> tuple[str, str]:
+    """Its fit and remarks, as the table has them."""
     detection = detection_of(track, update.detections)
-    return *quality_texts(detection), "; ".join(remarks(track, detection)).replace("+-", "±")
+    return quality_texts(detection)[1], "; ".join(remarks(track, detection)).replace("+-", "±")
 
 
 class DashboardState:

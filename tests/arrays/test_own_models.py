@@ -114,10 +114,11 @@ def test_every_method_uses_them_with_an_offset_and_a_dead_node(method):
     assert len(found) == 1 and worst_miss(found, TRUTH[:1]) < 0.3
 
 
-def test_known_noise_alone_gives_nothing_and_unknown_gives_ghosts():
+def test_known_noise_alone_gives_nothing_and_no_misfit():
     samples = noise(np.random.default_rng(0), 5000, 6) @ np.linalg.cholesky(COLOURED).T
-    assert cs.estimate(samples, ring(noise_covariance=COLOURED)) == []
-    assert cs.estimate(samples, ring())
+    stream = cs.Stream.of(ring(noise_covariance=COLOURED))
+    updates = cs.DirectionFinder().process([cs.Snapshots(stream=stream, index=0, samples=samples)])
+    assert [(update.flags, update.detections) for update in updates] == [([], [])] * 16
 
 
 def test_both_travel_between_processes_and_into_a_recording(here):

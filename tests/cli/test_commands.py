@@ -44,8 +44,9 @@ def test_track_prints_the_interface(folder):
         (400, 2400, 4.8, []),
     ]
     angles = {"azimuth_deg", "elevation_deg", "azimuth_std_deg", "elevation_std_deg"}
-    assert set(updates[0]["detections"][0]) == angles | {"snr_db"}
-    assert set(updates[0]["tracks"][0]) >= angles | {"id", "state"}
+    shared = {"aliases", "range_m", "range_std_m"}
+    assert set(updates[0]["detections"][0]) == angles | {"snr_db", "fit", "spread_deg"} | shared
+    assert set(updates[0]["tracks"][0]) >= angles | shared | {"id", "state"}
     assert worst_miss(updates[-1]["tracks"], SOURCES) < 0.2
 
 
@@ -95,7 +96,9 @@ def test_crlb():
     [
         ("track narrow.npy --array array.toml", "154 nodes"),
         ("track data.npy --array array.toml --sources 154", "from 1 to"),
-        ("track data.npy --array array.toml --sources 9 --window 9", "at most 8"),
+        ("track data.npy --array array.toml --false-alarm 5", "--false-alarm is a probability"),
+        ("track data.npy --array array.toml --elevation 30,10", "a lowest and a highest"),
+        ("track data.npy --array array.toml --near-field --method music", "--near-field needs"),
         ("track data.npy --array array.toml --window 3000", "shorter window"),
         ("track data.npy --array array.toml --hop 0", "at least 1"),
         ("track data.npy --array array.toml --rate 0", "positive"),

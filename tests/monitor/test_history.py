@@ -47,7 +47,7 @@ def test_the_log_stays_under_its_cap_and_ids_survive_rotation_and_a_torn_line(tm
         file.write('{"version":1,"sta')
     record(path, endless(duration=0.1))
     assert births(path) == [2, 3]
-    assert path.read_text().count('{"event":"birth"') == 2
+    assert sum(part.read_text().count('{"event":"birth"') for part in log_files(path)) == 2
 
 
 def test_another_file_is_not_taken_for_a_log(tmp_path):
@@ -61,8 +61,7 @@ def test_a_log_that_cannot_be_written_loses_counted_updates_and_no_more(tmp_path
     arguments = "track", STORED / "recording-1.sigmf-meta", "--window", 100, "--hop", 10, "--json"
     done = command(
         *arguments,
-        "--log",
-        tmp_path / "log",
+        *("--calibration", STORED / "calibration-1.json", "--log", tmp_path / "log"),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)),
     )
     assert done.returncode == 0 and done.stdout.count("\n") == 11

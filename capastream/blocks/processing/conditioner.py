@@ -48,9 +48,7 @@ class Conditioner(Block):
         if isinstance(given, dict):
             calibration = convert(given, Calibration)
             if calibration.noise is not UNSET:
-                raise InputError(
-                    "measured noise cannot be loaded while running; start again with it"
-                )
+                raise InputError("measured noise can be loaded only at the start")
             given, wavelength = calibration.gains, calibration.wavelength
         pairs = [(float(g.real), float(g.imag)) if isinstance(g, Complex) else g for g in given]
         gains = convert(pairs, tuple[tuple[float, float], ...])

@@ -47,7 +47,7 @@ def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
     """The one nearest to `track`, if that was seen in this window."""
 
     def distance(detection: Detection) -> float:
-        return min(map(separation, (detection, *detection.aliases)))
+        return min([separation(detection), *map(separation, detection.aliases)])
 
     def separation(other: Direction | Alias) -> float:
         turn = ((track.azimuth_deg or 0) - (other.azimuth_deg or 0) + 180) % 360 - 180

@@ -16,7 +16,7 @@ from capastream.dsp.covariance.window_storage import NOTHING, outer_sum
 from capastream.errors import InputError
 
 _BLOCK_BYTES = 32 << 20
-_ROUNDING_MARGIN = 100
+_SINGLE_ROUNDING = 2.0**-23
 
 
 class BatchWindow:
@@ -92,7 +92,8 @@ def covariance_window(
         raise InputError("a channel cannot be selected from a covariance; leave out `select`")
     if snapshots < 2:
         raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")
-    rounding = float(np.finfo(np.result_type(matrix, np.float32)).eps)
+    with np.errstate(over="ignore"):
+        single = bool((matrix == matrix.astype(np.complex64)).all())
     matrix, flags = corrector.covariance(matrix), []
     if not np.isfinite(matrix).all():
         matrix, flags = np.zeros_like(matrix), ["nonfinite"]
@@ -103,7 +104,7 @@ def covariance_window(
     elif matrix.diagonal().real.min() < 0 or not matrix.diagonal().any():
         raise InputError("the covariance's diagonal must hold each node's power; give E[x xᴴ]")
     # The matrix's own rounding is noise too, and would otherwise raise eigenvalues.
-    matrix += _ROUNDING_MARGIN * rounding * np.diag(matrix.diagonal())
+    matrix += single * _SINGLE_ROUNDING * len(matrix) ** 0.5 * np.diag(matrix.diagonal())
     return Window(
         form="covariance",
         edges=[start, start + snapshots],

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import betainccinv
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.significance import FALSE_ALARM
+from capastream.dsp.common.significance import DOUBT, FALSE_ALARM
+from capastream.dsp.manifold.general import unit_rows
 from capastream.dsp.manifold.grid import ScanGrid
 
 IMPULSE_RATIO = 20
@@ -52,19 +53,27 @@ class BurstJudge:
         sides = (loud[:, None, None] + np.array([-steps, steps])).clip(-1, len(energies))
         around = np.append(energies, 0)[sides]  # Beyond either end it is taken to be quiet.
         brief = energies[loud] > IMPULSE_RATIO * np.median(around, axis=2).max(axis=1, initial=0)
-        rows = snapshots[loud] * self._array.whitening
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        # Two snapshots of noise have a squared correlation that is Beta(1, N − 1).
-        by_chance = max(1 - _PER_IMPULSE ** (1 / (self._array.nodes - 1)), _LEAST_SHARE)
-        alike = abs(np.vecdot(rows[1:], rows[:-1])) ** 2 > by_chance
-        lone = (
-            loud[brief & ~np.append(alike, False) & ~np.append(False, alike)] if len(loud) else loud
-        )
+        places = np.flatnonzero(brief)
+        rows, kept = loud[places], np.zeros(len(places), bool)
+        for side in (-1, 1):
+            # A pulse goes on into the next snapshot, or comes again as the next loud one.
+            beside = (rows + side).clip(0, len(energies) - 1)
+            goes_on = (beside != rows) & (energies[beside] > energies[rows] / 4)
+            kept |= goes_on & self._alike(snapshots[rows], snapshots[beside], DOUBT)
+            other = loud[(places + side).clip(0, len(loud) - 1)]
+            kept |= (other != rows) & self._alike(snapshots[rows], snapshots[other], _PER_IMPULSE)
+        lone = rows[~kept]
         waves = [
             self._is_plane_wave(snapshots[[row]] / energies[row] ** 0.5, _PER_IMPULSE)
             for row in lone
         ]
         return lone[~np.array(waves, bool)]
+
+    def _alike(self, first: np.ndarray, second: np.ndarray, chance: float) -> np.ndarray:
+        """Row by row. Two snapshots of noise have a squared correlation that is Beta(1, N − 1)."""
+        first, second = (unit_rows(rows * self._array.whitening) for rows in (first, second))
+        by_chance = 1 - chance ** (1 / (self._array.nodes - 1))
+        return np.asarray(abs(np.vecdot(first, second)) ** 2 > max(by_chance, _LEAST_SHARE))
 
     def _is_plane_wave(self, rows: np.ndarray, chance: float = FALSE_ALARM) -> bool:
         """Whether most nodes hear it, and one beam holds more of it than it would of noise."""

@@ -7,6 +7,7 @@ in any other dimension, where it is left over.
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from capastream.dsp.common.significance import DOUBT, chance_limit
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
@@ -42,6 +43,12 @@ def widening(fit: SubspaceFit, test: SourceTest) -> tuple[np.ndarray, np.ndarray
     lasting = parts @ (errors / assumed)
     factors = parts @ (test.noise / assumed) + lasting
     return factors, lasting / factors
+
+
+def own_vectors(fit: SubspaceFit, test: SourceTest) -> np.ndarray:
+    """(sources, pairs): false where a source's part in a vector is only the array's error."""
+    own = np.abs(fit.own_shares)
+    return (own >= chance_limit(1, DOUBT) * _errors(fit, test)) | (own == own.max(axis=1)[:, None])
 
 
 def _errors(fit: SubspaceFit, test: SourceTest) -> np.ndarray:

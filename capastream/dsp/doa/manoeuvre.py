@@ -6,17 +6,31 @@ import numpy as np
 
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
+from capastream.dsp.manifold.steering import Manifold
 
 NEAR_BEAMWIDTHS = 2.5
 """Out to the second null, a source's derivatives still overlap another's steering vector."""
 # The gain is worked out to first order, and the blur as if the power were steady.
 _MARGIN = 1.3
+# More overlap than this is no ordinary sidelobe.
+_SIDELOBE = 0.25
+
+
+def are_near(manifold: Manifold, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(first, second): whether each pair is close on the sky, or by way of a grating lobe."""
+    close = manifold.separations(first[:, None], second) < NEAR_BEAMWIDTHS
+    return close | (overlaps(manifold, first, second) > _SIDELOBE)
+
+
+def overlaps(manifold: Manifold, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return abs(manifold.steering(first).conj() @ manifold.steering(second).T) ** 2
 
 
 def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> float:
     """How far free paths for the sources near `point` would lower the cost of a moving `fit`."""
-    near = np.flatnonzero(fit.manifold.separations(fit.points, point) < NEAR_BEAMWIDTHS).tolist()
-    if not (fit.weighted_subspace.moving and near):
+    if not fit.weighted_subspace.moving:
+        return 0.0
+    if not (near := np.flatnonzero(are_near(fit.manifold, fit.points, point[None])).tolist()):
         return 0.0
     # Motion also leaves power in eigenvectors that stay under the noise, and were not kept.
     unseen = math.sqrt(fit.manifold.nodes * spiked.subspace.snapshots)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, manoeuvre_gain
+from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, manoeuvre_gain, overlaps
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit, WeightedSubspace
@@ -16,13 +16,17 @@ from capastream.dsp.manifold.steering import Manifold
 
 # A peak of MUSIC is a start if most of its steering vector lies in the subspace.
 _START_HEIGHT = 0.5
-# Peaks nearer than this may be one moving source; growth splits a true pair again.
+# Starts that are nearer than this end in the same place.
 _APART_BEAMWIDTHS = 0.45
 # With so few nodes, sources not yet found hide the next, and broad beams make false optima.
 _FEW_NODES = 16
 _LOOKAHEAD, _STARTS = 3, 3
+# With more, the search goes on while each step shows half of what it needs, as chance seldom does.
+_LONG_LOOKAHEAD = 8
 # A scan is blind to how the other sources would shift, and can show only part of a gain.
 _SCAN_LOSS = 1.5
+# Any less, and a strong eigenvector's error would drag a weak source aside.
+_LEAST_TILT = 0.1
 # With fewer dimensions left, curvature would pass for any error of phase.
 _SPARE_FOR_CURVATURE = 3
 # Unasked, it is too slow to try on a crowd.
@@ -65,7 +69,11 @@ class OrderSelection:
 
     def _data(self, manifold: Manifold, moving: bool) -> WeightedSubspace:
         spiked = self._spiked
-        return spiked.moving(manifold) if moving else spiked.still(manifold, self.test.variances)
+        if moving:
+            return spiked.moving(manifold)
+        # Weak eigenvectors that are not yet explained must not drag a strong source aside.
+        tilt = np.maximum(np.sqrt(spiked.snrs / spiked.snrs.max()), _LEAST_TILT)
+        return spiked.still(manifold, self.test.variances / tilt)
 
     def _refitted(self, data: WeightedSubspace, points: np.ndarray) -> SubspaceFit:
         return SubspaceFit(data, data.manifold.confine(points), 0 * points).refined()
@@ -76,10 +84,11 @@ class OrderSelection:
         points, heights = manifold.grid.peaks(manifold.beam_power(data.vectors[:rank]), 2 * rank)
         points = points[heights > _START_HEIGHT]
         if data.moving:
-            crowded = manifold.separations(points[:, None], points) < _APART_BEAMWIDTHS
+            # Peaks with half their beams in common may be one source; growth splits a true pair.
+            crowded = overlaps(manifold, points, points) > 0.5
             points = points[~np.tril(crowded, -1).any(axis=1)]
         fit = self._refitted(data, points[: min(rank, self._most)])
-        if 4 * len(fit.points) > manifold.nodes and not self.test.explains(fit):
+        if self.test.is_crowded(len(fit.points)) and not self.test.explains(fit):
             # So many waves would share the strongest one's error between them.
             return self._refitted(data, points[:0])
         return self._pruned(fit)
@@ -97,7 +106,7 @@ class OrderSelection:
     def _grown(self, fit: SubspaceFit) -> SubspaceFit:
         """Forward selection."""
         found, trial = len(fit.points), fit
-        while len(trial.points) - len(fit.points) <= _LOOKAHEAD * self._few:
+        while len(trial.points) - len(fit.points) <= (_LOOKAHEAD if self._few else _LONG_LOOKAHEAD):
             if (starts := self._promising(trial)) is None:
                 break
             trial = self._with_source(trial, starts)
@@ -117,8 +126,9 @@ class OrderSelection:
             return None
         points, height = self._residual_peaks(fit)
         needed = test.limit + manoeuvre_gain(fit, self._spiked, points[0])
-        hidden = self._few and not fit.weighted_subspace.moving
-        return points if hidden or _SCAN_LOSS * height > needed else None
+        if fit.weighted_subspace.moving or test.explains(fit):
+            return points if _SCAN_LOSS * height > needed else None
+        return points if self._few or 2 * height > needed else None
 
     def _pruned(self, fit: SubspaceFit) -> SubspaceFit:
         """Backward elimination."""
@@ -134,7 +144,7 @@ class OrderSelection:
         if count < 2 or (not moving and count <= self._spiked.rank and test.explains(fit)):
             return None
         # A neighbour may be able to take a source's place, once it is free to move.
-        near = fit.manifold.separations(fit.points[:, None], fit.points) < NEAR_BEAMWIDTHS
+        near = are_near(fit.manifold, fit.points, fit.points)
         weakest_first = np.argsort(fit.own_shares @ self._spiked.levels).tolist()
         for place, source in enumerate(weakest_first):
             if near[source, weakest_first[place + 1 :]].any():

@@ -9,7 +9,7 @@ import numpy as np
 from capastream.arrays.directions import separation_deg
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
-from capastream.dsp.doa.error_bars import widening
+from capastream.dsp.doa.error_bars import own_vectors, widening
 from capastream.dsp.doa.order_selection import Selection
 from capastream.dsp.doa.spread import clutter, spreads
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
@@ -64,7 +64,8 @@ def describe_sources(
     scale = np.sqrt(np.maximum(spiked.levels - 1, 1e-3))
     if not spiked.noise_known:  # One snapshot's noise is whatever the fit leaves of it.
         scale = np.minimum(scale, math.sqrt(test.freedom(count) / max(fit.leftovers[0], 1e-30)))
-    powers = np.maximum(fit.powers(spiked.shares * (scale[:, None] * scale)), 1e-12).T.tolist()
+    received = spiked.shares * (scale[:, None] * scale)
+    powers = np.maximum(fit.powers(received, own_vectors(fit, test)), 1e-12).T.tolist()
     # Two sources in one place can take huge opposite amplitudes.
     most = 2 * sum(spiked.levels.tolist())
     snrs = [min(sum(own), most) for own in powers]

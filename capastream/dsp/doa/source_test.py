@@ -37,9 +37,9 @@ class SourceTest:
         self._tolerance = manifold.array.tolerance**2
         # Coupling and warping are smooth, so an error can lie in a few beams and not in all.
         beams = min(manifold.nodes, search_limit(sky, 1, self.false_alarm))
-        self.variances = self.noise + self._tolerance / beams
-        # A beam was steered at the highest noise, so its power is in one real dimension.
-        self._weights = np.where(np.arange(self._rows) < spiked.pairs, 1.0, 0.5)
+        self.variances = self.noise + self._tolerance / beams * (
+            np.arange(self._rows) < spiked.pairs
+        )
 
     def freedom(self, count: int) -> float:
         """The complex dimensions that `count` sources leave in an eigenvector."""
@@ -55,6 +55,10 @@ class SourceTest:
         within = (fit.leftovers <= self.allowed(len(fit.points))).all()
         return bool(within) and not self.is_fragile(fit)
 
+    def is_crowded(self, count: int) -> bool:
+        """Whether so many waves, at two dimensions each, take up half of what the nodes give."""
+        return 4 * count > self._manifold.nodes
+
     def is_poor(self, fit: SubspaceFit) -> bool:
         """Whether some source leaves too much of the eigenvector that holds most of its power."""
         own = (fit.own_shares * self._spiked.snrs).argmax(axis=1)
@@ -62,7 +66,9 @@ class SourceTest:
 
     def is_fragile(self, fit: SubspaceFit) -> bool:
         """Whether its waves mostly cancel, and so magnify an error that the data evidently have."""
-        if len(fit.points) < 2 or fit.weighted_subspace.moving:
+        count = len(fit.points)
+        sure = count <= self._spiked.rank and not self.is_crowded(count)
+        if sure or count < 2 or fit.weighted_subspace.moving:
             return False
         snrs = self._spiked.snrs
         cancels = (abs(fit.amplitudes[0]) ** 2).sum(axis=0) @ snrs > _CANCELLING * snrs.sum()
@@ -124,7 +130,9 @@ class SourceTest:
         # With waves enough, anything is within the tolerance: only one echo is taken on trust.
         trusted = within & spiked.lasting & (count <= spiked.rank + 1) & (explained or not leap)
         doubtful = ~trusted & (abs(estimated) < abs(gains))
-        gains = np.where(doubtful, estimated, gains) * self._weights
+        gains = np.where(doubtful, estimated, gains)
+        if spiked.pairs < self._rows:
+            gains[spiked.pairs :] = _beam_gains(gains[spiked.pairs :], spiked.snrs[spiked.pairs :])
         if point is None:
             return float(gains.sum())
         # A source is a peak, and earns only what it has over its surroundings.
@@ -138,9 +146,13 @@ class SourceTest:
     def own_gains(self, fit: SubspaceFit) -> np.ndarray:
         """What each source gains, with the others held where they are."""
         count, spiked = len(fit.points), self._spiked
-        plain = spiked.subspace.background is None and spiked.lasting.all()
+        plain = (
+            spiked.subspace.background is None
+            and spiked.pairs == self._rows
+            and spiked.lasting.all()
+        )
         if plain and count <= spiked.rank and (fit.leftovers <= self.allowed(count)).all():
-            gains = fit.own_shares * (self._weights / self.variances)  # As `gain`, but at once.
+            gains = fit.own_shares / self.variances  # As `gain`, but at once.
             if (totals := gains.sum(axis=1)).min(initial=np.inf) > self.limit:
                 return totals
         sources = zip(fit.own_shares, fit.points, strict=True)
@@ -165,3 +177,12 @@ class SourceTest:
             return 0.0
         direction = point[: self._manifold.sky.dimensions]
         return background.clutter(self._manifold.array, direction, self.false_alarm)
+
+
+def _beam_gains(gains: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+    """The gains of faint beams, as those of eigenvectors that noise would give as seldom.
+
+    A beam's power is one real number, where an eigenvector's part in a wave is a complex one.
+    """
+    exact = gains * (snrs - np.log1p(snrs)) * (1 + snrs) / snrs**2
+    return exact + np.log1p(np.pi * np.maximum(exact, 0)) / 2

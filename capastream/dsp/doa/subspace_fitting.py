@@ -124,9 +124,10 @@ class SubspaceFit:
         points, rates = np.delete(self.points, source, 0), np.delete(self.rates, source, 0)
         return SubspaceFit(self.weighted_subspace, points, rates)
 
-    def powers(self, covariances: np.ndarray) -> np.ndarray:
-        """(sub-windows, sources): each source's power in data with these `covariances`."""
-        return np.vecdot(self.amplitudes, self.amplitudes @ covariances).real
+    def powers(self, covariances: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """(sub-windows, sources): each one's power in its `counted` vectors of these data."""
+        amplitudes = self.amplitudes * counted
+        return np.vecdot(amplitudes, amplitudes @ covariances).real
 
     @cached_property
     def residuals(self) -> np.ndarray:

@@ -22,6 +22,7 @@ _CHEAP_NODES = 256
 _MARGINAL, _SEVERAL = 2, 4
 _LONGEST_WAIT_WINDOWS = 64
 _PROBES = 32
+_DRIFT = 1.2
 
 
 class NoiseLearner:
@@ -34,11 +35,15 @@ class NoiseLearner:
         self.diffuse: DiffuseNoise | None = None
         self.oversampling = 1.0
         """How many snapshots make one independent one."""
-        self._wait_windows, self._due, self._rank = 1, 0, 0
+        self._wait_windows, self._due, self._rank, self._learned_at = 1, 0, 0, 0
 
     def doubts(self, window: Window, pairs: Eigenpairs, cap: int) -> bool:
         """Whether these eigenvalues look like wrong noise, and it is time for another try."""
         floor = pairs.floor
+        # Learned noise was whitened to a level of 1, so it has changed if that has.
+        drifted = self.diffuse is not None and not 1 / _DRIFT < floor.noise < _DRIFT
+        if drifted and window.start >= self._learned_at:
+            return True
         marginal = np.sum(pairs.values[: floor.rank] < _MARGINAL * floor.threshold)
         crowded = floor.rank >= min(cap, self._crowd) or not floor.white
         if floor.snapshots < 8 or not (crowded or marginal >= self._several):
@@ -65,6 +70,7 @@ class NoiseLearner:
             self._rank = self.diffuse.rank
             if not known:
                 log.info("the noise is correlated between nodes, and has been learned")
+        self._learned_at = window.stop
         self._due = window.stop + self._wait_windows * (window.stop - window.start)
         if not self._quick:
             self._wait_windows = min(2 * self._wait_windows, _LONGEST_WAIT_WINDOWS)

@@ -23,22 +23,25 @@ function showTracks(tracks, details) {
   const angle = (value, std) => (value === null ? "–" : `${value.toFixed(2)} ±${fixed(std, std < 1 ? 3 : 1)}`);
   const bearings = tracks.some((track) => "bearing_deg" in track);
   const head = document.createElement("tr");
-  const headings = ["Id", "State", "Azimuth °", "Elevation °", "Az, el °/s", ...(bearings ? ["Bearing °"] : []), "SNR dB", "Fit", ""];
+  const headings = ["Id", "State", "Azimuth °", "Elevation °", "Az, el °/s", "Fit", ...(bearings ? ["Bearing °"] : [])];
   head.append(...headings.map((text) => element("th", text)));
-  const rows = tracks.map((track, n) => {
-    const row = element("tr", "", track.state);
+  const rows = tracks.flatMap((track, n) => {
+    const row = element("tr", "", track.state), [fit, remarks] = details[n];
     const cells = [
       `● ${track.id}`,
       track.state,
       angle(track.azimuth_deg, track.azimuth_std_deg),
       angle(track.elevation_deg, track.elevation_std_deg),
       `${fixed(track.azimuth_rate_deg_s, 1)}, ${fixed(track.elevation_rate_deg_s, 1)}`.replaceAll("-0.0", "0.0"),
+      fit,
       ...(bearings ? [fixed(track.bearing_deg, 1)] : []),
-      ...details[n],
     ];
     row.append(...cells.map((text) => element("td", text)));
     row.firstChild.style.color = colour(track.id);
-    return row;
+    if (!remarks) return [row];
+    const under = element("tr", "", "remarks");
+    under.append(Object.assign(element("td", remarks), { colSpan: headings.length }));
+    return [row, under];
   });
   $("tracks").replaceChildren(head, ...rows);
 }

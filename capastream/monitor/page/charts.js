@@ -87,6 +87,9 @@ export function drawSky(canvas, state, history, magnify) {
     pen.fill();
     pen.stroke();
     label(pen, track.id, x + 16, y - 16, colour(track.id));
+    for (const alias of track.aliases) {
+      label(pen, `${track.id}?`, ...at(alias.azimuth_deg, alias.elevation_deg), colour(track.id));
+    }
   }
   pen.setLineDash([]);
   pen.lineWidth = 1;

@@ -141,8 +141,9 @@ def test_trials_give_the_same_numbers(address):
     np.testing.assert_allclose(spread, local, atol=1e-9)
 
 
-def test_a_workers_complaint_reaches_the_user(address, recording):
-    done = command(*recording, "--window", 20, "--sources", 30, "--scheduler", address)
+def test_a_workers_complaint_reaches_the_user(address):
+    ring = ROOT / "tests/samples/recording-1.sigmf-meta"
+    done = command("track", ring, "--window", 100, "--sources", 30, "--scheduler", address)
     assert done.returncode == 2 and "30 sources are too many" in done.stderr
 
 

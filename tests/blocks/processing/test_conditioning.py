@@ -42,7 +42,7 @@ def assert_finds(detections, sources, within=0.5):
 
 def test_channel_map_and_conjugation_undo_the_wiring():
     wiring = {"channel_map": (3, 0, 4, 1, 2), "conjugate": True}
-    assert worst_miss(track(RING, **wiring).detections, SOURCES) > 10
+    assert track(RING, **wiring).flags == ["misfit"]
     assert_finds(
         track(RING.replace(conditioning=cs.Conditioning(**wiring)), **wiring).detections, SOURCES
     )

@@ -73,7 +73,9 @@ def test_a_recording_keeps_the_rails_of_its_input(here):
     words = counts(300 * on_the_ring(waveform("tone", np.random.default_rng(0), 2000, 0.25), 9))
     words.tofile("x.cs8")
     live = run_here("track", "x.cs8", "--array", "ring.toml", "--record", "copy")
-    assert live[0]["flags"] == ["clipping"] and run_here("track", "copy.sigmf-meta") == live
+    assert (
+        live[0]["flags"] == ["clipping", "misfit"] and run_here("track", "copy.sigmf-meta") == live
+    )
 
 
 def test_quiet_fm_keeps_its_direction_and_every_node(here):

@@ -11,6 +11,7 @@ from tests.formula import angles, apart, from_cosines, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
 SCATTERED = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.25, 0.25, (120, 2)), 0.1)
+WIDE = cs.DiscreteArray(3 * SCATTERED.positions, 0.1)
 WINDOW, HOP = 1000, 100
 
 
@@ -46,6 +47,14 @@ def first_pair(detections):
 def test_a_new_source_is_found_within_a_hop_of_the_exact_form(array, kind):
     for seed in range(4):
         fast, exact = both_forms(cs.emulate(newcomer_scene(array, kind, seed), 2300), array)
+        assert 1 < first_pair(fast) <= first_pair(exact) + 1
+
+
+@pytest.mark.parametrize("kind", ["steady", "burst", "beside", "moving"])
+def test_with_no_beams_it_is_found_within_a_hop_of_the_exact_eigenvalue(kind, monkeypatch):
+    monkeypatch.setattr("capastream.dsp.subspace.decomposition.suits_watch", lambda array: False)
+    for seed in range(4):
+        fast, exact = both_forms(cs.emulate(newcomer_scene(WIDE, kind, seed), 2300), WIDE)
         assert 1 < first_pair(fast) <= first_pair(exact) + 1
 
 
@@ -88,14 +97,10 @@ def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatc
     assert passes == []
 
 
-def test_only_a_filled_grid_is_watched_by_beams():
+def test_only_a_filled_or_a_small_array_is_watched_by_beams():
     sparse = cs.DiscreteArray(cs.rectangular((12, 12), 20), 1)
-    assert list(map(suits_beamspace, [PAPER, SMALL, sparse, SCATTERED])) == [
-        True,
-        True,
-        False,
-        False,
-    ]
+    assert all(map(suits_beamspace, [PAPER, SMALL, SCATTERED]))
+    assert not any(map(suits_beamspace, [sparse, WIDE]))
 
 
 def test_a_count_above_the_nodes_left_unmasked_gives_an_empty_update():
