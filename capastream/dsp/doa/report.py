@@ -130,14 +130,13 @@ def _with_spreads(selection: Selection, sources: list[Source]) -> list[Source]:
         kept[source] = replace(kept[source], measurement=None)
         if not spiked.subspace.sources:
             del kept[source]
-    for members, centre, covariance in spreads(selection, noise):
+    for members, centre, covariance, snr in spreads(selection, noise):
         if len(kept) - len(members) + 1 < (spiked.subspace.sources or 0):
             continue
         parts = [kept.pop(member) for member in members]
         variances, axes = np.linalg.eigh(covariance)
         reaches = (axes * np.sqrt(np.maximum(variances, 0))).T
         ends = sky.directions(centre + reaches), sky.directions(centre - reaches)
-        snr = sum(part.snr for part in parts)
         # A point source's error, and the wander of the centre as the rays fade.
         variance = selection.test.observed_variances(selection.fit)[0]
         error = np.linalg.inv(sky.metric) * (1.5 / math.pi**2 * variance)
@@ -146,7 +145,7 @@ def _with_spreads(selection: Selection, sources: list[Source]) -> list[Source]:
             max(parts, key=lambda part: part.snr),
             point=centre,
             covariance=error,
-            snr=min(snr, float(spiked.levels.sum())),
+            snr=snr,
             measurement=Measurement.at_rest(centre, error),
             aliases=np.empty((0, 0)),
             spread_deg=float(np.linalg.norm(separation_deg(*ends)) / 2),

@@ -35,6 +35,7 @@ class Spread(NamedTuple):
     """The fit's sources that it takes the place of."""
     centre: np.ndarray
     covariance: np.ndarray
+    snr: float
 
 
 def clutter(selection: Selection) -> list[int]:
@@ -57,7 +58,8 @@ def spreads(selection: Selection, left_out: list[int]) -> list[Spread]:
         points = selection.fit.points[members, : selection.fit.manifold.sky.dimensions]
         centre, covariance = _moments(points, amplitudes)
         if _is_continuous(selection, members, amplitudes, centre, covariance):
-            found.append(Spread(members.tolist(), centre, covariance))
+            snr = float(_eigenvalues(selection, members, amplitudes).sum())
+            found.append(Spread(members.tolist(), centre, covariance, snr))
     return found
 
 

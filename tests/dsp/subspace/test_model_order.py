@@ -32,8 +32,8 @@ def test_noise_alone_gives_nothing(random, count, uneven_db, small):
     array, model = SMALL, SMALL_MODEL
     if small:
         array, model = cs.DiscreteArray(circle(5, 0.4), 1), Model.discrete(circle(5, 0.4))
-    draws = (model.snapshots(random, [], count, uneven_db=uneven_db) for _ in range(100))
-    assert sum(bool(cs.estimate(samples, array)) for samples in draws) <= 1
+    draws = (model.snapshots(random, [], count, uneven_db=uneven_db) for _ in range(300))
+    assert sum(bool(cs.estimate(samples, array)) for samples in draws) <= 2
 
 
 @pytest.mark.parametrize("uneven_db", [0, 1.5])
