@@ -27,7 +27,8 @@ class Tracker(Block):
     coast : float, optional
         The seconds that a silent source keeps its track. By default 1, or two windows if longer.
     confirm : float, optional
-        The seconds that a track must last to be confirmed. By default a fifth of a window.
+        The seconds that a track must last to be confirmed. By default a fifth of a window. A
+        source that only just passes the test must last a window more.
     first_id : int
         Ids count up from here.
     """

@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Alias(msgspec.Struct, frozen=True, kw_only=True):
@@ -43,6 +44,8 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """When the source was first and last on the air."""
     rate: list[float]
     rate_variance: float
+    marginal: bool = False
+    """Whether it could be one of the false alarms that are allowed."""
     lasting_share: float = 0.0
     """The part of `covariance` that is due to the array's error, and does not average out."""
     aliases: list[list[float]] = []
@@ -51,11 +54,14 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """One over the range, and its variance."""
 
     @classmethod
-    def at_rest(cls, point: np.ndarray, covariance: np.ndarray) -> Self:
+    def at_rest(cls, point: np.ndarray, covariance: np.ndarray, aliases: ArrayLike = ()) -> Self:
         """Of a source whose motion is unknown."""
-        rate = [0.0] * len(point)
         return cls(
-            point=point.tolist(), covariance=covariance.tolist(), rate=rate, rate_variance=1.0
+            point=point.tolist(),
+            covariance=covariance.tolist(),
+            rate=[0.0] * len(point),
+            rate_variance=1.0,
+            aliases=np.asarray(aliases).tolist(),
         )
 
 

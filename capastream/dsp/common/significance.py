@@ -19,6 +19,11 @@ def chance_limit(freedom: float, chance: float) -> float:
     return float(gammainccinv(freedom, chance))
 
 
+def is_marginal(gain: float, limit: float, chance: float) -> bool:
+    """Whether a gain that passed its `limit` would fail at the square of that `chance`."""
+    return gain < limit - math.log(chance)
+
+
 @lru_cache(maxsize=256)
 def search_limit(sky: Sky, freedom: float, chance: float) -> float:
     """The same for the highest of a whole sky of beams.

@@ -5,9 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from capastream.dsp.common.significance import DOUBT, chance_limit
+from capastream.dsp.doa.peak_refinement import refine_peaks
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
-from capastream.dsp.manifold.near_field import NearFieldManifold
+from capastream.dsp.manifold.near_field import far_field
 from capastream.dsp.manifold.steering import Manifold
 
 MAX_ALIASES = 16
@@ -42,6 +43,17 @@ def aliases_of(fit: SubspaceFit, test: SourceTest) -> list[np.ndarray]:
     ]
 
 
+def lattice_aliases(manifold: Manifold, point: np.ndarray) -> np.ndarray:
+    """The points whose wave is that of `point` to within the array's tolerance."""
+    lobes, heights = _lobes(manifold, tuple(np.rint(point / _cell(manifold)).tolist()))
+    if not len(lobes := lobes[heights > _GRID_LOSS]):
+        return lobes
+    wave = manifold.steering(point[None])
+    lobes = manifold.confine(refine_peaks(manifold, wave, lobes)[0])
+    overlaps = abs(manifold.steering(lobes).conj() @ wave[0]) ** 2
+    return lobes[overlaps > 1 - max(manifold.array.tolerance**2, 1e-6)]
+
+
 def _cell(manifold: Manifold) -> np.ndarray:
     return np.minimum(manifold.beamwidths, 1) / _CELLS_PER_BEAM
 
@@ -59,7 +71,7 @@ def _lobes(manifold: Manifold, cell: tuple[float, ...]) -> tuple[np.ndarray, np.
 def _rivals(fit: SubspaceFit, test: SourceTest, source: int) -> list[SubspaceFit]:
     """`fit`, and those with `source` in another lobe that the test cannot rule out."""
     manifold, limit = fit.manifold, chance_limit(1, DOUBT)
-    far = manifold.base if isinstance(manifold, NearFieldManifold) else manifold
+    far = far_field(manifold)
     cell = np.rint(fit.points[source, : far.sky.dimensions] / _cell(far))
     lobes, heights = _lobes(far, tuple(cell.tolist()))
     strength = fit.own_shares[source] @ (1 / test.observed_variances(fit))

@@ -8,12 +8,14 @@ length of baseline is weighted by the scatter that the sources leave on it.
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
-from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Measurement
-from capastream.dsp.common.significance import MAD_TO_DEVIATION, search_limit
+from capastream.dsp.common.significance import MAD_TO_DEVIATION, is_marginal, search_limit
+from capastream.dsp.doa.aliases import lattice_aliases
 from capastream.dsp.doa.report import Source
-from capastream.dsp.manifold.grid import ScanGrid, ring_round
+from capastream.dsp.manifold.grid import ring_round
+from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
 from capastream.dsp.subspace.subspace import Subspace
 
@@ -42,9 +44,10 @@ class _Model:
 
 
 class CovarianceFit:
-    def __init__(self, grid: ScanGrid, sky: Sky, subspace: Subspace) -> None:
+    def __init__(self, manifold: Manifold, subspace: Subspace) -> None:
         assert subspace.correlations is not None
-        self._grid, self._sky, self._subspace = grid, sky, subspace
+        self._manifold, self._grid, self._subspace = manifold, manifold.grid, subspace
+        sky = self._sky = manifold.sky
         live = np.flatnonzero(subspace.response)
         self._nodes = len(live)
         first, second = (live[side] for side in np.triu_indices(len(live), 1))
@@ -60,30 +63,35 @@ class CovarianceFit:
     def sources(self) -> list[Source]:
         subspace, dimensions = self._subspace, self._sky.dimensions
         limit = search_limit(self._sky, 1, subspace.false_alarm)
+        gains = []
         model, significant = self._fitted(np.empty((0, dimensions)), np.empty(0)), 0
         while (count := len(model.points)) < min(subspace.max_sources, self._nodes - 1):
             point, power, gain = self._peak(model)
             if gain <= limit and count >= (subspace.sources or 0):
                 break
+            gains.append(gain)
             significant += gain > limit and significant == count
             model = self._fitted(np.vstack([model.points, point]), np.append(model.powers, power))
         count = len(model.points)
         blocks = model.covariance.reshape(count, 1 + dimensions, count, 1 + dimensions)
         covariances = np.einsum("mimj->mij", blocks)[:, 1:, 1:]
-        return [
-            Source(
-                point=point,
-                covariance=covariance,
-                snr=max(float(model.powers[source]), 1e-6),
-                fit=self._quality(model, source),
-                measurement=Measurement.at_rest(point, covariance)
-                if source < significant
-                else None,
+        sources = []
+        for source, (point, covariance) in enumerate(zip(model.points, covariances, strict=True)):
+            aliases = lattice_aliases(self._manifold, point)
+            measurement = Measurement.at_rest(point, covariance, aliases - point)
+            marginal = is_marginal(gains[source], limit, subspace.false_alarm)
+            measurement = replace(measurement, marginal=marginal)
+            sources.append(
+                Source(
+                    point=point,
+                    covariance=covariance,
+                    snr=max(float(model.powers[source]), 1e-6),
+                    fit=self._quality(model, source),
+                    measurement=measurement if source < significant else None,
+                    aliases=aliases,
+                )
             )
-            for source, (point, covariance) in enumerate(
-                zip(model.points, covariances, strict=True)
-            )
-        ]
+        return sources
 
     def _matrix(self, baselines: np.ndarray) -> np.ndarray:
         matrix = np.zeros((len(self._subspace.response),) * 2, complex)

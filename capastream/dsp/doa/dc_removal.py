@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.dsp.common.significance import DOUBT, chance_limit
-from capastream.dsp.doa.order_selection import OrderSelection
+from capastream.dsp.doa.order_selection import OrderSelection, Selection
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.manifold.general import DerivedManifold, unit_rows
 from capastream.dsp.manifold.steering import Manifold
@@ -17,6 +17,9 @@ from capastream.dsp.subspace.subspace import Subspace
 
 # A wave takes two complex dimensions, and needs one more to be tested in.
 _FEWEST_NODES = 3
+_SURE_FREEDOM = 2
+# Offsets that pass for a wave do so in every window, so that must be far rarer.
+_LASTING_GHOST = 0.01
 
 
 def without_offset(subspace: Subspace, manifold: Manifold) -> Subspace:
@@ -40,8 +43,7 @@ def without_offset(subspace: Subspace, manifold: Manifold) -> Subspace:
             return subspace if centred.rank < (subspace.sources or 0) <= subspace.rank else centred
         if outside.nodes < _FEWEST_NODES:  # The mean can then be judged only with the rest.
             whole = OrderSelection(manifold, SpikedModel(subspace)).run()
-            exact = whole.significant == subspace.rank and whole.test.explains(whole.fit)
-            return subspace if exact and whole.test.freedom(subspace.rank) > 0 else centred
+            return subspace if whole.significant == subspace.rank and _is_sure(whole) else centred
         return centred
     if energy < chance_limit(manifold.nodes, DOUBT) * noise:
         return subspace  # Waves with nothing beside them but noise are best left as they are.
@@ -86,12 +88,22 @@ def _constant_waves(subspace: Subspace, outside: _Outside) -> np.ndarray:
         subwindow_shares=np.ones((len(subspace.counts), 1, 1), complex) / len(subspace.counts),
         rank=1,
         sources=None,
+        false_alarm=subspace.false_alarm * _LASTING_GHOST,
         beams=None,
         background=None,
     )
     spiked = SpikedModel(alone, proven=False)
     spiked.fit_weights[0] = np.vdot(mean, mean).real * subspace.snapshots / subspace.noise
-    return OrderSelection(outside, spiked).run().fit.points[:, :dimensions]
+    selection = OrderSelection(outside, spiked).run()
+    return selection.fit.points[: selection.significant * _is_sure(selection), :dimensions]
+
+
+def _is_sure(selection: Selection) -> bool:
+    """With little freedom left, offsets are often within the tolerance of some wave."""
+    fit, test, count = selection.fit, selection.test, selection.significant
+    if test.freedom(count) >= _SURE_FREEDOM:
+        return True
+    return test.freedom(count) > 0 and bool((fit.leftovers <= test.allowed(count, 0.0)).all())
 
 
 def without_mean(subspace: Subspace) -> Subspace:

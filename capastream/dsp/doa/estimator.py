@@ -86,7 +86,7 @@ class DirectionEstimator:
         # Baselines mean something only for plane waves on ideal nodes.
         plain = type(manifold) is Manifold and not self._near_field
         if self._method == "ml" and plain and suits_covariance_fit(subspace):
-            sources = CovarianceFit(self._grid, self._array.sky, subspace).sources()
+            sources = CovarianceFit(manifold, subspace).sources()
             flags: list[str] = []
         else:
             sources, flags = self._fitted(subspace, manifold)

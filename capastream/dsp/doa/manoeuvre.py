@@ -44,6 +44,11 @@ def _free_path(fit: SubspaceFit, source: int) -> float:
     information, scores = fit.subwindow_equations
     information = information[:, own, own] + np.diag(fit.manifold.beamwidths**-2)
     shifts = np.linalg.solve(information, scores[:, own, None])[..., 0]
-    travel = np.gradient(fit.paths[:, source] + shifts, axis=0)
+    # Between a source's pulses its shifts are noise, and say nothing of its travel during them.
+    sizes = np.pad(information.trace(0, 1, 2), 1, "edge")
+    trust = np.sqrt(np.minimum(np.minimum(sizes[:-2], sizes[2:]) / sizes[1:-1], 1))
+    travel = np.gradient(fit.paths[:, source], axis=0) + trust[:, None] * np.gradient(
+        shifts, axis=0
+    )
     blur = np.einsum("si,sij,sj->", travel, information, travel) / 12
     return float((shifts * scores[:, own]).sum() + blur) / 2

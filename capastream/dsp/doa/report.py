@@ -9,12 +9,15 @@ import numpy as np
 from capastream.arrays.directions import separation_deg
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
+from capastream.dsp.common.significance import is_marginal
+from capastream.dsp.doa.aliases import lattice_aliases
 from capastream.dsp.doa.error_bars import own_vectors, widening
 from capastream.dsp.doa.order_selection import Selection
 from capastream.dsp.doa.spread import clutter, spreads
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.doa.timing import measure
 from capastream.dsp.manifold.angles import direction_fields
+from capastream.dsp.manifold.near_field import far_field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +74,7 @@ def describe_sources(
     snrs = [min(sum(own), most) for own in powers]
     factors, lasting = widening(fit, test)
     covariances = _covariances(fit, snrs, at_optimum) * factors[:, None, None, None, None]
-    sources = []
+    sources, gains = [], test.own_gains(fit).tolist()
     for source, quality in enumerate(_qualities(selection)):
         point, covariance = fit.points[source], covariances[source, 0, 0]
         curvature = (float(point[-1]), float(covariance[-1, -1])) if ranged else None
@@ -80,6 +83,7 @@ def describe_sources(
             on_sky = covariances[source, ..., :dimensions, :dimensions]
             measurement = msgspec.structs.replace(
                 measure(fit, spiked, source, powers[source], on_sky),
+                marginal=is_marginal(gains[source], test.limit, test.false_alarm),
                 lasting_share=float(lasting[source]),
                 aliases=(aliases[source] - point[:dimensions]).tolist(),
                 curvature=curvature,
@@ -141,13 +145,14 @@ def _with_spreads(selection: Selection, sources: list[Source]) -> list[Source]:
         variance = selection.test.observed_variances(selection.fit)[0]
         error = np.linalg.inv(sky.metric) * (1.5 / math.pi**2 * variance)
         error += covariance / spiked.subspace.snapshots
+        aliases = lattice_aliases(far_field(selection.fit.manifold), centre)
         kept[members[0]] = replace(
             max(parts, key=lambda part: part.snr),
             point=centre,
             covariance=error,
             snr=snr,
-            measurement=Measurement.at_rest(centre, error),
-            aliases=np.empty((0, 0)),
+            measurement=Measurement.at_rest(centre, error, aliases - centre),
+            aliases=aliases,
             spread_deg=float(np.linalg.norm(separation_deg(*ends)) / 2),
         )
     return list(kept.values())

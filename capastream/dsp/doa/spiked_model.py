@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from capastream.dsp.common.jit import compiled
-from capastream.dsp.common.significance import chance_limit
+from capastream.dsp.common.significance import DOUBT, chance_limit
 from capastream.dsp.doa.subspace_fitting import WeightedSubspace
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.faint_beams import Beams
@@ -43,13 +43,19 @@ class SpikedModel:
         if subspace.beams is not None:
             table = np.hstack([table, self._with_beams(subspace.beams)])
         self.levels, self.fit_weights, self._kept, self._stray, self.snrs = table
-        shares = np.einsum("sii->si", self.shares).real
-        usual = sum(portion**2 for portion in self.portions)
-        self.lasting = ((shares**2).sum(axis=0) < _BRIEF * usual) & self.noise_known
+        clear = self.fit_weights > _CLEAR * nodes
+        self.lasting = self._lasting(clear) & self.noise_known
         """Whether each is more than a few snapshots' worth, which could be impulses of noise."""
-        clear = self.fit_weights[:1] > _CLEAR * nodes
-        self.proven = proven and bool((clear & self.lasting[:1]).any())
+        self.proven = proven and bool((clear & self.lasting)[:1].any())
         """Whether the strongest eigenvalue shows that there is a source, whatever its shape."""
+
+    def _lasting(self, clear: np.ndarray) -> np.ndarray:
+        """A `clear` vector must fill much of its window, and one that is mostly noise all of it."""
+        portions = np.maximum(self.portions, 1e-30)
+        unevenness = (1 / portions) @ np.einsum("sii->si", self.shares).real ** 2 - 1
+        freedom = max(sum(map(bool, self.portions)) - 1, 1) / 2
+        by_chance = 2 * chance_limit(freedom, DOUBT) / self.subspace.snapshots
+        return np.asarray(unevenness < np.where(clear, _BRIEF - 1, by_chance))
 
     def _with_beams(self, beams: Beams) -> np.ndarray:
         """Append them, as signals that are on throughout, and return their part of the table."""

@@ -63,3 +63,7 @@ class NearFieldManifold(DerivedManifold):
         lead = 2 * along - curvature * self._squares
         distances = np.sqrt(np.maximum(1 - curvature * lead, 1e-4))  # In ranges.
         return np.exp(1j * self.array.wavenumber * (lead / (1 + distances) - along)) / distances
+
+
+def far_field(manifold: Manifold) -> Manifold:
+    return manifold.base if isinstance(manifold, NearFieldManifold) else manifold

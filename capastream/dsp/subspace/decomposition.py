@@ -100,9 +100,15 @@ class Decomposition:
         solution = self._solve(window, plain)
         if solution is None or np.count_nonzero(solution.response * plain.power) <= (sources or 1):
             return self._empty(window, "dead_channel")
+        beams, background = self._watched(solution)
+        learns = settings.level_noise and self._array.noise_model.correlation is None
+        if beams and learns and not solution.diffuse and self._learner.doubts_beams(window):
+            self._learner.learn(window, plain, solution.pairs, solution.gain)
+            if self._learner.diffuse is not None:
+                solution = self._decorrelated(window, plain) or solution
+                beams, background = self._watched(solution)
         solver, pairs, gain, response, diffuse = solution
         dead = np.count_nonzero(response) + len(window.masked) < len(response)
-        beams, background = self._watched(solution)
         return Subspace(
             edges=window.edges,
             counts=window.counts,

@@ -50,6 +50,10 @@ class NoiseLearner:
             return False
         return floor.rank > self._rank or window.stop >= self._due
 
+    def doubts_beams(self, window: Window) -> bool:
+        """Whether to try for a faint beam's sake, which may be the highest of some faint noise."""
+        return self._array.nodes <= _CHEAP_NODES and window.stop >= self._due
+
     def learn(self, window: Window, solver: Solver, pairs: Eigenpairs, gain: np.ndarray) -> None:
         """From `pairs`, which `solver` gave for independent noise at these gains."""
         array, floor, known = self._array, pairs.floor, self.diffuse is not None
@@ -61,7 +65,7 @@ class NoiseLearner:
         if array.nodes <= diffuse_noise.MAX_NODES and (
             self._quick or diffuse_noise.looks_diffuse(array, gain, signal[len(signal) // 2 :])
         ):
-            most = floor.rank - 1 if floor.white else int(np.count_nonzero(gain)) // 2
+            most = floor.rank if floor.white else int(np.count_nonzero(gain)) // 2
             nominal = array.whitening * (gain > 0)
             self.diffuse = diffuse_noise.learn(
                 array, solver.covariance(), nominal, snapshots, good, most

@@ -211,7 +211,9 @@ class TrackManager:
         wait = 0.2 * window if self.settings.confirm is None else self.settings.confirm
         events = []
         for record in self._records:
-            due = record.hits >= _CONFIRMING_HITS and record.age >= wait * (1 - 1e-6)
+            # A false alarm stays for as long as its snapshots are in the window.
+            age = wait + window * record.extras.marginal
+            due = record.hits >= _CONFIRMING_HITS and record.age >= age * (1 - 1e-6)
             if due and not record.confirmed and not record.misses:
                 record.confirmed = True
                 events.append(TrackEvent(event="birth", id=record.id))

@@ -202,3 +202,26 @@ def test_a_measured_covariance_from_nenufar(sources):
     )
     truth = [(tau_a["azimuth_deg"], tau_a["elevation_deg"])]
     assert worst_miss(update["detections"][:1], truth) < 0.15 and update["flags"] == ["misfit"]
+
+
+@pytest.mark.parametrize("sources", [0, 1, 2])
+def test_a_small_radios_offsets_are_not_a_still_source(sources):
+    random, ghosts = np.random.default_rng(10), 0
+    for _ in range(100):
+        samples = RING_MODEL.snapshots(random, SOURCES[:sources], 500, 0.01)
+        ghosts += len(cs.estimate(samples + 0.3 * gaussian(random, 1, 5), RING)) != sources
+    assert ghosts <= 2
+
+
+def test_false_alarms_in_overlapping_windows_confirm_no_track():
+    samples = SMALL_MODEL.snapshots(np.random.default_rng(11), [], 40_000)
+    updates = follow(samples, SMALL, 200, 20, false_alarm=0.02)
+    assert any(update.tracks for update in updates) and not confirmed(updates)
+
+
+def test_pulses_70_db_up_are_not_taken_to_be_moving_across_a_neighbour():
+    random = np.random.default_rng(12)
+    for period in (290, 370, 450, 610):
+        pulses = 3e3 * (np.arange(2000) % period < 30)[:, None] * RING_MODEL.steering(SOURCES[:1])
+        found = cs.estimate(pulses + RING_MODEL.snapshots(random, SOURCES[1:], 2000, 0.05), RING)
+        assert len(found) == 2 and worst_miss(found, SOURCES) < 1
