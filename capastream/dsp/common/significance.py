@@ -21,7 +21,7 @@ def chance_limit(freedom: float, chance: float) -> float:
 
 def is_marginal(gain: float, limit: float, chance: float) -> bool:
     """Whether a gain that passed its `limit` would fail at the square of that `chance`."""
-    return gain < limit - math.log(chance)
+    return bool(gain < limit - math.log(chance))
 
 
 @lru_cache(maxsize=256)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from capastream.dsp.common.significance import search_limit
 from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, manoeuvre_gain, overlaps
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
@@ -21,7 +22,7 @@ _APART_BEAMWIDTHS = 0.45
 # With so few nodes, sources not yet found hide the next, and broad beams make false optima.
 _FEW_NODES = 16
 _LOOKAHEAD, _STARTS = 3, 3
-# With more, the search goes on while each step shows half of what it needs, as chance seldom does.
+# With more, the search goes on while each step shows more than chance usually does.
 _LONG_LOOKAHEAD = 8
 # A scan is blind to how the other sources would shift, and can show only part of a gain.
 _SCAN_LOSS = 1.5
@@ -128,7 +129,8 @@ class OrderSelection:
         needed = test.limit + manoeuvre_gain(fit, self._spiked, points[0])
         if fit.weighted_subspace.moving or test.explains(fit):
             return points if _SCAN_LOSS * height > needed else None
-        return points if self._few or 2 * height > needed else None
+        usual = search_limit(fit.manifold.sky, len(fit.leftovers), 0.5)
+        return points if self._few or height > usual else None
 
     def _pruned(self, fit: SubspaceFit) -> SubspaceFit:
         """Backward elimination."""

@@ -92,7 +92,7 @@ def learn(
         values = fitter.whitened_eigenvalues()
         if rank is None:
             rank = estimate_noise_floor(values, values.sum(), nodes, int(snapshots), nodes).rank
-        sizes = np.sqrt(matrix.diagonal().real)
+        sizes = np.sqrt(fitter.levels)
         before = _spread(np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[::-1][rank:])
         after, left = _spread(values[rank:]), nodes - rank
         by_chance = 2 * chance_limit(max(left**2 - 1, 1) / 2, FALSE_ALARM) / snapshots
