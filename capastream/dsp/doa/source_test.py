@@ -92,10 +92,11 @@ class SourceTest:
             return False
         if self.freedom(len(fit.points)) <= 0:
             return True  # So many sources would fit anything.
-        strongest = (fit.own_shares * spiked.snrs).sum(axis=0).argmax()
-        return bool(
-            beyond @ spiked.lasting > _STRONG or (len(fit.points) and beyond[strongest] > 0)
-        )
+        if len(fit.points):
+            wrong = beyond[(fit.own_shares * spiked.snrs).sum(axis=0).argmax()] > 0
+        else:
+            wrong = spiked.proven
+        return bool(wrong or beyond @ spiked.lasting > _STRONG)
 
     def observed_variances(self, fit: SubspaceFit) -> np.ndarray:
         return np.maximum(self.variances, fit.leftovers / max(self.freedom(len(fit.points)), 0.5))
@@ -141,7 +142,10 @@ class SourceTest:
         if clutter := self._clutter_round(point):
             power = max((before - after) @ (spiked.levels - 1), clutter)
             gains *= (1 - clutter / power) ** 2 / (1 + clutter)
-        return float(max(gains.sum(), gains.max() + min(gains.min(), 0) + self.head_start))
+        alone = gains.max() + self.head_start
+        if count == 1 and spiked.proven:  # It is there, and only its direction is in doubt.
+            alone = max(alone, gains[0] + self.limit - search_limit(self._manifold.sky, 1, DOUBT))
+        return float(max(gains.sum(), alone + min(gains.min(), 0)))
 
     def own_gains(self, fit: SubspaceFit) -> np.ndarray:
         """What each source gains, with the others held where they are."""
