@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from tests.support import ROOT, background
+from tools.scoreboard.run import score_noise, score_scene
 
 
 def run_tool(name, *arguments):
@@ -27,3 +28,15 @@ def test_the_benchmark_runs_and_finds_the_sources():
     printed = run_tool("speed.benchmark", "paper", "live", "--updates", 30, "--rounds", 1)
     rows = [line.split("|") for line in printed.splitlines() if "`track" in line]
     assert len(rows) == 4 and all(float(row[4]) < 0.05 for row in rows[:2])
+
+
+def test_the_scoreboard_scores_a_scene_and_some_noise():
+    score = score_scene(0, "ring", "array error")
+    assert score["scenes"] == 1 and score["intervals"] == score["sources"] > 0
+    assert not (score["gross"] or score["ghosts"] or score["misfit"] or score["music"])
+    assert score_noise(0, "line", "all round") == {
+        "streams": 1,
+        "windows": 11,
+        "false": 0,
+        "tracks": 0,
+    }

@@ -249,6 +249,12 @@ def test_version_1_files_still_open():
     assert update["stop"] == 200 and worst_miss(update["detections"], scene.truth(0)) < 1
 
 
+def test_a_version_2_calibration_still_opens():
+    stored = STORED / "recording-1.sigmf-meta", "--calibration", STORED / "calibration-2.json"
+    (update,) = json_updates("estimate", *stored)
+    assert worst_miss(update["detections"], [(60, 30)]) < 1 and not update["flags"]
+
+
 @given(
     st.sampled_from(["x.npy", "x.npz", "x.sigmf-meta"]),
     st.integers(0, 700),

@@ -1,3 +1,5 @@
+import io
+import re
 import shutil
 import socket
 
@@ -16,6 +18,7 @@ from tests.support import (
     emitter,
     endless,
     fetch,
+    follow,
     free_endpoint,
     free_port,
     message,
@@ -143,6 +146,25 @@ def test_no_number_is_cut_off_on_a_phone_or_a_laptop(page):
         for width in (320, 390, 1024, 1280):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.locator(".scroll").evaluate("box => box.scrollWidth <= box.clientWidth")
+
+
+def test_a_poor_fit_and_aliases_show_on_the_page_in_the_metrics_and_in_the_table(page):
+    line, poor = cs.DiscreteArray(cs.linear(12, 0.8), 1), cs.Impairments(phase_error_deg=35)
+    scene = cs.Scene(line, [emitter(60, 0)], impairments=poor)
+    graph, dashboard = watched(cs.FrontEnd(scene, paced=True))
+    with running(graph):
+        page.goto(dashboard.url)
+        expect(page.locator("#tracks tr.remarks")).to_contain_text("or 13")
+        expect(page.locator("#misfit")).to_be_visible()
+        shown = float(page.locator("#tracks tr.confirmed td:nth-child(6)").inner_text())
+        families = text_string_to_metric_families(fetch(f"{dashboard.url}metrics")[1])
+        values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+    assert 0.6 < shown < 0.95 and values["capastream_fit",] == pytest.approx(shown, abs=0.01)
+    assert values["capastream_aliased_tracks",] == 1
+    assert values["capastream_flagged_updates_total", "misfit"] > 0
+    table = io.StringIO()
+    cs.TableSink(table).process(follow(cs.emulate(scene, 2000), line))
+    assert re.search(rf"{shown:.2f}  or 13\d\.\d  misfit", table.getvalue())
 
 
 def test_a_fast_replay_loses_no_update_on_its_way_to_the_dashboard():

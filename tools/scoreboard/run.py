@@ -22,7 +22,6 @@ from tools.scoreboard.scenes import (
     unit,
 )
 
-logging.getLogger("capastream").setLevel(logging.ERROR)
 _WINDOWS = 3
 
 
@@ -111,6 +110,7 @@ def score_noise(seed, kind, noise):
 
 
 def _run(job):
+    logging.getLogger("capastream").setLevel(logging.ERROR)
     with threadpool_limits(1):
         return job[0](*job[1:])
 

@@ -19,10 +19,13 @@ from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
 from capastream.dsp.subspace.subspace import Subspace
 
+# Enough to give a band's scatter to about a sixth.
 _BASELINES_PER_BAND = 40
 _MAX_BANDS = 30
 _CANDIDATES = 8
+# In beamwidths. The second shows a ridge that has a dip beside its knot.
 _RINGS = 1.25, 2.0
+_MAX_STEPS, _SETTLED, _LONGEST_STEP_BEAMWIDTHS = 10, 1e-3, 0.3
 
 
 def suits_covariance_fit(subspace: Subspace) -> bool:
@@ -129,7 +132,7 @@ class CovarianceFit:
         """Gauss-Newton steps, with the weights renewed at each."""
         sky, (count, dimensions) = self._sky, points.shape
         prior = np.diag(np.tile([1e-9, *sky.beamwidths**-2], count))
-        for _ in range(10):
+        for _ in range(_MAX_STEPS):
             waves = self._sizes * np.exp(1j * points @ self._phases)
             residuals = self._data - powers @ waves
             scatter = np.bincount(self._bands, abs(residuals) ** 2) / np.bincount(self._bands)
@@ -143,13 +146,10 @@ class CovarianceFit:
             covariance = np.linalg.inv((weighted @ jacobian.T).real + prior)
             score = (weighted @ residuals).real
             step = covariance @ score
-            if step @ score < 1e-3:
+            if step @ score < _SETTLED:
                 break
             steps = step.reshape(count, 1 + dimensions)
-            powers = np.maximum(powers + steps[:, 0], powers / 10)
-            points = (
-                points
-                + steps[:, 1:] / np.maximum(1, sky.in_beamwidths(steps[:, 1:]) / 0.3)[:, None]
-            )
-            points = sky.confine(points)
+            powers = np.maximum(powers + steps[:, 0], powers / 10)  # Never to zero.
+            lengths = sky.in_beamwidths(steps[:, 1:]) / _LONGEST_STEP_BEAMWIDTHS
+            points = sky.confine(points + steps[:, 1:] / np.maximum(1, lengths)[:, None])
         return _Model(points, powers, residuals, weights, covariance)

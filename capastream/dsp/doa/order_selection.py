@@ -1,6 +1,6 @@
 """Searches for the simplest model that explains a window. `SourceTest` makes every choice.
 
-Nothing here is a threshold: the constants say only where to look, and for how long.
+The constants here say only where to look, and for how long.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 
 from capastream.dsp.common.significance import search_limit
 from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, manoeuvre_gain, overlaps
+from capastream.dsp.doa.residual_scan import residual_peaks
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit, WeightedSubspace
@@ -17,11 +18,11 @@ from capastream.dsp.manifold.steering import Manifold
 
 # A peak of MUSIC is a start if most of its steering vector lies in the subspace.
 _START_HEIGHT = 0.5
-# Starts that are nearer than this end in the same place.
-_APART_BEAMWIDTHS = 0.45
+# Peaks with this much of their beams in common may be one mover; growth splits a true pair.
+_SAME_BEAM = 0.5
 # With so few nodes, sources not yet found hide the next, and broad beams make false optima.
 _FEW_NODES = 16
-_LOOKAHEAD, _STARTS = 3, 3
+_LOOKAHEAD, _ECHO_STARTS = 3, 3
 # With more, the search goes on while each step shows more than chance usually does.
 _LONG_LOOKAHEAD = 8
 # A scan is blind to how the other sources would shift, and can show only part of a gain.
@@ -32,6 +33,8 @@ _LEAST_TILT = 0.1
 _SPARE_FOR_CURVATURE = 3
 # Unasked, it is too slow to try on a crowd.
 _MOST_CURVED = 4
+# A cost that is no lower than this is the same optimum.
+_BETTER = 0.99
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,7 @@ class OrderSelection:
         points, heights = manifold.grid.peaks(manifold.beam_power(data.vectors[:rank]), 2 * rank)
         points = points[heights > _START_HEIGHT]
         if data.moving:
-            # Peaks with half their beams in common may be one source; growth splits a true pair.
-            crowded = overlaps(manifold, points, points) > 0.5
+            crowded = overlaps(manifold, points, points) > _SAME_BEAM
             points = points[~np.tril(crowded, -1).any(axis=1)]
         fit = self._refitted(data, points[: min(rank, self._most)])
         if self.test.is_crowded(len(fit.points)) and not self.test.explains(fit):
@@ -121,15 +123,14 @@ class OrderSelection:
         test, count = self.test, len(fit.points) + 1
         if count > self._most or (count > self._spiked.rank and test.freedom(count) < 1):
             return None
-        if (
-            fit.leftovers / test.variances
-        ).sum() + test.head_start < test.limit or test.phases_explain(count):
+        most = (fit.leftovers / test.variances).sum() + test.head_start
+        if most < test.limit or test.phases_explain(count):
             return None
         points, height = self._residual_peaks(fit)
         needed = test.limit + manoeuvre_gain(fit, self._spiked, points[0])
         if fit.weighted_subspace.moving or test.explains(fit):
             return points if _SCAN_LOSS * height > needed else None
-        usual = search_limit(fit.manifold.sky, len(fit.leftovers), 0.5)
+        usual = search_limit(fit.manifold.sky, len(fit.leftovers), chance=0.5)
         return points if self._few or height > usual else None
 
     def _pruned(self, fit: SubspaceFit) -> SubspaceFit:
@@ -199,37 +200,14 @@ class OrderSelection:
                 break
             others = fit.minus(source).refined()
             trial = self._with_source(others, self._residual_peaks(others)[0])
-            if trial.cost < 0.99 * fit.cost:
+            if trial.cost < _BETTER * fit.cost:
                 order = np.insert(np.arange(count - 1), source, -1)
                 fit = SubspaceFit(trial.weighted_subspace, trial.points[order], trial.rates[order])
         return fit
 
     def _residual_peaks(self, fit: SubspaceFit) -> tuple[np.ndarray, float]:
-        """Where one more source would gain most, and about how much at the first of them."""
-        manifold = fit.manifold
-        if fit.weighted_subspace.moving:
-            rows = _principal_rows(fit)
-        else:
-            rows = fit.residuals[0] / np.sqrt(self.test.observed_variances(fit))[:, None]
-        # Beside a known source, only the part of a steering vector that is new can help.
-        known = np.linalg.qr(manifold.steering(fit.points).T)[0].T
-        new = 1.1 - manifold.beam_power(known)
-        power = manifold.beam_power(rows) / new
-        shares_a_row = self._few and len(fit.points) >= self._spiked.rank
-        points, heights = manifold.grid.peaks(power, _STARTS if shares_a_row else 1)
-        if not len(points):  # Nothing at all is left over.
-            points, heights = manifold.grid.points[:1, 0], np.zeros(1)
-        if len(rows) > 1 and not fit.weighted_subspace.moving:
-            # The many weak eigenvectors that a poor array raises must not outvote a strong one.
-            loudest = rows[np.argmax(fit.leftovers * self._spiked.snrs), None]
-            own, height = manifold.grid.peaks(manifold.beam_power(loudest) / new, 1)
-            if len(own) and manifold.separations(points, own).min() > _APART_BEAMWIDTHS:
-                points = np.vstack([own, points])
-            heights[0] = max(heights[0], *(height + self.test.head_start), 0)
-        if isinstance(manifold, NearFieldManifold):
-            points = manifold.focus(rows, points[0])[None]
-            heights = (abs(manifold.steering(points).conj() @ rows.T) ** 2).sum(axis=1) + heights[0]
-        return manifold.confine(points), float(heights[0])
+        is_echo = self._few and len(fit.points) >= self._spiked.rank
+        return residual_peaks(fit, self._spiked, self.test, _ECHO_STARTS if is_echo else 1)
 
     def _with_source(self, fit: SubspaceFit, starts: np.ndarray) -> SubspaceFit:
         trials = [fit.plus(point).refined() for point in starts]
@@ -248,13 +226,3 @@ class OrderSelection:
             weights = self._spiked.snrs / self._spiked.snrs.max()
             return min(trials, key=lambda trial: np.sqrt(weights) @ np.log(trial.leftovers + floor))
         return min(trials, key=lambda trial: trial.cost)
-
-
-def _principal_rows(fit: SubspaceFit) -> np.ndarray:
-    """A few rows that hold nearly all of a moving fit's residual power, to keep its scan short."""
-    weights, axes = np.linalg.eigh(fit.weighted_subspace.covariances)
-    rows = (axes * np.sqrt(np.maximum(weights, 0))[:, None]).swapaxes(1, 2) @ fit.residuals
-    rows = rows.reshape(-1, rows.shape[2])
-    rows = rows[np.argsort(-np.linalg.norm(rows, axis=1))[:40]]
-    mixes = np.linalg.eigh(rows.conj() @ rows.T)[1]
-    return mixes.T[-len(fit.weighted_subspace.vectors) - 2 :] @ rows

@@ -37,9 +37,8 @@ class SourceTest:
         self._tolerance = manifold.array.tolerance**2
         # Coupling and warping are smooth, so an error can lie in a few beams and not in all.
         beams = min(manifold.nodes, search_limit(sky, 1, self.false_alarm))
-        self.variances = self.noise + self._tolerance / beams * (
-            np.arange(self._rows) < spiked.pairs
-        )
+        self.variances = self.noise.copy()
+        self.variances[: spiked.pairs] += self._tolerance / beams
 
     def freedom(self, count: int) -> float:
         """The complex dimensions that `count` sources leave in an eigenvector."""
@@ -150,11 +149,7 @@ class SourceTest:
     def own_gains(self, fit: SubspaceFit) -> np.ndarray:
         """What each source gains, with the others held where they are."""
         count, spiked = len(fit.points), self._spiked
-        plain = (
-            spiked.subspace.background is None
-            and spiked.pairs == self._rows
-            and spiked.lasting.all()
-        )
+        plain = spiked.subspace.background is None and spiked.lasting.all()
         if plain and count <= spiked.rank and (fit.leftovers <= self.allowed(count)).all():
             gains = fit.own_shares / self.variances  # As `gain`, but at once.
             if (totals := gains.sum(axis=1)).min(initial=np.inf) > self.limit:

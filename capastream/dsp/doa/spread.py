@@ -23,6 +23,8 @@ _CLUTTER_LINK_BEAMWIDTHS = 1.6
 # A ridge's eigenvalues end by falling up to this much from one to the next.
 _TAIL = 10
 _STANDS_OUT = 10
+# An eigenvalue near the edge, or a spread's shape, is known only to this factor.
+_MARGIN = 2
 # A sunflower of points with unit covariance stands for a disc, which has the least tail.
 _TURNS = np.arange(40) * math.pi * (3 - math.sqrt(5))
 _DISC = np.sqrt(np.arange(0.5, 40) / 10)[:, None] * np.column_stack(
@@ -122,5 +124,5 @@ def _is_continuous(
     rays = np.tile(fit.points[members[0]], (len(_DISC), 1))
     rays[:, : sky.dimensions] = centre + _DISC[:, : len(axes)] @ axes
     powers = np.linalg.svd(fit.manifold.steering(rays), compute_uv=False) ** 2
-    following = powers[np.sum(seen > hidden / 2) :][:1].sum() * seen.sum() / len(rays)
-    return bool(following < 2 * hidden)
+    following = powers[np.sum(seen > hidden / _MARGIN) :][:1].sum() * seen.sum() / len(rays)
+    return bool(following < _MARGIN * hidden)

@@ -4,7 +4,7 @@ Input: a `Window`.
 Output: a `Subspace`, with the whitened eigenvectors above the noise and their eigenvalues.
 Method: a direct eigendecomposition of a small matrix, or block Lanczos steps that start from the
 last window's answer. Eigenvalues are counted against the Tracy-Widom edge of white noise, after
-factor analysis has evened out the nodes' noise.
+factor analysis has learned any noise that is uneven or correlated. Beams look under that edge.
 References: Golub and Van Loan, "Matrix Computations"; Johnstone, "On the distribution of the
 largest eigenvalue in principal components analysis" (2001).
 """

@@ -31,6 +31,8 @@ _BLIND_STEPS, _GUIDED_STEPS = 14, 4
 _PROMISING = 0.7
 # Of a product in single precision, and in double with samples in single.
 _ROUNDING, _PRECISE_ROUNDING = 1e-6, 1e-9
+# Single precision serves while it rounds the strongest eigenvalue by this share of the noise.
+_MOST_ROUNDING = 0.1
 _MARGINAL, _STRONG = 1.1, 10
 
 
@@ -105,14 +107,13 @@ class BlockLanczos(SnapshotProducts):
             ritz = self._converged(ritz, steps)
         if blind or self._cold:
             self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
-        # Single precision serves while its rounding of the strongest is a tenth of the noise.
         rounding = _ROUNDING * ritz.estimates[0] / max(ritz.floor.noise, 1e-300)
-        if rounding > 0.1 and not window.precise:
+        if rounding > _MOST_ROUNDING and not window.precise:
             window.precise, self._cold, self._unsearched = True, True, 1.0
             window.transform(ritz.rotation[: ritz.floor.rank + 1])
             window.regain(gain)
             return self.solve(gain)
-        window.precise &= rounding > 0.01
+        window.precise &= rounding > _MOST_ROUNDING / 10
         return self._recover(ritz)
 
     def rest(self) -> None:

@@ -11,13 +11,18 @@ from capastream.dsp.common.flags import merged
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.manifold.general import manifold_of
-from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.block_lanczos import BlockLanczos
 from capastream.dsp.subspace.decorrelation import Decorrelator
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.diffuse_noise import noise_of
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request, Solver
-from capastream.dsp.subspace.faint_beams import Background, Beams, suits_watch, watch, watch_grid
+from capastream.dsp.subspace.faint_beams import (
+    Background,
+    Beams,
+    BeamWatch,
+    suits_watch,
+    watch_grid,
+)
 from capastream.dsp.subspace.model_order import DYNAMIC_RANGE, Criterion, measured_noise_loss
 from capastream.dsp.subspace.noise_equalisation import NoiseEqualiser
 from capastream.dsp.subspace.noise_learning import NoiseLearner
@@ -82,7 +87,7 @@ class Decomposition:
         self._learner = NoiseLearner(array)
         self._decorrelator = Decorrelator(array, self.settings.tolerance)
         self._lanczos: BlockLanczos | None = None
-        self._watching: tuple[object, Manifold] | None = None
+        self._watching: tuple[object, BeamWatch] | None = None
 
     def update(self, window: Window) -> Subspace:
         settings = self.settings
@@ -182,11 +187,10 @@ class Decomposition:
         if not (wanted and suits_watch(array)) or floor.noise < DYNAMIC_RANGE * pairs.values[0]:
             return None, None
         if self._watching is None or self._watching[0] != (response.tobytes(), diffuse):
-            manifold = manifold_of(
-                array, response, watch_grid(array), noise_of(array, response, diffuse)
-            )
-            self._watching = (response.tobytes(), diffuse), manifold
-        return watch(self._watching[1], solver, pairs, gain, self.settings.false_alarm)
+            noise = noise_of(array, response, diffuse)
+            manifold = manifold_of(array, response, watch_grid(array), noise)
+            self._watching = (response.tobytes(), diffuse), BeamWatch(manifold)
+        return self._watching[1].look(solver, pairs, gain)
 
     def _advance(self, window: Window, request: Request) -> bool:
         if self._lanczos is None or window.previous_stop is None:

@@ -18,6 +18,10 @@ from capastream.dsp.subspace.snapshot_products import SnapshotProducts
 from capastream.dsp.subspace.subwindow_correlation import oversampling
 
 _FULL_SPECTRUM_SIZE = 256
+# Diffuse emission shows as a coloured noise floor, or as this many eigenvalues above a flat one.
+_CROWD, _CROWDED_SHARE = 8, 1 / 6
+# With fewer snapshots to a node, the weakest eigenvectors are fitted to their own noise.
+_SNAPSHOTS_PER_NODE, _WEAKEST = 20, 8
 
 
 def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,8 +51,7 @@ class CovarianceSolver:
         vectors = columns[:, : self.request.pairs(floor, values)].T
         energies = self._snapshots * usable(values)[: len(vectors), None]
         test_vectors = vectors * gain / np.sqrt(energies)
-        # Diffuse emission shows as a coloured noise floor, or as many eigenvalues above a flat one.
-        crowded = not floor.white or floor.rank >= max(8, len(matrix) / 6)
+        crowded = not floor.white or floor.rank >= max(_CROWD, _CROWDED_SHARE * len(matrix))
         subwindow_shares = self.subwindow_products(test_vectors)
         correlations = matrix if crowded else None
         return Eigenpairs(values, vectors, subwindow_shares, floor, independent, correlations)
@@ -56,9 +59,9 @@ class CovarianceSolver:
     def _oversampling(self, columns: np.ndarray, gain: np.ndarray) -> float:
         """As the weakest eigenvectors show it."""
         nodes = int(np.count_nonzero(gain))
-        if nodes > min(columns.shape[1], self._snapshots / 20):
+        if nodes > min(columns.shape[1], self._snapshots / _SNAPSHOTS_PER_NODE):
             return 1.0
-        products = self.subwindow_products(columns[:, max(0, nodes - 8) : nodes].T * gain)
+        products = self.subwindow_products(columns[:, max(0, nodes - _WEAKEST) : nodes].T * gain)
         return min(oversampling(products, self._counts), self._snapshots / (2 * nodes))
 
     def covariance(self) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.significance import DOUBT, MAD_TO_DEVIATION, chance_limit, search_limit
+from capastream.dsp.manifold.general import unit_rows
 from capastream.dsp.manifold.grid import ScanGrid, has_surroundings
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
@@ -25,6 +26,8 @@ _SURROUNDINGS_BEAMWIDTHS = 1.0, 1.5
 # The highest of a ring's dozen independent beams stays under this in 19 windows of 20.
 _RING_DEVIATIONS = 2.6
 _FEWEST_BEAMS = 6
+# More of a beam than this in the signal subspace is a main lobe, and no sidelobe.
+_KNOWN_BEAM = 0.25
 
 
 @lru_cache(maxsize=8)
@@ -73,39 +76,51 @@ def suits_watch(array: Array) -> bool:
     return array.nodes > 16 and has_surroundings(array.sky)
 
 
-def watch(
-    manifold: Manifold, solver: Solver, pairs: Eigenpairs, gain: np.ndarray, false_alarm: float
-) -> tuple[Beams | None, Background | None]:
-    """`manifold` is on the `watch_grid`."""
-    floor, sky = pairs.floor, manifold.sky
-    signal = pairs.vectors[: floor.rank]
-    if (seen := solver.beam_powers(manifold, signal, gain)) is None:
-        return None, None
-    levels, independent = (
-        (seen.powers / floor.noise).astype(np.float32),
-        min(seen.snapshots, floor.snapshots),
-    )
-    naming = search_limit(sky, 1, min(1.0, _NAMING * false_alarm))
-    # With no earlier window to add to a sketch, its highest beams are tried however low.
-    naming *= (independent / floor.snapshots) ** (0.5 * seen.first)
-    if _gain(levels.max() - 1, independent) < naming:
-        return None, None
-    points, heights = manifold.grid.peaks(levels, 2 * _MOST_BEAMS)
-    points = sky.confine(points[[_gain(height - 1, independent) >= naming for height in heights]])
-    # What motion or spread leaves beside a known source is part of that source.
-    known = manifold.grid.points[manifold.beam_power(signal) > 0.25]
-    apart = sky.in_beamwidths(points[:, None] - known).min(axis=1, initial=np.inf) > 1
-    waves = manifold.steering(points[apart][:_MOST_BEAMS])
-    waves -= waves @ signal.conj().T @ signal
-    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-    rows = solver.products(waves * gain) * (gain / floor.noise) - waves
-    rows -= rows @ signal.conj().T @ signal
-    snrs = np.vecdot(waves, rows).real
-    # A beam that is off the peak shows less than the fit will gain.
-    least = search_limit(sky, 1, false_alarm) / 2
-    kept = np.array([_gain(snr, floor.snapshots) > least for snr in snrs], bool)
-    beams = Beams(rows[kept], snrs[kept].tolist()) if kept.any() else None
-    return beams, Background(levels, independent**-0.5)
+class BeamWatch:
+    """Give it a stream's windows in order: a beam that held a source is tried again."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self._manifold = manifold
+        """On the `watch_grid`."""
+        self._held = np.empty((0, manifold.sky.dimensions))
+
+    def look(
+        self, solver: Solver, pairs: Eigenpairs, gain: np.ndarray
+    ) -> tuple[Beams | None, Background | None]:
+        manifold, floor, false_alarm = self._manifold, pairs.floor, solver.request.false_alarm
+        signal = pairs.vectors[: floor.rank]
+        if (seen := solver.beam_powers(manifold, signal, gain)) is None:
+            return None, None
+        levels = (seen.powers / floor.noise).astype(np.float32)
+        independent = min(seen.snapshots, floor.snapshots)
+        naming = search_limit(manifold.sky, 1, min(1.0, _NAMING * false_alarm))
+        if seen.first:  # With no earlier window to add to it, a sketch is less to go by.
+            naming *= math.sqrt(independent / floor.snapshots)
+        if _gain(levels.max() - 1, independent) < naming and not len(self._held):
+            return None, None
+        points, heights = manifold.grid.peaks(levels, 2 * _MOST_BEAMS)
+        named = points[np.array([_gain(top - 1, independent) >= naming for top in heights], bool)]
+        waves = manifold.steering(self._candidates(manifold.confine(named), signal))
+        waves = unit_rows(waves - waves @ signal.conj().T @ signal)
+        rows = solver.products(waves * gain) * (gain / floor.noise) - waves
+        rows -= rows @ signal.conj().T @ signal
+        snrs = np.vecdot(waves, rows).real
+        # A beam that is off the peak shows less than the fit will gain.
+        least = search_limit(manifold.sky, 1, false_alarm) / 2
+        kept = np.array([_gain(snr, floor.snapshots) > least for snr in snrs], bool)
+        peaks = [manifold.grid.peaks(manifold.beam_power(row[None]), 1)[0] for row in rows[kept]]
+        self._held = manifold.confine(np.vstack([self._held[:0], *peaks]))
+        beams = Beams(rows[kept], snrs[kept].tolist()) if kept.any() else None
+        return beams, Background(levels, independent**-0.5)
+
+    def _candidates(self, named: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """One for each beam. What motion or spread leaves beside a known source is part of that."""
+        manifold = self._manifold
+        taken = known = manifold.grid.points[manifold.beam_power(signal) > _KNOWN_BEAM]
+        for point in (*self._held, *named):
+            if manifold.separations(taken, point).min(initial=np.inf) > 1:
+                taken = np.vstack([taken, point])
+        return taken[len(known) :][:_MOST_BEAMS]
 
 
 def _gain(excess: float, snapshots: float) -> float:

@@ -16,6 +16,11 @@ _SHAPE, _SCALE, _SHIFT = 79.66, 0.10104, -9.82
 DYNAMIC_RANGE = 1e-10
 SMALL_ARRAY = 12
 """With fewer nodes, there are too few eigenvalues to take quartiles of."""
+# Coupling and a sky of noise spread a few nodes' eigenvalues by up to 3 dB, as white noise would
+# with 25 snapshots to a node.
+_SMALL_SPREAD, _SMALL_SNAPSHOTS = 2, 25
+# White noise has its quartiles this many times √(N/T) from its median.
+_QUARTILE = 0.81
 
 
 class NoiseFloor(NamedTuple):
@@ -81,7 +86,11 @@ def estimate_noise_floor(
     floor = NoiseFloor(rank, float(noise), float(threshold(rank)), snapshots)
     if criterion == "edge" and rank and len(values) == nodes <= snapshots:
         # On a few nodes, a handful of faint eigenvalues is more likely coupling than sources.
-        faint = nodes < SMALL_ARRAY and 2 * rank > nodes and values[rank - 1] < 2 * floor.noise
+        faint = (
+            nodes < SMALL_ARRAY
+            and 2 * rank > nodes
+            and values[rank - 1] < _SMALL_SPREAD * floor.noise
+        )
         if faint or _is_coloured(values, snapshots):
             return _coloured_floor(values, snapshots, cap)
     return floor
@@ -101,7 +110,7 @@ def _information_rank(
 
 
 def _is_coloured(values: np.ndarray, snapshots: int) -> bool:
-    """Whether even the smallest eigenvalues spread more widely than white noise would."""
+    """Whether even the smallest quarter of them spread more widely than white noise would."""
     tail = values[-max(2, len(values) // 4) :]
     if tail[0] < DYNAMIC_RANGE * values[0]:
         return False
@@ -115,12 +124,13 @@ def _coloured_floor(values: np.ndarray, snapshots: int, cap: int) -> NoiseFloor:
     nodes = len(values)
     if nodes < SMALL_ARRAY:
         noise = max(float(values[-1]), DYNAMIC_RANGE * float(values[0]))
-        effective = min(snapshots, 25.0 * nodes)
-        threshold = 2 * noise
+        effective = min(snapshots, _SMALL_SNAPSHOTS * nodes)
+        threshold = _SMALL_SPREAD * noise
     else:
         lower, noise = np.quantile(values, [0.25, 0.5])
-        # White noise has its quartiles 0.81 √(N/T) from its median.
-        effective = min(snapshots, nodes * (0.81 * noise / max(noise - lower, 1e-9 * noise)) ** 2)
+        effective = min(
+            snapshots, nodes * (_QUARTILE * noise / max(noise - lower, 1e-9 * noise)) ** 2
+        )
         threshold = noise * tracy_widom_edge(nodes, effective)
     rank = min(int(np.sum(values > threshold)), cap, nodes - 1)
     return NoiseFloor(rank, float(noise), float(threshold), float(effective), white=False)

@@ -14,8 +14,22 @@ from capastream.dsp.subspace.eigensolver import Eigenpairs, Solver
 from capastream.dsp.subspace.model_order import SMALL_ARRAY
 
 _NEEDLESS_REFITS = 1e-4
-_DEAD_POWER = 1e-4
-_DEAD_NOISE = 0.05
+# A node is dead if it is 40 dB under the others; or 10 dB under, with its noise 13 dB under too.
+_DEAD_POWER, _QUIET_POWER, _DEAD_NOISE = 1e-4, 0.1, 0.05
+# It is back at 3 dB more than that, so that it does not flicker.
+_REVIVED_POWER = 2 * _QUIET_POWER
+# With fewer, a node's power is not known to 2 dB.
+_FEWEST_SNAPSHOTS = 8
+# Eigenvectors have no more than this share at any node, or are more likely that node's noise.
+_MOST_LEVERAGE = 0.3
+# With so many nodes to each eigenvector, none of them can take up a node's noise.
+_NODES_PER_PAIR = 8
+# Fitted levels carry the error of the window they came from as well, and a little more.
+_FITTED_ERROR = 2.2
+# Scoring stops within this share of the statistical error. A step lowers a level by 7 dB at most.
+_MAX_STEPS, _SETTLED, _LEAST_STEP = 8, 0.05, 0.2
+# Without a limit, the fit can explain an eigenvector as one node with no noise at all.
+_MOST_GAIN = 30
 _EXACT_NODES = 64
 _WINDOWS_BETWEEN_REFITS = 50
 
@@ -38,7 +52,7 @@ class NoiseEqualiser:
         silent = self._silent = self.silent(solver.power)
         silent[masked] = True
         dead = self.gain == 0
-        revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, 0.2)).any()
+        revived = dead.any() and (dead & ~silent & ~self._quiet(solver.power, _REVIVED_POWER)).any()
         if revived or self.gain[silent].any():
             self.gain, self._coloured_windows = self._whitening * ~silent, 0
         if not (self.gain * solver.power).any():
@@ -50,7 +64,7 @@ class NoiseEqualiser:
 
     def levelled(self, solver: Solver, pairs: Eigenpairs, sources: int | None) -> Eigenpairs:
         """The `pairs` that `solve` gave if the levels still hold, and else those under new ones."""
-        if np.count_nonzero(self.gain) < 2 or pairs.independent < 8:
+        if np.count_nonzero(self.gain) < 2 or pairs.independent < _FEWEST_SNAPSHOTS:
             return pairs
         if self._coloured_windows:
             self._coloured_windows += 1
@@ -81,23 +95,24 @@ class NoiseEqualiser:
         if rank > max(self._rank, sources or 0):
             # A new eigenpair may be noise that sits on a few nodes.
             leverage = (abs(pairs.vectors[:rank]) ** 2).sum(axis=0)
-            if rank > nodes / 8 or leverage.max() > 0.3:
+            if rank > nodes / _NODES_PER_PAIR or leverage.max() > _MOST_LEVERAGE:
                 return False
         if rank > _identifiable(nodes):
             return True
         _, misfit = _level_errors(solver.power, self.gain, pairs, rank)
-        # Fitted levels carry the error of the window they came from as well.
         fitted = self.gain is not self._whitening and not np.array_equal(
             self.gain, self._whitening * (self.gain > 0)
         )
-        return misfit * pairs.floor.snapshots < (2.2 if fitted else 1) * _chi_squared_limit(nodes)
+        return misfit * pairs.floor.snapshots < (
+            _FITTED_ERROR if fitted else 1
+        ) * _chi_squared_limit(nodes)
 
     def _refit(self, solver: Solver, nominal: np.ndarray, sources: int | None) -> Eigenpairs:
         nodes = int(np.count_nonzero(nominal))
         gain, pairs, rank = _factor_analysis(solver, nominal, sources)
         explained = pairs.floor.white and max(pairs.floor.rank, sources or 0) <= rank
         quiet_noise = (nominal**2 < _DEAD_NOISE * gain**2) | (not explained)
-        dead = quiet_noise & self._quiet(solver.power, 0.1) & (nominal > 0)
+        dead = quiet_noise & self._quiet(solver.power, _QUIET_POWER) & (nominal > 0)
         if dead.any() and nodes - dead.sum() >= 2:
             return self._refit(solver, nominal * ~dead, sources)
         self._coloured_windows = int(not pairs.floor.white and nodes >= SMALL_ARRAY)
@@ -126,12 +141,12 @@ def _factor_analysis(
     pairs, rank = solver.solve(gain), 0
     most = _identifiable(nodes)
     while (wanted := max(pairs.floor.rank, sources or 0)) > rank and rank < most:
-        rank = min(most, max(rank + 1, sources or 0, min(wanted, nodes // 8)))
-        for _ in range(8):
+        rank = min(most, max(rank + 1, sources or 0, min(wanted, nodes // _NODES_PER_PAIR)))
+        for _ in range(_MAX_STEPS):
             change, misfit = _level_errors(solver.power, gain, pairs, rank)
-            if misfit * pairs.floor.snapshots < 0.05 * nodes:
+            if misfit * pairs.floor.snapshots < _SETTLED * nodes:
                 break
-            gain = _normalised(gain / np.sqrt(np.clip(1 + change, 0.2, 1e6)), nominal)
+            gain = _normalised(gain / np.sqrt(np.clip(1 + change, _LEAST_STEP, 1e6)), nominal)
             pairs = solver.solve(gain)
     return gain, pairs, rank
 
@@ -152,8 +167,7 @@ def _chi_squared_limit(nodes: int) -> float:
 
 def _normalised(gain: np.ndarray, nominal: np.ndarray) -> np.ndarray:
     live = nominal > 0
-    # Without a limit, the fit can explain an eigenvector as one node with no noise at all.
-    return np.minimum(gain / np.median(gain[live] / nominal[live]), 30 * nominal)
+    return np.minimum(gain / np.median(gain[live] / nominal[live]), _MOST_GAIN * nominal)
 
 
 def _level_errors(

@@ -22,7 +22,9 @@ _CHEAP_NODES = 256
 _MARGINAL, _SEVERAL = 2, 4
 _LONGEST_WAIT_WINDOWS = 64
 _PROBES = 32
+# A level is known to a few per cent, so one this far off has changed.
 _DRIFT = 1.2
+_FEWEST_SNAPSHOTS = 8
 
 
 class NoiseLearner:
@@ -46,7 +48,7 @@ class NoiseLearner:
             return True
         marginal = np.sum(pairs.values[: floor.rank] < _MARGINAL * floor.threshold)
         crowded = floor.rank >= min(cap, self._crowd) or not floor.white
-        if floor.snapshots < 8 or not (crowded or marginal >= self._several):
+        if floor.snapshots < _FEWEST_SNAPSHOTS or not (crowded or marginal >= self._several):
             return False
         return floor.rank > self._rank or window.stop >= self._due
 

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
+from capastream.dsp.common.significance import chance_limit
 from capastream.dsp.manifold.angles import angle_rates, direction_fields
 from capastream.dsp.tracking.extras import TrackExtras
 from capastream.dsp.tracking.imm import ImmBank, Observations
@@ -23,8 +24,20 @@ _LAG = 0.5
 _CONFIRMING_HITS = 3
 # How far an unseen source may stray from its course in a window, in radians.
 _GATE_GROWTH = 0.02
-_MERGED_BEAMWIDTHS = 0.2
+# A true detection falls outside the gate this seldom, even with all its error along one axis.
+_GATE_VARIANCES = 2 * chance_limit(1 / 2, 6e-7)
+# The gate also holds half a beamwidth for bias, but with broad beams no more radians than this.
+_WIDEST_BIAS = 0.15
+# Beyond this cost, in log-likelihood, a model is simply wrong, and distance is the better guide.
+_WORST_COST = 50
+# Two detections repel within this, and within 0.7 of how far they pass each other in a window.
+_MERGED_BEAMWIDTHS, _PASSING_REACH = 0.2, 0.7
 _FASTEST_PASSING_BEAMWIDTHS = 0.7
+# They do so mostly along their course, and by this share of that variance across it.
+_ACROSS = 0.2
+_CONFIRMING_WINDOWS = 0.2
+# What a new source's speed may be, in radians a window; and how that may change, as a share.
+_NEW_SPEED, _NEW_ACCELERATION = 0.05, 0.01
 _FORBIDDEN = 1e9
 _SAME_LOBE_BEAMWIDTHS = 0.5
 
@@ -170,13 +183,15 @@ class TrackManager:
         gaps, passings = (np.subtract(*part[pairs.T]) for part in (points, velocities))
         # A wrong velocity must not grow the doubt that keeps it from being corrected.
         passings /= np.maximum(1, beams(passings) / _FASTEST_PASSING_BEAMWIDTHS)[:, None]
-        reaches = _MERGED_BEAMWIDTHS + 0.7 * beams(passings)
+        reaches = _MERGED_BEAMWIDTHS + _PASSING_REACH * beams(passings)
         for pair in np.flatnonzero(beams(gaps) < reaches):
             near = (beams(offsets[pairs[pair]]) < reaches[pair]).any(axis=0)
             spread = np.outer(passings[pair], passings[pair])
             if near.sum() == 1:
                 spread += np.outer(gaps[pair], gaps[pair])
-            seen.covariances[near] += spread + 0.2 * spread.trace() * np.eye(self.sky.dimensions)
+            seen.covariances[near] += spread + _ACROSS * spread.trace() * np.eye(
+                self.sky.dimensions
+            )
 
     def _assign(
         self,
@@ -187,14 +202,16 @@ class TrackManager:
         window: float,
     ) -> list[tuple[int, int]]:
         """The likeliest (track, observation) pairs as a whole. Confirmed tracks choose first."""
-        nearby = min(0.15, fmean(self.sky.beamwidths.tolist()) / 2)
+        nearby = min(_WIDEST_BIAS, fmean(self.sky.beamwidths.tolist()) / 2)
         gate_growths = [
             [nearby + (_GATE_GROWTH + math.hypot(*velocity)) * record.unseen / window]
             for record, velocity in zip(self._records, velocities.tolist(), strict=True)
         ]
-        gates = gate_growths + np.sqrt(seen.covariances.trace(0, 1, 2) * (5**2 / overlap))
+        gates = gate_growths + np.sqrt(
+            seen.covariances.trace(0, 1, 2) * (_GATE_VARIANCES / overlap)
+        )
         distances = np.sqrt(np.vecdot(offsets, offsets)) / gates
-        costs = np.minimum(-self._filters.likelihoods(seen), 50 + distances)
+        costs = np.minimum(-self._filters.likelihoods(seen), _WORST_COST + distances)
         costs[distances > 1] = _FORBIDDEN
         pairs = []
         for confirmed in (True, False):
@@ -208,7 +225,9 @@ class TrackManager:
         return pairs
 
     def _confirm(self, window: float) -> list[TrackEvent]:
-        wait = 0.2 * window if self.settings.confirm is None else self.settings.confirm
+        wait = (
+            _CONFIRMING_WINDOWS * window if self.settings.confirm is None else self.settings.confirm
+        )
         events = []
         for record in self._records:
             # A false alarm stays for as long as its snapshots are in the window.
@@ -237,9 +256,9 @@ class TrackManager:
 
     def _start(self, measurement: Measurement, overlap: float, window: float) -> None:
         dimensions, rate = self.sky.dimensions, np.array(measurement.rate)
-        variance = min(measurement.rate_variance, 0.05**2 + rate @ rate)
+        variance = min(measurement.rate_variance, _NEW_SPEED**2 + rate @ rate)
         # A steady turn accelerates by the square of its speed, and a tighter one by more.
-        bend = (2 * (rate @ rate + variance)) ** 2 + 1e-4 * rate @ rate
+        bend = (2 * (rate @ rate + variance)) ** 2 + _NEW_ACCELERATION**2 * rate @ rate
         spreads = [variance * measurement.epoch_std**2 * overlap, variance, bend]
         covariance = np.diag(np.repeat(spreads, dimensions))
         covariance[:dimensions, :dimensions] += np.array(measurement.covariance) * overlap
