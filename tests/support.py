@@ -205,3 +205,6 @@ def output_of(*arguments, **options):
         printed, complaints = child.communicate(timeout=200)
     assert child.returncode == 0, complaints
     return printed
+
+
+HALF, HALF_MODEL = cs.Aperture((0.5, 0.5), 0.1, 21), Model.aperture((0.5, 0.5), (21, 21))

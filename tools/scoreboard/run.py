@@ -120,9 +120,9 @@ def totals(scorer, faults, seeds, workers):
     sums = defaultdict(Counter)
     with ProcessPoolExecutor(workers) as pool:
         for (_, _, kind, fault), score in zip(jobs, pool.map(_run, jobs), strict=True):
-            for name in (fault, kind, "all"):
+            for name in (fault, kind, "all", (fault, kind)):
                 sums[name].update(score)
-    return {name: sums[name] for name in (*faults, *ARRAYS, "all")}
+    return sums
 
 
 def per_cent(count, of):
@@ -137,7 +137,9 @@ def main(seeds, first_seed, workers):
     chosen = range(first_seed, first_seed + seeds)
     print("| Family | Scenes | Gross | MUSIC | Bartlett | Missed | Ghosts | `misfit` | Held |")
     print("|---" * 9 + "|")
-    for name, s in totals(score_scene, FAULTS, chosen, workers).items():
+    sums = totals(score_scene, FAULTS, chosen, workers)
+    for name in (*FAULTS, *ARRAYS, "all"):
+        s = sums[name]
         shares = [(s[key], s["scenes"]) for key in ("gross", "music", "bartlett")]
         shares += [(s["missed"], s["sources"]), (s["ghosts"], s["scenes"])]
         shares += [(s["misfit"], s["scenes"]), (s["held"], s["intervals"])]
@@ -146,10 +148,11 @@ def main(seeds, first_seed, workers):
             flush=True,
         )
     print("\n| Noise alone | Windows | With a detection, % | Confirmed tracks |\n|---|---|---|---|")
-    for name, s in totals(score_noise, NOISES, chosen, workers).items():
-        print(
-            f"| {name} | {s['windows']} | {100 * s['false'] / s['windows']:.2f} | {s['tracks']} |"
-        )
+    sums = totals(score_noise, NOISES, chosen, workers)
+    rows = {noise: sums[noise] for noise in NOISES if noise != "sector"}
+    for name, s in (rows | {f"sector, {kind}": sums["sector", kind] for kind in ARRAYS}).items():
+        share = 100 * s["false"] / s["windows"]
+        print(f"| {name} | {s['windows']} | {share:.2f} | {s['tracks']} |")
 
 
 if __name__ == "__main__":

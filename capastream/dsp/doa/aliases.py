@@ -74,7 +74,7 @@ def _rivals(fit: SubspaceFit, test: SourceTest, source: int) -> list[SubspaceFit
     far = far_field(manifold)
     cell = np.rint(fit.points[source, : far.sky.dimensions] / _cell(far))
     lobes, heights = _lobes(far, tuple(cell.tolist()))
-    strength = fit.own_shares[source] @ (1 / test.observed_variances(fit))
+    strength = float(fit.own_shares[source] @ (1 / test.observed_variances(fit)))
     rivals = [fit]
 
     def is_new(point: np.ndarray) -> bool:

@@ -4,6 +4,8 @@ An array's error falls as much along a source's derivatives, where it shifts the
 in any other dimension, where it is left over.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
@@ -26,29 +28,30 @@ def reweighted(fit: SubspaceFit, spiked: SpikedModel, test: SourceTest) -> Subsp
     return fit
 
 
-def widening(fit: SubspaceFit, test: SourceTest) -> tuple[np.ndarray, np.ndarray]:
-    """For each source: the factor on the fit's covariance, and the share due to array error."""
+class Widening(NamedTuple):
+    factors: np.ndarray
+    """On each source's covariance."""
+    lasting: np.ndarray
+    """The share of each that is due to the array's error."""
+    own: np.ndarray | bool
+    """(sources, pairs): false where a source's part in a vector is only the array's error."""
+
+
+def widening(fit: SubspaceFit, test: SourceTest) -> Widening:
+    errors, count = _errors(fit, test), len(fit.points)
     weights = np.einsum("sii->i", fit.weighted_subspace.covariances).real
     assumed = test.noise if fit.weighted_subspace.moving else 1 / weights
-    errors = _errors(fit, test)
-    if errors.any():
-        # So few dimensions may be left that they show the error only roughly: Student's t.
-        freedom = (
-            2 * test.freedom(len(fit.points)) * min(int(np.count_nonzero(errors)), len(fit.points))
-        )
-        errors *= (stdtrit(max(freedom, 2), _INTERVAL) / ndtri(_INTERVAL)) ** 2
-        errors *= _phase_excess(fit, test)
-    parts = np.maximum(fit.own_shares, 1e-30) * weights
-    parts /= parts.sum(axis=1, keepdims=True)
-    lasting = parts @ (errors / assumed)
-    factors = parts @ (test.noise / assumed) + lasting
-    return factors, lasting / factors
-
-
-def own_vectors(fit: SubspaceFit, test: SourceTest) -> np.ndarray:
-    """(sources, pairs): false where a source's part in a vector is only the array's error."""
-    own = np.abs(fit.own_shares)
-    return (own >= chance_limit(1, DOUBT) * _errors(fit, test)) | (own == own.max(axis=1)[:, None])
+    shares = np.maximum(fit.own_shares, 1e-30)
+    parts = shares * weights / (shares @ weights)[:, None]
+    factors = parts @ (test.noise / assumed)
+    if not errors.any():
+        return Widening(factors, np.zeros(count), True)
+    own = (shares >= chance_limit(1, DOUBT) * errors) | (shares == shares.max(axis=1)[:, None])
+    # So few dimensions may be left that they show the error only roughly: Student's t.
+    freedom = 2 * test.freedom(count) * min(int(np.count_nonzero(errors)), count)
+    errors *= (stdtrit(max(freedom, 2), _INTERVAL) / ndtri(_INTERVAL)) ** 2
+    lasting = parts @ (errors / assumed) * _phase_excess(fit, test)
+    return Widening(factors + lasting, lasting / (factors + lasting), own)
 
 
 def _errors(fit: SubspaceFit, test: SourceTest) -> np.ndarray:

@@ -11,9 +11,9 @@ from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement
 from capastream.dsp.common.significance import is_marginal
 from capastream.dsp.doa.aliases import lattice_aliases
-from capastream.dsp.doa.error_bars import own_vectors, widening
+from capastream.dsp.doa.error_bars import widening
 from capastream.dsp.doa.order_selection import Selection
-from capastream.dsp.doa.spread import clutter, spreads
+from capastream.dsp.doa.spread import FEWEST_POINTS, clutter, spreads
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 from capastream.dsp.doa.timing import measure
 from capastream.dsp.manifold.angles import direction_fields
@@ -67,12 +67,12 @@ def describe_sources(
     scale = np.sqrt(np.maximum(spiked.levels - 1, 1e-3))
     if not spiked.noise_known:  # One snapshot's noise is whatever the fit leaves of it.
         scale = np.minimum(scale, math.sqrt(test.freedom(count) / max(fit.leftovers[0], 1e-30)))
+    factors, lasting, counted = widening(fit, test)
     received = spiked.shares * (scale[:, None] * scale)
-    powers = np.maximum(fit.powers(received, own_vectors(fit, test)), 1e-12).T.tolist()
+    powers = np.maximum(fit.powers(received, counted), 1e-12).T.tolist()
     # Two sources in one place can take huge opposite amplitudes.
     most = 2 * sum(spiked.levels.tolist())
     snrs = [min(sum(own), most) for own in powers]
-    factors, lasting = widening(fit, test)
     covariances = _covariances(fit, snrs, at_optimum) * factors[:, None, None, None, None]
     sources, gains = [], test.own_gains(fit).tolist()
     for source, quality in enumerate(_qualities(selection)):
@@ -128,6 +128,8 @@ def _qualities(selection: Selection) -> list[float]:
 
 
 def _with_spreads(selection: Selection, sources: list[Source]) -> list[Source]:
+    if selection.significant < FEWEST_POINTS:
+        return sources
     sky, spiked, kept = selection.fit.manifold.sky, selection.spiked, dict(enumerate(sources))
     noise = clutter(selection)
     for source in noise:

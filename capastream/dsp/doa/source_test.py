@@ -37,6 +37,7 @@ class SourceTest:
         self._tolerance = manifold.array.tolerance**2
         # Coupling and warping are smooth, so an error can lie in a few beams and not in all.
         beams = min(manifold.nodes, search_limit(sky, 1, self.false_alarm))
+        self._allowed: dict[tuple[int, float | None], np.ndarray] = {}
         self.variances = self.noise.copy()
         self.variances[: spiked.pairs] += self._tolerance / beams
 
@@ -47,8 +48,11 @@ class SourceTest:
 
     def allowed(self, count: int, tolerance: float | None = None) -> np.ndarray:
         """The most that a right model of `count` sources leaves of each eigenvector."""
-        error = (self._tolerance if tolerance is None else tolerance) / self._manifold.nodes
-        return chance_limit(max(self.freedom(count), 0.5), DOUBT) * (self.noise + error)
+        if (known := self._allowed.get((count, tolerance))) is None:
+            error = (self._tolerance if tolerance is None else tolerance) / self._manifold.nodes
+            known = chance_limit(max(self.freedom(count), 0.5), DOUBT) * (self.noise + error)
+            self._allowed[count, tolerance] = known
+        return known
 
     def explains(self, fit: SubspaceFit) -> bool:
         within = (fit.leftovers <= self.allowed(len(fit.points))).all()

@@ -15,7 +15,7 @@ from capastream.arrays.sky import Sky
 from capastream.dsp.doa.order_selection import Selection
 
 # Two points are a spread along one line, and cannot be told from a pair.
-_FEWEST = 3
+FEWEST_POINTS = 3
 # The nodes of a quadrature lie within so many of its weight's deviations.
 _FARTHEST = 3.5
 # Where there are too few points to fill a ridge, they lie up to this far apart.
@@ -43,7 +43,7 @@ class Spread(NamedTuple):
 def clutter(selection: Selection) -> list[int]:
     """The sources that lie along a ridge, or over a patch too wide to be one source."""
     found: list[int] = []
-    for members, amplitudes in _chains(selection, _CLUTTER_LINK_BEAMWIDTHS, _FEWEST + 1):
+    for members, amplitudes in _chains(selection, _CLUTTER_LINK_BEAMWIDTHS, FEWEST_POINTS + 1):
         sky, points = selection.fit.manifold.sky, selection.fit.points[members]
         powers = _eigenvalues(selection, members, amplitudes)
         wide = _width(sky, _moments(points[:, : sky.dimensions], amplitudes)[1]) > 1
@@ -56,7 +56,7 @@ def clutter(selection: Selection) -> list[int]:
 
 def spreads(selection: Selection, left_out: list[int]) -> list[Spread]:
     found = []
-    for members, amplitudes in _chains(selection, 1, _FEWEST, left_out):
+    for members, amplitudes in _chains(selection, 1, FEWEST_POINTS, left_out):
         points = selection.fit.points[members, : selection.fit.manifold.sky.dimensions]
         centre, covariance = _moments(points, amplitudes)
         if _is_continuous(selection, members, amplitudes, centre, covariance):
@@ -73,7 +73,7 @@ def _chains(
     if len(sources) < fewest:
         return
     linked = fit.manifold.separations(fit.points[sources, None], fit.points[sources]) < link
-    if linked.sum(axis=1).max() < _FEWEST:
+    if linked.sum(axis=1).max() < FEWEST_POINTS:
         return
     labels = connected_components(linked)[1]
     amplitudes = fit.amplitudes.mean(axis=0) * np.sqrt(selection.spiked.snrs)

@@ -124,7 +124,7 @@ class SubspaceFit:
         points, rates = np.delete(self.points, source, 0), np.delete(self.rates, source, 0)
         return SubspaceFit(self.weighted_subspace, points, rates)
 
-    def powers(self, covariances: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    def powers(self, covariances: np.ndarray, counted: np.ndarray | bool) -> np.ndarray:
         """(sub-windows, sources): each one's power in its `counted` vectors of these data."""
         amplitudes = self.amplitudes * counted
         return np.vecdot(amplitudes, amplitudes @ covariances).real

@@ -39,6 +39,7 @@ _CONFIRMING_WINDOWS = 0.2
 # What a new source's speed may be, in radians a window; and how that may change, as a share.
 _NEW_SPEED, _NEW_ACCELERATION = 0.05, 0.01
 _FORBIDDEN = 1e9
+_NO_POINTS = np.empty(0)
 _SAME_LOBE_BEAMWIDTHS = 0.5
 
 
@@ -281,7 +282,7 @@ class TrackManager:
             points,
             covariances[:, :dimensions, :dimensions] + [each.lasting for each in extras],
             [
-                point + np.reshape(each.aliases, (-1, dimensions))
+                point + each.aliases if each.aliases else _NO_POINTS
                 for point, each in zip(points, extras, strict=True)
             ],
             [each.curvature for each in extras],

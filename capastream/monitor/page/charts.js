@@ -88,7 +88,8 @@ export function drawSky(canvas, state, history, magnify) {
     pen.stroke();
     label(pen, track.id, x + 16, y - 16, colour(track.id));
     for (const alias of track.aliases) {
-      label(pen, `${track.id}?`, ...at(alias.azimuth_deg, alias.elevation_deg), colour(track.id));
+      const [aliasX, aliasY] = at(alias.azimuth_deg, alias.elevation_deg);
+      label(pen, `${track.id}?`, aliasX + 16, aliasY - 16, colour(track.id));
     }
   }
   pen.setLineDash([]);

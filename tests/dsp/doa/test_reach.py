@@ -8,6 +8,8 @@ import pytest
 import capastream as cs
 from tests.formula import Model, channel_errors, direction, errors, gaussian, nearest, worst_miss
 from tests.support import (
+    HALF,
+    HALF_MODEL,
     PAPER,
     RING,
     RING_MODEL,
@@ -24,7 +26,6 @@ from tests.support import (
     run_here,
 )
 
-HALF, HALF_MODEL = cs.Aperture((0.5, 0.5), 0.1, 21), Model.aperture((0.5, 0.5), (21, 21))
 RADAR, RADAR_MODEL = cs.DiscreteArray(cs.linear(48, 0.5), 1), Model.discrete(cs.linear(48, 0.5))
 DATA = ROOT.parent / "shared/data"
 measured = pytest.mark.skipif(

@@ -10,6 +10,8 @@ from capastream.dsp.subspace.model_order import measured_noise_loss, tracy_widom
 from tests.formula import Model, channel_errors, errors, even_sky, gaussian, nearest, worst_miss
 from tests.radio import noise, waveform
 from tests.support import (
+    HALF,
+    HALF_MODEL,
     RING,
     RING_MODEL,
     SMALL,
@@ -25,10 +27,16 @@ from tests.support import (
     run_here,
 )
 
-HALF = cs.Aperture((0.5, 0.5), 0.1, 21), Model.aperture((0.5, 0.5), (21, 21))
+DENSE = HALF, HALF_MODEL
 EIGHT = cs.DiscreteArray(circle(8, 0.6), 1), Model.discrete(circle(8, 0.6))
 LINE = cs.DiscreteArray(cs.linear(12, 0.3), 1), Model.discrete(cs.linear(12, 0.3))
-ARRAYS = {"441": HALF, "154": (SMALL, SMALL_MODEL), "8": EIGHT, "5": (RING, RING_MODEL), "12": LINE}
+ARRAYS = {
+    "441": DENSE,
+    "154": (SMALL, SMALL_MODEL),
+    "8": EIGHT,
+    "5": (RING, RING_MODEL),
+    "12": LINE,
+}
 SKIES = {"all round": even_sky(3000), "horizon": even_sky(1000, 0, 3)}
 
 
@@ -79,7 +87,7 @@ def test_every_form_learns_it_and_lets_it_go(form):
 @pytest.mark.parametrize("kind", ["sector", "lumps"])
 @pytest.mark.parametrize("level", [0.02, 0.2])
 def test_clutter_from_part_of_the_horizon_is_no_source(kind, level):
-    (array, model), random = HALF, np.random.default_rng(4)
+    (array, model), random = DENSE, np.random.default_rng(4)
     azimuths = np.linspace(0, 120, 300) if kind == "sector" else random.uniform(0, 360, 600)
     samples = receivers(model, random, 2500, 1) + model.snapshots(random, SOURCES[1:], 2500, 0)
     samples += np.sqrt(level) * model.rays(random, np.c_[azimuths, 0 * azimuths], 2500)
@@ -104,7 +112,7 @@ def test_coupled_noise_is_no_source(nodes):
 
 
 def test_oversampled_noise_on_an_aperture_is_no_source_and_widens_the_error_bars():
-    (array, model), random = HALF, np.random.default_rng(6)
+    (array, model), random = DENSE, np.random.default_rng(6)
     plain = model.snapshots(random, SOURCES, 5000)
     updates = follow(lfilter(np.ones(8), 1, plain, axis=0), array)
     assert {len(update.detections) for update in updates} == {2}
