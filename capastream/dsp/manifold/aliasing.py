@@ -27,8 +27,8 @@ def warn_if_aliased(array: Array) -> None:
         distances = np.linalg.norm(array.positions - array.positions[0], axis=1)
         nearest = distances[distances > 0].min()
         log.warning(
-            "this geometry aliases: directions %.0f° apart look alike, so a source may be at any of "
-            "a result's aliases. Node 0 is %.3g m, or %.3g wavelengths, from its neighbour; "
+            "this geometry aliases: directions %.0f° apart look alike, so a source may be at any "
+            "of its aliases. Node 0 is %.3g m, or %.3g wavelengths, from its neighbour; "
             "check that lengths are in metres, and the frequency",
             apart,
             nearest,
