@@ -31,8 +31,8 @@ _SCAN_LOSS = 1.5
 _LEAST_TILT = 0.1
 # With fewer dimensions left, curvature would pass for any error of phase.
 _SPARE_FOR_CURVATURE = 3
-# Unasked, it is too slow to try on a crowd.
-_MOST_CURVED = 4
+# Unasked, it is too slow to try on a crowd, or while most eigenvectors still have no source.
+_MOST_CURVED, _PAIRS_PER_MOVER = 4, 3
 # A cost that is no lower than this is the same optimum.
 _BETTER = 0.99
 
@@ -163,7 +163,8 @@ class OrderSelection:
             return fit
         if not self._near_field:
             spare = test.freedom(count) - count / 2 >= _SPARE_FOR_CURVATURE
-            if not (spare and count <= _MOST_CURVED and test.is_poor(fit)):
+            few = self._spiked.rank / _PAIRS_PER_MOVER <= count <= _MOST_CURVED
+            if not (spare and few and test.is_poor(fit)):
                 return fit
         near = NearFieldManifold(self._far, self._near_field)
         waves = self._far.steering(fit.points)
@@ -173,9 +174,12 @@ class OrderSelection:
             parts = self._spiked.vectors.conj() @ wave
             starts[source] = near.focus((parts @ self._spiked.vectors)[None], fit.points[source])
         curved = self._refitted(self._data(near, fit.weighted_subspace.moving), starts)
-        if self._near_field or test.gain(fit.leftovers, curved) > test.term_limit(count):
+        if self._near_field:
             return curved
-        return fit
+        # A missing source also looks a little like curvature, but leaves most of its power.
+        mostly = 2 * curved.leftovers @ self._spiked.snrs < fit.leftovers @ self._spiked.snrs
+        passes = test.gain(fit.leftovers, curved) > test.term_limit(count)
+        return curved if passes and (mostly or not fit.weighted_subspace.moving) else fit
 
     def _without_idle_terms(self, fit: SubspaceFit) -> SubspaceFit:
         """Curvature and motion must still pass once all sources are in."""
