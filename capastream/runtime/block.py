@@ -62,6 +62,8 @@ class Block:
     """Whether it keeps a state that messages from several origins would muddle."""
     _stays_with_caller = False
     """Whether it holds something, such as standard input, that no other process could have."""
+    _takes_turns = False
+    """Whether its work is mostly Python and never waits, so that it should be done in turns."""
     _leaving_seconds = 0.0
     """How much longer than other blocks it may take to stop."""
 

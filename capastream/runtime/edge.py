@@ -79,6 +79,12 @@ class OutputPort:
     def ended(self) -> bool:
         return bool(self._ended.value)
 
+    @property
+    def full(self) -> bool:
+        if self._outstanding >= self._queue_bytes:
+            self.attend()
+        return self._outstanding >= self._queue_bytes
+
     def send(self, frames: Sequence[Any], *, wait: bool) -> bool:
         """Queue a message, or return False if the queue is full and `wait` is not set."""
         while self._outstanding >= self._queue_bytes:

@@ -5,7 +5,7 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +17,7 @@ from capastream.runtime.counters import Counters
 from capastream.runtime.edge import Edge, InputPort, OutputPort
 from capastream.runtime.merge import Merge, MergedPorts
 from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
+from capastream.runtime.turns import Turn
 from capastream.runtime.wire import Message, Stall, encode
 
 
@@ -50,6 +51,7 @@ class Worker:
 
     def run(self, context: zmq.SyncContext, link: Link) -> None:
         self.block._switch, self.block._counters = self.switch, self.counters
+        self._turn = Turn()
         _wait_turn_when_woken()
         try:
             with ExitStack() as stack:
@@ -75,11 +77,28 @@ class Worker:
             pass
         except BaseException as error:
             link.report("failed", error)
+        finally:
+            self._turn.give_up()
 
     def _messages(self, ports: dict[str, InputPort]) -> Iterable[Message | None]:
         if isinstance(self.block, Merge):
             return MergedPorts(ports, self.block.patience)
-        return next(iter(ports.values()), ())
+        port = next(iter(ports.values()), None)
+        if port is None:
+            return ()
+        return self._in_turns(port) if self.block._takes_turns else port
+
+    def _in_turns(self, port: InputPort) -> Iterator[Message | None]:
+        while not port.ended:
+            if not self._turn.held or (message := port.receive(wait=False)) is None:
+                self._turn.give_up()
+                message = None if port.ended else port.receive(wait=True)
+            if message is None:
+                yield None
+                continue
+            self._turn.begin_message()
+            yield message
+            self._turn.end_message()
 
     def _await_inputs(self, link: Link) -> dict[str, str]:
         while True:
@@ -98,10 +117,12 @@ class Worker:
             # Carry on to the drain, so that results already computed still come out.
             self.switch.stop()
             link.report("failed", error)
+        self._turn.give_up()
         for output_port in output_ports:
             output_port.end()
         for _ in messages:
             pass
+        self._turn.give_up()
         for output_port in output_ports:
             output_port.await_goodbye()
 
@@ -161,6 +182,8 @@ class Worker:
             self._charge("work_ns")
             self.counters.add("items_out", message.items)
             for output_port, output in zip(output_ports, self.outputs, strict=True):
+                if self._turn.held and output_port.full:
+                    self._turn.give_up()
                 if not output_port.send(frames, wait=not output.drops):
                     self.counters.add("dropped", message.items)
             self._charge("output_wait_ns")

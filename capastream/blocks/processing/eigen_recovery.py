@@ -33,6 +33,7 @@ class EigenRecovery(Block):
     accepts = Kernel
     emits = Eigenfunctions
     _follows_one_stream = True
+    _takes_turns = True
     adjustable = ("sources", "max_sources", "criterion", "false_alarm")
 
     def __init__(

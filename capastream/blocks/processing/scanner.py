@@ -56,6 +56,7 @@ class MusicScanner(Block):
 
     accepts = Eigenfunctions
     emits = Update
+    _takes_turns = True
     adjustable = ("min_snr_db",)
 
     def __init__(

@@ -36,6 +36,7 @@ class Tracker(Block):
     accepts = Update
     emits = Update
     _follows_one_stream = True
+    _takes_turns = True
     adjustable = ("coast", "confirm")
 
     def __init__(
