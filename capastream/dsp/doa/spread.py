@@ -23,6 +23,8 @@ _CLUTTER_LINK_BEAMWIDTHS = 1.6
 # A ridge's eigenvalues end by falling up to this much from one to the next.
 _TAIL = 10
 _STANDS_OUT = 10
+# The mean square of a patch that covers half of the disc of direction cosines.
+_HALF_THE_SKY = 0.25
 # An eigenvalue near the edge, or a spread's shape, is known only to this factor.
 _MARGIN = 2
 # A sunflower of points with unit covariance stands for a disc, which has the least tail.
@@ -46,11 +48,14 @@ def clutter(selection: Selection) -> list[int]:
     for members, amplitudes in _chains(selection, _CLUTTER_LINK_BEAMWIDTHS, FEWEST_POINTS + 1):
         sky, points = selection.fit.manifold.sky, selection.fit.points[members]
         powers = _eigenvalues(selection, members, amplitudes)
-        wide = _width(sky, _moments(points[:, : sky.dimensions], amplitudes)[1]) > 1
+        covariance = _moments(points[:, : sky.dimensions], amplitudes)[1]
+        wide = _width(sky, covariance) > 1 or covariance.trace() > _HALF_THE_SKY
         if wide and powers[-1] < _TAIL * _hidden(selection):
-            # A source in front of the clutter stands out from it.
+            # A source in front of the clutter stands out from it, and not by cancelling another.
             own = np.vecdot(amplitudes, amplitudes).real
-            found += members[own < _STANDS_OUT * np.median(own)].tolist()
+            alone = (selection.fit.own_shares @ selection.spiked.snrs)[members]
+            stands_out = (own >= _STANDS_OUT * np.median(own)) & (alone >= np.median(own))
+            found += members[~stands_out].tolist()
     return found
 
 

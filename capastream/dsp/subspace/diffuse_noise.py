@@ -167,7 +167,7 @@ class _Fitter:
         score = np.tensordot(self._shapes, weighted, 2) - sides[:, 1:].T @ solved[:, 0]
         weights = np.linalg.lstsq(information, score, rcond=1e-6)[0]
         levels = basis @ (solved[:, 0] - solved[:, 1:] @ weights)
-        sizes = np.sqrt(np.maximum(levels, 1e-300))
+        sizes = np.sqrt(np.maximum(levels, 1e-12 * abs(levels).max()))
         correlation = np.tensordot(weights, self._shapes, 1) / np.outer(sizes, sizes)
         if (
             abs(correlation).max() > 1

@@ -26,6 +26,7 @@ from tests.support import (
     run_blocks,
     run_here,
 )
+from tools.scoreboard.run import empty_stream
 
 DENSE = HALF, HALF_MODEL
 EIGHT = cs.DiscreteArray(circle(8, 0.6), 1), Model.discrete(circle(8, 0.6))
@@ -109,6 +110,11 @@ def test_coupled_noise_is_no_source(nodes):
     for turn in np.exp(2j * np.pi * np.arange(20) / 20):
         samples = gaussian(random, 2000, nodes) @ (np.eye(nodes) + 0.1 * turn * neighbours)
         assert cs.estimate(samples * channel_errors(random, nodes), array) == []
+
+
+def test_noise_that_fills_a_small_apertures_sky_is_no_source():
+    array, samples = empty_stream(1011, "aperture", "coupled")
+    assert not any(update.detections for update in follow(samples, array, hop=400))
 
 
 def test_oversampled_noise_on_an_aperture_is_no_source_and_widens_the_error_bars():
