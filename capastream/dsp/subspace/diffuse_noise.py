@@ -99,7 +99,9 @@ def learn(
         # Errors of gain and phase change each correlation by their own size, at both its ends.
         fits = after <= by_chance + 4 * array.tolerance**2 * before
         needed = (before - after) * snapshots > 2 * chance_limit(_FIELDS / 2, FALSE_ALARM)
-        if fits and needed and rank <= most:
+        if fits and not needed:
+            break  # The levels explain it, and a higher rank would only fit chance.
+        if fits and rank <= most:
             whitening = np.zeros(array.nodes)
             whitening[live] = gain[live] / np.sqrt(fitter.levels)
             effective = snapshots if after <= by_chance else left**2 / after

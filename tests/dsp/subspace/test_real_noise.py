@@ -215,3 +215,9 @@ def test_calibrate_measures_an_apertures_noise_from_a_short_recording(here):
     assert {len(update["detections"]) for update in updates} == {2}
     done = command("calibrate", "short.npy", "--array", "a.toml", "--output", "m.json")
     assert done.returncode == 2 and "308 independent snapshots" in done.stderr
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(2016, "line"), (2032, "line"), (2039, "sparse")])
+def test_uneven_levels_alone_are_not_taken_for_correlation(seed, kind):
+    array, samples = empty_stream(seed, kind, "uneven")
+    assert not any(update.detections for update in follow(samples, array, hop=400))
