@@ -8,6 +8,7 @@ from capastream.arrays.pattern import ResponseTable
 from capastream.arrays.spec import load_array
 from capastream.blocks.messages import Covariance, Snapshots, Stream, Update
 from capastream.blocks.processing.accumulator import KernelAccumulator
+from capastream.blocks.processing.band_finder import BandFinder
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.conditioner import Conditioner

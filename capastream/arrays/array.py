@@ -33,7 +33,7 @@ class Array:
         self,
         positions: np.ndarray,
         weights: np.ndarray,
-        wavelength: float,
+        wavelength: float | None,
         noise: Noise,
         *,
         speed: float = SPEED_OF_LIGHT,
@@ -56,6 +56,10 @@ class Array:
         """(nodes, 3), in metres."""
         self.weights = weights
         """The area that each node stands for."""
+        self.tuned = wavelength is not None
+        """Whether it has a frequency. For real samples it needs none, and has a stand-in."""
+        if wavelength is None:
+            wavelength = float(np.ptp(positions, axis=0).max()) or 1.0
         self.wavelength, self.speed, self.noise = float(wavelength), float(speed), noise
         self.heading_deg = heading_deg
         """The compass bearing of the +x axis."""
@@ -66,6 +70,8 @@ class Array:
         self.noise_covariance = None
         if noise_covariance is not None:
             self.noise_covariance = checked_covariance(noise_covariance, self.nodes)
+        if response is not None:
+            self.check_tuned()
         self._given_pattern = None if response is None else self._tabulated(response)
 
     def _check(self) -> None:
@@ -96,9 +102,16 @@ class Array:
         other = copy.copy(self)
         for name in ("sky", "model", "noise_model", "whitening"):
             vars(other).pop(name, None)
-        vars(other).update(changes)
+        vars(other).update(changes, tuned=self.tuned or "wavelength" in changes)
         other._check()
         return other
+
+    def check_tuned(self) -> None:
+        if not self.tuned:
+            raise InputError(
+                "the array has no frequency, which only real samples can do without; give either "
+                "`wavelength` in metres or `frequency` in Hz"
+            )
 
     @property
     def channels(self) -> int:
@@ -156,6 +169,8 @@ class Array:
         `frequency` is in Hz, and by default the array's. `range_m` is from the origin, and by
         default so far that the wave is plane. Override this to give an array its own response.
         """
+        if frequency is None:
+            self.check_tuned()
         model = self._model_with(self._given_pattern)
         return model.response(azimuth_deg, elevation_deg, frequency, range_m)
 

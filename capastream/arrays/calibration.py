@@ -1,4 +1,4 @@
-"""The calibration file: one complex gain for each node, and perhaps their noise."""
+"""The calibration file: one complex gain for each node, and perhaps their delays and noise."""
 
 import logging
 from pathlib import Path
@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.arrays.conditioning import Conditioning
 from capastream.arrays.noise import PackedMatrix, checked_covariance
 from capastream.errors import InputError
 from capastream.textfile import convert, naming, read_text
@@ -30,25 +31,38 @@ class Calibration(msgspec.Struct, frozen=True, kw_only=True):
     version: int = 1
     wavelength: Annotated[float, msgspec.Meta(gt=0)]
     gains: tuple[tuple[float, float], ...]
+    delays: tuple[float, ...] | msgspec.UnsetType = msgspec.UNSET
+    """In seconds. With these, the gains are those at the centre of the band."""
+    valid_hz: tuple[float, float] | msgspec.UnsetType = msgspec.UNSET
     noise: MeasuredNoise | msgspec.UnsetType = msgspec.UNSET
 
     def encode(self) -> bytes:
         """As version 1, which earlier releases read too, unless it needs more."""
-        version = 1 if self.noise is msgspec.UNSET else VERSION
+        version = VERSION if self.noise or self.delays else 1
         return msgspec.json.encode(replace(self, version=version)) + b"\n"
 
+    def steps_after(self, array: Array) -> Conditioning:
+        """The array's conditioning, with these gains and delays in place of its own."""
+        frequency = array.speed / self.wavelength
+        return replace(
+            array.conditioning,
+            gains=self.gains,
+            delays=self.delays or (),
+            calibrated_hz=self.valid_hz or (frequency, frequency),
+        )
+
     def applied_to(self, array: Array, name: object) -> Array:
-        if not suits(self.wavelength, array.wavelength):
+        if array.tuned and not self.valid_hz and not suits(self.wavelength, array.wavelength):
             log.warning(
                 "%s was made at a wavelength of %.4g m, and the array is at %.4g m",
                 name,
                 self.wavelength,
                 array.wavelength,
             )
-        gains = self.gains or array.conditioning.gains
         if not (self.gains or self.noise is not msgspec.UNSET):
             raise InputError(f"{name} holds neither gains nor noise; calibrate again")
-        array = array.replace(conditioning=replace(array.conditioning, gains=gains))
+        if self.gains:
+            array = array.replace(conditioning=self.steps_after(array))
         if self.noise is msgspec.UNSET:
             return array
         with naming(str(name)):
@@ -62,6 +76,25 @@ def as_pairs(gains: np.ndarray) -> tuple[tuple[float, float], ...]:
 
 def suits(made_at: float, wavelength: float) -> bool:
     return abs(made_at / wavelength - 1) <= _WAVELENGTH_TOLERANCE
+
+
+def warn_if_far(calibrated: tuple[float, float] | None, low: float, high: float) -> None:
+    """`low` to `high` are the frequencies in use."""
+    if calibrated is None:
+        return
+    first, last = calibrated
+    # One that was made at a single frequency says nothing of how far it holds.
+    reach = _WAVELENGTH_TOLERANCE * last if first == last or low == high else 0.0
+    if low < first - reach or high > last + reach:
+        log.warning(
+            "the calibration was made at %s, and is being used at %s; calibrate there too",
+            _span_text(first, last),
+            _span_text(low, high),
+        )
+
+
+def _span_text(low: float, high: float) -> str:
+    return f"{low:.9g} Hz" if low == high else f"{low:.7g} to {high:.7g} Hz"
 
 
 def load_calibration(path: Path) -> Calibration:

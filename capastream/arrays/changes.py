@@ -15,6 +15,8 @@ class ArrayChanges:
     conjugate: bool = False
     mask: tuple[int, ...] = ()
     select: Selection | None = None
+    unselected: bool = False
+    """Whether a band or several channels take the place of the one that the array selects."""
     calibration: Calibration | None = None
     uncalibrated: bool = False
     heading_deg: float | None = None
@@ -26,7 +28,9 @@ class ArrayChanges:
         if self.calibration is not None:
             array = self.calibration.applied_to(array, "the calibration")
         elif self.uncalibrated:
-            steps["gains"] = ()
+            steps |= {"gains": (), "delays": (), "calibrated_hz": None}
+        if self.unselected:
+            steps["select"] = None
         return array.replace(
             conditioning=replace(array.conditioning, **steps),
             heading_deg=array.heading_deg if self.heading_deg is None else self.heading_deg,

@@ -34,6 +34,10 @@ class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
         Nodes to leave out.
     gains : tuple of (real, imaginary)
         Each node's calibrated gain, to divide by. Zero masks the node.
+    delays : tuple of float
+        Each node's calibrated delay in seconds, to take out.
+    calibrated_hz : (float, float), optional
+        The lowest and highest frequency at which those hold.
     select
         The frequency channel that an array file selects. In a script, use a `ChannelSelector`.
     """
@@ -43,6 +47,8 @@ class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
     conjugate: bool = False
     mask: tuple[int, ...] = ()
     gains: tuple[tuple[float, float], ...] = ()
+    delays: tuple[float, ...] = ()
+    calibrated_hz: tuple[float, float] | None = None
     select: Selection | None = None
 
     def input_channels(self, nodes: int) -> int:
@@ -66,6 +72,8 @@ class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
                 f"the calibration has {len(self.gains)} gains, and this array needs {nodes} "
                 "finite ones; calibrate it again"
             )
+        if self.delays and (len(self.delays) != nodes or not np.isfinite(self.delays).all()):
+            raise InputError(f"the calibration must give each of {nodes} nodes a finite delay")
         if nodes - len(self.masked()) < 2:
             raise InputError("the mask leaves fewer than 2 nodes")
 

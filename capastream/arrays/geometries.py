@@ -22,8 +22,8 @@ class Aperture(Array):
     ----------
     size : (float, float)
         Along x and y, in metres.
-    wavelength : float
-        In metres.
+    wavelength : float or None
+        In metres. Real samples need none.
     order : int or (int, int), optional
         The nodes along each side. By default, the fewest that do not alias.
     noise : "field" or "receiver"
@@ -41,17 +41,20 @@ class Aperture(Array):
     def __init__(
         self,
         size: tuple[float, float],
-        wavelength: float,
+        wavelength: float | None,
         order: int | tuple[int, int] | None = None,
         noise: Noise = "field",
         **more: Any,
     ) -> None:
         if len(size) != 2 or not all(0 < side < math.inf for side in size):
             raise InputError(f"the aperture's size must be two positive lengths, not {size}")
-        check_span(max(size), wavelength)
+        if wavelength is None and order is None:
+            raise InputError("an aperture with no frequency needs its `order`")
+        reference = max(size) if wavelength is None else wavelength
+        check_span(max(size), reference)
         self.size = (float(size[0]), float(size[1]))
         orders = np.ravel(
-            [_order_needed(side / wavelength) for side in size] if order is None else order
+            [_order_needed(side / reference) for side in size] if order is None else order
         )
         if len(orders) not in (1, 2) or not all(2 <= k <= MAX_NODES and k % 1 == 0 for k in orders):
             raise InputError(f"order must be one or two whole numbers from 2 up, not {order}")
@@ -84,8 +87,8 @@ class DiscreteArray(Array):
     ----------
     positions : array, (nodes, 2 or 3)
         Rows of (x, y) or (x, y, z) in metres, in channel order.
-    wavelength : float
-        In metres.
+    wavelength : float or None
+        In metres. Real samples need none.
     noise : "receiver" or "field"
         These are alike here: a variance of σ² at every node.
     **more
@@ -128,7 +131,7 @@ class DiscreteArray(Array):
     """
 
     def __init__(
-        self, positions: ArrayLike, wavelength: float, noise: Noise = "receiver", **more: Any
+        self, positions: ArrayLike, wavelength: float | None, noise: Noise = "receiver", **more: Any
     ) -> None:
         try:
             table = np.array(positions, dtype=float)

@@ -51,7 +51,7 @@ class _Linear(_Table):
 class ArraySpec(_Table):
     wavelength: float | None = None
     frequency: float | None = None
-    speed: float = SPEED_OF_LIGHT
+    speed: float | None = None
     noise: Noise | None = None
     heading_deg: float | None = None
     retune: bool = True
@@ -69,6 +69,8 @@ class ArraySpec(_Table):
     conjugate: bool = False
     mask: tuple[int, ...] = ()
     calibration: tuple[tuple[float, float], ...] | str = ()
+    delays: tuple[float, ...] = ()
+    calibrated_hz: tuple[float, float] | None = None
     select: Selection | None = None
 
     response: str | Pattern | None = None
@@ -88,13 +90,13 @@ class ArraySpec(_Table):
             return load_calibration(path).applied_to(plain, path)
         wavelength, gains = self._wavelength(), self.calibration
         steps = {
-            name: getattr(self, name)
-            for name in ("channel_map", "channels", "conjugate", "mask", "select")
+            name: getattr(self, name) for name in Conditioning.__struct_fields__ if name != "gains"
         }
         more: dict[str, Any] = {
             name: getattr(self, name)
-            for name in ("speed", "heading_deg", "retune", "elevation_deg", "tolerance")
+            for name in ("heading_deg", "retune", "elevation_deg", "tolerance")
         }
+        more["speed"] = self._speed
         more["conditioning"] = Conditioning(gains=gains, **steps)
         more["noise_covariance"] = self._noise_covariance(folder)
         more["noise_snapshots"] = self.noise_snapshots
@@ -129,14 +131,21 @@ class ArraySpec(_Table):
                 return getattr(layouts, name)(**msgspec.structs.asdict(layout))
         return self.positions or []
 
-    def _wavelength(self) -> float:
-        if self.wavelength is not None and self.frequency is None:
+    @property
+    def _speed(self) -> float:
+        return SPEED_OF_LIGHT if self.speed is None else self.speed
+
+    def _wavelength(self) -> float | None:
+        if self.frequency is None and (self.wavelength, self.speed) != (None, None):
             return self.wavelength
         if self.frequency is None or self.wavelength is not None:
-            raise InputError("give either `wavelength` in metres or `frequency` in Hz")
-        if not (self.frequency > 0 and self.speed > 0):
+            raise InputError(
+                "give either `wavelength` in metres or `frequency` in Hz; or for real samples, "
+                "just `speed`"
+            )
+        if not (self.frequency > 0 and self._speed > 0):
             raise InputError("`frequency` and `speed` must be positive")
-        return self.speed / self.frequency
+        return self._speed / self.frequency
 
 
 def _find(folder: Path | None, name: str) -> Path:
@@ -148,8 +157,8 @@ def _find(folder: Path | None, name: str) -> Path:
 def describe(array: Array) -> ArraySpec:
     steps = msgspec.structs.asdict(array.conditioning)
     spec = ArraySpec(
-        wavelength=array.wavelength,
-        speed=array.speed,
+        wavelength=array.wavelength if array.tuned else None,
+        speed=None if array.tuned and array.speed == SPEED_OF_LIGHT else array.speed,
         noise=array.noise,
         heading_deg=array.heading_deg,
         retune=array.retune,

@@ -42,6 +42,10 @@ class SteeringModel:
             waves = np.exp(1j * wavenumber * (ranges - distances)) * (ranges / distances)
         return waves if self.pattern is None else waves * self.gains(directions)
 
+    def leads(self, azimuth_deg: float, elevation_deg: float) -> np.ndarray:
+        """How many metres before the origin each node meets a plane wave."""
+        return self.positions @ unit_vectors(azimuth_deg, elevation_deg)
+
     def gains(self, directions: np.ndarray) -> np.ndarray:
         """g(d), for (..., 3) directions."""
         assert self.pattern is not None

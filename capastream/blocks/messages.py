@@ -7,11 +7,12 @@ from typing import Annotated, Self
 
 import msgspec
 import numpy as np
+from msgspec.structs import force_setattr, replace
 
 from capastream.arrays.array import Array, check_array
 from capastream.arrays.spec import ArraySpec, describe
 from capastream.dsp.common.results import Detection, Track, TrackEvent
-from capastream.dsp.common.snapshots import DEFAULT_RATE
+from capastream.dsp.common.snapshots import DEFAULT_RATE, as_snapshots, is_real
 from capastream.errors import InputError, check_numbers
 from capastream.runtime.wire import Message
 from capastream.textfile import convert
@@ -31,12 +32,19 @@ class Stream(msgspec.Struct, frozen=True):
         Snapshots per second: the `stated_rate`, or else 10,000.
     full_scale : float or None
         The size of I or Q at which the converter clips.
+    real : bool
+        Whether the front end's samples are real, so that they hold the frequencies themselves.
+        Blocks still pass them on as complex numbers.
+    bandwidth_hz : float or None
+        Of the channel, once one has been selected.
     """
 
     stated_rate: float | None = msgspec.field(default=None, name="rate")
     # Left as JSON text, which is cheap to pass on and to compare however many nodes it lists.
     geometry: msgspec.Raw = msgspec.field(default=_UNSTATED, name="array")
     full_scale: float | None = None
+    real: bool = False
+    bandwidth_hz: float | None = None
 
     def __post_init__(self) -> None:
         if not 1e-6 <= self.rate < math.inf:
@@ -47,11 +55,18 @@ class Stream(msgspec.Struct, frozen=True):
             raise InputError(f"the full scale must be a positive number, not {self.full_scale}")
 
     @classmethod
-    def of(cls, array: Array, rate: float | None = None, full_scale: float | None = None) -> Self:
+    def of(
+        cls,
+        array: Array,
+        rate: float | None = None,
+        full_scale: float | None = None,
+        *,
+        real: bool = False,
+    ) -> Self:
         check_array(array)
         check_numbers(rate=rate, full_scale=full_scale)
         geometry = msgspec.Raw(msgspec.json.encode(describe(array)))
-        return cls(None if rate is None else float(rate), geometry, full_scale)
+        return cls(None if rate is None else float(rate), geometry, full_scale, real)
 
     @property
     def rate(self) -> float:
@@ -66,6 +81,14 @@ class Stream(msgspec.Struct, frozen=True):
         if not self.has_array:
             raise InputError("the stream does not describe its array; give one with `array=`")
         return _build(bytes(self.geometry))
+
+    @property
+    def centre(self) -> float:
+        """The frequency that a constant in the samples stands for."""
+        if self.real:
+            return 0.0
+        self.array.check_tuned()
+        return self.array.frequency
 
     def span_ns(self, snapshots: int) -> int:
         """How long `snapshots` last, exactly, however large the count."""
@@ -127,7 +150,8 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
 
     Parameters
     ----------
-    samples : complex array, (snapshots, channels)
+    samples : array, (snapshots, channels)
+        Real ones mark the stream as `real`.
     index : int
         Of the first snapshot. A jump ahead is a gap, and a step back a restart.
     stream : Stream
@@ -146,9 +170,13 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     masked: list[int] = []
     clipped: Clipped | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.samples, np.ndarray) and is_real(self.samples) and not self.stream.real:
+            force_setattr(self, "stream", replace(self.stream, real=True))
+
     def with_samples(self, samples: np.ndarray) -> Self:
         """The same message, with its time, flags and masks, round other samples."""
-        return msgspec.structs.replace(self, samples=samples)
+        return replace(self, samples=samples)
 
     @property
     def items(self) -> int:
@@ -157,6 +185,18 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     @property
     def seconds(self) -> float:
         return len(self.samples) / self.stream.rate
+
+
+def stored_samples(message: Snapshots) -> np.ndarray:
+    """As a file or another program takes them: real, if the stream is."""
+    if not message.stream.has_array:
+        return message.samples
+    samples = as_snapshots(message.samples, message.stream.array)
+    if message.stream.real and np.nan_to_num(samples.imag).any():
+        raise InputError(
+            "real samples have been made complex; take them from before the Conditioner"
+        )
+    return samples.real if message.stream.real else samples
 
 
 class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
@@ -183,6 +223,14 @@ class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
         return self.snapshots / self.stream.rate
 
 
+class BandPower(msgspec.Struct, frozen=True):
+    """A node's power spectrum, in equal bins from `low_hz` to `high_hz`."""
+
+    low_hz: float
+    high_hz: float
+    levels_db: np.ndarray
+
+
 class Update(Timed, frozen=True, kw_only=True, tag="update"):
     """A message with one window's results. `to_dict()` gives it as JSON has it.
 
@@ -202,6 +250,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         The leading eigenvalues, and the threshold for a source, over the noise.
     spectrum : array or None
         In dB, on the grid of `spectrum_directions`, if the scanner was asked for it.
+    band
+        With the `spectrum` of a `BandFinder`: the power `levels_db`, from `low_hz` to `high_hz`.
     """
 
     stream: Stream
@@ -215,6 +265,7 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     eigenvalues_db: list[float] = []
     threshold_db: float | None = None
     spectrum: np.ndarray | None = None
+    band: BandPower | None = None
 
     @property
     def time(self) -> float:
@@ -226,6 +277,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         for direction in detections + tracks:
             for internal in ("measurement", "significant"):
                 direction.pop(internal, None)
+            if direction["frequency_hz"] is None:
+                del direction["frequency_hz"], direction["bandwidth_hz"]
             for each in (direction, *direction["aliases"]):
                 if each["bearing_deg"] is None:
                     del each["bearing_deg"]

@@ -12,16 +12,17 @@ from capastream.dsp.covariance.window_storage import outer_sum
 from capastream.dsp.manifold.general import unit_rows
 from capastream.dsp.subspace.diffuse_noise import noise_of
 from capastream.dsp.subspace.subspace import Subspace
+from capastream.dsp.wideband.band_analysis import BandWindow
 from capastream.errors import InputError
 
 
-class _Windowed(Timed, frozen=True, kw_only=True):
+class Windowed(Timed, frozen=True, kw_only=True):
     stream: Stream
     time_ns: int
     """The time of the window's end."""
 
     @property
-    def _data(self) -> Window | Subspace:
+    def _data(self) -> Window | Subspace | BandWindow:
         raise NotImplementedError
 
     @property
@@ -50,7 +51,7 @@ class _Windowed(Timed, frozen=True, kw_only=True):
         )
 
 
-class Kernel(_Windowed, frozen=True, kw_only=True, tag="kernel"):
+class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
     """One window of snapshots, as the accumulator passes it on.
 
     Attributes
@@ -92,7 +93,7 @@ class Kernel(_Windowed, frozen=True, kw_only=True, tag="kernel"):
         return total / max(1, sum(window.counts))
 
 
-class Eigenfunctions(_Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
+class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     """One window's signal subspace, after whitening.
 
     Attributes
@@ -134,3 +135,13 @@ class Eigenfunctions(_Windowed, frozen=True, kw_only=True, tag="eigenfunctions")
         waves = array.model.response(azimuth_deg, elevation_deg)
         response = self.subspace.response
         return unit_rows(noise_of(array, response, self.subspace.diffuse).whiten(waves, response))
+
+
+class BandSubspaces(Windowed, frozen=True, kw_only=True, tag="band_subspaces"):
+    """One window's signals, with the signal subspace of each of their bins."""
+
+    window: BandWindow
+
+    @property
+    def _data(self) -> BandWindow:
+        return self.window

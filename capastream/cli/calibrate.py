@@ -17,10 +17,11 @@ _LIVE_SNAPSHOTS = 20_000
 @click.command()
 @click.option(
     "--source",
-    "direction",
+    "directions",
     metavar="AZ,EL",
+    multiple=True,
     callback=options.numbers(float, "30,45", 2),
-    help="The direction of the one source on the air, in degrees.",
+    help="The direction of the one source on the air, in degrees; or of each --select in turn.",
 )
 @click.option("--noise", is_flag=True, help="Count whatever is on the air as noise.")
 @click.option("--calibration", metavar="FILE", help="The gains to measure the noise with.")
@@ -28,7 +29,7 @@ _LIVE_SNAPSHOTS = 20_000
 @click.option(
     "--snapshots",
     type=click.IntRange(min=2),
-    help=f"How many to take.  [default: {_LIVE_SNAPSHOTS} of a live input, or a whole file]",
+    help=f"How many to take.  [default: {_LIVE_SNAPSHOTS} of a live input, or a file to 512 MB]",
 )
 @click.option(
     "--covariance", type=click.IntRange(min=2), metavar="SNAPSHOTS", help="The input holds E[x xᴴ]."
@@ -38,48 +39,40 @@ _LIVE_SNAPSHOTS = 20_000
 @options.live
 @options.security
 def calibrate(
-    direction: tuple[float, float] | None,
+    directions: list[tuple[float, float]],
     noise: bool,
     output: Path,
     snapshots: int | None,
     overwrite: bool,
     **given: Any,
 ) -> None:
-    """Measure each channel's gain and phase from a source in a known direction.
+    """Measure each channel's gain, phase and delay from a source in a known direction.
 
     Without --source, measure the noise from an input that holds none.
     """
-    from capastream.arrays.calibration import Calibration, as_pairs
-    from capastream.cli import inputs, pipeline
-    from capastream.dsp.calibration import measure_gains, measure_noise
-    from capastream.dsp.manifold.aliasing import warn_if_aliased
+    from capastream.cli import calibrations, inputs
     from capastream.io.files import save
     from capastream.runtime.paths import check_apart
 
-    if direction is not None:
+    if directions:
         refuse("is for measuring the noise, with no --source", "noise", "calibration")
-    if direction is not None and not (abs(direction[0]) <= 360 and abs(direction[1]) <= 90):
+    if not all(abs(azimuth) <= 360 and abs(elevation) <= 90 for azimuth, elevation in directions):
         raise InputError("--source is an azimuth, then an elevation from -90 to 90, in degrees")
-    reading = Input.of(given | {"uncalibrated": direction is not None})
+    reading = Input.of(given | {"uncalibrated": bool(directions)})
+    if reading.select == "auto" or (reading.coverage is not None and not directions):
+        raise InputError("across a band, calibrate needs a --source, and takes no --select auto")
+    if len(directions) not in (0, 1, len(reading.select)):
+        raise InputError("give one --source, or one for each --select, in the same order")
     source, length = inputs.open_input(reading, reading.load_keys(Security.of(given)))
     # The array file may name the calibration that this one is to replace.
     check_apart([output], [path for path in source._reads if not _is_calibration(path)])
     if reading.covariance and length not in (None, 1):
         log.warning("using the first of the %d covariances", length)
-    if snapshots or reading.is_live:
-        kernel = pipeline.first_window(source, snapshots or _LIVE_SNAPSHOTS)
+    count = snapshots or (_LIVE_SNAPSHOTS if reading.is_live else None)
+    if directions:
+        calibration = calibrations.of_gains(reading, source, directions, count)
     else:
-        kernel = pipeline.whole_window(source, length)
-    array = kernel.stream.array
-    if direction is None:
-        measured = measure_noise(kernel.window, kernel.covariance(), array, sure=noise)
-        calibration = Calibration(
-            wavelength=array.wavelength, gains=inputs.gains_in_use(reading, source), noise=measured
-        )
-    else:
-        gains = measure_gains(kernel.window, array, *direction)
-        calibration = Calibration(wavelength=array.wavelength, gains=as_pairs(gains))
-    warn_if_aliased(array)
+        calibration = calibrations.of_noise(reading, source, length, count, sure=noise)
     save(output, calibration.encode(), overwrite)
 
 

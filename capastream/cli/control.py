@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from typing import Any
 
@@ -5,6 +6,7 @@ import click
 
 from capastream.cli import options
 from capastream.cli.settings import Security
+from capastream.errors import InputError
 
 
 @click.command()
@@ -15,6 +17,27 @@ from capastream.cli.settings import Security
 @click.option("--min-snr", "min_snr_db", type=options.FINITE, metavar="DB")
 @click.option("--coast", type=options.FINITE, metavar="SECONDS")
 @click.option("--confirm", type=options.FINITE, metavar="SECONDS")
+@click.option(
+    "--select",
+    metavar="OFFSET,WIDTH|auto",
+    multiple=True,
+    callback=options.channels,
+    help="Follow these channels, in place of the present ones.",
+)
+@click.option(
+    "--add-channel",
+    "add_channels",
+    metavar="OFFSET,WIDTH",
+    multiple=True,
+    callback=options.channel_list,
+)
+@click.option(
+    "--remove-channel",
+    "remove_channels",
+    metavar="OFFSET,WIDTH",
+    multiple=True,
+    callback=options.channel_list,
+)
 @click.option("--calibration", type=Path, metavar="FILE")
 @click.option(
     "--timeout",
@@ -40,10 +63,18 @@ def control(
 
     security = Security(secret_key=secret_key, allow=allow, server_key=server_key)
     keys = security.load(binds=False, connects=True)
-    changes = {name: value for name, value in requested.items() if value is not None}
+    changes = {name: value for name, value in requested.items() if value not in (None, ())}
     if "calibration" in changes:
         changes["calibration"] = load_calibration(changes["calibration"])
-    since = request_change(endpoint, changes, keys, timeout)
+    try:
+        since = request_change(endpoint, changes, keys, timeout)
+    except InputError as error:
+        if re.match("cannot change[^;]*(select|channels)", str(error)):
+            raise InputError(
+                "only a `track` with several channels, or with one and a --window that is a time, "
+                "can change them"
+            ) from None
+        raise
     click.echo(
         f'{{"from_sample":{since}}}' if as_json else f"The change holds from sample {since}."
     )

@@ -19,6 +19,12 @@ from capastream.errors import InputError
 )
 @click.option("--snapshots", type=int, required=True, metavar="T")
 @click.option("--noise-power", type=float, required=True, metavar="σ²")
+@click.option(
+    "--band",
+    metavar="LOW,HIGH",
+    callback=options.numbers(float, "-150e6,150e6", 2),
+    help="The sources fill this band evenly, in Hz from the array's frequency if it has one.",
+)
 @click.option("--known", is_flag=True, help="The receiver knows the waveforms.")
 @click.option(
     "--spda",
@@ -33,6 +39,7 @@ def crlb(
     sources: list[tuple[float, ...]],
     snapshots: int,
     noise_power: float,
+    band: tuple[float, float] | None,
     known: bool,
     element_area: float | None,
     as_json: bool,
@@ -53,7 +60,7 @@ def crlb(
             )
         arrays["spda"] = bounds.spda(aperture, element_area)
     results = {
-        name: bounds.crlb(array, sources, snapshots, noise_power, known=known)
+        name: bounds.crlb(array, sources, snapshots, noise_power, known=known, band=band)
         for name, array in arrays.items()
     }
     if as_json:

@@ -26,12 +26,16 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
 
     if (reading := Input.of(given)).is_endpoint:
         raise InputError("estimate reads a whole file; use `track` for an endpoint")
-    recovery, scanner = pipeline.estimator(Estimation.of(given), spectrum=plot is not None)
+    estimation, coverage = Estimation.of(given), reading.coverage
+    recovery, scanner = pipeline.estimator(estimation, spectrum=plot is not None)
     source, length = inputs.open_input(reading)
     check_apart(filter(None, [plot]), source._reads)
     if reading.covariance and length != 1:
         raise InputError(f"{reading.names[0]} holds {length} covariances; use `track` for a series")
-    updates = scanner.process(recovery.process([pipeline.whole_window(source, length)]))
+    if coverage is None:
+        updates = scanner.process(recovery.process([pipeline.whole_window(source, length)]))
+    else:
+        updates = pipeline.whole_band(source, coverage, estimation, spectrum=plot is not None)
     pipeline.printer(as_json).process(updates)
     if plot is not None:
         save_figure(draw_spectrum(updates[0]), plot, overwrite)

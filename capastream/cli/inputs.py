@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+from msgspec import UNSET
+from msgspec.structs import replace
+
 from capastream.arrays.array import Array
-from capastream.arrays.calibration import load_calibration
+from capastream.arrays.calibration import Calibration, load_calibration
 from capastream.arrays.changes import ArrayChanges
-from capastream.arrays.conditioning import Selection
+from capastream.arrays.conditioning import Conditioning, Selection
 from capastream.arrays.spec import load_array, named_files
 from capastream.blocks.messages import Covariance, Snapshots
 from capastream.blocks.processing.channel_selector import ChannelSelector
@@ -33,7 +36,8 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
         channel_map=given.channel_map or (),
         conjugate=given.conjugate,
         mask=given.mask or (),
-        select=Selection(*reversed(given.select)) if given.select else None,
+        select=None if given.coverage else _selection(given),
+        unselected=given.coverage is not None,
         calibration=load_calibration(Path(given.calibration)) if given.calibration else None,
         uncalibrated=given.uncalibrated,
         heading_deg=given.heading,
@@ -53,6 +57,13 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
         *([Path(given.calibration)] if given.calibration else []),
     ]
     return source, length
+
+
+def _selection(given: Input) -> Selection | None:
+    if isinstance(given.select, str) or not given.select:
+        return None
+    ((offset, width),) = given.select
+    return Selection(width, offset)
 
 
 def _file_source(
@@ -149,12 +160,13 @@ def _needed(array: Array | None, name: str) -> Array:
     return array
 
 
-def gains_in_use(given: Input, source: Source) -> tuple[tuple[float, float], ...]:
-    """Those that the options, the array file or else the recording give."""
+def calibration_in_use(given: Input, source: Source, wavelength: float) -> Calibration:
+    """The gains and delays that the options, the array file or else the recording give."""
     if given.calibration:
-        return load_calibration(Path(given.calibration)).gains
+        return replace(load_calibration(Path(given.calibration)), wavelength=wavelength)
     array = load_array(given.array_file) if given.array_file else getattr(source, "array", None)
-    return () if array is None else array.conditioning.gains
+    steps = Conditioning() if array is None else array.conditioning
+    return Calibration(wavelength=wavelength, gains=steps.gains, delays=steps.delays or UNSET)
 
 
 def front(source: Source, accumulator: Block) -> list[Block]:

@@ -61,6 +61,32 @@ def numbers(kind: type, example: str, count: int | None = None) -> Callable[...,
     return callback
 
 
+channel_list = numbers(float, "-250e3,25e3", 2)
+
+
+def channels(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> Any:
+    if "auto" not in given:
+        return tuple(dict.fromkeys(channel_list(context, parameter, given)))
+    if set(given) != {"auto"}:
+        raise click.BadParameter("auto finds its own channels, so it must stand alone")
+    return "auto"
+
+
+def _length(_context: click.Context, _parameter: click.Parameter, text: str | None) -> Any:
+    """A count of snapshots, or else the text of a time."""
+    try:
+        return text and int(text)
+    except ValueError:
+        return text
+
+
+band = click.option(
+    "--band",
+    metavar="LOW,HIGH",
+    callback=numbers(float, "500,3000", 2),
+    help="Combine this band frequency by frequency, in Hz: offsets, unless the samples are real.",
+)
+
 array_file = click.option(
     "--array", "array_file", metavar="FILE", help="The array file, if the input has no geometry."
 )
@@ -115,10 +141,12 @@ reading = bundle(
     ),
     click.option(
         "--select",
-        metavar="OFFSET,WIDTH",
-        callback=numbers(float, "-250e3,25e3", 2),
-        help="Keep only this channel of the band, in Hz.",
+        metavar="OFFSET,WIDTH|auto",
+        multiple=True,
+        callback=channels,
+        help="Keep this channel of the band, in Hz, and repeat for more; or find every signal.",
     ),
+    band,
 )
 
 correcting = bundle(
@@ -200,8 +228,18 @@ estimation = bundle(
 )
 
 streaming = bundle(
-    click.option("--window", default=2000, metavar="T", help="Snapshots in a window."),
-    click.option("--hop", default=200, metavar="H", help="Snapshots between updates."),
+    click.option(
+        "--window",
+        metavar="T",
+        callback=_length,
+        help="Snapshots in a window, or a time such as 80ms.  [default: 2000, or to suit a band]",
+    ),
+    click.option(
+        "--hop",
+        metavar="H",
+        callback=_length,
+        help="The same, between updates.  [default: 200, or a share of the window]",
+    ),
     click.option(
         "--coast",
         type=float,

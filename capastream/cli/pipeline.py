@@ -5,11 +5,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import click
 
-from capastream.blocks.processing.accumulator import KernelAccumulator
+from capastream.blocks.messages import Snapshots
+from capastream.blocks.processing.accumulator import WINDOW, KernelAccumulator
+from capastream.blocks.processing.band_finder import BandFinder
 from capastream.blocks.processing.batch_accumulator import BatchAccumulator
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
@@ -24,15 +27,22 @@ from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs
 from capastream.cli.settings import Estimation, Streaming
+from capastream.dsp.covariance.durations import Length
+from capastream.dsp.covariance.window import MAX_WINDOW
+from capastream.dsp.wideband.coverage import Coverage
+from capastream.errors import InputError
 from capastream.monitor.control import ControlServer
 from capastream.monitor.dashboard import Dashboard
 from capastream.monitor.history import HistoryLog
 from capastream.monitor.live_view import LiveView
+from capastream.monitor.pace import PaceWatch
 from capastream.runtime.block import Block, Source
+from capastream.runtime.chain import Chain
 from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
 
 _SPECTRUM_SECONDS = 0.25
+_MOST_SAMPLES = 1 << 27
 
 
 def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
@@ -58,6 +68,31 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
     return [ClusterEstimator(given.scheduler, recovery=recovery.keywords, scanner=scanner.keywords)]
 
 
+def band_finder(
+    coverage: Coverage,
+    given: Estimation,
+    window: Length | None,
+    hop: Length | None,
+    spectrum: bool | float,
+) -> list[Block]:
+    """The blocks from snapshots to detections, across a band."""
+    finder = BandFinder(
+        window,
+        hop,
+        given.sources,
+        band=coverage.band,
+        select=coverage.select,
+        spectrum=spectrum,
+        remove_dc=given.remove_dc,
+        min_snr_db=given.min_snr,
+        near_field=given.near_field,
+        max_sources=given.max_sources,
+        level_noise=given.level_noise,
+        false_alarm=given.false_alarm,
+    )
+    return finder.blocks[:-1]
+
+
 def printer(as_json: bool, every: float = 0.0) -> Block:
     return JsonSink() if as_json else TableSink(every=every)
 
@@ -69,6 +104,7 @@ def stream(
     estimation: Estimation,
     keys: Keys | None,
     length: int | None = None,
+    coverage: Coverage | None = None,
     table_every: float = 0.0,
 ) -> None:
     """Track what `source` gives, with every output that the options ask for."""
@@ -76,13 +112,18 @@ def stream(
     if given.log_file:
         log = HistoryLog(given.log_file, max_bytes=int(1e6 * given.log_size))
     tracker = Tracker(coast=given.coast, first_id=log.next_id if log else 1)
-    front = inputs.front(source, KernelAccumulator(given.window, given.hop))
     spectrum = _SPECTRUM_SECONDS if given.dashboard else False
-    graph.connect(source, *front, *estimator(estimation, spectrum), tracker)
+    if coverage is None:
+        accumulator = KernelAccumulator(WINDOW if given.window is None else given.window, given.hop)
+        blocks = [*inputs.front(source, accumulator), *estimator(estimation, spectrum)]
+    else:
+        blocks = band_finder(coverage, estimation, given.window, given.hop, spectrum)
+    graph.connect(source, *blocks, tracker)
 
     watched = sys.stdout.isatty() and (length is None or given.paced)
     live = watched and not (given.as_json or given.plain)
-    graph.connect(tracker, LiveView(graph) if live else printer(given.as_json, table_every))
+    output = LiveView(graph) if live else printer(given.as_json, table_every)
+    graph.connect(tracker, output)
     if log:
         graph.connect(tracker, log)
     if given.record:
@@ -94,7 +135,8 @@ def stream(
     if given.dashboard:
         scene = getattr(source, "scene", None)
         graph.connect(tracker, Dashboard(graph, given.dashboard, title=title, scene=scene))
-    with ControlServer(graph, given.control, keys=keys) if given.control else nullcontext():
+    control = ControlServer(graph, given.control, keys=keys) if given.control else nullcontext()
+    with control, PaceWatch(graph, output, live=length is None or given.paced):
         run(graph, snapshots=length)
 
 
@@ -106,6 +148,51 @@ def whole_window(source: Source, snapshots: int | None) -> Kernel:
     if not sink.messages:
         raise click.Abort
     return sink.messages[0]
+
+
+def whole_band(source: Source, coverage: Coverage, given: Estimation, spectrum: bool) -> list[Any]:
+    """One update, from all that `source` has."""
+    conditioner, *_ = band_finder(coverage, given, None, None, spectrum)
+    messages, whole = first_snapshots(source, [conditioner], _MOST_SAMPLES)
+    length = messages[-1].index + messages[-1].items - messages[0].index
+    if not whole or length > MAX_WINDOW:
+        raise InputError("the input is too long for one window across a band; use `track`")
+    if any(after.index < before.index for before, after in pairwise(messages)):
+        raise InputError("the input's counter goes back part way; use `track`")
+    return Chain(*band_finder(coverage, given, length, length, spectrum)[1:]).process(messages)
+
+
+def first_snapshots(
+    source: Source, blocks: list[Block], most: int, count: int | None = None
+) -> tuple[list[Snapshots], bool]:
+    """The first `count` through the `blocks`, of at `most` so many samples; and if that is all."""
+    sink = _Gatherer(most, count)
+    graph = sink.graph = Flowgraph().connect(source, *blocks, sink)
+    run(graph, prints=False)
+    if graph.interrupted:
+        raise click.Abort
+    if not sink.messages:
+        raise InputError("the input holds no snapshots")
+    if any(message.stream != sink.messages[0].stream for message in sink.messages):
+        raise InputError("the input changes its frequency, rate or heading part way; use `track`")
+    return sink.messages, not sink.full
+
+
+class _Gatherer(Collector):
+    graph: Flowgraph
+
+    def __init__(self, most: int, count: int | None) -> None:
+        super().__init__()
+        self._most, self._count, self._taken, self.full = most, count, 0, False
+
+    def work(self, message: Any) -> None:
+        room = (self._count or self._most // message.samples.shape[1]) - self._taken
+        if not self.full:
+            self.messages.append(message.with_samples(message.samples[:room]))
+            self._taken += message.items
+        if message.items >= room:
+            self.full = True
+            self.graph.stop()
 
 
 def first_window(source: Source, snapshots: int) -> Kernel:

@@ -10,6 +10,7 @@ from capastream.cli.checks import refuse
 if TYPE_CHECKING:
     from capastream.dsp.doa.estimator import Method
     from capastream.dsp.subspace.model_order import Criterion
+    from capastream.dsp.wideband.coverage import Coverage, Select
     from capastream.io.matrix import Layout
     from capastream.runtime.block import Overflow
     from capastream.runtime.curve import Keys
@@ -61,7 +62,10 @@ class Input(_Group):
     channel_map: tuple[int, ...] | None
     conjugate: bool
     mask: tuple[int, ...] | None
-    select: tuple[float, float] | None
+    select: "Select"
+    band: tuple[float, float] | None
+    by_filter_bank: bool = False
+    """Whether even one channel is to go through the filter bank."""
     covariance: int | None
     calibration: str | None = None
     uncalibrated: bool = False
@@ -74,6 +78,23 @@ class Input(_Group):
     bind: bool = False
     overflow: "Overflow | None" = None
     follow: bool = False
+
+    @property
+    def coverage(self) -> "Coverage | None":
+        """None for a narrow band, or for one channel of it."""
+        from capastream.dsp.wideband.coverage import Coverage
+
+        several = self.select == "auto" or len(self.select) > (not self.by_filter_bank)
+        if self.band is None and not several:
+            return None
+        refuse(
+            "is not for --band or several channels",
+            "covariance",
+            "scheduler",
+            "criterion",
+            "method",
+        )
+        return Coverage(self.band, self.select)
 
     @property
     def is_endpoint(self) -> bool:
@@ -109,8 +130,8 @@ class Estimation(_Group):
 
 @dataclass(frozen=True, kw_only=True)
 class Streaming(_Group):
-    window: int
-    hop: int
+    window: int | str | None
+    hop: int | str | None
     coast: float | None
     transport: "Transport"
     record: str | None

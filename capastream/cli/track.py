@@ -18,7 +18,10 @@ def track(**given: Any) -> None:
 
     Several files are one node each, in order, and - is standard input.
     """
-    reading, estimation, streaming = Input.of(given), Estimation.of(given), Streaming.of(given)
+    estimation, streaming = Estimation.of(given), Streaming.of(given)
+    # With times, and not counts of a channel's snapshots, more channels can join a single one.
+    growing = bool(streaming.control) and isinstance(streaming.window, str)
+    reading = Input.of(given | {"by_filter_bank": growing})
     if estimation.scheduler is not None and (reading.is_live or reading.paced):
         raise click.UsageError(
             "--scheduler works in batches, so it needs a recording that is not --paced; "
@@ -30,7 +33,8 @@ def track(**given: Any) -> None:
 
         keys = reading.load_keys(Security.of(given), streaming.binds)
         source, length = inputs.open_input(reading, keys)
-        pipeline.stream(source, describe_paths(reading.names), streaming, estimation, keys, length)
+        title = describe_paths(reading.names)
+        pipeline.stream(source, title, streaming, estimation, keys, length, reading.coverage)
     except KeyboardInterrupt:
         if not reading.is_live:
             raise

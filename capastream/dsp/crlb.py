@@ -11,6 +11,7 @@ from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
 from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import rectangular
+from capastream.dsp.wideband.coverage import MAX_BINS, Coverage
 from capastream.errors import InputError
 
 _NULL = 1e-13
@@ -34,6 +35,7 @@ def crlb(
     *,
     known: bool = False,
     source_covariance: ArrayLike | None = None,
+    band: tuple[float, float] | None = None,
 ) -> list[Bound]:
     """Cramér-Rao bounds: the least errors that an unbiased estimator can have.
 
@@ -52,6 +54,10 @@ def crlb(
         Whether the receiver knows the waveforms.
     source_covariance : array, (sources, sources), optional
         By default they are uncorrelated, and of power 1.
+    band : (low, high), optional
+        The sources fill this band evenly. It is in Hz from the array's frequency, or from zero if
+        that has none. `snapshots` is then the seconds times the bandwidth, and `noise_power` is the
+        noise within the band.
 
     Returns
     -------
@@ -68,14 +74,18 @@ def crlb(
     if not (snapshots >= 1 and 0 < noise_power < np.inf):
         raise InputError("the number of snapshots and the noise power must be positive")
     powers = _checked_covariance(source_covariance, len(angles))
+    frequencies, shares = _frequencies(array, band)
+    if band is not None:
+        array = array.replace(wavelength=array.speed / frequencies[-1])
     ideal = array.pattern is None and array.noise_covariance is None
     if isinstance(array, Aperture) and array.noise == "field" and ideal:
         exact = tuple(need + 12 for need in array.order_needed)
-        array = Aperture(array.size, array.wavelength, (exact[0], exact[1]))
+        array = Aperture(array.size, array.wavelength, (exact[0], exact[1]), speed=array.speed)
     sky = array.sky
     seen = [sky.has_azimuth, sky.has_elevation, *[True] * (ranges is not None)]
-    information = _information(array, angles, ranges, powers, known, seen)
-    information *= 2 * snapshots / noise_power
+    tuned = [array.replace(wavelength=array.speed / f) for f in frequencies] if band else [array]
+    each = [_information(one, angles, ranges, powers, known, seen) for one in tuned]
+    information = np.tensordot(shares, each, 1) * 2 * snapshots / noise_power
     # The scale of the information about an angle that the geometry does not spoil.
     typical = 2 * snapshots / noise_power * (array.whitening**2).sum() / min(sky.beamwidths) ** 2
     typical *= np.mean(abs(array.model.response(*angles.T)) ** 2) if array.pattern else 1
@@ -117,14 +127,29 @@ def spda(aperture: Aperture, element_area: float) -> DiscreteArray:
     -------
     A `DiscreteArray`, for `crlb`.
     """
+    aperture.check_tuned()
     spacing = aperture.wavelength / 2
     if not 0 < element_area <= spacing**2 * (1 + 1e-9):
         raise InputError(f"the element area must be above 0 and at most (λ/2)² = {spacing**2:g} m²")
     counts = [max(1, int(side / spacing + 1e-9)) for side in aperture.size]
     positions = rectangular((counts[0], counts[1]), spacing)
-    array = DiscreteArray(positions, aperture.wavelength, "field")
+    array = DiscreteArray(positions, aperture.wavelength, "field", speed=aperture.speed)
     array.weights = np.full(array.nodes, float(element_area))
     return array
+
+
+def _frequencies(array: Array, band: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes across the band, and each one's share of it."""
+    if (limits := Coverage(band).band) is None:
+        array.check_tuned()
+        return np.array([array.frequency]), np.ones(1)
+    low, high = np.add(limits, array.frequency * array.tuned)
+    if low <= 0:
+        raise InputError(f"the band must lie above 0 Hz, and it begins at {low:g} Hz")
+    # Two sources' overlap swings once for each cycle of delay across the array.
+    swings = 2 * (high - low) * np.linalg.norm(np.ptp(array.positions, axis=0)) / array.speed
+    roots, weights = np.polynomial.legendre.leggauss(min(16 + 4 * math.ceil(swings), MAX_BINS))
+    return low + (high - low) * (roots + 1) / 2, weights / 2
 
 
 def _checked_sources(

@@ -8,13 +8,18 @@ from msgspec.structs import replace
 
 from capastream.arrays.array import Array, check_array
 from capastream.dsp.common.results import Detection
+from capastream.dsp.common.snapshots import check_narrowband, is_real
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
+from capastream.dsp.conditioning.delay_correction import DelayCorrector
 from capastream.dsp.covariance.batch_window import BatchWindow, covariance_window
 from capastream.dsp.doa.estimator import DirectionEstimator, Method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
-from capastream.errors import InputError
+from capastream.dsp.wideband.band_analysis import BandAnalysis
+from capastream.dsp.wideband.band_estimator import BandEstimator
+from capastream.dsp.wideband.coverage import BandPlan, Coverage, Pair, Select
+from capastream.errors import InputError, check_numbers
 
 _warn_once_if_aliased = lru_cache(maxsize=8)(warn_if_aliased)
 
@@ -28,19 +33,27 @@ def estimate(
     covariance: int | None = None,
     remove_dc: bool = True,
     near_field: bool = False,
+    band: Pair | None = None,
+    select: Select = (),
+    rate: float | None = None,
     **settings: Any,
 ) -> list[Detection]:
     """Find the sources in some samples, all as one window.
 
     Parameters
     ----------
-    samples : complex array, (snapshots, channels)
+    samples : array, (snapshots, channels)
+        Complex, or with `band` or `select`, real too.
     array : Aperture or DiscreteArray
     sources : int or "auto"
     method, remove_dc, near_field
         As for `MusicScanner`.
     covariance : int, optional
         Says that `samples` is E[x xᴴ], averaged over this many snapshots.
+    band, select
+        As for `BandFinder`.
+    rate : float, optional
+        Snapshots per second, which those need, and so does a calibration with delays.
     **settings
         Those of `EigenRecovery`.
 
@@ -57,18 +70,50 @@ def estimate(
     (30, 45)
     """
     check_array(array)
-    corrector = ChannelCorrector(array)
+    check_numbers(rate=rate)
+    samples, coverage = np.asarray(samples), Coverage(band, select)
+    corrector, chosen = ChannelCorrector(array), DecompositionSettings(sources=sources, **settings)
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")
+    if coverage != Coverage():
+        if covariance is not None or method != "ml" or chosen.criterion != "edge":
+            raise InputError("a band takes no `covariance=`, `method=` or `criterion=`")
+        plan = BandPlan(coverage, corrector.output, rate, is_real(samples))
+        return _across_band(
+            *_corrected(samples, corrector, rate), plan, chosen, remove_dc, near_field
+        )
+    check_narrowband(array, covariance is None and is_real(samples))
     if covariance is None:
-        samples, clipped = corrector.snapshots(samples)
-        masked = masked_with_clipping(corrector.masked, clipped[:, 1], array.nodes)
+        samples, masked = _corrected(samples, corrector, rate)
         whole = BatchWindow(corrector.output)
         whole.push(samples)
         window = replace(whole.window(), masked=masked)
     else:
         window = covariance_window(samples, covariance, corrector)
     _warn_once_if_aliased(array)
-    recovery = Decomposition(array, DecompositionSettings(sources=sources, **settings))
     estimator = DirectionEstimator(array, method, remove_dc, near_field)
-    return estimator.detect(recovery.update(window)).detections
+    return estimator.detect(Decomposition(array, chosen).update(window)).detections
+
+
+def _corrected(
+    samples: np.ndarray, corrector: ChannelCorrector, rate: float | None
+) -> tuple[np.ndarray, list[int]]:
+    """The plain field, and the nodes to leave out."""
+    samples, clipped = corrector.snapshots(samples)
+    if delays := corrector.array.conditioning.delays:
+        samples, _ = DelayCorrector(delays, rate).push(samples, 0)
+    return samples, masked_with_clipping(corrector.masked, clipped[:, 1], corrector.array.nodes)
+
+
+def _across_band(
+    samples: np.ndarray,
+    masked: list[int],
+    plan: BandPlan,
+    settings: DecompositionSettings,
+    remove_dc: bool,
+    near_field: bool,
+) -> list[Detection]:
+    analysis = BandAnalysis(plan, len(samples), len(samples), remove_dc)
+    (frames,) = analysis.frames.push(samples, 0)
+    estimator = BandEstimator(plan.array, near_field)
+    return estimator.detect(analysis.window(replace(frames, masked=masked), settings)).detections

@@ -26,6 +26,8 @@ def align(parts: list[Recording], names: list[str]) -> Recording:
     """The snapshots that every part has, by their index, each turned back by its phase offset."""
     if len(parts) == 1 and not any(capture.phase_offset_deg for capture in parts[0].captures):
         return parts[0]
+    if len({part.real for part in parts}) > 1:
+        raise InputError("some channels are real and some complex; give files of one kind")
     queues = [_stretches(part) for part in parts]
     captures: list[Capture] = []
     pieces: list[list[tuple[int, complex]]] = []
@@ -77,6 +79,7 @@ def align(parts: list[Recording], names: list[str]) -> Recording:
         scales.pop() if len(scales) == 1 else None,
         [file for part in parts for file in part.files],
         warnings,
+        parts[0].real,
     )
 
 

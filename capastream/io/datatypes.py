@@ -1,6 +1,7 @@
-"""How I and Q are stored, under SigMF's names for it."""
+"""How samples are stored, under SigMF's names for it."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,42 @@ SUFFIXES = {
     **dict.fromkeys([".cs16", ".sc16", ".ci16"], "ci16_le"),
     **dict.fromkeys([".cs8", ".sc8", ".ci8"], "ci8"),
     ".cu8": "cu8",
+    ".rf32": "rf32_le",
+    ".ri16": "ri16_le",
 }
 
 
-def part_dtype(datatype: str) -> np.dtype:
-    """The type of one I or Q."""
-    name = datatype.lower()
-    if match := re.fullmatch(r"c(f32|f64|[iu]32|[iu]16)_([lb])e|c([iu]8)(?:_[lb]e)?", name):
-        kind = match[1] or match[3]
-        return np.dtype(f"{'>' if match[2] == 'b' else '<'}{kind[0]}{int(kind[1:]) // 8}")
-    if re.match(r"r[fiu]\d", name):
-        raise InputError(f"the datatype {datatype!r} is real-valued, and samples must be complex")
-    raise InputError(
-        f"the datatype {datatype!r:.40} is not a complex one of SigMF's, such as cf32_le, "
-        "ci16_le, ci16_be, ci8 or cu8"
-    )
+class Datatype(NamedTuple):
+    part: np.dtype
+    """The type of one I or Q, or of a real sample."""
+    real: bool = False
+
+    @classmethod
+    def named(cls, name: str) -> "Datatype":
+        pattern = r"([cr])(?:(f32|f64|[iu]32|[iu]16)_([lb])e|([iu]8)(?:_[lb]e)?)"
+        if not (match := re.fullmatch(pattern, name.lower())):
+            raise InputError(
+                f"the datatype {name!r:.40} is not one of SigMF's, such as cf32_le, ci16_le, "
+                "ci16_be, ci8, cu8 or rf32_le"
+            )
+        kind, order = match[2] or match[4], ">" if match[3] == "b" else "<"
+        return cls(np.dtype(f"{order}{kind[0]}{int(kind[1:]) // 8}"), match[1] == "r")
+
+    @property
+    def parts(self) -> int:
+        return 1 if self.real else 2
+
+    @property
+    def size(self) -> int:
+        """The bytes of one sample."""
+        return self.parts * self.part.itemsize
+
+    @property
+    def full_scale(self) -> float | None:
+        return full_scale(self.part)
+
+    def samples(self, parts: np.ndarray) -> np.ndarray:
+        return as_real(parts) if self.real else as_complex(parts)
 
 
 def _is_converter_word(part: np.dtype) -> bool:
@@ -38,13 +60,18 @@ def full_scale(part: np.dtype) -> float | None:
     return 1 - 2.0 ** (1 - 8 * part.itemsize) if _is_converter_word(part) else None
 
 
-def as_complex(parts: np.ndarray) -> np.ndarray:
-    """Complex64 from I and Q in turn along the last axis, with integers scaled to ±1."""
+def as_real(values: np.ndarray) -> np.ndarray:
+    """Float32, with integers scaled to ±1."""
     with np.errstate(over="ignore"):
-        if _is_converter_word(parts.dtype):
-            half = 2.0 ** (8 * parts.itemsize - 1)
-            middle = half - 0.5 if parts.dtype.kind == "u" else 0.0
-            parts = parts.astype(np.float32 if parts.itemsize < 4 else np.float64)
-            parts -= middle
-            parts /= half
-        return np.require(parts, np.float32, ["C", "A"]).view(np.complex64)
+        if _is_converter_word(values.dtype):
+            half = 2.0 ** (8 * values.itemsize - 1)
+            middle = half - 0.5 if values.dtype.kind == "u" else 0.0
+            values = values.astype(np.float32 if values.itemsize < 4 else np.float64)
+            values -= middle
+            values /= half
+        return np.require(values, np.float32, ["C", "A"])
+
+
+def as_complex(parts: np.ndarray) -> np.ndarray:
+    """Complex64 from I and Q in turn along the last axis, scaled in the same way."""
+    return as_real(parts).view(np.complex64)

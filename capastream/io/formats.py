@@ -7,9 +7,10 @@ from typing import Literal, get_args
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
+from capastream.io import audio
 from capastream.io.alignment import align
 from capastream.io.containers import Container, Folder
-from capastream.io.datatypes import SUFFIXES, part_dtype
+from capastream.io.datatypes import SUFFIXES, Datatype
 from capastream.io.hdf5 import load_classic_mat, open_hdf5
 from capastream.io.matrix import Layout, Matrix, matrix_recording
 from capastream.io.npy import open_npy, open_npz
@@ -20,11 +21,12 @@ from capastream.io.sigmf_reader import is_metadata, open_sigmf
 from capastream.io.spans import Span
 from capastream.textfile import naming
 
-Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5"]
+Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5", "sound"]
 HEAD_BYTES = 520
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BY_SUFFIX: dict[str, Kind] = {".npy": ".npy", ".npz": ".npz", ".mat": ".mat"}
 _BY_SUFFIX |= {".h5": "HDF5", ".hdf5": "HDF5"}
+_BY_SUFFIX |= dict.fromkeys(audio.SUFFIXES, "sound")
 _PACKED = (b"\x1f\x8b\x08", b"\xfd7zXZ\0")
 
 
@@ -39,7 +41,7 @@ class Reading:
 
     def __post_init__(self) -> None:
         if self.datatype is not None:
-            part_dtype(self.datatype)
+            Datatype.named(self.datatype)
         if self.layout not in (None, *get_args(Layout)):
             raise InputError(f"layout is snapshots-first or snapshots-last, not {self.layout!r}")
 
@@ -48,10 +50,10 @@ class Reading:
         useless = {
             "`datatype=` is for raw samples": self.datatype and kind != "raw",
             "`variable=` is for .npz, .mat and HDF5 files": self.variable is not None
-            and kind in ("raw", "SigMF", ".npy"),
+            and kind in ("raw", "SigMF", ".npy", "sound"),
             "`checksum=True` is for SigMF": self.checksum and kind != "SigMF",
             "`layout=` is for raw samples and matrices": self.layout == "snapshots-last"
-            and kind == "SigMF",
+            and kind in ("SigMF", "sound"),
         }
         for complaint in filter(useless.get, useless):
             raise InputError(f"{complaint}, and this is {kind}; leave it out")
@@ -65,6 +67,8 @@ def kind_by_content(head: bytes) -> Kind | None:
         return "MATLAB 7.3" if head.startswith(b"MATLAB") else "HDF5"
     if head.startswith(b"MATLAB"):
         return ".mat"
+    if audio.is_audio(head):
+        return "sound"
     return "SigMF" if head[257:].startswith(b"ustar") else None
 
 
@@ -75,11 +79,12 @@ def is_packed(head: bytes) -> bool:
 def identify(path: Path, datatype: str | None = None) -> Kind:
     with path.open("rb") as file:
         head, suffix = file.read(HEAD_BYTES), path.suffix.lower()
-    if kind := kind_by_content(head):
+    # Raw I and Q behind a WAV header have always been read as raw, given their datatype.
+    if (kind := kind_by_content(head)) and not (kind == "sound" and datatype):
         return "MATLAB 7.3" if kind == "HDF5" and suffix == ".mat" else kind
     if suffix in SUFFIXES or (datatype and suffix == DATA):
         return "raw"
-    if suffix in _BY_SUFFIX:
+    if suffix in _BY_SUFFIX and not (suffix in audio.SUFFIXES and datatype):
         return _BY_SUFFIX[suffix]
     if suffix.startswith(".sigmf") or is_metadata(path):
         return "SigMF"
@@ -88,8 +93,8 @@ def identify(path: Path, datatype: str | None = None) -> Kind:
         return ".npz" if any(name.endswith(".npy") for name in zipped or ()) else "SigMF"
     if datatype is None:
         raise InputError(
-            "unknown kind of file: not SigMF, .npy, .npz, .mat or HDF5. For raw samples, "
-            "give `datatype=`, such as cf32_le, ci16_le or cu8"
+            "unknown kind of file: not SigMF, WAV, FLAC, .npy, .npz, .mat or HDF5. For raw "
+            "samples, give `datatype=`, such as cf32_le, ci16_le or cu8"
         )
     return "raw"
 
@@ -134,12 +139,14 @@ def describe_paths(paths: Sequence[object]) -> str:
 
 def _open_plain(path: Path, kind: Kind, array: Array | None, reading: Reading) -> Recording:
     with naming(path):
+        if kind == "sound":
+            return audio.open_audio(path)
         if kind != "raw":
             matrix = open_matrix(path, kind, reading.variable)
             return matrix_recording(matrix, array, reading.layout)
-        part = part_dtype(reading.datatype or SUFFIXES[path.suffix.lower()])
+        datatype = Datatype.named(reading.datatype or SUFFIXES[path.suffix.lower()])
         channels = 1 if array is None else array.channels
-        return raw_recording(Span.of(path), part, channels, path, reading.layout)
+        return raw_recording(Span.of(path), datatype, channels, path, reading.layout)
 
 
 def open_matrix(path: Path, kind: Kind, variable: str | None) -> Matrix:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from capastream.errors import InputError
-from capastream.io.datatypes import as_complex
+from capastream.io.datatypes import Datatype
 from capastream.io.pmt import PmtReader, Unsigned, serialize
 from capastream.io.recording import LATEST_SECONDS
 
-_FLOAT = np.dtype("<f4")
+_COMPLEX = Datatype(np.dtype("<f4"))
 _HEADER = "<HBQQ"
 _MAGIC, _VERSION = 0x5FF0, 1
 _SIGNATURE = struct.pack("<HB", _MAGIC, _VERSION)
@@ -37,10 +37,10 @@ class VectorLengthError(InputError):
     """A message holds whole samples, but not whole snapshots."""
 
 
-def parse_items(payload: Any, channels: int, part: np.dtype = _FLOAT) -> Items:
+def parse_items(payload: Any, channels: int, datatype: Datatype = _COMPLEX) -> Items:
     """Read one message, with or without a tag header. Only the `rx_` tags are kept."""
     data, index, found = memoryview(payload).cast("B"), None, list[Tag]()
-    size = 2 * part.itemsize * channels
+    size = datatype.size * channels
     if bytes(data[: len(_SIGNATURE)]) == _SIGNATURE:
         reader = PmtReader(data)
         try:
@@ -51,14 +51,17 @@ def parse_items(payload: Any, channels: int, part: np.dtype = _FLOAT) -> Items:
             if len(data) % size:
                 raise
     if not len(data) or len(data) % size:
-        wanted = ("complex", channels) if part == _FLOAT else (part.name, 2 * channels)
-        whole_samples = len(data) and not len(data) % (2 * part.itemsize)
+        wanted = datatype.part.name, datatype.parts * channels
+        wanted = ("complex", channels) if datatype == _COMPLEX else wanted
+        whole_samples = len(data) and not len(data) % datatype.size
         raise (VectorLengthError if whole_samples else InputError)(
-            f"{len(data)} bytes are not whole vectors of {channels} complex samples; "
+            f"{len(data)} bytes are not whole vectors of {channels} "
+            f"{'real' if datatype.real else 'complex'} samples; "
             "set the sink's type to {} and its vector length to {}".format(*wanted)
         )
     tags = sorted(filter(None, map(_understood, found)), key=lambda tag: tag.offset)
-    return Items(as_complex(np.frombuffer(data, part)).reshape(-1, channels), index, tags)
+    samples = datatype.samples(np.frombuffer(data, datatype.part))
+    return Items(samples.reshape(-1, channels), index, tags)
 
 
 def _read_tags(reader: PmtReader) -> tuple[int, list[Tag]]:
@@ -101,4 +104,5 @@ def pack_items(items: Items) -> bytes:
                 struct.pack("<Q", tag.offset),
                 *map(serialize, (tag.key, value, "capastream")),
             ]
-    return b"".join([*parts, np.ascontiguousarray(items.samples, "<c8").tobytes()])
+    stored = "<c8" if np.iscomplexobj(items.samples) else "<f4"
+    return b"".join([*parts, np.ascontiguousarray(items.samples, stored).tobytes()])

@@ -9,7 +9,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
-from capastream.io.datatypes import as_complex, full_scale
+from capastream.io.datatypes import as_complex, as_real, full_scale
 from capastream.io.recording import Recording
 from capastream.io.spans import Span
 
@@ -58,6 +58,13 @@ class Matrix:
             cut=lambda axis, start, stop: self.cut(last - axis, start, stop).T,
         )
 
+    def real(self) -> Self:
+        """The same, with integers scaled to ±1."""
+        cut = self.cut
+        return replace(
+            self, cut=lambda *where: as_real(cut(*where)), full_scale=full_scale(self.dtype)
+        )
+
     def complex(self) -> Self:
         """The same, with any pairs of I and Q made into complex numbers."""
         if self.dtype.kind == "c":
@@ -96,9 +103,12 @@ def complex_shape(shape: Shape, dtype: np.dtype) -> Shape | None:
 
 def matrix_recording(matrix: Matrix, array: Array | None, layout: Layout | None) -> Recording:
     """With no `array`, the matrix is one node's samples."""
-    if array is not None and len(matrix.shape) == 2 and matrix.dtype.kind in "fiu":
-        raise InputError(f"holds {matrix.dtype} {matrix.shape}; save complex (I + jQ) samples")
-    matrix = matrix.complex()
+    # A last axis of 2 is I and Q, unless it is all that could hold the nodes.
+    real = matrix.dtype.kind in "fiu" and (
+        complex_shape(matrix.shape, matrix.dtype) is None
+        or (array is not None and len(matrix.shape) == 2)
+    )
+    matrix = matrix.real() if real else matrix.complex()
     shape, channels = matrix.shape, 1 if array is None else array.channels
     axis = _time_axis(shape, array, layout)
 
@@ -106,7 +116,7 @@ def matrix_recording(matrix: Matrix, array: Array | None, layout: Layout | None)
         values = matrix.cut(axis, start, stop)
         return values.reshape(channels, -1).T if axis else values.reshape(-1, channels)
 
-    return Recording(array, channels, shape[axis], read, full_scale=matrix.full_scale)
+    return Recording(array, channels, shape[axis], read, full_scale=matrix.full_scale, real=real)
 
 
 def _time_axis(shape: Shape, array: Array | None, layout: Layout | None) -> int:
@@ -141,10 +151,15 @@ def choose_variable(variables: dict[str, tuple[Shape, np.dtype]], name: str | No
     """The variable asked for, or the only one that can be samples."""
     usable = {key: complex_shape(*kind) for key, kind in variables.items()}
     shapes = {key: shape for key, shape in usable.items() if shape is not None}
+    reals = {
+        key: math.prod(shape)
+        for key, (shape, dtype) in variables.items()
+        if dtype.kind in "fiu" and math.prod(shape) > 1
+    }
     if name is not None:
-        if (name := name.removeprefix("/")) not in shapes:
+        if (name := name.removeprefix("/")) not in shapes | reals:
             raise InputError(
-                f"has no complex variable {name!r}, only {', '.join(shapes) or 'others'}"
+                f"has no variable {name!r}, only {', '.join(shapes | reals) or 'others'}"
             )
         return name
     # Matrices come before vectors, and a real array that ends in 2 may be a table of positions.
@@ -154,8 +169,11 @@ def choose_variable(variables: dict[str, tuple[Shape, np.dtype]], name: str | No
         if (axes := sum(size > 1 for size in shape))
     }
     best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
+    if max(ranks.values(), default=(0, False)) <= (1, False):
+        # Real samples outnumber their positions, and their times.
+        best = [key for key, size in reals.items() if size > max(reals.values()) * 3 / 4]
     if not best:
-        raise InputError("holds no complex matrix; save the samples as I + jQ")
+        raise InputError("holds no matrix of samples")
     if len(best) > 1:
         raise InputError(f"holds the matrices {', '.join(best)}; choose one with `variable=`")
     return best[0]

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from capastream.errors import InputError
-from capastream.io.datatypes import as_complex
+from capastream.io.datatypes import Datatype
 from capastream.io.files import writing
 from capastream.io.formats import HEAD_BYTES, is_packed, kind_by_content
 from capastream.io.raw import cut_short
@@ -59,9 +59,9 @@ class Spool:
 class PipeReader:
     """One pipe with all `channels`, or a pipe for each."""
 
-    def __init__(self, paths: Sequence[Path], parts: Sequence[np.dtype], channels: int) -> None:
-        self._paths, self._parts, self._channels = paths, parts, channels // len(paths)
-        self._sizes = [2 * part.itemsize * self._channels for part in parts]
+    def __init__(self, paths: Sequence[Path], datatypes: Sequence[Datatype], channels: int) -> None:
+        self._paths, self._datatypes, self._channels = paths, datatypes, channels // len(paths)
+        self._sizes = [datatype.size * self._channels for datatype in datatypes]
         self._held = [bytearray() for _ in paths]
         self._open: dict[int, int] = {}
         self._snapshots = 0
@@ -83,9 +83,9 @@ class PipeReader:
             if self._exhausted():
                 break
         count, blocks = min(most, self._available()), []
-        for held, part, size in zip(self._held, self._parts, self._sizes, strict=True):
-            parts = np.frombuffer(held[: count * size], part)
-            blocks.append(as_complex(parts).reshape(count, self._channels))
+        for held, datatype, size in zip(self._held, self._datatypes, self._sizes, strict=True):
+            parts = np.frombuffer(held[: count * size], datatype.part)
+            blocks.append(datatype.samples(parts).reshape(count, self._channels))
             del held[: count * size]
         self._snapshots += count
         if self._exhausted():

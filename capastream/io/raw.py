@@ -3,33 +3,40 @@
 import numpy as np
 
 from capastream.errors import InputError
-from capastream.io.datatypes import as_complex, full_scale
+from capastream.io.datatypes import Datatype
 from capastream.io.matrix import Layout, Matrix
 from capastream.io.recording import Recording
 from capastream.io.spans import Span
 
 
 def raw_recording(
-    span: Span, part: np.dtype, channels: int, name: object, layout: Layout | None = None
+    span: Span, datatype: Datatype, channels: int, name: object, layout: Layout | None = None
 ) -> Recording:
     """One snapshot after another, or with "snapshots-last", one whole channel after another."""
-    length, spare = divmod(span.size, 2 * part.itemsize * channels)
+    length, spare = divmod(span.size, datatype.size * channels)
     by_channel = layout == "snapshots-last" and channels > 1
     if spare and by_channel:
         raise InputError(
             f"{span.size} bytes are not {channels} channels of one length; it is truncated, or "
             "the array file or `datatype=` is wrong"
         )
-    parts = Matrix.stored(
-        span, part, (channels, length, 2) if by_channel else (length, channels, 2)
-    )
+    shape = (channels, length) if by_channel else (length, channels)
+    parts = Matrix.stored(span, datatype.part, (*shape, datatype.parts))
 
     def read(start: int, stop: int) -> np.ndarray:
-        samples = as_complex(parts.cut(int(by_channel), start, stop))[..., 0]
+        samples = datatype.samples(parts.cut(int(by_channel), start, stop))[..., 0]
         return samples.T if by_channel else samples
 
     warnings = [cut_short(name, length, spare, channels)] if spare else []
-    return Recording(None, channels, length, read, full_scale=full_scale(part), warnings=warnings)
+    return Recording(
+        None,
+        channels,
+        length,
+        read,
+        full_scale=datatype.full_scale,
+        warnings=warnings,
+        real=datatype.real,
+    )
 
 
 def cut_short(name: object, length: int, spare: int, channels: int) -> str:

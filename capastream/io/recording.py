@@ -37,12 +37,13 @@ class Recording:
     channels: int
     length: int
     read: Callable[[int, int], np.ndarray]
-    """Rows `start` to `stop`, as complex (snapshots, channels)."""
+    """Rows `start` to `stop`, as (snapshots, channels)."""
     captures: list[Capture] = field(default_factory=lambda: [Capture()])
     full_scale: float | None = None
     files: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     """What is cut short, which is no fault in a file that is still being written."""
+    real: bool = False
 
     def stretches(self) -> list[tuple[Capture, int]]:
         """Each capture, with the row that it ends before."""

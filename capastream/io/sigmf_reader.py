@@ -13,7 +13,7 @@ from capastream.errors import InputError
 from capastream.io import sigmf_spatial as spatial
 from capastream.io.alignment import align
 from capastream.io.containers import Container, Folder
-from capastream.io.datatypes import part_dtype
+from capastream.io.datatypes import Datatype
 from capastream.io.raw import raw_recording
 from capastream.io.recording import Capture, Recording
 from capastream.io.sigmf_meta import (
@@ -105,7 +105,7 @@ def _open_stream(place: Place, name: str, meta: Meta, checksum: bool) -> Recordi
     if info.version != VERSION:
         raise InputError(f"recording version {info.version} needs a later capastream")
     check_extensions(info.extensions)
-    part = part_dtype(info.datatype)
+    datatype = Datatype.named(info.datatype)
     if any(capture.header_bytes for capture in meta.captures[1:]):
         raise InputError("headers between captures are not supported; convert it to plain SigMF")
     dataset = stem + DATA
@@ -118,7 +118,7 @@ def _open_stream(place: Place, name: str, meta: Meta, checksum: bool) -> Recordi
         raise InputError("the data does not match core:sha512, or there is none; copy it again")
     header = sum(capture.header_bytes for capture in meta.captures)
     data = data.part(header, data.size - header - info.trailing_bytes)
-    recording = raw_recording(data, part, info.num_channels, stem)
+    recording = raw_recording(data, datatype, info.num_channels, stem)
     captures = _captures(meta)
     short = [f"{stem} is truncated: it ends before its last capture"]
     return replace(

@@ -41,21 +41,24 @@ class SigmfWriter:
         self._ending_at: int | None = None
         self.rows = 0
 
-    def begin(self, array: Array, capture: Capture, full_scale: float | None) -> None:
+    def begin(self, array: Array, capture: Capture, full_scale: float | None, real: bool) -> None:
         """Start a capture at the present row."""
         fields = _capture_fields(array, capture, self.rows)
+        if real or not array.tuned:
+            del fields["core:frequency"]
         if self._ending_at is None or array.channels <= _FEW_CHANNELS:
             fields["spatial:element_geometry"] = spatial.element_geometry(array)
         entry = msgspec.json.encode({key: v for key, v in fields.items() if v is not None})
         with writing(self.meta_path):
             if self._ending_at is None:
-                self._write_first(_global_fields(array, capture.rate, full_scale), entry)
+                self._write_first(_global_fields(array, capture.rate, full_scale, real), entry)
             else:
                 self._write_next(self._ending_at, b",\n    " + entry)
 
     def append(self, samples: np.ndarray) -> None:
         with writing(self._data_path):
-            self._file.write(np.ascontiguousarray(samples, "<c8").data)
+            stored = "<c8" if np.iscomplexobj(samples) else "<f4"
+            self._file.write(np.ascontiguousarray(samples, stored).data)
             self._file.flush()
         self.rows += len(samples)
 
@@ -107,10 +110,12 @@ def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
     return fields
 
 
-def _global_fields(array: Array, rate: float | None, full_scale: float | None) -> dict[str, Any]:
+def _global_fields(
+    array: Array, rate: float | None, full_scale: float | None, real: bool
+) -> dict[str, Any]:
     versions = {"capastream": f"{VERSION}.1.0", "spatial": spatial.VERSION}
     fields = {
-        "core:datatype": "cf32_le",
+        "core:datatype": "rf32_le" if real else "cf32_le",
         "core:num_channels": array.channels,
         "core:sample_rate": rate,
         "core:recorder": "capastream",

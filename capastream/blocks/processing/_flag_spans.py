@@ -1,5 +1,7 @@
 """Carries flags and masks from snapshots to every window that holds them."""
 
+from typing import TypeVar
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -7,6 +9,9 @@ from capastream.blocks.messages import Clipped, Snapshots
 from capastream.dsp.common.flags import merged
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.covariance.window import Window
+from capastream.dsp.wideband.sliding_frames import Frames
+
+Cut = TypeVar("Cut", Window, Frames)
 
 _MAX_FLAGS = 16
 NO_SAMPLES = np.empty((0, 2), np.int64)
@@ -62,7 +67,7 @@ class FlagSpans:
             if 0 <= node < self._nodes:
                 self._masked[node] = self._masked.get(node, (first,))[0], stop
 
-    def apply(self, window: Window) -> Window:
+    def apply(self, window: Cut) -> Cut:
         self._flags = {key: span for key, span in self._flags.items() if span[1] > window.start}
         self._masked = {key: span for key, span in self._masked.items() if span[1] > window.start}
         self._pass_clipped(window.stop)

@@ -1,107 +1,51 @@
-import logging
-from collections.abc import Iterator
 from typing import Literal
 
-from msgspec.structs import replace
-
-from capastream.arrays.array import Array
-from capastream.arrays.conditioning import Conditioning
 from capastream.blocks.messages import Snapshots, Stream
-from capastream.blocks.processing._flag_spans import FlagSpans
+from capastream.blocks.processing._windowing import Accumulator
 from capastream.blocks.window_messages import Kernel
-from capastream.dsp.common.flags import merged
+from capastream.dsp.common.snapshots import check_narrowband
+from capastream.dsp.covariance.durations import Length, snapshots_in
 from capastream.dsp.covariance.sliding_window import SlidingWindow
-from capastream.dsp.covariance.window import Form, check_form, check_window
-from capastream.errors import InputError
-from capastream.runtime.block import Block
+from capastream.dsp.covariance.window import SUBWINDOWS, Form, Window, check_form
 
-log = logging.getLogger(__name__)
+WINDOW, _HOP = 2000, 200
 
 
-def ready_array(stream: Stream) -> Array:
-    """The stream's array, which must have no conditioning left to apply."""
-    steps = stream.array.conditioning
-    if steps != Conditioning():
-        needed = "ChannelSelector" if steps.select else "Conditioner"
-        raise InputError(
-            f"the array asks for conditioning; connect a {needed} before the accumulator"
-        )
-    return stream.array
-
-
-class KernelAccumulator(Block):
+class KernelAccumulator(Accumulator):
     """Keeps a sliding window: `Snapshots` in, and a `Kernel` out each hop.
 
     Parameters
     ----------
-    window : int
-        The snapshots in a window. Errors shrink with its root.
-    hop : int
-        The snapshots from one window to the next.
+    window : int or str
+        The snapshots in a window, or its time, such as "80ms". Errors shrink with its root.
+    hop : int or str, optional
+        The same, from one window to the next. By default 200, or a tenth of a timed window.
     form : "auto", "covariance", "kernel" or "snapshots"
         How the window is kept. By default, in whichever way is cheapest to decompose.
     """
 
-    accepts = Snapshots
     emits = Kernel
-    _follows_one_stream = True
 
     def __init__(
-        self, window: int = 2000, hop: int = 200, *, form: Form | Literal["auto"] = "auto"
+        self,
+        window: Length = WINDOW,
+        hop: Length | None = None,
+        *,
+        form: Form | Literal["auto"] = "auto",
     ) -> None:
-        check_window(window, hop)
+        super().__init__(window, hop)
         check_form(form)
-        self._length, self._hop, self._form = window, hop, form
-        self._received = self._emitted = 0
-        self._restart_flags: list[str] = []
-        self._clock: Snapshots | None = None
+        self._form = form
 
-    def configure(self, stream: Stream) -> None:
-        ready_array(stream)
-        self._begin(stream, "retune" if self._received else None)
+    def _cutter(self, stream: Stream) -> SlidingWindow:
+        check_narrowband(stream.array, stream.real)
+        window, rate = self._given_window or WINDOW, stream.stated_rate
+        self._length = snapshots_in("window", window, rate)
+        usual = max(1, self._length // SUBWINDOWS) if isinstance(window, str) else _HOP
+        hop = snapshots_in("hop", self._given_hop or usual, rate)
+        return SlidingWindow(stream.array, self._length, hop, self._form)
 
-    def work(self, message: Snapshots) -> Iterator[Kernel]:
-        expected = self._sliding.next_index
-        if not self._received and self.restarted:
-            self._restart_flags = ["restart", "gap"]
-            self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
-        if expected is not None and message.index < expected:
-            log.warning("the snapshot counter went back from %d to %d", expected, message.index)
-            self._begin(message.stream, "restart")
-        elif expected is not None and message.index > expected:
-            log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
-            self.count("lost", message.index - expected)
-        elif self._clock is not None and message.follows_a_pause(self._clock):
-            message = replace(message, flags=merged(message.flags, ["gap"]))
-        if "recalibrated" in message.flags:  # A window must not mix two calibrations.
-            self._begin(message.stream, "recalibrated")
-        self._received += message.items
-        self._save_checkpoint(message.index + message.items)
-        self._spans.note(message)
-        before, self._clock = self._clock, message
-        for window in map(self._spans.apply, self._sliding.push(message.samples, message.index)):
-            if self._restart_flags:
-                window = replace(window, flags=merged(window.flags, self._restart_flags))
-                self._restart_flags = []
-            self._emitted += 1
-            # A window that a gap cut short ended on the old clock.
-            clock = before if before and window.stop <= message.index else message
-            yield Kernel(
-                stream=message.stream,
-                time_ns=clock.time_of(window.stop),
-                window=window,
-                arrived_ns=message.arrived_ns,
-            )
-
-    def finish(self) -> None:
-        if not (self._emitted or self.stopping or self.restarted):
-            raise InputError(
-                f"the input ended after {self._received} snapshots, before a window of "
-                f"{self._length} was full; use a shorter window or a longer input"
-            )
-
-    def _begin(self, stream: Stream, flag: str | None) -> None:
-        self._sliding = SlidingWindow(stream.array, self._length, self._hop, self._form)
-        self._spans = FlagSpans(stream.array.nodes)
-        self._clock = None
-        self._restart_flags = merged(self._restart_flags, filter(None, [flag]))
+    def _message(self, window: Window, latest: Snapshots, time_ns: int) -> Kernel:
+        return Kernel(
+            stream=latest.stream, time_ns=time_ns, window=window, arrived_ns=latest.arrived_ns
+        )

@@ -5,8 +5,9 @@ from msgspec.structs import replace
 
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import without_clipped
-from capastream.blocks.processing.accumulator import ready_array
+from capastream.blocks.processing._windowing import ready_array
 from capastream.blocks.window_messages import Kernel
+from capastream.dsp.common.snapshots import check_narrowband
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.covariance.batch_window import BatchWindow
 from capastream.errors import InputError
@@ -32,6 +33,7 @@ class BatchAccumulator(Block):
             raise InputError(
                 "the input changes its frequency, rate or heading part way; use `track`"
             )
+        check_narrowband(stream.array, stream.real)
         self._whole = BatchWindow(ready_array(stream))
 
     def work(self, message: Snapshots) -> None:

@@ -50,11 +50,16 @@ class ChannelSelector(Block):
         if stream.stated_rate is None:
             raise InputError("selecting a channel needs the input's rate; give it with `rate=`")
         self._filter = Downconverter(selection, stream.rate)
+        if stream.real and selection.offset_hz < selection.bandwidth_hz / 2:
+            raise InputError(
+                "a channel of real samples must lie above 0 Hz; give its frequency first"
+            )
         selected = array.replace(
-            wavelength=array.speed / (array.frequency + selection.offset_hz),
+            wavelength=array.speed / (stream.centre + selection.offset_hz),
             conditioning=replace(array.conditioning, select=None),
         )
-        self._output = Stream.of(selected, stream.rate / self._filter.decimation)
+        output = Stream.of(selected, stream.rate / self._filter.decimation)
+        self._output = replace(output, bandwidth_hz=selection.bandwidth_hz)
 
     def work(self, message: Snapshots) -> Iterator[Snapshots]:
         if self._filter is None:

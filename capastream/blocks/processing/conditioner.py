@@ -8,10 +8,12 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
-from capastream.arrays.calibration import Calibration, suits
+from capastream.arrays.calibration import Calibration, suits, warn_if_far
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import with_clipped, without_clipped
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
+from capastream.dsp.conditioning.delay_correction import DelayCorrector
+from capastream.dsp.wideband.coverage import Coverage
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 from capastream.textfile import convert
@@ -31,43 +33,56 @@ class Conditioner(Block):
     _follows_one_stream = True
     adjustable = ("calibration",)
 
+    _coverage: Coverage | None = None
+    """What the blocks that follow listen to, if that is more than one frequency."""
+
     def __init__(self) -> None:
-        self._gains: tuple[tuple[float, float], ...] | None = None
+        self._calibration: dict[str, Any] = {}
         self._next_index, self._recalibrated = 0, False
 
     def configure(self, stream: Stream) -> None:
-        self._corrector = self._correcting(stream, self._gains)
-        self._output = Stream.of(self._corrector.output, stream.stated_rate)
+        self._correct(stream, self._calibration)
+        output = Stream.of(self._corrector.output, stream.stated_rate)
+        self._output = replace(stream, geometry=output.geometry, full_scale=None)
 
     def adjust(self, **settings: Any) -> int:
         """`calibration` is each node's gain, as a complex number or a (real, imaginary) pair.
 
         It can also be a calibration file's content, whose wavelength must then be the stream's.
         """
-        given, wavelength = settings["calibration"], None
+        given, stream = settings["calibration"], self._stream
+        steps: dict[str, Any] = {"delays": (), "calibrated_hz": None}
         if isinstance(given, dict):
-            calibration = convert(given, Calibration)
-            if calibration.noise is not UNSET:
+            file = convert(given, Calibration)
+            if file.noise is not UNSET:
                 raise InputError("measured noise can be loaded only at the start")
-            given, wavelength = calibration.gains, calibration.wavelength
+            if stream is not None and not stream.real:
+                _check_frequency(stream.array, file.wavelength)
+            given, steps = (
+                file.gains,
+                {"delays": file.delays or (), "calibrated_hz": file.valid_hz or None},
+            )
         pairs = [(float(g.real), float(g.imag)) if isinstance(g, Complex) else g for g in given]
-        gains = convert(pairs, tuple[tuple[float, float], ...])
-        if self._stream is not None:
-            if wavelength is not None:
-                _check_frequency(self._stream.array, wavelength)
-            self._corrector, self._recalibrated = self._correcting(self._stream, gains), True
+        steps["gains"] = convert(pairs, tuple[tuple[float, float], ...])
+        if stream is not None:
+            self._correct(stream, steps)
+            self._recalibrated = True
         elif not self.restarted:
             raise InputError("no data has come yet to check the calibration against; try again")
-        self._gains = gains
+        self._calibration = steps
         return self._next_index
 
-    def _correcting(
-        self, stream: Stream, gains: tuple[tuple[float, float], ...] | None
-    ) -> ChannelCorrector:
-        array = stream.array
-        if gains is not None:
-            array = array.replace(conditioning=replace(array.conditioning, gains=gains))
-        return ChannelCorrector(array, stream.full_scale)
+    def _correct(self, stream: Stream, calibration: dict[str, Any]) -> None:
+        steps = replace(stream.array.conditioning, **calibration)
+        array = stream.array.replace(conditioning=steps) if calibration else stream.array
+        self._delays = DelayCorrector(steps.delays, stream.stated_rate) if steps.delays else None
+        self._corrector = ChannelCorrector(array, stream.full_scale)
+        if steps.calibrated_hz is not None:
+            coverage = self._coverage or Coverage()
+            if steps.select is not None:
+                coverage = Coverage(select=[(steps.select.offset_hz, steps.select.bandwidth_hz)])
+            low, high = coverage.extent(stream.rate, stream.real)
+            warn_if_far(steps.calibrated_hz, stream.centre + low, stream.centre + high)
 
     def work(self, message: Snapshots) -> Iterator[Snapshots]:
         samples, clipped = self._corrector.snapshots(message.samples)
@@ -78,6 +93,15 @@ class Conditioner(Block):
             clipped[:, 0] += message.index
         if len(earlier):
             clipped = np.unique(np.vstack([earlier, clipped]), axis=0)
+        self._next_index = message.index + message.items
+        if self._delays is not None:
+            samples, index = self._delays.push(samples, message.index)
+            if not len(samples):
+                return
+            time_ns = None if message.time_ns is None else message.time_of(index)
+            # The filter spreads a clipped sample over about as many as it lags by.
+            clipped = np.maximum(clipped - [self._delays.lag, 0], [index, 0])
+            message = replace(message, index=index, time_ns=time_ns)
         corrected = replace(
             message,
             stream=self._output,
@@ -86,7 +110,7 @@ class Conditioner(Block):
             flags=sorted({*flags, *["recalibrated"] * self._recalibrated}),
             clipped=None,
         )
-        self._next_index, self._recalibrated = message.index + message.items, False
+        self._recalibrated = False
         yield with_clipped(corrected, clipped)
 
 

@@ -27,6 +27,7 @@ class CovarianceInput(Block):
         self._last: Covariance | None = None
 
     def configure(self, stream: Stream) -> None:
+        stream.array.check_tuned()
         self._corrector = ChannelCorrector(stream.array)
         self._output = Stream.of(self._corrector.output, stream.stated_rate)
 

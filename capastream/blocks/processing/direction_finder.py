@@ -7,6 +7,7 @@ from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.processing.tracker import Tracker
 from capastream.dsp.common.significance import FALSE_ALARM
+from capastream.dsp.covariance.durations import Length
 from capastream.dsp.doa.estimator import Method
 from capastream.runtime.chain import Chain
 
@@ -19,8 +20,8 @@ class DirectionFinder(Chain):
 
     Parameters
     ----------
-    window, hop : int
-        The snapshots in a window, and between updates.
+    window, hop : int or str
+        As for `KernelAccumulator`: the snapshots in a window and between updates, or their times.
     sources : int or "auto"
     method : "ml", "music", "bartlett" or "capon"
     coast : float, optional
@@ -42,8 +43,8 @@ class DirectionFinder(Chain):
 
     def __init__(
         self,
-        window: int = 2000,
-        hop: int = 200,
+        window: Length = 2000,
+        hop: Length | None = None,
         sources: int | Literal["auto"] = "auto",
         *,
         method: Method = "ml",

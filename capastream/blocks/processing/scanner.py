@@ -7,10 +7,11 @@ from typing import Any
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream, Update
-from capastream.blocks.window_messages import Eigenfunctions
+from capastream.blocks.window_messages import Eigenfunctions, Windowed
 from capastream.dsp.common.flags import merged
-from capastream.dsp.doa.estimator import DirectionEstimator, Method, check_method
+from capastream.dsp.doa.estimator import DirectionEstimator, Findings, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
+from capastream.dsp.wideband.coverage import widest_bin
 from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Block
 
@@ -19,7 +20,7 @@ log = logging.getLogger(__name__)
 _PATTERN_BANDWIDTH = 0.05
 
 
-def warn_of_doubts(stream: Stream) -> None:
+def warn_of_doubts(stream: Stream, by_frequency: bool = False) -> None:
     """Say what would make results wrong without their showing it."""
     warn_if_aliased(stream.array)
     array = stream.array
@@ -29,6 +30,13 @@ def warn_of_doubts(stream: Stream) -> None:
             array.pattern.frequency,
             array.frequency,
         )
+    if not by_frequency and (stream.stated_rate or 0) > widest_bin(array):
+        log.warning(
+            "a signal wider than %.3g Hz squints on this array, and may split or shift; the rate "
+            "is %.3g, so give its `band=`",
+            widest_bin(array),
+            stream.rate,
+        )
     if stream.stated_rate is None:
         log.warning(
             "the input states no rate, so times assume %g snapshots a second; give it with `rate=`",
@@ -36,7 +44,46 @@ def warn_of_doubts(stream: Stream) -> None:
         )
 
 
-class MusicScanner(Block):
+class Scanner(Block):
+    """What is the same however the directions are found."""
+
+    emits = Update
+    _takes_turns = True
+    adjustable: tuple[str, ...] = ("min_snr_db",)
+
+    def __init__(self, spectrum: bool | float, min_snr_db: float | None) -> None:
+        check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
+        self._spectrum_every = (
+            (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
+        )
+        self._spectrum_due = -math.inf
+        self._stop: int | None = None
+        self.adjust(min_snr_db=min_snr_db)
+
+    def adjust(self, **settings: Any) -> int:
+        least = settings["min_snr_db"]
+        if least is not None and not (isinstance(least, int | float) and math.isfinite(least)):
+            raise InputError(f"min_snr_db must be a number of decibels, not {least!r}")
+        self._least_snr = -math.inf if least is None else least
+        return self._stop or 0
+
+    def _spectrum_is_due(self) -> bool:
+        if self._spectrum_every is None or (now := time.monotonic()) < self._spectrum_due:
+            return False
+        self._spectrum_due = now + self._spectrum_every
+        return True
+
+    def _update(self, window: Windowed, findings: Findings) -> Update:
+        after_restart, self._stop = self._stop is None and self.restarted, window.stop
+        found = [each for each in findings.detections if each.snr_db >= self._least_snr]
+        if (width := window.stream.bandwidth_hz) is not None:
+            centre = window.stream.centre
+            found = [replace(each, frequency_hz=centre, bandwidth_hz=width) for each in found]
+        flags = merged(window.flags, findings.flags, ["gap"] * after_restart)
+        return replace(window.to_update(found), flags=flags)
+
+
+class MusicScanner(Scanner):
     """Finds the directions in each window: `Eigenfunctions` in, an `Update` of detections out.
 
     Parameters
@@ -55,9 +102,6 @@ class MusicScanner(Block):
     """
 
     accepts = Eigenfunctions
-    emits = Update
-    _takes_turns = True
-    adjustable = ("min_snr_db",)
 
     def __init__(
         self,
@@ -69,21 +113,8 @@ class MusicScanner(Block):
         near_field: bool = False,
     ) -> None:
         check_method(method, near_field)
-        check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
+        super().__init__(spectrum, min_snr_db)
         self._method, self._remove_dc, self._near_field = method, remove_dc, near_field
-        self._spectrum_every = (
-            (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
-        )
-        self._spectrum_due = -math.inf
-        self._stop: int | None = None
-        self.adjust(min_snr_db=min_snr_db)
-
-    def adjust(self, **settings: Any) -> int:
-        least = settings["min_snr_db"]
-        if least is not None and not (isinstance(least, int | float) and math.isfinite(least)):
-            raise InputError(f"min_snr_db must be a number of decibels, not {least!r}")
-        self._least_snr = -math.inf if least is None else least
-        return self._stop or 0
 
     def configure(self, stream: Stream) -> None:
         self._estimator = DirectionEstimator(
@@ -97,18 +128,9 @@ class MusicScanner(Block):
         def over_noise(level: float) -> float:
             return 10 * math.log10(max(level / subspace.noise, 1e-6))
 
-        spectrum = None
-        if self._spectrum_every is not None and (now := time.monotonic()) >= self._spectrum_due:
-            spectrum, self._spectrum_due = (
-                self._estimator.spectrum(subspace),
-                now + self._spectrum_every,
-            )
-        after_restart, self._stop = self._stop is None and self.restarted, subspace.edges[-1]
-        findings = self._estimator.detect(subspace)
-        found = [each for each in findings.detections if each.snr_db >= self._least_snr]
+        spectrum = self._estimator.spectrum(subspace) if self._spectrum_is_due() else None
         yield replace(
-            message.to_update(found),
-            flags=merged(subspace.flags, findings.flags, ["gap"] * after_restart),
+            self._update(message, self._estimator.detect(subspace)),
             eigenvalues_db=[over_noise(value) for value in subspace.values.tolist()],
             threshold_db=over_noise(subspace.threshold) if subspace.noise else None,
             spectrum=spectrum,

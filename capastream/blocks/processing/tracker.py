@@ -132,6 +132,7 @@ class Tracker(Block):
             tracks=tracks,
             events=events,
             spectrum=None,
+            band=None,
             arrived_ns=time.time_ns(),
         )
         return self._last

@@ -1,6 +1,6 @@
 from typing import Literal
 
-from capastream.blocks.messages import Snapshots, Update
+from capastream.blocks.messages import Snapshots, Update, stored_samples
 from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.errors import InputError
 from capastream.io import pmt
@@ -45,7 +45,9 @@ class GnuRadioSink(ZmqSink):
             self._send([pmt.serialize(message.to_dict())])
         elif isinstance(message, Snapshots) and message.items:
             items = Items(
-                message.samples, message.index if self._tags else None, self._tags_for(message)
+                stored_samples(message),
+                message.index if self._tags else None,
+                self._tags_for(message),
             )
             self._following = message.stream, message.index + message.items
             self._send([*self._key, pack_items(items)])
@@ -63,4 +65,6 @@ class GnuRadioSink(ZmqSink):
             "rx_rate": stream.rate,
             "rx_freq": stream.array.frequency,
         }
+        if stream.real:
+            del values["rx_freq"]
         return [Tag(index, key, value) for key, value in values.items()]

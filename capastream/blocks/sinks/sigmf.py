@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from capastream.arrays.spec import describe
-from capastream.blocks.messages import Snapshots, Stream
-from capastream.dsp.common.snapshots import as_snapshots
+from capastream.blocks.messages import Snapshots, Stream, stored_samples
 from capastream.errors import InputError
 from capastream.io.recording import Capture
 from capastream.io.sigmf_meta import sigmf_paths
@@ -46,11 +45,11 @@ class Recorder(Block):
 
     def configure(self, stream: Stream) -> None:
         if self._opening is not None:
-            array = stream.array
-            retuned = self._opening.stream.array.replace(
-                wavelength=array.wavelength, heading_deg=array.heading_deg
+            first, array = self._opening.stream, describe(stream.array)
+            retuned = replace(
+                describe(first.array), wavelength=array.wavelength, heading_deg=array.heading_deg
             )
-            if describe(retuned) != describe(array):
+            if (retuned, first.real) != (array, stream.real):
                 raise InputError(
                     "the stream's array changed; record each array to a file of its own"
                 )
@@ -61,7 +60,7 @@ class Recorder(Block):
             return
         if self._notices or not self._continues(message):
             self._begin(message)
-        self._writer.append(as_snapshots(message.samples, message.stream.array))
+        self._writer.append(stored_samples(message))
         self._next_index = message.index + message.items
 
     def _take_notice(self, stall: Stall) -> None:
@@ -89,7 +88,8 @@ class Recorder(Block):
             stalled=self._notices.pop("stalled", 0.0),
             outage=self._notices.pop("outage", 0.0),
         )
-        self._writer.begin(message.stream.array, capture, message.stream.full_scale)
+        stream = message.stream
+        self._writer.begin(stream.array, capture, stream.full_scale, stream.real)
         self._opening = message
 
     def _continues(self, message: Snapshots) -> bool:

@@ -21,22 +21,26 @@ def warn_if_overruled(given: float | None, stated: float) -> None:
 
 
 class Tuning:
-    def __init__(self, array: Array, rate: float | None, full_scale: float | None = None) -> None:
+    def __init__(
+        self, array: Array, rate: float | None, full_scale: float | None = None, real: bool = False
+    ) -> None:
         self._array, self._rate, self._given_rate = array, rate, rate
-        self._full_scale = full_scale
+        self._full_scale, self._real = full_scale, real
         self._describe()
         self._anchor: tuple[int, int] | None = None
         self._begun = False
         self._stated_frequency: float | None = None
 
     def _describe(self) -> None:
-        self.stream = Stream.of(self._array, self._rate, self._full_scale)
+        self.stream = Stream.of(self._array, self._rate, self._full_scale, real=self._real)
 
     def set_frequency(self, frequency: float | None) -> None:
-        if not frequency or frequency == self._stated_frequency or not self._array.retune:
+        # Real samples hold the frequencies themselves.
+        follows = (self._array.retune or not self._array.tuned) and not self._real
+        if not frequency or frequency == self._stated_frequency or not follows:
             return
         self._stated_frequency, old = frequency, self._array
-        if abs(frequency / old.frequency - 1) < 1e-12:
+        if old.tuned and abs(frequency / old.frequency - 1) < 1e-12:
             return
         try:
             self._array = old.replace(wavelength=old.speed / frequency)
@@ -47,7 +51,7 @@ class Tuning:
                 old.frequency,
             )
             return
-        if abs(frequency / old.frequency - 1) > 0.01:
+        if old.tuned and abs(frequency / old.frequency - 1) > 0.01:
             log.warning(
                 "the input is tuned to %.9g Hz, in place of %.9g Hz", frequency, old.frequency
             )

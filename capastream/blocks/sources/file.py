@@ -32,7 +32,7 @@ class FileSource(ReplaySource):
     Parameters
     ----------
     path : path, or a list of them
-        SigMF, raw, .npy, .npz, .mat or HDF5. Several files are one node each.
+        SigMF, raw, WAV, FLAC, .npy, .npz, .mat or HDF5. Several files are one node each.
     array : Aperture or DiscreteArray, optional
         Needed unless the recording describes its own, which this replaces.
     rate : float, optional
@@ -131,7 +131,7 @@ class FileSource(ReplaySource):
                 log.warning("%s; waiting for it to change", error)
 
     def _rewind(self, recording: Recording) -> None:
-        self._tuning = Tuning(self.array, self._rate, recording.full_scale)
+        self._tuning = Tuning(self.array, self._rate, recording.full_scale, recording.real)
         self._row = self._entered = 0
         self._following: int | None = None
         self._flags: list[str] = []

@@ -9,7 +9,7 @@ from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._socket import SocketSource
 from capastream.blocks.sources._tuning import Tuning
 from capastream.errors import InputError
-from capastream.io.datatypes import full_scale, part_dtype
+from capastream.io.datatypes import Datatype
 from capastream.io.gnuradio import Items, Tag, VectorLengthError, parse_items
 from capastream.io.vector_length import VectorLengthCheck
 from capastream.runtime.block import Overflow
@@ -35,7 +35,8 @@ class GnuRadioSource(SocketSource):
     key : str, optional
         Read only the messages with this key.
     datatype : str
-        SigMF's name for a sink of shorts or bytes, with I and Q in turn.
+        SigMF's name for a sink of shorts or bytes, with I and Q in turn; or of real
+        samples, such as "rf32_le" for floats.
     """
 
     emits = Snapshots
@@ -54,10 +55,12 @@ class GnuRadioSource(SocketSource):
     ) -> None:
         super().__init__(endpoint, socket, bind, overflow)
         self._array, self._rate = array, Stream.of(array, rate).stated_rate
-        self._key, self._part = None if key is None else key.encode(), part_dtype(datatype)
+        self._key, self._datatype = None if key is None else key.encode(), Datatype.named(datatype)
 
     def generate(self) -> Iterator[Message]:
-        self._tuning = Tuning(self._array, self._rate, full_scale(self._part))
+        self._tuning = Tuning(
+            self._array, self._rate, self._datatype.full_scale, self._datatype.real
+        )
         self._index, self._tags_seen, self._announced = 0, set[str](), False
         self._reconnected = False
         for items in self._checked_items():
@@ -94,7 +97,7 @@ class GnuRadioSource(SocketSource):
         try:
             if len(frames) > 2:
                 raise InputError(f"{len(frames)} frames, where a key and the samples belong")
-            check.fits(parse_items(frames[-1], self._array.channels, self._part))
+            check.fits(parse_items(frames[-1], self._array.channels, self._datatype))
         except InputError as error:
             if isinstance(error, VectorLengthError):
                 check.misfits()
@@ -147,7 +150,7 @@ class GnuRadioSource(SocketSource):
     def _announce(self) -> None:
         """A radio sends its tags once, so a reader that joins late has to assume."""
         stream, self._announced = self._tuning.stream, True
-        needed = {"rx_rate": self._rate is None, "rx_freq": self._array.retune}
+        needed = {"rx_rate": self._rate is None, "rx_freq": self._array.retune and not stream.real}
         if missed := [key for key in needed if needed[key] and key not in self._tags_seen]:
             log.warning(
                 "no %s tag has come; assuming a rate of %.9g and a frequency of %.9g Hz, "

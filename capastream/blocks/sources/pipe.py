@@ -8,7 +8,7 @@ from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
 from capastream.errors import InputError
-from capastream.io.datatypes import SUFFIXES, full_scale, part_dtype
+from capastream.io.datatypes import SUFFIXES, Datatype
 from capastream.io.formats import describe_paths
 from capastream.io.pipes import STDIN, PipeReader, display_name
 from capastream.runtime.switch import POLL_SECONDS
@@ -58,8 +58,10 @@ class PipeSource(ReplaySource):
             raise InputError(
                 "only a named pipe can be opened again, as `follow=True` or a repeat needs"
             )
-        self._parts = [part_dtype(name or "") for name in datatypes]
-        scales = set(map(full_scale, self._parts))
+        self._datatypes = [Datatype.named(name or "") for name in datatypes]
+        if len({each.real for each in self._datatypes}) > 1:
+            raise InputError(f"{self._name}: some channels are real and some complex")
+        scales = {each.full_scale for each in self._datatypes}
         self._stream_out = Stream.of(array, rate, scales.pop() if len(scales) == 1 else None)
         self._reads = [Path("/dev/stdin") if each == STDIN else each for each in self._paths]
 
@@ -72,7 +74,7 @@ class PipeSource(ReplaySource):
     def _one_writer(self, watch: OutageWatch) -> Iterator[Message]:
         stream, index, began = self._stream_out, 0, None
         chunk = self._natural_chunk(stream)
-        reader = PipeReader(self._paths, self._parts, self.array.channels)
+        reader = PipeReader(self._paths, self._datatypes, self.array.channels)
         try:
             while not (reader.ended or self.stopping):
                 mark = time.perf_counter_ns()

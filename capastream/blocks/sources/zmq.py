@@ -109,7 +109,7 @@ class ZmqSource(SocketSource):
         stream = replace(said, stated_rate=said.stated_rate or self._rate)
         if self._array is not None or self._changes != ArrayChanges():
             array = self._changes.applied_to(self._array or said.array)
-            stream = Stream.of(array, stream.stated_rate, said.full_scale)
+            stream = Stream.of(array, stream.stated_rate, said.full_scale, real=said.real)
         scan_steps(stream.array)
         warn_if_overruled(self._rate, stream.rate)
         return stream

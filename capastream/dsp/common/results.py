@@ -28,6 +28,8 @@ class Direction(msgspec.Struct, frozen=True, kw_only=True):
     aliases: list[Alias] = []
     range_m: float | None = None
     range_std_m: float | None = None
+    frequency_hz: float | None = None
+    bandwidth_hz: float | None = None
 
 
 class Measurement(msgspec.Struct, frozen=True, kw_only=True):
@@ -52,6 +54,10 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """The offsets from `point` of the other lobes."""
     curvature: tuple[float, float] | None = None
     """One over the range, and its variance."""
+    signal: tuple[float, float] | None = None
+    """Its frequency and bandwidth."""
+    channel: tuple[float, float] | None = None
+    """The lowest and highest frequency of the channel that it is in, where there are several."""
 
     @classmethod
     def at_rest(cls, point: np.ndarray, covariance: np.ndarray, aliases: ArrayLike = ()) -> Self:
@@ -88,6 +94,8 @@ class Detection(Direction, frozen=True, kw_only=True):
         The rms width of a source that is not a point.
     range_m, range_std_m : float, optional
         In metres, if the scanner was asked for the `near_field` and it is near enough to tell.
+    frequency_hz, bandwidth_hz : float, optional
+        The signal's own, where a band or channels were selected.
     significant : bool
         False if only a given count asked for it, and noise would explain it. It then starts no
         track.
@@ -112,7 +120,7 @@ class Track(Direction, frozen=True, kw_only=True):
     state : "tentative", "confirmed" or "coasting"
     azimuth_deg, elevation_deg, azimuth_std_deg, elevation_std_deg, bearing_deg
         As for a `Detection`.
-    aliases, range_m, range_std_m
+    aliases, range_m, range_std_m, frequency_hz, bandwidth_hz
         As for a `Detection`.
     azimuth_rate_deg_s, elevation_rate_deg_s : float or None
         In degrees a second.

@@ -3,6 +3,7 @@
 import math
 from functools import lru_cache
 
+import numpy as np
 from scipy.special import gammainccinv
 
 from capastream.arrays.sky import Sky
@@ -17,6 +18,12 @@ MAD_TO_DEVIATION = 1.4826
 def chance_limit(freedom: float, chance: float) -> float:
     """What the energy in `freedom` complex dimensions of unit noise exceeds with this `chance`."""
     return float(gammainccinv(freedom, chance))
+
+
+def chance_limits(freedoms: np.ndarray, chance: float) -> np.ndarray:
+    """The same for each of many."""
+    limits = [chance_limit(freedom, chance) for freedom in freedoms.ravel().tolist()]
+    return np.reshape(limits, freedoms.shape)
 
 
 def is_marginal(gain: float, limit: float, chance: float) -> bool:

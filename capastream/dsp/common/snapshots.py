@@ -8,11 +8,25 @@ from capastream.errors import InputError
 DEFAULT_RATE = 10_000.0
 
 
+def is_real(samples: np.ndarray) -> bool:
+    return samples.dtype.kind in "fiu"
+
+
+def check_narrowband(array: Array, real: bool) -> None:
+    """One steering vector can stand only for complex samples at a known frequency."""
+    if real:
+        raise InputError(
+            "the samples are real-valued, and not complex (I + jQ); give the frequencies to "
+            "combine with `band=`, or `select=` some"
+        )
+    array.check_tuned()
+
+
 def as_snapshots(samples: np.ndarray, array: Array) -> np.ndarray:
     """`samples` as contiguous complex64 rows, copied only if they are not that already."""
-    if samples.ndim != 2 or samples.dtype.kind != "c":
+    if samples.ndim != 2 or samples.dtype.kind not in "cfiu":
         raise InputError(
-            f"snapshots must be complex and shaped (snapshots, nodes), "
+            f"snapshots must be numbers shaped (snapshots, nodes), "
             f"not {samples.dtype} {samples.shape}"
         )
     array.check_channels(samples.shape[1])

@@ -6,10 +6,11 @@ from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.dsp.conditioning.clip_detector import ClipDetector
+from capastream.errors import InputError
 
 
 class ChannelCorrector:
-    """Applies all of an array's conditioning but the selection of a channel."""
+    """Applies all of an array's conditioning but its delays and the selection of a channel."""
 
     def __init__(self, array: Array, full_scale: float | None = None) -> None:
         self.array, self._steps = array, array.conditioning
@@ -37,6 +38,10 @@ class ChannelCorrector:
         return samples, clipped
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
+        if self._steps.delays:
+            raise InputError(
+                "a covariance cannot have delays taken out; calibrate from one as well"
+            )
         if self._steps.channel_map:
             matrix = matrix[np.ix_(self._steps.channel_map, self._steps.channel_map)]
         matrix = np.array(matrix.conj() if self._steps.conjugate else matrix, complex)

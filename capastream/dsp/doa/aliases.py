@@ -13,9 +13,9 @@ from capastream.dsp.manifold.steering import Manifold
 
 MAX_ALIASES = 16
 # Between the grid's points, a lobe shows at least this share of its height.
-_GRID_LOSS = 0.8
+GRID_LOSS = 0.8
 _CELLS_PER_BEAM = 8
-_OTHER_LOBE_BEAMWIDTHS = 0.5
+OTHER_LOBE_BEAMWIDTHS = 0.5
 
 
 def with_aliases(fit: SubspaceFit, test: SourceTest) -> tuple[SubspaceFit, list[np.ndarray]]:
@@ -46,7 +46,7 @@ def aliases_of(fit: SubspaceFit, test: SourceTest) -> list[np.ndarray]:
 def lattice_aliases(manifold: Manifold, point: np.ndarray) -> np.ndarray:
     """The points whose wave is that of `point` to within the array's tolerance."""
     lobes, heights = _lobes(manifold, tuple(np.rint(point / _cell(manifold)).tolist()))
-    if not len(lobes := lobes[heights > _GRID_LOSS]):
+    if not len(lobes := lobes[heights > GRID_LOSS]):
         return lobes
     wave = manifold.steering(point[None])
     lobes = manifold.confine(refine_peaks(manifold, wave, lobes)[0])
@@ -64,7 +64,7 @@ def _lobes(manifold: Manifold, cell: tuple[float, ...]) -> tuple[np.ndarray, np.
     point = np.array(cell) * _cell(manifold)
     power = manifold.beam_power(manifold.steering(point[None]))
     lobes, heights = manifold.grid.peaks(power, MAX_ALIASES + 1)
-    other = manifold.separations(lobes, point) > _OTHER_LOBE_BEAMWIDTHS
+    other = manifold.separations(lobes, point) > OTHER_LOBE_BEAMWIDTHS
     return lobes[other], heights[other]
 
 
@@ -79,10 +79,10 @@ def _rivals(fit: SubspaceFit, test: SourceTest, source: int) -> list[SubspaceFit
 
     def is_new(point: np.ndarray) -> bool:
         taken = np.vstack([fit.points, *(rival.points[source] for rival in rivals)])
-        return bool(manifold.separations(taken, point).min() > _OTHER_LOBE_BEAMWIDTHS)
+        return bool(manifold.separations(taken, point).min() > OTHER_LOBE_BEAMWIDTHS)
 
-    if strength > limit and heights.max(initial=0) > _GRID_LOSS * (1 - limit / strength):
-        for lobe in filter(is_new, lobes[heights > _GRID_LOSS * (1 - limit / strength)]):
+    if strength > limit and heights.max(initial=0) > GRID_LOSS * (1 - limit / strength):
+        for lobe in filter(is_new, lobes[heights > GRID_LOSS * (1 - limit / strength)]):
             points = fit.points.copy()
             points[source, : len(lobe)] = lobe
             rival = SubspaceFit(

@@ -11,7 +11,7 @@ from capastream.dsp.common.significance import chance_limit
 from capastream.dsp.doa.order_selection import Selection
 
 # 13 dB down is further than any error of gain, and than a fade under an echo 2 dB down.
-_DEAF_POWER = 0.05
+DEAF_POWER = 0.05
 
 
 def without_deaf_nodes(
@@ -22,7 +22,7 @@ def without_deaf_nodes(
     weights, gains = spiked.fit_weights[: spiked.rank], fit.manifold.element_gains
     heard = weights @ abs(spiked.vectors[: spiked.rank]) ** 2
     expected = weights.sum() * gains**2
-    quiet = heard < _DEAF_POWER * expected
+    quiet = heard < DEAF_POWER * expected
     if not quiet.any():
         return whole
     limit = chance_limit(max(spiked.rank, 1), test.false_alarm / fit.manifold.nodes)

@@ -14,7 +14,7 @@ from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
 from capastream.dsp.doa.subspace_fitting import SubspaceFit
 
-_INTERVAL = 0.975
+INTERVAL = 0.975
 
 
 def reweighted(fit: SubspaceFit, spiked: SpikedModel, test: SourceTest) -> SubspaceFit:
@@ -49,7 +49,7 @@ def widening(fit: SubspaceFit, test: SourceTest) -> Widening:
     own = (shares >= chance_limit(1, DOUBT) * errors) | (shares == shares.max(axis=1)[:, None])
     # So few dimensions may be left that they show the error only roughly: Student's t.
     freedom = 2 * test.freedom(count) * min(int(np.count_nonzero(errors)), count)
-    errors *= (stdtrit(max(freedom, 2), _INTERVAL) / ndtri(_INTERVAL)) ** 2
+    errors *= (stdtrit(max(freedom, 2), INTERVAL) / ndtri(INTERVAL)) ** 2
     lasting = parts @ (errors / assumed) * _phase_excess(fit, test)
     return Widening(factors + lasting, lasting / (factors + lasting), own)
 

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 Method = Literal["ml", "music", "bartlett", "capon"]
 _FORMULAS = {"ml": music, "music": music, "bartlett": bartlett, "capon": capon}
-_MISFIT_WARNING = (
+MISFIT_WARNING = (
     "misfit: the array's model cannot explain a strong signal, so directions may be wrong. Likely "
     "causes are a stale or missing calibration, a wrong channel order or count, a wrong frequency "
     "or geometry, too wide a band, reflections, a near source, or too many sources"
@@ -91,7 +91,7 @@ class DirectionEstimator:
         else:
             sources, flags = self._fitted(subspace, manifold)
         if "misfit" in flags and "misfit" not in self._flags:
-            log.warning(_MISFIT_WARNING)
+            log.warning(MISFIT_WARNING)
         self._flags = flags
         found = ranked_detections(self._array.sky, sources)
         return Findings(found[: subspace.sources or subspace.max_sources], flags)

@@ -33,6 +33,8 @@ class Source:
     aliases: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     curvature: tuple[float, float] | None = None
     spread_deg: float | None = None
+    signal: tuple[float, float] | None = None
+    """Its frequency and bandwidth."""
 
 
 def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
@@ -51,6 +53,8 @@ def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
             snr_db=10 * math.log10(source.snr),
             fit=source.fit,
             spread_deg=source.spread_deg,
+            frequency_hz=source.signal and source.signal[0],
+            bandwidth_hz=source.signal and source.signal[1],
             significant=source.measurement is not None,
             measurement=source.measurement,
         )

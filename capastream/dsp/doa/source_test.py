@@ -15,9 +15,9 @@ from capastream.dsp.manifold.grid import has_surroundings, ring_round
 from capastream.dsp.manifold.steering import Manifold
 
 # An array is called wrong only when it is clearly outside its tolerance.
-_MISFIT = 1.5
+MISFIT = 1.5
 # Under ten times the noise in a beam, what no wave explains may be the noise's own roughness.
-_STRONG = 10
+STRONG = 10
 # Waves mostly cancel if their powers add up to this many times what the array receives.
 _CANCELLING = 2
 
@@ -88,7 +88,7 @@ class SourceTest:
 
     def misfits(self, fit: SubspaceFit) -> bool:
         """Whether the strongest source, or a strong signal with none, is beyond the model."""
-        allowed = self.allowed(len(fit.points), _MISFIT**2 * self._tolerance)
+        allowed = self.allowed(len(fit.points), MISFIT**2 * self._tolerance)
         spiked = self._spiked
         beyond = (fit.leftovers - allowed) * spiked.snrs
         if not spiked.noise_known:
@@ -99,7 +99,7 @@ class SourceTest:
             wrong = beyond[(fit.own_shares * spiked.snrs).sum(axis=0).argmax()] > 0
         else:
             wrong = spiked.proven
-        return bool(wrong or beyond @ spiked.lasting > _STRONG)
+        return bool(wrong or beyond @ spiked.lasting > STRONG)
 
     def observed_variances(self, fit: SubspaceFit) -> np.ndarray:
         return np.maximum(self.variances, fit.leftovers / max(self.freedom(len(fit.points)), 0.5))

@@ -7,13 +7,13 @@ import numpy as np
 
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.significance import DOUBT, chance_limit
+from capastream.dsp.doa.direction_fit import STILL
 from capastream.dsp.doa.subspace_fitting import WeightedSubspace
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.faint_beams import Beams
 from capastream.dsp.subspace.subspace import Subspace
 from capastream.dsp.subspace.subwindow_correlation import coherences
 
-_STILL = np.zeros(1)
 # A vector is brief if it fills less than one part in so many of its window.
 _BRIEF = 2.5
 # An eigenvector that is under 1 % noise is beyond what a wrong guess at the noise can raise.
@@ -39,7 +39,8 @@ class SpikedModel:
         self.portions = [count / good for count in subspace.counts]
         """Each sub-window's share of the good snapshots."""
         nodes = int(np.count_nonzero(subspace.response))
-        table = _theory(subspace.values[: self.pairs] / subspace.noise, nodes, subspace.snapshots)
+        levels = subspace.values[: self.pairs] / subspace.noise
+        table = spiked_theory(levels, nodes, subspace.snapshots)
         if subspace.beams is not None:
             table = np.hstack([table, self._with_beams(subspace.beams)])
         self.levels, self.fit_weights, self._kept, self._stray, self.snrs = table
@@ -89,7 +90,7 @@ class SpikedModel:
 
     def still(self, manifold: Manifold, variances: np.ndarray) -> WeightedSubspace:
         return WeightedSubspace(
-            manifold, self.vectors, _identity(len(variances)) / variances, _STILL
+            manifold, self.vectors, _identity(len(variances)) / variances, STILL
         )
 
     @cached_property
@@ -107,7 +108,7 @@ def _identity(size: int) -> np.ndarray:
 
 
 @compiled("float64:1", "int64", "float64", brief=True)
-def _theory(values: np.ndarray, nodes: int, snapshots: float) -> np.ndarray:
+def spiked_theory(values: np.ndarray, nodes: int, snapshots: float) -> np.ndarray:
     """Five rows, a column for each pair. The first is its eigenvalue in units of noise."""
     table, ratio = np.empty((5, len(values))), nodes / snapshots
     for pair in range(len(values)):

@@ -2,24 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from capastream.dsp.doa.fitting_algebra import (
-    cost_and_slopes,
-    damped_inverse,
-    damped_step,
-    project_out,
-    window_equations,
-)
+from capastream.dsp.doa.direction_fit import DirectionFit
+from capastream.dsp.doa.fitting_algebra import cost_and_slopes, project_out
 from capastream.dsp.manifold.steering import Manifold
-
-_MAX_STEPS = 30
-_LONGEST_STEP_BEAMWIDTHS = 0.5
-# A last step that gains this little log-likelihood is taken without working out the fit again.
-_SETTLED = 0.05
-_CRAWL = 1e-5
-_AT_LIMIT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,14 +32,15 @@ class WeightedSubspace:
         return self.covariances / np.maximum(np.einsum("sii->i", self.covariances).real, 1e-300)
 
 
-class SubspaceFit:
+class SubspaceFit(DirectionFit):
     """Sources at `points`, moving by `rates` each window, with their amplitudes solved for."""
 
     def __init__(
         self, weighted_subspace: WeightedSubspace, points: np.ndarray, rates: np.ndarray
     ) -> None:
         self.weighted_subspace, self.points, self.rates = weighted_subspace, points, rates
-        self.manifold = weighted_subspace.manifold
+        self.manifold: Manifold = weighted_subspace.manifold
+        self.times = weighted_subspace.times
         count, dimensions = points.shape
         self.paths = points[None]
         if weighted_subspace.moving:
@@ -64,26 +54,7 @@ class SubspaceFit:
         self.cost, information, scores = cost_and_slopes(
             swept, weighted_subspace.covariances, count, dimensions
         )
-        """The negative log-likelihood."""
         self.subwindow_equations = information, scores
-        """Each sub-window's Fisher information and score for the sources' points."""
-
-    @cached_property
-    def equations(self) -> tuple[np.ndarray, np.ndarray]:
-        """The information and score for all points, followed by all rates if they are fitted."""
-        times, beamwidths = self.weighted_subspace.times, self.manifold.beamwidths
-        information, score = window_equations(
-            *self.subwindow_equations, times, self.rates, beamwidths
-        )
-        if self.manifold.sky.dimensions == 3:
-            flat = self._tangent(len(score))
-            stiff = information.diagonal().max() * (np.eye(len(score)) - flat)
-            return flat @ information @ flat + stiff, flat @ score
-        return information, score
-
-    def covariance(self) -> np.ndarray:
-        """The errors' covariance, in the order of `equations`."""
-        return damped_inverse(self.equations[0], 0.0)
 
     @cached_property
     def leftovers(self) -> np.ndarray:
@@ -96,25 +67,6 @@ class SubspaceFit:
         """(sources, pairs): the share of each vector that only each source explains."""
         shares = self.amplitudes.conj() * (self.amplitudes @ self.weighted_subspace.row_shares)
         return (shares.real / self.inverse.diagonal(0, 1, 2).real[..., None]).sum(axis=0)
-
-    def refined(self) -> "SubspaceFit":
-        """The nearest optimum, by Levenberg-Marquardt steps."""
-        best, damping, count = self, 0.0, len(self.points)
-        for _ in range(_MAX_STEPS if count else 0):
-            points, rates, gain, length = best._step(damping)
-            if gain < 2 * _SETTLED and length < 0.01:
-                return best._moved(points, rates)
-            trial = SubspaceFit(self.weighted_subspace, points, rates)
-            if trial.cost < best.cost:
-                # Where the model is only approximate, crawling on gains nothing that is real.
-                if best.cost - trial.cost < _CRAWL * trial.cost:
-                    return trial
-                best, damping = trial, damping / 10
-            elif damping > 10:
-                break
-            else:
-                damping = max(1e-3, damping * 10)
-        return best
 
     def plus(self, point: np.ndarray) -> "SubspaceFit":
         points, rates = np.vstack([self.points, point]), np.vstack([self.rates, 0 * point])
@@ -137,52 +89,5 @@ class SubspaceFit:
         steering = steering.reshape(subwindows, count, steering.shape[1])
         return self.weighted_subspace.vectors - self.amplitudes.swapaxes(1, 2) @ steering
 
-    def _moved(self, points: np.ndarray, rates: np.ndarray) -> "SubspaceFit":
-        """The same fit at points so near that nothing else need be worked out again."""
-        moved = object.__new__(SubspaceFit)
-        vars(moved).update(vars(self), points=points, rates=rates)
-        return moved
-
-    def _step(self, damping: float) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The next points and rates, twice the gain expected, and the longest move of a point."""
-        (information, score), manifold = self.equations, self.manifold
-        count, dimensions = self.points.shape
-        for retry in (False, True):
-            step, gain, lengths = damped_step(information, score, damping, manifold.metric)
-            shrink = max(1, max(lengths.tolist()) / _LONGEST_STEP_BEAMWIDTHS)
-            steps = (step / shrink).reshape(-1, count, dimensions)
-            free = self.points + steps[0]
-            if manifold.sky.dimensions == 3:
-                free[:, :3] /= np.linalg.norm(free[:, :3], axis=1, keepdims=True)
-            points = manifold.confine(free)
-            if retry or abs(free - points).max() < _AT_LIMIT:
-                break
-            information, score = self._held_at(points, free - points)
-        rates = self.rates + steps[1] if self.weighted_subspace.moving else self.rates.copy()
-        if manifold.sky.dimensions == 3:
-            rates[:, :3] -= points[:, :3] * np.vecdot(points[:, :3], rates[:, :3])[:, None]
-        return points, rates, gain, max(lengths[:count].tolist())
-
-    def _held_at(self, limits: np.ndarray, overshoots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The equations, with each source that would leave the sky held to its edge."""
-        information, score = (part.copy() for part in self.equations)
-        dimensions = self.points.shape[1]
-        for source in np.flatnonzero(abs(overshoots).max(axis=1) >= _AT_LIMIT):
-            normal = np.zeros(len(score))
-            own = slice(source * dimensions, (source + 1) * dimensions)
-            normal[own] = overshoots[source] / np.linalg.norm(overshoots[source])
-            stiffness = normal @ information @ normal
-            along = np.eye(len(score)) - np.outer(normal, normal)
-            distance = normal[own] @ (limits[source] - self.points[source])
-            score = along @ (score - information @ normal * distance)
-            score += normal * stiffness * distance
-            information = along @ information @ along + stiffness * np.outer(normal, normal)
-        return information, score
-
-    def _tangent(self, size: int) -> np.ndarray:
-        """The projector onto steps that keep every source on the unit sphere."""
-        flat = np.eye(size)
-        for part, first in enumerate(range(0, size, self.points.shape[1])):
-            point = self.points[part % len(self.points), :3]
-            flat[first : first + 3, first : first + 3] -= np.outer(point, point)
-        return flat
+    def _at(self, points: np.ndarray, rates: np.ndarray) -> Self:
+        return type(self)(self.weighted_subspace, points, rates)

@@ -1,5 +1,6 @@
 """The coarse scan: beam power on a grid of directions, and its peaks."""
 
+import copy
 import math
 from functools import cached_property
 from itertools import product
@@ -15,6 +16,8 @@ _STEPS_PER_BEAM = 4
 _WIDEST_STEP = 0.05
 _MAX_GRID_POINTS = 20_000_000
 _TABLE_VALUES = 8_000_000
+# A band has a table for each of its bins.
+_RETUNED_TABLE_VALUES = 250_000
 # The phase across a layer, rms. At its ends, a beam loses half a per cent.
 _LAYER_RADIANS = 0.14
 # A source's surroundings lie just beyond the first null of its beam.
@@ -62,7 +65,7 @@ class ScanGrid:
         widest_step: float = _WIDEST_STEP,
     ) -> None:
         sky = array.sky
-        self._array, self._phases = array, sky.phases
+        self._array, self._phases, self._table_values = array, sky.phases, _TABLE_VALUES
         self._shape = array.grid if sky.dimensions == 2 and array.pattern is None else None
         self._separable = not sky.sees_below and array.pattern is None
         self._spherical = sky.sees_below
@@ -71,14 +74,27 @@ class ScanGrid:
             self.points = _sphere(float(steps.min()))
             self._visible = self._within(float(steps.min()))
             return
-        axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps[:2]]
+        axes = self._axes = [np.linspace(-1, 1, 2 * math.ceil(1 / step) + 1) for step in steps[:2]]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         self._plane = points.reshape(len(axes[0]), -1, len(axes))
         self.points = self._lifted(self._plane)
         """(rows, columns, dimensions)"""
         self._visible = self._within(float(steps[:2].max()))
-        if not self._separable:
-            return
+        if self._separable:
+            self._factorise()
+
+    def retuned(self, scale: float) -> "ScanGrid":
+        """The same points, at this multiple of the array's frequency."""
+        other = copy.copy(self)
+        for name in ("_layers", "_table"):
+            vars(other).pop(name, None)
+        other._phases, other._table_values = self._phases * scale, _RETUNED_TABLE_VALUES
+        if self._separable:
+            other._factorise()
+        return other
+
+    def _factorise(self) -> None:
+        axes = self._axes
         if self._shape is None:
             self._factors = [
                 _conjugate_steering(axis[:, None], along[None])
@@ -120,10 +136,14 @@ class ScanGrid:
             along, across = self._factors
             _separable_power(vectors.reshape(-1, *self._shape), along, across, power)
         elif not self._separable:
-            for row, points in enumerate(self.points):
-                table = self._table[row] if self._table is not None else None
-                table = self._conjugates(points) if table is None else table
-                power[row] = (abs(table @ vectors.T) ** 2).sum(axis=1)
+            rows = max(1, _RETUNED_TABLE_VALUES // (self.points.shape[1] * max(vectors.shape)))
+            for part in (slice(row, row + rows) for row in range(0, len(power), rows)):
+                table = (
+                    self._conjugates(self.points[part])
+                    if self._table is None
+                    else self._table[part]
+                )
+                power[part] = (abs(table @ vectors.T) ** 2).sum(axis=2)
         elif len(self._factors) == 2:
             for (turn, band), vector in product(self._layers, vectors):
                 beams = self._factors[0] * (vector * turn) @ self._factors[1].T
@@ -140,11 +160,14 @@ class ScanGrid:
 
     @cached_property
     def _table(self) -> np.ndarray | None:
-        fits = self._visible.size * self._array.nodes <= _TABLE_VALUES
+        fits = self._visible.size * self._array.nodes <= self._table_values
         return self._conjugates(self.points) if fits else None
 
     def _conjugates(self, points: np.ndarray) -> np.ndarray:
-        return self._array.response_at(points).conj().astype(np.complex64)
+        waves, array = _conjugate_steering(points, self._phases), self._array
+        if array.pattern is not None:
+            waves *= array.model.gains(array.sky.directions(points)).conj()
+        return waves
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """The fractional (row, column) of each of (..., dimensions) `points`."""

@@ -58,11 +58,16 @@ class NearFieldManifold(DerivedManifold):
         return best
 
     def _bending(self, points: np.ndarray) -> np.ndarray:
-        """A spherical wave over a plane one, in a form that stays exact as the curvature ends."""
+        """A spherical wave over a plane one."""
+        phases, distances = self.bends(points)
+        return np.exp(1j * phases) / distances
+
+    def bends(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its phase, in a form that stays exact as the curvature ends, and each node's distance."""
         along, curvature = points[:, :-1] @ self._places.T, points[:, -1:]
         lead = 2 * along - curvature * self._squares
         distances = np.sqrt(np.maximum(1 - curvature * lead, 1e-4))  # In ranges.
-        return np.exp(1j * self.array.wavenumber * (lead / (1 + distances) - along)) / distances
+        return self.array.wavenumber * (lead / (1 + distances) - along), distances
 
 
 def far_field(manifold: Manifold) -> Manifold:

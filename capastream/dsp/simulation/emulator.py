@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from capastream.dsp.simulation.impairments import Receiver
+from capastream.dsp.simulation.modulation import DelayedWaveform
 from capastream.dsp.simulation.scene import Emitter, Scene
 from capastream.dsp.simulation.synthesis import add_wave, fill_noise
 from capastream.errors import InputError, check_whole
@@ -30,7 +31,24 @@ class Emulator:
             None if source.moves else self._wavefronts(source, np.zeros(1))
             for source in scene.sources
         ]
+        self._delayed = [
+            self._delayed_waveform(source, seeds[1:], number) if source.bandwidth_hz else None
+            for number, source in enumerate(scene.sources)
+        ]
         self.index = 0
+
+    def _delayed_waveform(
+        self, source: Emitter, seeds: list[np.random.SeedSequence], number: int
+    ) -> DelayedWaveform:
+        scene, parts, weight = self._scene, [], 1.0
+        while (each := scene.sources[number]).correlated_with is not None:
+            parts.append((weight * math.sqrt(1 - each.correlation**2), each, seeds[number]))
+            weight, number = weight * each.correlation, each.correlated_with
+        parts.append((weight, each, seeds[number]))
+        return DelayedWaveform(source, parts, scene.array, scene.rate, self._is_near(source))
+
+    def _is_near(self, source: Emitter) -> bool:
+        return source.position is not None and self._scene.wavefront == "spherical"
 
     def read(self, count: int) -> np.ndarray:
         """The next `count` snapshots."""
@@ -50,9 +68,17 @@ class Emulator:
             # BLAS would round differently for reads of different lengths.
             samples[:] = np.einsum("tk,nk->tn", samples, self._mixing) * self._noise_scale
         waveforms: list[np.ndarray] = []
-        for source, random, fixed in zip(
-            self._scene.sources, self._signals, self._fixed, strict=True
+        for source, random, fixed, delayed in zip(
+            self._scene.sources, self._signals, self._fixed, self._delayed, strict=True
         ):
+            if delayed is not None:
+                along, across = self._wavefronts(source, times) if fixed is None else fixed
+                size = math.sqrt(source.power) * np.exp(1j * math.radians(source.phase_deg))
+                carrier = (along[:, :, None] * across[:, None]).reshape(len(along), -1)
+                envelope = delayed.read(self.index - len(samples), len(samples))
+                samples += envelope * (carrier * np.complex64(size))
+                waveforms.append(envelope)
+                continue
             waveforms.append(_waveform(source, random, times, waveforms))
             signal = waveforms[-1] * source.on_air(times) * math.sqrt(source.power)
             if signal.any():
@@ -61,8 +87,8 @@ class Emulator:
 
     def _wavefronts(self, source: Emitter, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Two factors, a row for each time, whose product is the field over the origin's."""
-        spherical = source.position is not None and self._scene.wavefront == "spherical"
-        return self._scene.array.model.factors(source.places(times), spherical, source.moves)
+        model = self._scene.array.model
+        return model.factors(source.places(times), self._is_near(source), source.moves)
 
 
 def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:

@@ -14,6 +14,8 @@ from capastream.dsp.common.snapshots import DEFAULT_RATE
 from capastream.dsp.simulation.impairments import Impairments
 from capastream.errors import InputError, check_numbers, check_type, check_whole
 
+_NARROWEST = 1e-4
+
 
 class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """One source of a `Scene`, placed by its angles, by a `path` of them or by its `position`.
@@ -34,6 +36,11 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         The seconds when it is on the air.
     tone_hz : float, optional
         Send a carrier at this offset, in place of Gaussian noise.
+    bandwidth_hz, offset_hz : float, optional
+        Give it this width, at this offset from the array's frequency. It then reaches each node
+        with its true delay.
+    modulation : "noise", "fm" or "psk"
+        What fills that width: Gaussian noise, voice-like FM, or filtered QPSK.
     correlated_with, correlation, phase_deg
         For an echo: the number of an earlier source, from 0; how alike they are, from 0 to 1; and a
         phase shift.
@@ -49,6 +56,9 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     power: float = 1.0
     active: Sequence[tuple[float, float]] = ((0.0, math.inf),)
     tone_hz: float | None = None
+    bandwidth_hz: float | None = None
+    offset_hz: float = 0.0
+    modulation: Literal["noise", "fm", "psk"] = "noise"
     correlated_with: int | None = None
     correlation: float = 1.0
     phase_deg: float = 0.0
@@ -77,10 +87,21 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             raise InputError(
                 "power cannot be negative (it is not in dB), and correlation is 0 to 1"
             )
+        self._check_band()
         if (np.diff([time for time, _, _ in self.path]) <= 0).any():
             raise InputError("the times along a path must rise")
         if not all(start < stop for start, stop in self.active):
             raise InputError("each span in `active` is [from, until], with until the later")
+
+    def _check_band(self) -> None:
+        check_numbers(bandwidth_hz=self.bandwidth_hz, offset_hz=self.offset_hz)
+        if self.modulation not in ("noise", "fm", "psk"):
+            raise InputError(f"modulation is 'noise', 'fm' or 'psk', not {self.modulation!r}")
+        if self.bandwidth_hz is None:
+            if self.offset_hz or self.modulation != "noise":
+                raise InputError("offset_hz and modulation need a bandwidth_hz")
+        elif self.tone_hz is not None:
+            raise InputError("give a source either tone_hz or bandwidth_hz")
 
     @property
     def moves(self) -> bool:
@@ -140,6 +161,7 @@ class Scene:
 
     def __post_init__(self) -> None:
         check_array(self.array)
+        self.array.check_tuned()
         check_numbers(noise_power=self.noise_power, rate=self.rate, duration=self.duration)
         check_whole(seed=self.seed)
         check_type("sources", self.sources, Sequence, "a list of Emitters")
@@ -158,6 +180,27 @@ class Scene:
                 raise InputError(
                     f"source {number} must be correlated_with an earlier one, counted from 0"
                 )
+            self._check_band(number, source)
+
+    def _check_band(self, number: int, source: Emitter) -> None:
+        width, offset = source.bandwidth_hz, source.offset_hz
+        if source.correlated_with is not None:
+            first = self.sources[source.correlated_with]
+            if (width, offset, source.modulation) != (
+                first.bandwidth_hz,
+                first.offset_hz,
+                first.modulation,
+            ):
+                raise InputError(
+                    f"source {number} must have the bandwidth_hz, offset_hz and modulation of the "
+                    "one that it is correlated_with"
+                )
+        room = self.rate - 2 * abs(offset)
+        if width is not None and not _NARROWEST * self.rate <= width <= room * (1 + 1e-9):
+            raise InputError(
+                f"source {number}, {width:g} Hz wide at {offset:g} Hz, does not suit a rate of "
+                f"{self.rate:g}; it must lie within ± half of that, and fill {_NARROWEST:g} of it"
+            )
 
     @property
     def snapshots(self) -> int | None:

@@ -2,7 +2,7 @@
 
 import math
 from itertools import accumulate
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -37,10 +37,26 @@ class NoiseFloor(NamedTuple):
 
 def tracy_widom_edge(nodes: float, snapshots: float, chance: float = FALSE_ALARM) -> float:
     """The level, over σ², that white noise's largest eigenvalue passes with this `chance`."""
+    return float(_edge(nodes, snapshots, chance))
+
+
+def _edge(nodes: Any, snapshots: Any, chance: float) -> Any:
     deviation = _SCALE * chance_limit(_SHAPE, chance) + _SHIFT
-    root_n, root_t = math.sqrt(nodes), math.sqrt(snapshots)
-    scale = (root_n + root_t) * math.cbrt(1 / root_n + 1 / root_t)
+    root_n, root_t = nodes**0.5, snapshots**0.5
+    scale = (root_n + root_t) * (1 / root_n + 1 / root_t) ** (1 / 3)
     return ((root_n + root_t) ** 2 + deviation * scale) / snapshots
+
+
+def ranks_above_edge(
+    values: np.ndarray, traces: np.ndarray, nodes: int, snapshots: np.ndarray, chance: float
+) -> np.ndarray:
+    """The edge criterion of `estimate_noise_floor`, for a row of `values` from each of many."""
+    values = values[:, : nodes - 1]
+    taken = np.arange(values.shape[1])
+    rests = np.maximum(traces[:, None] - np.cumsum(values, axis=1) + values, 0)
+    left = snapshots[:, None] - taken
+    passed = values > rests / (nodes - taken) * _edge(nodes - taken, np.maximum(left, 1), chance)
+    return ((passed & (left > 2)) * (taken + 1)).max(axis=1)
 
 
 def measured_noise_loss(nodes: int, snapshots: int, measured: float) -> float:

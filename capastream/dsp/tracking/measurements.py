@@ -4,6 +4,7 @@ import logging
 import math
 
 import numpy as np
+from msgspec.structs import replace
 
 from capastream.arrays.directions import unit_vectors
 from capastream.arrays.sky import Sky
@@ -11,14 +12,31 @@ from capastream.dsp.common.results import Detection, Measurement
 
 log = logging.getLogger(__name__)
 
+Channel = tuple[float, float] | None
+
 # Where a detection gives no error bar: a coarse scan's, in beamwidths, and at most in degrees.
 _ASSUMED_BEAMWIDTHS, _MOST_ASSUMED_DEG = 0.1, 2.0
 
 
 def measurements_of(detections: list[Detection], sky: Sky) -> list[Measurement]:
     """Our own scanner attaches a measurement. Anyone else's is made from its angles."""
-    found = (each.measurement or _from_angles(each, sky) for each in detections if each.significant)
-    return [measurement for measurement in found if measurement is not None]
+    measurements = []
+    for detection in detections:
+        if detection.significant and (
+            made := detection.measurement or _from_angles(detection, sky)
+        ):
+            if detection.frequency_hz is not None:
+                made = replace(made, signal=(detection.frequency_hz, detection.bandwidth_hz or 0.0))
+            measurements.append(made)
+    return measurements
+
+
+def in_other_channels(first: list[Channel], second: list[Channel]) -> np.ndarray:
+    """(first, second): which pairs share no frequency. One with no channel is in all of them."""
+    if not (any(first) and any(second)):
+        return np.zeros((len(first), len(second)), bool)
+    a, b = (np.array([each or (-np.inf, np.inf) for each in side]) for side in (first, second))
+    return (a[:, :1] >= b[:, 1]) | (a[:, 1:] <= b[:, 0])
 
 
 def _from_angles(detection: Detection, sky: Sky) -> Measurement | None:

@@ -15,7 +15,7 @@ from capastream.dsp.common.significance import chance_limit
 from capastream.dsp.manifold.angles import angle_rates, direction_fields
 from capastream.dsp.tracking.extras import TrackExtras
 from capastream.dsp.tracking.imm import ImmBank, Observations
-from capastream.dsp.tracking.measurements import measurements_of
+from capastream.dsp.tracking.measurements import in_other_channels, measurements_of
 from capastream.errors import InputError, check_numbers
 
 MAX_TRACKS = 128
@@ -39,6 +39,8 @@ _CONFIRMING_WINDOWS = 0.2
 # What a new source's speed may be, in radians a window; and how that may change, as a share.
 _NEW_SPEED, _NEW_ACCELERATION = 0.05, 0.01
 _FORBIDDEN = 1e9
+# The offset of a detection in another channel, which no gate or lobe can reach.
+_FAR = 1e9
 _NO_POINTS = np.empty(0)
 _SAME_LOBE_BEAMWIDTHS = 0.5
 
@@ -124,12 +126,15 @@ class TrackManager:
         means = self._filters.means()
         points, velocities = means[:, 0], means[:, 1]
         expected = points[:, None] + seen.timings[:, :1] * velocities[:, None]
+        channels = [record.extras.channel for record in self._records]
+        apart = in_other_channels(channels, [each.channel for each in measurements])
         if any(each.aliases for each in measurements) or any(
             r.extras.aliases for r in self._records
         ):
-            measurements = self._in_tracked_lobes(measurements, seen, expected)
+            measurements = self._in_tracked_lobes(measurements, seen, expected, apart)
             points = self._filters.means()[:, 0]
         offsets = seen.points - expected
+        offsets[apart] = _FAR
         self._allow_for_merging(seen, points, velocities, offsets)
         if pairs := self._assign(seen, offsets, velocities, overlap, window):
             self._filters.update(pairs, seen)
@@ -141,13 +146,18 @@ class TrackManager:
         return [column for _, column in pairs]
 
     def _in_tracked_lobes(
-        self, measurements: list[Measurement], seen: Observations, expected: np.ndarray
+        self,
+        measurements: list[Measurement],
+        seen: Observations,
+        expected: np.ndarray,
+        apart: np.ndarray,
     ) -> list[Measurement]:
         """Bring each measurement and its track into one lobe, changing `seen` and `expected`."""
         moved = list(measurements)
         for column, measurement in enumerate(measurements):
             lobes = np.array([0 * seen.points[column], *measurement.aliases])
             offsets = seen.points[column] + lobes - expected[:, column, None]
+            offsets[apart[:, column]] = _FAR
             distances = self.sky.in_beamwidths(offsets).min(axis=0)
             if distances.min() < _SAME_LOBE_BEAMWIDTHS:
                 best = int(distances.argmin())
@@ -173,10 +183,12 @@ class TrackManager:
         beams = self.sky.in_beamwidths
         confirmed = [row for row, record in enumerate(self._records) if record.confirmed]
         places, farthest = points.tolist(), self.sky.widest_beam
+        channels = [record.extras.channel for record in self._records]
+        apart = in_other_channels(channels, channels).tolist()
         close = [
             (a, b)
             for a, b in combinations(confirmed, 2)
-            if math.dist(places[a], places[b]) < farthest
+            if not apart[a][b] and math.dist(places[a], places[b]) < farthest
         ]
         if not close:
             return
@@ -290,6 +302,8 @@ class TrackManager:
         return [
             Track(
                 **direction,
+                frequency_hz=record.extras.signal and record.extras.signal[0],
+                bandwidth_hz=record.extras.signal and record.extras.signal[1],
                 id=record.id,
                 state="tentative"
                 if not record.confirmed

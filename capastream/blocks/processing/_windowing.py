@@ -1,0 +1,101 @@
+"""What every accumulator does with gaps, restarts, retunes and flags."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.arrays.conditioning import Conditioning
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.processing._flag_spans import FlagSpans
+from capastream.dsp.common.flags import merged
+from capastream.dsp.common.snapshots import as_snapshots
+from capastream.dsp.covariance.durations import Length, seconds_in
+from capastream.dsp.covariance.window import check_window
+from capastream.errors import InputError
+from capastream.runtime.block import Block
+from capastream.runtime.wire import Message
+
+log = logging.getLogger(__name__)
+
+
+def ready_array(stream: Stream) -> Array:
+    """The stream's array, which must have no conditioning left to apply."""
+    steps = stream.array.conditioning
+    if steps != Conditioning():
+        needed = "ChannelSelector" if steps.select else "Conditioner"
+        raise InputError(
+            f"the array asks for conditioning; connect a {needed} before the accumulator"
+        )
+    return stream.array
+
+
+class Accumulator(Block):
+    accepts = Snapshots
+    _follows_one_stream = True
+
+    def __init__(self, window: Length | None, hop: Length | None) -> None:
+        counts = [
+            given if given is not None and seconds_in(name, given) is None else 1
+            for name, given in (("window", window), ("hop", hop))
+        ]
+        check_window(*map(int, counts))
+        self._given_window, self._given_hop = window, hop
+        self._length = self._received = self._emitted = 0
+        self._restart_flags: list[str] = []
+        self._clock: Snapshots | None = None
+
+    def _cutter(self, stream: Stream) -> Any:
+        """What cuts this stream into windows, whose `_length` it also sets."""
+        raise NotImplementedError
+
+    def _message(self, window: Any, latest: Snapshots, time_ns: int) -> Message:
+        raise NotImplementedError
+
+    def configure(self, stream: Stream) -> None:
+        ready_array(stream)
+        self._begin(stream, "retune" if self._received else None)
+
+    def work(self, message: Snapshots) -> Iterator[Message]:
+        expected = self._sliding.next_index
+        if not self._received and self.restarted:
+            self._restart_flags = ["restart", "gap"]
+            self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
+        if expected is not None and message.index < expected:
+            log.warning("the snapshot counter went back from %d to %d", expected, message.index)
+            self._begin(message.stream, "restart")
+        elif expected is not None and message.index > expected:
+            log.warning("%d snapshots are missing from %d on", message.index - expected, expected)
+            self.count("lost", message.index - expected)
+        elif self._clock is not None and message.follows_a_pause(self._clock):
+            message = replace(message, flags=merged(message.flags, ["gap"]))
+        if "recalibrated" in message.flags:  # A window must not mix two calibrations.
+            self._begin(message.stream, "recalibrated")
+        self._received += message.items
+        self._save_checkpoint(message.index + message.items)
+        self._spans.note(message)
+        before, self._clock = self._clock, message
+        samples = as_snapshots(message.samples, message.stream.array)
+        for window in map(self._spans.apply, self._sliding.push(samples, message.index)):
+            if self._restart_flags:
+                window = replace(window, flags=merged(window.flags, self._restart_flags))
+                self._restart_flags = []
+            self._emitted += 1
+            # A window that a gap cut short ended on the old clock.
+            clock = before if before and window.stop <= message.index else message
+            yield self._message(window, message, clock.time_of(window.stop))
+
+    def finish(self) -> None:
+        if not (self._emitted or self.stopping or self.restarted):
+            raise InputError(
+                f"the input ended after {self._received} snapshots, before a window of "
+                f"{self._length or self._given_window} was full; use a shorter window or a "
+                "longer input"
+            )
+
+    def _begin(self, stream: Stream, flag: str | None) -> None:
+        self._sliding, self._spans = self._cutter(stream), FlagSpans(stream.array.nodes)
+        self._clock = None
+        self._restart_flags = merged(self._restart_flags, filter(None, [flag]))

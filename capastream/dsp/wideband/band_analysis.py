@@ -1,0 +1,176 @@
+"""From a window of frames to its signals, and the eigenvectors of their bins."""
+
+import logging
+from itertools import pairwise
+
+import msgspec
+import numpy as np
+
+from capastream.dsp.subspace.decomposition import DecompositionSettings
+from capastream.dsp.wideband.bin_decomposition import Gathered, decompose
+from capastream.dsp.wideband.bins import Bins
+from capastream.dsp.wideband.coverage import (
+    MAX_BINS,
+    MAX_SIGNALS,
+    BandPlan,
+    Coverage,
+    Pair,
+    widest_bin,
+)
+from capastream.dsp.wideband.signals import noise_floor, occupied_stretches, quiet_bins
+from capastream.dsp.wideband.sliding_frames import Frames, SlidingFrames
+from capastream.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_FEWEST_FRAMES = 3
+_SPIKE_BINS = 3
+# A node is dead if it is 40 dB under the others.
+_DEAD_POWER = 1e-4
+# Nodes can share their noise, so a search counts on no more than this many being independent.
+_INDEPENDENT_NODES = 4
+
+
+class BandWindow(msgspec.Struct, frozen=True, kw_only=True):
+    edges: list[int]
+    """Its first snapshot, and the one after its last."""
+    flags: list[str]
+    bins: Bins | None
+    """None if nothing is on the air, or the window has no good data."""
+    channels: list[Pair]
+    """Each signal's lowest and highest frequency. Empty where the whole band is one signal."""
+    searched: bool
+    """Whether the signals were found, and not given."""
+    extent: Pair
+    power: np.ndarray
+    """Of each of the bank's bins across the `extent`, per whitened node."""
+    floor: np.ndarray
+    """The noise under that, if there was a search."""
+    sources: int | None
+    """The number in each signal, if given."""
+    max_sources: int
+    false_alarm: float
+    level_noise: bool
+
+
+class BandAnalysis:
+    def __init__(self, plan: BandPlan, window: int, hop: int, remove_dc: bool) -> None:
+        bank = plan.filter_bank(window)
+        self.plan, self._bank, self._remove_dc = plan, bank, remove_dc
+        self.places, self._spacing = plan.places(bank), plan.rate / bank.size
+        self.frames = SlidingFrames(bank, self.places, plan.array.whitening, window, hop)
+        self._frequencies = plan.centre + self.places * self._spacing
+        self._run = max(1, int(widest_bin(plan.array) / self._spacing))
+        """The most of the bank's bins that make one of the fit's."""
+
+    def cover(self, coverage: Coverage) -> None:
+        """Listen to other channels from the next window on."""
+        self.plan.check(coverage)
+        if any(high - low < self._spacing for low, high in coverage.channels):
+            raise InputError(
+                f"with this window, a channel must be {self._spacing:.4g} Hz wide or more"
+            )
+        self.plan.coverage = coverage
+
+    def window(self, frames: Frames, settings: DecompositionSettings) -> BandWindow:
+        plan, flags, bins = self.plan, list(frames.flags), None
+        gains = plan.array.whitening.copy()
+        gains[frames.masked] = 0
+        power, stretches = frames.power[self.places], list[tuple[int, int]]()
+        floor = np.zeros(len(power))
+        if frames.good.sum() >= _FEWEST_FRAMES:
+            if not self._remove_dc:
+                power[self.places == 0] = frames.with_offset
+            if settings.level_noise and (dead := self._dead(frames, power, gains)).any():
+                gains[dead], flags = 0, [*flags, "dead_channel"]
+            if np.count_nonzero(gains) > 1 and plan.coverage.searches:
+                floor, stretches = self._search(frames, power, gains, settings.false_alarm)
+            elif np.count_nonzero(gains) > 1:
+                stretches = self._given_stretches()
+        if len(stretches) > 2 * MAX_SIGNALS:  # About as many again are skirts.
+            log.warning("the band is crowded, so only its strongest signals are followed")
+            stretches, flags = stretches[: 2 * MAX_SIGNALS], [*flags, "crowded"]
+        if stretches:
+            bins = decompose(self._gathered(frames, stretches, gains), plan.array, gains, settings)
+        edges = np.append(self._frequencies, self._frequencies[-1] + self._spacing)
+        edges = (edges - self._spacing / 2).tolist()
+        return BandWindow(
+            edges=[frames.start, frames.stop],
+            flags=flags,
+            bins=bins,
+            channels=[(edges[a], edges[b]) for a, b in stretches if not plan.coverage.is_one_band],
+            searched=plan.coverage.searches,
+            extent=(edges[0], edges[-1]),
+            power=power / plan.array.nodes,
+            floor=floor / plan.array.nodes,
+            sources=None if settings.sources == "auto" else int(settings.sources),
+            max_sources=settings.max_sources,
+            false_alarm=settings.false_alarm,
+            level_noise=settings.level_noise,
+        )
+
+    def _whitened(self, frames: Frames, chosen: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """(chosen bins, frames, nodes), without the receivers' DC offsets."""
+        values = np.ascontiguousarray(frames.ring.take(chosen, axis=1)[frames.rows].swapaxes(0, 1))
+        if (gains != 1).any():
+            values *= gains.astype(np.float32)
+        for row in np.flatnonzero(self.places[chosen] == 0) if self._remove_dc else ():
+            values[row, frames.good] -= values[row, frames.good].mean(axis=0)
+        return values
+
+    def _dead(self, frames: Frames, power: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        loudest = self._whitened(frames, np.array([power.argmax()]), gains > 0)[0]
+        plain = np.sum(abs(loudest) ** 2, axis=0, dtype=float)
+        # Signal is even before whitening and noise after it; a dead node is low in both.
+        low = [each <= _DEAD_POWER * np.median(each) for each in (plain, plain * gains**2)]
+        if not (suspects := low[0] & low[1] & (gains > 0)).any():
+            return suspects
+        everything = np.sum(abs(frames.ring[frames.rows[frames.good][-8:]]) ** 2, axis=(0, 1))
+        return suspects & (everything <= _DEAD_POWER**0.5 * np.median(everything))
+
+    def _given_stretches(self) -> list[tuple[int, int]]:
+        """Each signal's first bin, and the one after its last."""
+        if self.plan.coverage.is_one_band:
+            return [(0, len(self.places))]
+        offsets, last = self.places * self._spacing, len(self.places) - 1
+        spans = [np.searchsorted(offsets, each).tolist() for each in self.plan.coverage.channels]
+        return [(min(first, last), max(min(first, last) + 1, stop)) for first, stop in spans]
+
+    def _search(
+        self, frames: Frames, power: np.ndarray, gains: np.ndarray, chance: float
+    ) -> tuple[np.ndarray, list[tuple[int, int]]]:
+        """The noise floor, and the stretches that stand above it."""
+        quiet = quiet_bins(power)
+        floor = noise_floor(power, quiet, self._whitened(frames, quiet, gains)[..., gains > 0])
+        floor += 2 * self._bank.leakage(frames.power)[self.places]
+        looks = frames.good.sum() / 2 * min(np.count_nonzero(gains), _INDEPENDENT_NODES)
+
+        def is_offset(first: int, stop: int) -> bool:
+            """One that drifts leaves a spike, which taking out the mean does not end."""
+            centred = self.places[first + power[first:stop].argmax()] == 0
+            return bool(self._remove_dc and centred and stop - first <= _SPIKE_BINS)
+
+        found = occupied_stretches(power, floor, looks, chance)
+        return floor, [stretch for stretch in found if not is_offset(*stretch)]
+
+    def _gathered(
+        self, frames: Frames, stretches: list[tuple[int, int]], gains: np.ndarray
+    ) -> Gathered:
+        chosen = np.concatenate([np.arange(*stretch) for stretch in stretches])
+        run = 1 if self.plan.coverage.is_one_band else self._run
+        starts, signals = list[int](), list[int]()
+        bounds = np.cumsum([0, *(stop - first for first, stop in stretches)]).tolist()
+        for signal, (first, stop) in enumerate(pairwise(bounds)):
+            count = min(-((first - stop) // run), MAX_BINS)
+            starts += [first + (stop - first) * part // count for part in range(count)]
+            signals += [signal] * count
+        return Gathered(
+            frames=self._whitened(frames, chosen, gains),
+            good=frames.good,
+            frequencies=self._frequencies[chosen],
+            leakage=self._bank.leakage(frames.power)[self.places[chosen]],
+            starts=np.array(starts),
+            signals=np.array(signals),
+            spacing=self._spacing,
+            fill=(len(frames.rows) - 1) * self._bank.step / (frames.stop - frames.start),
+        )

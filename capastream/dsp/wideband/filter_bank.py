@@ -1,0 +1,92 @@
+"""A polyphase filter bank, oversampled by two so that a bin shows where in it a signal lies."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.fft import fft
+from scipy.optimize import brentq
+
+from capastream.dsp.common.jit import compiled
+
+# By the filter's length in transforms: the Kaiser window that rejects most from one bin away.
+_KAISER = {4: 4.2, 6: 6.6}
+_STEPS_PER_BIN = 8
+
+
+class FilterBank:
+    """Frame k is made of the `span` snapshots from k × `step`. Bins are in the FFT's order."""
+
+    def __init__(self, size: int, taps: int) -> None:
+        self.size, self.step, self.span = size, size // 2, size * taps
+        self._prototype = _prototype(size, taps)
+
+    def frames(self, samples: np.ndarray, first: int) -> np.ndarray:
+        """(frames, bins, nodes): all that `samples` hold, which begin where frame `first` does."""
+        count, nodes = (len(samples) - self.span) // self.step + 1, samples.shape[1]
+        folded = np.empty((count, self.size, nodes), np.complex64)
+        parts = folded.view(np.float32).reshape(count, 2, -1)
+        _fold(samples.view(np.float32).ravel(), self._taps(nodes), first, parts)
+        return fft(folded, axis=1, overwrite_x=True)
+
+    def _taps(self, nodes: int) -> np.ndarray:
+        """Half a transform to a row, with a column for each I and Q."""
+        return self._prototype.repeat(2 * nodes).reshape(-1, 2 * nodes * self.step)
+
+    def leakage(self, power: np.ndarray) -> np.ndarray:
+        """The most that each bin can get from frequencies over a bin from its centre."""
+        return np.maximum(np.fft.irfft(np.fft.rfft(power) * self._rejection, self.size), 0)
+
+    @cached_property
+    def _rejection(self) -> np.ndarray:
+        response = abs(np.fft.rfft(self._prototype.astype(float), _STEPS_PER_BIN * self.size)) ** 2
+        beyond = np.maximum.accumulate(response[::-1])[::-1] / response[0]
+        apart = np.minimum(np.arange(self.size), self.size - np.arange(self.size))
+        nearest = (np.maximum(apart - 0.5, 1) * _STEPS_PER_BIN).astype(int)
+        return np.fft.rfft(beyond[nearest] * (apart > 0))
+
+
+def _prototype(size: int, taps: int) -> np.ndarray:
+    """Its window ends at zero, so that rejection keeps growing with distance, as red noise needs."""
+    times = (np.arange(size * taps) + 0.5) / size - taps / 2
+    if taps == 2:
+        lowpass = np.cos(np.pi * times / 2) ** 2
+    else:
+        window = np.i0(_KAISER[taps] * np.sqrt(1 - (2 * times / taps) ** 2)) - 1
+
+        def over_half_power(width: float) -> float:
+            lowpass = np.sinc(width * times) * window
+            return float((lowpass @ np.cos(np.pi * times) / lowpass.sum()) ** 2 - 0.5)
+
+        # With neighbours crossing at half power, the bins together weigh all frequencies alike.
+        lowpass = np.sinc(brentq(over_half_power, 0.5, 2) * times) * window
+    # With equal sums in all branches, a constant reaches no bin but its own.
+    branches = lowpass.reshape(taps, size)
+    lowpass = (branches / branches.sum(axis=0)).ravel()
+    return (lowpass / np.linalg.norm(lowpass)).astype(np.float32)
+
+
+@compiled("float32:1", "float32:2", "int64", "out float32:3")
+def _fold(parts: np.ndarray, taps: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Odd frames swap their halves, which keeps each bin's phase running on from frame to frame."""
+    length = taps.shape[1]
+    for frame in range(len(out)):
+        out[frame] = 0
+        for row in range(len(taps)):
+            total, weights = out[frame, (first + frame + row) % 2], taps[row]
+            values = parts[(frame + row) * length : (frame + row + 1) * length]
+            for n in range(length):
+                total[n] += weights[n] * values[n]
+
+
+@compiled("complex64:3", "float32:1")
+def bin_powers(frames: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(frames, bins): the power over all nodes, each with its weight."""
+    powers = np.empty(frames.shape[:2], np.float32)
+    for frame in range(len(frames)):
+        for place in range(frames.shape[1]):
+            total = np.float32(0)
+            for node in range(len(weights)):
+                value = frames[frame, place, node]
+                total += weights[node] * (value.real * value.real + value.imag * value.imag)
+            powers[frame, place] = total
+    return powers

@@ -1,0 +1,75 @@
+"""Finds the stretches of a spectrum that hold a signal. The direction test has the last word."""
+
+import numpy as np
+
+from capastream.dsp.common.significance import DOUBT, chance_limit
+
+_SEGMENTS = 32
+# A segment's floor is read where a fifth of its bins are lower.
+_QUIET_SHARE = 0.2
+# An eigenvalue that is this far over the median one is no noise.
+_RAISED = 2
+_PROBED_NODES = 16
+# A signal ends 20 dB under its peak, or at a valley beyond which the power is 6 dB up again.
+_DEPTH, _PROMINENCE = 0.01, 4
+
+
+def quiet_bins(power: np.ndarray) -> np.ndarray:
+    """One for each segment of the band."""
+    length = max(1, len(power) // _SEGMENTS)
+    segments = power[: len(power) // length * length].reshape(-1, length)
+    order = np.argsort(segments, axis=1)[:, int(_QUIET_SHARE * length)]
+    return order + length * np.arange(len(segments))
+
+
+def noise_floor(power: np.ndarray, quiet: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """Under each bin, from the whitened (bins, frames, nodes) of the `quiet` ones.
+
+    Even the quietest bin may hold a wide signal. That raises a few of its eigenvalues, and the rest
+    show the noise.
+    """
+    probed = frames[..., :: -(-frames.shape[2] // _PROBED_NODES)]
+    values = np.linalg.eigvalsh(probed.conj().swapaxes(1, 2) @ probed).astype(float)
+    noise = values <= _RAISED * abs(values[:, (values.shape[1] - 1) // 2, None])
+    means = (values * noise).sum(axis=1) / noise.sum(axis=1)
+    levels = power[quiet] * means / np.maximum(values.mean(axis=1), 1e-300)
+    return np.interp(np.arange(len(power)), quiet, levels)
+
+
+def occupied_stretches(
+    power: np.ndarray, floor: np.ndarray, looks: float, chance: float
+) -> list[tuple[int, int]]:
+    """The first bin of each and the one after its last, the strongest first.
+
+    Noise in one bin is the mean of so many independent `looks`.
+    """
+    looks = max(1, round(looks))
+    # The floor was read low in the noise's scatter.
+    floor = floor * looks / chance_limit(looks, 1 - _QUIET_SHARE)
+    seeds = np.flatnonzero(power > floor * chance_limit(looks, chance / len(power)) / looks)
+    scatter = chance_limit(looks, DOUBT) / looks
+    levels, free = power.tolist(), (power > floor * scatter).tolist()
+
+    def reach(peak: int, step: int) -> int:
+        """The last bin on this side that belongs to the `peak`."""
+        place = valley = peak
+        while 0 <= place + step < len(levels) and free[place + step]:
+            level = levels[place + step]
+            if level < _DEPTH * levels[peak]:
+                break
+            if level > _PROMINENCE * scatter * levels[valley]:
+                return valley
+            place += step
+            valley = place if level < levels[valley] else valley
+        return place
+
+    stretches = []
+    for peak in seeds[np.argsort(-power[seeds])].tolist():
+        if free[peak]:
+            first, stop = reach(peak, -1), reach(peak, 1) + 1
+            free[first:stop] = [False] * (stop - first)
+            # One that only falls away from a stronger neighbour is that one's flank.
+            outer = levels[max(first - 1, 0)], levels[min(stop, len(levels) - 1)]
+            if max(outer) <= levels[peak] or np.median(levels[first:stop]) > levels[peak] / 2:
+                stretches.append((first, stop))
+    return stretches

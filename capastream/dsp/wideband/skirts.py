@@ -1,0 +1,85 @@
+"""A search cuts the spectrum into stretches. This puts those of one transmitter together again.
+
+Sidelobes, splatter and the two halves of a signal that a stronger one splits all come from the
+transmitter's own direction. So does a second transmitter on the same mast, but that one stands
+clear of the first one's skirt, across a valley.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.significance import FALSE_ALARM, chance_limit
+from capastream.dsp.doa.report import Source
+from capastream.dsp.wideband.band_analysis import BandWindow
+from capastream.dsp.wideband.coverage import Pair
+
+Heard = tuple[Source, Pair]
+"""A source, and the lowest and highest frequency of the stretch that it was found in."""
+
+# An array's error turns a bearing by about this much as the frequency changes, in beamwidths.
+_SAME_BEAMWIDTHS = 0.1
+# Unfiltered keying falls as 1/(π f T)². This allows it 3 dB more.
+_SKIRT = 2 / math.pi**2
+# A valley parts two signals if it is 10 dB under the weaker one's peak.
+_VALLEY = 0.1
+
+
+def without_skirts(heard: list[Heard], window: BandWindow, sky: Sky, top: float) -> list[Heard]:
+    """`sky` is the array's at the frequency `top`."""
+    low, high = window.extent
+    excess, spacing = window.power - window.floor, (high - low) / len(window.power)
+    peaks = {}
+    for _, channel in heard:
+        first, stop = (round((edge - low) / spacing) for edge in channel)
+        peaks[channel] = first + int(excess[first:stop].argmax())
+    heard = sorted(heard, key=lambda each: -excess[peaks[each[1]]])
+    alike = _same_directions([source for source, _ in heard], sky, top)
+    kept: dict[int, Heard] = {}
+    for number, (source, channel) in enumerate(heard):
+        for other in (n for n in kept if alike[number, n] and heard[n][1] != channel):
+            first, last = sorted([peaks[channel], peaks[heard[other][1]]])
+            if _under_skirt(source, heard[other][0]):
+                break
+            if excess[first : last + 1].min() > _VALLEY * excess[peaks[channel]]:
+                kept[other] = _joined(kept[other], (source, channel))
+                break
+        else:
+            kept[number] = source, channel
+    return list(kept.values())
+
+
+def _signal(source: Source) -> Pair:
+    assert source.signal is not None
+    return source.signal
+
+
+def _same_directions(sources: list[Source], sky: Sky, top: float) -> np.ndarray:
+    """(sources, sources), with the weaker one's own error allowed for in each row."""
+    points = np.reshape([source.point for source in sources], (-1, sky.dimensions))
+    variances = np.array([np.vdot(sky.metric, source.covariance) for source in sources])
+    scales = np.array([_signal(source)[0] / top for source in sources])
+    reaches = _SAME_BEAMWIDTHS / scales + np.sqrt(2 * chance_limit(0.5, FALSE_ALARM) * variances)
+    alike = sky.in_beamwidths(points[:, None] - points) < reaches[:, None]
+    for number, source in enumerate(sources):
+        for alias in source.aliases:
+            alike[number] |= sky.in_beamwidths(points - alias) < reaches[number]
+    return alike
+
+
+def _under_skirt(source: Source, stronger: Source) -> bool:
+    (frequency, _), (centre, width) = _signal(source), _signal(stronger)
+    return source.snr * (frequency - centre) ** 2 < _SKIRT * stronger.snr * width**2
+
+
+def _joined(stronger: Heard, weaker: Heard) -> Heard:
+    """The first one's direction, with the spectrum of both."""
+    parts = stronger[0], weaker[0]
+    centres, widths = np.transpose([_signal(part) for part in parts])
+    energies = widths * [part.snr for part in parts]
+    centre = float(np.average(centres, weights=energies))
+    width = math.sqrt(np.average(widths**2 + 12 * (centres - centre) ** 2, weights=energies))
+    source = dataclasses.replace(parts[0], signal=(centre, width), snr=energies.sum() / width)
+    return source, (min(stronger[1][0], weaker[1][0]), max(stronger[1][1], weaker[1][1]))
