@@ -85,14 +85,14 @@ class SteeringModel:
         cycles = places / ranges / self.wavelength
         if separate and self.grid is not None and not spherical and self.pattern is None:
             columns = self.grid[1]
-            along = _phasors(cycles[:, :1] * self.positions[::columns, 0])
-            return along, _phasors(cycles[:, 1:2] * self.positions[:columns, 1])
+            along = unit_phasors(cycles[:, :1] * self.positions[::columns, 0])
+            return along, unit_phasors(cycles[:, 1:2] * self.positions[:columns, 1])
         if spherical:
             distances = self._distances(places, ranges)
-            waves = _phasors((ranges - distances) / self.wavelength)
+            waves = unit_phasors((ranges - distances) / self.wavelength)
             waves *= (ranges / distances).astype(np.float32)
         else:
-            waves = _phasors(_dot(cycles, self.positions))
+            waves = unit_phasors(_dot(cycles, self.positions))
         if self.pattern is not None:
             waves *= self.gains(places).astype(np.complex64)
         return np.ones((len(places), 1), np.complex64), waves
@@ -107,7 +107,8 @@ def _dot(vectors: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return np.asarray(sum(vectors[..., axis, None] * positions[:, axis] for axis in range(3)))
 
 
-def _phasors(cycles: np.ndarray) -> np.ndarray:
+def unit_phasors(cycles: np.ndarray) -> np.ndarray:
+    """In single precision, whose sines vectorise."""
     phases = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
     phasors = np.empty(phases.shape, np.complex64)
     phasors.real, phasors.imag = np.cos(phases), np.sin(phases)

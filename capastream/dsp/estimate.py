@@ -72,7 +72,8 @@ def estimate(
     check_array(array)
     check_numbers(rate=rate)
     samples, coverage = np.asarray(samples), Coverage(band, select)
-    corrector, chosen = ChannelCorrector(array), DecompositionSettings(sources=sources, **settings)
+    corrector = ChannelCorrector(array, real=is_real(samples))
+    chosen = DecompositionSettings(sources=sources, **settings)
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")
     if coverage != Coverage():

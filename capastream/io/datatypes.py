@@ -66,9 +66,8 @@ def as_real(values: np.ndarray) -> np.ndarray:
         if _is_converter_word(values.dtype):
             half = 2.0 ** (8 * values.itemsize - 1)
             middle = half - 0.5 if values.dtype.kind == "u" else 0.0
-            values = values.astype(np.float32 if values.itemsize < 4 else np.float64)
-            values -= middle
-            values /= half
+            values = np.subtract(values, middle, dtype="f4" if values.itemsize < 4 else "f8")
+            values *= 1 / half
         return np.require(values, np.float32, ["C", "A"])
 
 

@@ -76,7 +76,7 @@ class Conditioner(Block):
         steps = replace(stream.array.conditioning, **calibration)
         array = stream.array.replace(conditioning=steps) if calibration else stream.array
         self._delays = DelayCorrector(steps.delays, stream.stated_rate) if steps.delays else None
-        self._corrector = ChannelCorrector(array, stream.full_scale)
+        self._corrector = ChannelCorrector(array, stream.full_scale, stream.real)
         if steps.calibrated_hz is not None:
             coverage = self._coverage or Coverage()
             if steps.select is not None:

@@ -12,10 +12,11 @@ from capastream.errors import InputError
 class ChannelCorrector:
     """Applies all of an array's conditioning but its delays and the selection of a channel."""
 
-    def __init__(self, array: Array, full_scale: float | None = None) -> None:
+    def __init__(self, array: Array, full_scale: float | None = None, real: bool = False) -> None:
         self.array, self._steps = array, array.conditioning
         self._corrections = self._steps.corrections()
         self._watch = ClipDetector(array.nodes, full_scale)
+        self._last = np.zeros((1, array.nodes), np.float32) if real else None
         self.masked = self._steps.masked()
         self.output = array.replace(conditioning=Conditioning(select=self._steps.select))
 
@@ -24,7 +25,7 @@ class ChannelCorrector:
         samples = as_snapshots(samples, self.array)
         if self._steps.channel_map:
             samples = samples.take(self._steps.channel_map, axis=1)
-        clipped = self._watch.push(samples)
+        clipped = self._watch.push(self._as_pairs(samples))
         if len(clipped):
             clipped = clipped[~np.isin(clipped[:, 1], self.masked)]
         if self._steps.conjugate:
@@ -36,6 +37,15 @@ class ChannelCorrector:
             samples = samples.copy()
             samples[:, self.masked] = 0
         return samples, clipped
+
+    def _as_pairs(self, samples: np.ndarray) -> np.ndarray:
+        """Rails are learned in the IQ plane, so a real sample takes the one before it for its Q."""
+        if self._last is None or not len(samples):
+            return samples
+        pairs = samples.copy()
+        pairs.imag[:1], pairs.imag[1:] = self._last, samples.real[:-1]
+        self._last = samples.real[-1:].copy()
+        return pairs
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
         if self._steps.delays:

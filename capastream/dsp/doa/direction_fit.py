@@ -104,19 +104,18 @@ class DirectionFit:
 
     def _held_at(self, limits: np.ndarray, overshoots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The equations, with each source that would leave the sky held to its edge."""
-        information, score = (part.copy() for part in self.equations)
-        dimensions = self.points.shape[1]
-        for source in np.flatnonzero(abs(overshoots).max(axis=1) >= _AT_LIMIT):
-            normal = np.zeros(len(score))
-            own = slice(source * dimensions, (source + 1) * dimensions)
-            normal[own] = overshoots[source] / np.linalg.norm(overshoots[source])
-            stiffness = normal @ information @ normal
-            along = np.eye(len(score)) - np.outer(normal, normal)
-            distance = normal[own] @ (limits[source] - self.points[source])
-            score = along @ (score - information @ normal * distance)
-            score += normal * stiffness * distance
-            information = along @ information @ along + stiffness * np.outer(normal, normal)
-        return information, score
+        (information, score), dimensions = self.equations, self.points.shape[1]
+        held = np.flatnonzero(abs(overshoots).max(axis=1) >= _AT_LIMIT)
+        outwards = overshoots[held] / np.linalg.norm(overshoots[held], axis=1, keepdims=True)
+        normals = np.zeros((len(held), len(score) // dimensions, dimensions))
+        normals[np.arange(len(held)), held] = outwards
+        normals = normals.reshape(len(held), -1)
+        stiffnesses = np.vecdot(normals @ information, normals)
+        distances = np.vecdot(outwards, (limits - self.points)[held])
+        along = np.eye(len(score)) - normals.T @ normals
+        score = along @ (score - information @ (distances @ normals))
+        score += (stiffnesses * distances) @ normals
+        return along @ information @ along + normals.T * stiffnesses @ normals, score
 
     def _tangent(self, size: int) -> np.ndarray:
         """The projector onto steps that keep every source on the unit sphere."""

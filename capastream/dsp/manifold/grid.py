@@ -152,6 +152,13 @@ class ScanGrid:
             power[:, 0] = (abs(self._factors[0] @ vectors.T) ** 2).sum(axis=1)
         return power * self._visible
 
+    def powers(self, vectors: np.ndarray) -> np.ndarray:
+        """The same for each of the `vectors` on its own."""
+        if self._table is None:
+            return np.array([self.power(vector[None]) for vector in vectors])
+        beams = vectors.astype(np.complex64) @ self._table.reshape(-1, vectors.shape[1]).T
+        return (beams.real**2 + beams.imag**2).reshape(-1, *self._visible.shape) * self._visible
+
     def quadratic_form(self, matrix: np.ndarray) -> np.ndarray:
         """aᴴ `matrix` a at each point, for a Hermitian matrix."""
         values, axes = np.linalg.eigh(matrix)

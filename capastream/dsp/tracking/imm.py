@@ -72,15 +72,12 @@ class ImmBank:
         states, covariances = match_moments(self._weights[:, None], *moved)
         return states[:, 0], covariances[:, 0]
 
-    def likelihoods(self, seen: Observations) -> np.ndarray:
-        """(tracks, observations): the log of each pairing's probability density."""
-        tracks, count = len(self._weights), len(seen.points)
+    def likelihoods(self, pairs: np.ndarray, seen: Observations) -> np.ndarray:
+        """The log of each (track, observation) pair's probability density."""
         banks = self._states, self._covariances, self._weights
-        states, covariances, weights = (part.repeat(count, axis=0) for part in banks)
-        pairs = np.array([(copy, copy % count) for copy in range(tracks * count)])
-        return correct(states, covariances, weights, _MANOEUVRE, pairs, *seen).reshape(
-            tracks, count
-        )
+        states, covariances, weights = (part[pairs[:, 0]] for part in banks)
+        copies = np.column_stack([np.arange(len(pairs)), pairs[:, 1]])
+        return correct(states, covariances, weights, _MANOEUVRE, copies, *seen)
 
     def update(self, pairs: list[tuple[int, int]], seen: Observations) -> None:
         """Correct the track of each (track, observation) pair."""

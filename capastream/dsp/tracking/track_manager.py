@@ -224,8 +224,9 @@ class TrackManager:
             seen.covariances.trace(0, 1, 2) * (_GATE_VARIANCES / overlap)
         )
         distances = np.sqrt(np.vecdot(offsets, offsets)) / gates
-        costs = np.minimum(-self._filters.likelihoods(seen), _WORST_COST + distances)
-        costs[distances > 1] = _FORBIDDEN
+        costs, inside = np.full(distances.shape, _FORBIDDEN), distances <= 1
+        likelihoods = self._filters.likelihoods(np.argwhere(inside), seen)
+        costs[inside] = np.minimum(-likelihoods, _WORST_COST + distances[inside])
         pairs = []
         for confirmed in (True, False):
             rows = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from capastream.dsp.subspace.decomposition import DecompositionSettings
 from capastream.dsp.wideband.bin_decomposition import Gathered, decompose
+from capastream.dsp.wideband.bin_noise import NoiseMemory
 from capastream.dsp.wideband.bins import Bins
 from capastream.dsp.wideband.coverage import (
     MAX_BINS,
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _FEWEST_FRAMES = 3
 _SPIKE_BINS = 3
+_LOOKED_AT = 8
 # A node is dead if it is 40 dB under the others.
 _DEAD_POWER = 1e-4
 # Nodes can share their noise, so a search counts on no more than this many being independent.
@@ -59,6 +61,7 @@ class BandAnalysis:
         self.plan, self._bank, self._remove_dc = plan, bank, remove_dc
         self.places, self._spacing = plan.places(bank), plan.rate / bank.size
         self.frames = SlidingFrames(bank, self.places, plan.array.whitening, window, hop)
+        self._noise = NoiseMemory()
         self._frequencies = plan.centre + self.places * self._spacing
         self._run = max(1, int(widest_bin(plan.array) / self._spacing))
         """The most of the bank's bins that make one of the fit's."""
@@ -76,6 +79,7 @@ class BandAnalysis:
         plan, flags, bins = self.plan, list(frames.flags), None
         gains = plan.array.whitening.copy()
         gains[frames.masked] = 0
+        leakage = self._bank.leakage(frames.power)[self.places]
         power, stretches = frames.power[self.places], list[tuple[int, int]]()
         floor = np.zeros(len(power))
         if frames.good.sum() >= _FEWEST_FRAMES:
@@ -84,14 +88,16 @@ class BandAnalysis:
             if settings.level_noise and (dead := self._dead(frames, power, gains)).any():
                 gains[dead], flags = 0, [*flags, "dead_channel"]
             if np.count_nonzero(gains) > 1 and plan.coverage.searches:
-                floor, stretches = self._search(frames, power, gains, settings.false_alarm)
+                floor, stretches = self._search(frames, power, leakage, gains, settings.false_alarm)
             elif np.count_nonzero(gains) > 1:
                 stretches = self._given_stretches()
         if len(stretches) > 2 * MAX_SIGNALS:  # About as many again are skirts.
             log.warning("the band is crowded, so only its strongest signals are followed")
             stretches, flags = stretches[: 2 * MAX_SIGNALS], [*flags, "crowded"]
         if stretches:
-            bins = decompose(self._gathered(frames, stretches, gains), plan.array, gains, settings)
+            self._noise.advance(frames.start, frames.stop)
+            gathered = self._gathered(frames, stretches, leakage, gains)
+            bins = decompose(gathered, plan.array, gains, settings, self._noise)
         edges = np.append(self._frequencies, self._frequencies[-1] + self._spacing)
         edges = (edges - self._spacing / 2).tolist()
         return BandWindow(
@@ -111,9 +117,7 @@ class BandAnalysis:
 
     def _whitened(self, frames: Frames, chosen: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """(chosen bins, frames, nodes), without the receivers' DC offsets."""
-        values = np.ascontiguousarray(frames.ring.take(chosen, axis=1)[frames.rows].swapaxes(0, 1))
-        if (gains != 1).any():
-            values *= gains.astype(np.float32)
+        values = frames.of_bins(chosen, gains)
         for row in np.flatnonzero(self.places[chosen] == 0) if self._remove_dc else ():
             values[row, frames.good] -= values[row, frames.good].mean(axis=0)
         return values
@@ -125,7 +129,9 @@ class BandAnalysis:
         low = [each <= _DEAD_POWER * np.median(each) for each in (plain, plain * gains**2)]
         if not (suspects := low[0] & low[1] & (gains > 0)).any():
             return suspects
-        everything = np.sum(abs(frames.ring[frames.rows[frames.good][-8:]]) ** 2, axis=(0, 1))
+        everything = np.sum(
+            abs(frames.ring[frames.rows[frames.good][-_LOOKED_AT:]]) ** 2, axis=(0, 1)
+        )
         return suspects & (everything <= _DEAD_POWER**0.5 * np.median(everything))
 
     def _given_stretches(self) -> list[tuple[int, int]]:
@@ -137,13 +143,22 @@ class BandAnalysis:
         return [(min(first, last), max(min(first, last) + 1, stop)) for first, stop in spans]
 
     def _search(
-        self, frames: Frames, power: np.ndarray, gains: np.ndarray, chance: float
+        self,
+        frames: Frames,
+        power: np.ndarray,
+        leakage: np.ndarray,
+        gains: np.ndarray,
+        chance: float,
     ) -> tuple[np.ndarray, list[tuple[int, int]]]:
         """The noise floor, and the stretches that stand above it."""
         quiet = quiet_bins(power)
         floor = noise_floor(power, quiet, self._whitened(frames, quiet, gains)[..., gains > 0])
-        floor += 2 * self._bank.leakage(frames.power)[self.places]
-        looks = frames.good.sum() / 2 * min(np.count_nonzero(gains), _INDEPENDENT_NODES)
+        floor += 2 * leakage
+        looks = (
+            frames.good.sum()
+            / self._bank.oversampling
+            * min(np.count_nonzero(gains), _INDEPENDENT_NODES)
+        )
 
         def is_offset(first: int, stop: int) -> bool:
             """One that drifts leaves a spike, which taking out the mean does not end."""
@@ -154,7 +169,11 @@ class BandAnalysis:
         return floor, [stretch for stretch in found if not is_offset(*stretch)]
 
     def _gathered(
-        self, frames: Frames, stretches: list[tuple[int, int]], gains: np.ndarray
+        self,
+        frames: Frames,
+        stretches: list[tuple[int, int]],
+        leakage: np.ndarray,
+        gains: np.ndarray,
     ) -> Gathered:
         chosen = np.concatenate([np.arange(*stretch) for stretch in stretches])
         run = 1 if self.plan.coverage.is_one_band else self._run
@@ -168,9 +187,10 @@ class BandAnalysis:
             frames=self._whitened(frames, chosen, gains),
             good=frames.good,
             frequencies=self._frequencies[chosen],
-            leakage=self._bank.leakage(frames.power)[self.places[chosen]],
+            leakage=leakage[chosen],
             starts=np.array(starts),
             signals=np.array(signals),
             spacing=self._spacing,
+            oversampling=self._bank.oversampling,
             fill=(len(frames.rows) - 1) * self._bank.step / (frames.stop - frames.start),
         )

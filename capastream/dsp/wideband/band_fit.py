@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from capastream.dsp.common.significance import DOUBT, chance_limits
+from capastream.dsp.common.significance import DOUBT, chance_limit, chance_limits
 from capastream.dsp.doa.direction_fit import STILL, DirectionFit
 from capastream.dsp.wideband.band_manifold import BandManifold
 
@@ -26,6 +26,10 @@ class BandData:
 
     manifold: BandManifold
     error: np.ndarray | float
+    echoes: bool = False
+    """Whether a bin may hold one more source than it has eigenvalues."""
+    presence: np.ndarray | float = 1.0
+    """The share of each vector's weight that is due to a source, and not to chance."""
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -33,7 +37,7 @@ class BandData:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        return self.noise + self.error
+        return (self.noise + self.error) / self.presence
 
     @cached_property
     def angle_cost(self) -> np.ndarray:
@@ -49,9 +53,10 @@ class BandData:
 
     @cached_property
     def capacities(self) -> np.ndarray:
-        """A source for each eigenvalue, and one echo more if that leaves something to check."""
+        """A source for each eigenvalue, and an echo if that leaves something to check."""
         ranks, nodes = self.manifold.bins.ranks, self.manifold.nodes
-        return np.maximum(ranks + (nodes - ranks - 1 - 2 * self.angle_cost > 0.5), 1)
+        room = nodes - ranks - 1 - 2 * self.angle_cost > 0.5
+        return np.maximum(ranks + room * self.echoes, 1)
 
     def fit(self, points: np.ndarray) -> "BandFit":
         """With the sources that explain most in each bin, chosen one by one."""
@@ -72,6 +77,11 @@ class BandData:
                 axis=1
             )
             room = (slot < self.capacities) & (new[places, best] > _LEAST_NEW)
+            # Where there is a choice, the best of several waves must earn an echo's slot.
+            earned = gains[places, best] > chance_limit(1, DOUBT / count) * new[places, best]
+            room &= (
+                earned | (slot < np.maximum(manifold.bins.ranks, 1)) | (count <= self.capacities)
+            )
             members[room, slot] = best[room]
             pivots = gram[places, :, best] / np.maximum(new[places, best], _LEAST_NEW)[:, None]
             parts = parts - pivots[..., None] * parts[places, best][:, None]
@@ -134,7 +144,10 @@ class BandFit(DirectionFit):
             *np.outer([-1, 1], self.bins.widths)[..., None]
         )
         scales = (self.bins.frequencies[:, None] + shifts) / self.manifold.array.frequency
-        return BandFit(data or self.data, self.points, self.members, scales).refined()
+        fit = BandFit(data or self.data, self.points, self.members, scales)
+        # A source that has one vector to itself is where it was, whatever that weighs.
+        alone = self.leftovers.size == len(self.points) == len(np.unique(self.bins.signals))
+        return fit if alone and data is not None else fit.refined()
 
     @cached_property
     def moments(self) -> np.ndarray:

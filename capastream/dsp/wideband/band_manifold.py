@@ -6,6 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.steering import unit_phasors
+from capastream.dsp.doa.aliases import OTHER_LOBE_BEAMWIDTHS
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.near_field import NearFieldManifold
 from capastream.dsp.manifold.steering import Manifold
@@ -14,7 +16,7 @@ from capastream.dsp.wideband.bins import Bins
 _NUDGE_BEAMWIDTHS = 1e-4
 # Bins share a scan's tables while the phase at the farthest node is this near, in radians.
 _SCAN_PHASE = 0.1
-_STEPS_PER_BEAM = 4
+_STEPS_PER_BEAM, _CELLS_PER_BEAM = 4, 8
 
 
 class Scans:
@@ -24,6 +26,7 @@ class Scans:
         self.array = array
         self._step = _SCAN_PHASE / np.linalg.norm(array.sky.phases, axis=0).max()
         self._coarse = lru_cache(maxsize=8)(self._coarsened)
+        self._lobes = lru_cache(maxsize=4096)(self._lobe_height)
         self._tuned = lru_cache(maxsize=512)(self._retuned)
 
     def grid(self, top: float, scale: float | None = None) -> ScanGrid:
@@ -32,6 +35,22 @@ class Scans:
         if scale is None:
             return self._coarse(octaves)
         return self._tuned(octaves, round((1 - scale) / self._step))
+
+    def highest_lobes(self, scales: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """About how much of a wave from each point another direction explains, on ideal nodes."""
+        steps = np.rint((1 - scales) / self._step).astype(int)
+        cells = np.minimum(self.array.sky.beamwidths / scales[:, None], 1) / _CELLS_PER_BEAM
+        places = map(tuple, np.rint(points / cells).tolist())
+        return np.array(list(map(self._lobes, steps.tolist(), places)))
+
+    def _lobe_height(self, steps: int, cells: tuple[float, ...]) -> float:
+        sky, scale = self.array.sky, max(1 - steps * self._step, self._step / 2)
+        point = np.array(cells) * np.minimum(sky.beamwidths / scale, 1) / _CELLS_PER_BEAM
+        shares, grid = self.array.whitening**2, self.grid(scale, scale)
+        wave = np.exp(1j * scale * point @ sky.phases) * shares / shares.sum()
+        lobes, heights = grid.peaks(grid.power(wave[None]), 3)
+        other = sky.in_beamwidths(lobes - point) * scale > OTHER_LOBE_BEAMWIDTHS
+        return float(heights[other].max(initial=0))
 
     def _coarsened(self, octaves: int) -> ScanGrid:
         return ScanGrid(self.array, _STEPS_PER_BEAM / 2**octaves)
@@ -53,7 +72,7 @@ class BandManifold:
         self._base = Manifold(self.array, bins.response, self.grid)
         self._near = NearFieldManifold(self._base, asked=True) if near_field else None
         geometry = self._near or self._base
-        self.nodes = geometry.nodes
+        self.nodes, self.element_gains = geometry.nodes, geometry.element_gains
         self.metric = geometry.metric * self._top**2
         # A fit's prior is one beamwidth wide, and must not narrow a low frequency's error bar.
         self.beamwidths = np.maximum(geometry.beamwidths / self.scales.min(), 1)
@@ -62,6 +81,11 @@ class BandManifold:
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         return (self._near or self._base).confine(points)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the nodes are ideal, and their noise independent."""
+        return self.bins.decorrelation is None and self.array.pattern is None
 
     def separations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """In beamwidths at the highest frequency."""
@@ -75,9 +99,7 @@ class BandManifold:
         With `slopes`, each is followed by its derivatives, up to a multiple of itself.
         """
         leads, sizes = self._paths(points)
-        phases = scales[..., None] * leads[members]
-        phasors = np.empty(phases.shape, complex)
-        phasors.real, phasors.imag = np.cos(phases), np.sin(phases)
+        phasors = unit_phasors(scales[..., None] / (2 * math.pi) * leads[members])
         waves = phasors[:, :, None] * (sizes if sizes.ndim == 1 else sizes[members, None])
         if slopes:
             turns, swells = self._slopes(points)
@@ -92,7 +114,7 @@ class BandManifold:
 
     def _paths(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each wave's phase at the array's frequency, and the factor that no frequency changes."""
-        directions, sizes = points[:, : self.sky.dimensions], self._base.element_gains
+        directions, sizes = points[:, : self.sky.dimensions], self.element_gains
         leads = directions @ self.sky.phases
         if self.array.pattern is not None:
             sizes = sizes * self.array.model.gains(self.sky.directions(directions))
@@ -115,15 +137,29 @@ class BandManifold:
 
     def beam_power(self, place: int, vectors: np.ndarray) -> np.ndarray:
         """Σ |aᴴ v|² over the rows v of `vectors`, across the grid, in the bin at `place`."""
-        grid, gains = self._scans.grid(self._top, self.scales[place]), self._base.element_gains
+        grid, gains = self._scans.grid(self._top, self.scales[place]), self.element_gains
         decorrelation = self.bins.decorrelation
-        if decorrelation is None and self.array.pattern is None:
+        if self.is_plain:
             return grid.power(vectors * gains)
         matrix = np.eye(len(gains)) if decorrelation is None else decorrelation[place].T
         if place not in self._sizes:
             sizes = grid.power(matrix * gains)
             self._sizes[place] = np.maximum(sizes, 1e-9 * sizes.max())
         return grid.power(vectors @ matrix * gains) / self._sizes[place]
+
+    def strongest_beams(self) -> list[np.ndarray]:
+        """For each bin, the point at which its first vector has its highest beam, if there is one."""
+        vectors, maps = self.bins.vectors[:, :1], {}
+        if self.is_plain:
+            grids = [self._scans.grid(self._top, scale) for scale in self.scales.tolist()]
+            for grid in set(grids):
+                places = [place for place, own in enumerate(grids) if own is grid]
+                powers = grid.powers(vectors[places, 0] * self.element_gains)
+                maps.update(zip(places, powers, strict=True))
+        return [
+            self.grid.peaks(maps[place] if maps else self.beam_power(place, vector), 1)[0]
+            for place, vector in enumerate(vectors)
+        ]
 
     def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The highest of a scan as places for sources, which start as plane waves."""

@@ -6,24 +6,25 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from capastream.dsp.common.results import Measurement
-from capastream.dsp.common.significance import DOUBT, chance_limits
+from capastream.dsp.common.significance import DOUBT, chance_limit, chance_limits
 from capastream.dsp.doa.error_bars import INTERVAL
 from capastream.dsp.doa.report import Source
 from capastream.dsp.wideband.band_fit import BandData, BandFit
 from capastream.dsp.wideband.band_search import Found
 
 _ERROR_STEPS = 4
+_LEAST_PRESENCE = 1e-3
 
 
 def describe_sources(found: Found, false_alarm: float) -> list[Source]:
     # The search allowed for the whole tolerance. This allows only for the error that is there.
-    errors = _errors(found.fit)
-    fit = found.fit.settled(BandData(found.fit.manifold, errors))
+    errors, presence = _errors(found.fit), _presence(found.fit)
+    fit = found.fit.settled(BandData(found.fit.manifold, errors, presence=presence))
     (count, size), dimensions = fit.points.shape, fit.manifold.sky.dimensions
     factors, lasting = _widening(fit, errors)
     blocks = fit.covariance().reshape(count, size, count, size).diagonal(0, 0, 2)
     covariances = blocks.transpose(2, 0, 1) * factors[:, None, None]
-    sources = []
+    sources, margins, lasting = [], found.margins.tolist(), lasting.tolist()
     for number, (snr, quality, epoch, frequency, width) in enumerate(_signals(fit).tolist()):
         point, covariance = fit.points[number], covariances[number]
         curvature = (float(point[-1]), float(covariance[-1, -1])) if size > dimensions else None
@@ -34,9 +35,9 @@ def describe_sources(found: Found, false_alarm: float) -> list[Source]:
             epoch=epoch,
             rate=[0.0] * dimensions,
             rate_variance=1.0,
-            marginal=bool(found.margins[number] < -math.log(false_alarm)),
-            lasting_share=float(lasting[number]),
-            aliases=(found.aliases[number] - point).tolist(),
+            marginal=margins[number] < -math.log(false_alarm),
+            lasting_share=lasting[number],
+            aliases=[(alias - point).tolist() for alias in found.aliases[number]],
             curvature=curvature,
         )
         sources.append(
@@ -45,7 +46,7 @@ def describe_sources(found: Found, false_alarm: float) -> list[Source]:
                 covariance=covariance,
                 snr=snr,
                 fit=quality,
-                measurement=measurement if found.margins[number] > 0 else None,
+                measurement=measurement if margins[number] > 0 else None,
                 aliases=found.aliases[number],
                 curvature=curvature,
                 signal=(frequency, width),
@@ -73,31 +74,57 @@ def _errors(fit: BandFit) -> np.ndarray:
     return errors
 
 
+def _presence(fit: BandFit) -> np.ndarray:
+    """(bins, rows): a vector under the edge is partly noise, which would only blur the fit.
+
+    Noise alone gives such a vector a gain of 1 for each source. Their mean gain shows the rest.
+    """
+    bins, counts = fit.bins, np.maximum((fit.members >= 0).sum(axis=1), 1)[:, None]
+    gains = fit.own_shares.sum(axis=1) * bins.weights / counts
+    clear = bins.proven | (gains > chance_limit(1, DOUBT / len(gains)))
+    faint = (bins.weights > 0) & ~clear
+    # A signal with nothing clear rests on these, and otherwise they must stand out as a whole.
+    number = np.maximum(bins.pooled(faint), 1)
+    by_chance = number + np.sqrt(number) * (bins.pooled(clear) > 0)
+    share = 1 - by_chance / np.maximum(bins.pooled(gains * faint), 1e-30)
+    return np.where(faint, np.maximum(share, _LEAST_PRESENCE)[:, None], 1)
+
+
 def _widening(fit: BandFit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factor on each source's covariance, and the share of the result that lasts."""
     bins, parts = fit.bins, fit.own_shares * fit.weights[:, None]
+    total = np.maximum(fit.per_source(parts.sum(axis=2)), 1e-300)
+    # What is due to chance looks like information, but is none.
+    real = fit.per_source((parts * np.reshape(fit.data.presence, (len(parts), 1, -1))).sum(axis=2))
+    blur = total / np.maximum(real, _LEAST_PRESENCE * total)
     if not errors.any():
-        return np.ones(len(fit.points)), np.zeros(len(fit.points))
-    # So few dimensions may be left that they show the error only roughly: Student's t.
-    freedom = np.maximum(bins.pooled(bins.proven * fit.freedom) / fit.repeats, 1)
-    scatter = (stdtrit(2 * freedom, INTERVAL) / ndtri(INTERVAL)) ** 2
-    # Only errors of phase shift a source, and the directions have used up more of their freedom.
+        return blur, np.zeros(len(fit.points))
+    # Bins that share an error are one look at it, and a direction takes up some of that look.
+    sky, counts = fit.manifold.sky, (fit.members >= 0).sum(axis=1)
+    angles = min(2, sky.dimensions) - sky.fixed_elevation
+    looks = np.maximum(np.floor(bins.pooled(bins.proven[:, :1]) / fit.repeats), 1)
+    in_gain = np.maximum(fit.manifold.nodes - counts, 1)
+    in_phase = np.maximum(in_gain - angles / looks, 1)
+    # Only errors of phase shift a source, and they can be larger than those of gain.
     weighted = fit.node_errors * np.sqrt(fit.weights[:, :1]) * bins.proven[:, :1]
     of_phase = bins.pooled(weighted.imag**2) / np.maximum(bins.pooled(abs(weighted) ** 2), 1e-300)
-    excess = np.maximum(2 * of_phase * freedom / np.maximum(freedom - fit.data.angle_cost, 1), 1)
+    excess = 2 * fit.freedom[:, 0] * np.maximum(of_phase / in_phase, 1 / (in_gain + in_phase))
+    # So few dimensions may be left that they show the error only roughly: Student's t, with
+    # Satterthwaite's count of them.
+    freedom = looks / (of_phase**2 / in_phase + (1 - of_phase) ** 2 / in_gain)
+    scatter = (stdtrit(freedom, INTERVAL) / ndtri(INTERVAL)) ** 2
     of_error = parts * (errors / fit.data.variances)[:, None]
     widened = of_error.sum(axis=2) * (fit.repeats * scatter * excess)[:, None]
-    total = np.maximum(fit.per_source(parts.sum(axis=2)), 1e-300)
     lasting = fit.per_source(widened) / total
     factors = 1 - fit.per_source(of_error.sum(axis=2)) / total + lasting
-    return factors, lasting / factors
+    return factors * blur, lasting / factors
 
 
 def _signals(fit: BandFit) -> np.ndarray:
     """A row for each source: its SNR, fit, epoch, frequency and bandwidth."""
     bins, snrs = fit.bins, fit.bins.snrs[:, None]
     # Where the noise or the array's error is all that a source has of a vector, it has none.
-    clear = fit.own_shares > chance_limits(np.ones(1), DOUBT) * fit.data.variances[:, None]
+    clear = fit.own_shares > chance_limit(1, DOUBT) * fit.data.variances[:, None]
     clear &= bins.proven[:, None]
     clear |= (fit.per_source(clear.sum(axis=2)) == 0)[fit.members][..., None]
     # Two sources in one place can take huge opposite amplitudes.

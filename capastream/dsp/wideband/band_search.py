@@ -1,5 +1,6 @@
 """Finds one signal's sources: grow the model while it gains, then prune what fails the test."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,22 +32,21 @@ class BandSearch:
         self._test, self._manifold, self._bins = test, test.manifold, test.bins
         self._used = np.flatnonzero(test.bins.weights[:, 0] > 0)
         self._spectra: dict[int, np.ndarray] = {}
+        self._roomy = dataclasses.replace(test.data, echoes=True)
+        self._echoes_follow = bool((self._roomy.capacities > test.data.capacities).any())
 
     def run(self, wanted: int | None, most: int) -> Found:
         """`wanted` sources if that is given, and else up to the `most` that pass."""
-        test = self._test
-        fit = test.data.fit(np.empty((0, len(self._manifold.beamwidths))))
-        margins, failures = list[float](), 0
-        while len(fit.points) < (wanted or most) and (grown := self._grown(fit)) is not None:
-            margin = test.margin(fit.leftovers, grown, len(fit.points))
-            failures = 0 if margin > 0 else failures + 1
-            if failures and not wanted and (failures > _LOOK_AHEAD or test.explains(fit)[0]):
-                break
-            fit, margins = grown, [*margins, margin]
-        if len(margins) > 1:
-            fit, margins = self._pruned(fit, wanted or 0, min(margins) <= 0)
-        elif margins and margins[0] <= 0 and not wanted:
-            fit, margins = test.data.fit(fit.points[:0]), []
+        data, roomy = self._test.data, self._roomy
+        empty = data.fit(np.empty((0, len(self._manifold.beamwidths))))
+        # With room for an echo, two wrong waves could stand in for a right one. So that comes last.
+        fit, margins = self._extended(empty, [], most=wanted or most)
+        if len(fit.points) and self._echoes_follow:
+            start = roomy.fit(fit.points)
+            start = start.settled() if len(fit.points) > 1 else start
+            fit, margins = self._extended(start, margins, most=wanted or most)
+        while len(fit.points) < (wanted or 0) and (grown := self._grown(roomy.fit(fit.points))):
+            fit, margins = grown, [*margins, 0.0]
         aliases = []
         for source in range(len(fit.points)):
             fit, others = self._in_likeliest_lobe(fit, source)
@@ -64,6 +64,29 @@ class BandSearch:
             total += self._spectra[place]
         return total
 
+    def _extended(
+        self, fit: BandFit, margins: list[float], most: int
+    ) -> tuple[BandFit, list[float]]:
+        """With the further sources that pass, and without any that then no longer do."""
+        test, known, failures = self._test, len(margins), 0
+        while len(fit.points) < most and self._may_gain(fit) and (grown := self._grown(fit)):
+            margin = test.margin(fit.leftovers, grown, len(fit.points))
+            failures = 0 if margin > 0 else failures + 1
+            if failures and (failures > _LOOK_AHEAD or test.explains(fit)[0]):
+                break
+            fit, margins = grown, [*margins, margin]
+        if len(margins) == known or (len(margins) == 1 and margins[0] > 0):
+            return fit, margins
+        return self._pruned(fit, min(margins) <= 0)
+
+    def _may_gain(self, fit: BandFit) -> bool:
+        """Whether a scan is worth its time, and will not be made with the echoes anyway."""
+        if not len(fit.points):
+            return True
+        if self._test.explains(fit)[0] and not fit.data.echoes and self._echoes_follow:
+            return False
+        return self._test.best_margin(self._test.most_to_gain(fit).sum(axis=1)) > 0
+
     def _grown(self, fit: BandFit) -> BandFit | None:
         """With one more source, from the best of several starts."""
         test, manifold = self._test, self._manifold
@@ -78,11 +101,11 @@ class BandSearch:
             starts = np.vstack([starts[apart > _APART_BEAMWIDTHS][:_STARTS], self._left(fit)])
         elif len(open_bins) and 2 * len(open_bins) < len(self._used):
             starts = np.vstack([starts, manifold.peaks(self.music(self._used), 1)[0]])
-        trials = [test.data.fit(np.vstack([fit.points, start])) for start in starts]
+        trials = [fit.data.fit(np.vstack([fit.points, start])) for start in starts]
         if not trials:
             return None
         best = min(trials, key=lambda trial: trial.cost).refined()
-        return test.data.fit(best.points).settled()
+        return fit.data.fit(best.points).settled()
 
     def _left(self, fit: BandFit) -> np.ndarray:
         """The peak of what `fit` leaves over, where an echo or a close neighbour would be."""
@@ -98,28 +121,33 @@ class BandSearch:
         stated = self._test.data.noise + repeats * self._test.beam_error
         return np.maximum(stated, fit.leftovers / fit.freedom)
 
-    def _pruned(self, fit: BandFit, fewest: int, doubted: bool) -> tuple[BandFit, list[float]]:
+    def _pruned(self, fit: BandFit, doubted: bool) -> tuple[BandFit, list[float]]:
         """Where some source was `doubted`, the others may move to take each one's place."""
         while True:
             rests = [self._without(fit, source, doubted) for source in range(len(fit.points))]
             margins = [self._test.margin(rest.leftovers, fit, n) for n, rest in enumerate(rests)]
-            if len(margins) <= fewest or min(margins) > 0:
+            if min(margins, default=1) > 0:
                 return fit, margins
             fit, doubted = rests[int(np.argmin(margins))].settled(), True
 
     def _without(self, fit: BandFit, source: int, refit: bool) -> BandFit:
-        rest = self._test.data.fit(np.delete(fit.points, source, axis=0))
+        rest = fit.data.fit(np.delete(fit.points, source, axis=0))
         return rest.refined() if refit else rest
 
     def _in_likeliest_lobe(self, fit: BandFit, source: int) -> tuple[BandFit, np.ndarray]:
         """`fit` with `source` there, and the other lobes that the test cannot rule out."""
         manifold, limit = self._manifold, chance_limit(1, DOUBT)
-        variances = self._variances(fit, max(1, int(self._bins.proven.sum())))
+        # Bins that hold nothing of a clear source would favour some lobe by chance.
+        own = (fit.own_shares * (fit.members == source)[..., None]).sum(axis=1)
+        clear = self._bins.proven & (own > limit * self._variances(fit, 1))
+        variances = self._variances(fit, max(1, int(clear.sum())))
+        if clear.any():
+            variances = np.where(clear.any(axis=1, keepdims=True), variances, np.inf)
         rivals, losses = [fit], [0.0]
         for lobe in high_lobes(fit, source, variances):
             points = fit.points.copy()
             points[source] = lobe
-            rival = self._test.data.fit(points).settled()
+            rival = fit.data.fit(points).settled()
             taken = np.vstack([fit.points, *(each.points[source] for each in rivals)])
             new = manifold.separations(taken, rival.points[source]).min() > OTHER_LOBE_BEAMWIDTHS
             if (
@@ -128,12 +156,14 @@ class BandSearch:
             ):
                 rivals, losses = [*rivals, rival], [*losses, loss]
         # Of lobes that are level, to within a factor e in likelihood, broadside's comes first.
-        ranked = sorted(
-            (max(loss, min(losses) + 1), float(np.linalg.norm(rival.points[source])), number)
-            for number, (rival, loss) in enumerate(zip(rivals, losses, strict=True))
-            if loss < min(losses) + limit
-        )
-        best, *others = (rivals[number] for _, _, number in ranked)
+        kept = [
+            each for each, loss in zip(rivals, losses, strict=True) if loss < min(losses) + limit
+        ]
+        counted = np.isfinite(variances) / fit.data.variances
+        costs = [float((rival.leftovers * counted).sum()) for rival in kept]
+        levels = np.maximum(costs, min(costs) + 1)
+        order = np.lexsort(([np.linalg.norm(rival.points[source]) for rival in kept], levels))
+        best, *others = (kept[number] for number in order)
         dimensions = manifold.sky.dimensions
         lobes = [other.points[source, :dimensions] for other in others]
         return best, np.reshape(lobes, (-1, dimensions))

@@ -71,7 +71,13 @@ class BandTest:
 
     def margin(self, before: np.ndarray, fit: BandFit, source: int) -> float:
         """By how much `source` passes the test, on a model that left `before` without it."""
-        gains = self.gains(before, fit) / self._clutter_round(fit, source)
+        gains = self.gains(before, fit)
+        if (margin := self.best_margin(gains)) <= 0:
+            return margin
+        return self.best_margin(gains / self._clutter_round(fit, source))
+
+    def best_margin(self, gains: np.ndarray) -> float:
+        """Of the best few bins over their limit, or of the best many."""
         rows = (self.bins.weights > 0).sum(axis=1)
         order, count = np.argsort(rows - gains), len(gains)
         sums, freedoms = np.cumsum(gains[order]), np.cumsum(rows[order])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,14 @@ from capastream.dsp.common.significance import DOUBT, chance_limit
 from capastream.dsp.doa.spiked_model import spiked_theory
 from capastream.dsp.subspace.decomposition import DecompositionSettings
 from capastream.dsp.subspace.model_order import ranks_above_edge
-from capastream.dsp.wideband.bin_noise import FEWEST_NODES, learn_noise
-from capastream.dsp.wideband.bins import Bins
+from capastream.dsp.wideband.bin_noise import NoiseMemory, learn_noise
+from capastream.dsp.wideband.bins import DYNAMIC_RANGE, Bins
 from capastream.dsp.wideband.coverage import delay_spread
 
 _DENSE_NODES = 64
+# Zeros after a waveform, so that its two ends do not meet in its spectrum.
+_PADDING = 16
 _FIRST_COLUMNS, _POWER_STEPS = 6, 3
-# Products in single precision are good to 60 dB under the strongest eigenvalue.
-_DYNAMIC_RANGE = 1e-6
 # A vector with more than this share at one node of a large array is that node's noise.
 _MOST_LEVERAGE = 0.3
 # A vector is a stronger one's smear if this share of its waveform follows from that one's.
@@ -43,10 +44,11 @@ class Gathered:
     signals: np.ndarray
     """The signal that each run belongs to."""
     spacing: float
+    oversampling: int
     fill: float
     """The share of the window that lies between the first frame and the last."""
 
-    @property
+    @cached_property
     def lengths(self) -> np.ndarray:
         return np.diff(self.starts, append=len(self.frames))
 
@@ -69,40 +71,52 @@ class _Pairs(NamedTuple):
     factors: np.ndarray
     """What evens out each node's noise."""
     decorrelation: np.ndarray | None
+    doubt: np.ndarray | float = 0.0
+    """The signal-to-noise ratio that the array's error can make of learned noise."""
 
 
 def decompose(
-    data: Gathered, array: Array, gains: np.ndarray, settings: DecompositionSettings
+    data: Gathered,
+    array: Array,
+    gains: np.ndarray,
+    settings: DecompositionSettings,
+    memory: NoiseMemory,
 ) -> Bins:
     """`gains` are those that the frames were whitened by: zero for a node that is left out."""
     nodes, frequencies = int(np.count_nonzero(gains)), data.means(data.frequencies)
-    # The bank gives two frames for each independent one.
-    snapshots = data.lengths * (data.good.sum() + 1) / 2
-    solve = _dense_pairs if array.nodes <= _DENSE_NODES else _iterated_pairs
-    pairs = solve(data, array, gains, snapshots, settings)
+    snapshots = data.lengths * (1 + (data.good.sum() - 1) / data.oversampling)
+    if array.nodes <= _DENSE_NODES:
+        pairs = _dense_pairs(
+            data, array, gains, snapshots, memory if settings.level_noise else None
+        )
+    else:
+        pairs = _iterated_pairs(data, array, gains, snapshots, settings)
     chance, most = settings.false_alarm / len(snapshots), settings.max_sources + 2
     values = np.maximum(pairs.values[:, :most], 0)
     ranks = ranks_above_edge(values, pairs.traces, nodes, snapshots, chance)
     # What leaks in from other frequencies has their steering, and would point the wrong way.
     leakage = 2 * data.means(data.leakage)
-    ranks = np.minimum(ranks, (values > (leakage + _DYNAMIC_RANGE * values[:, 0])[:, None]).sum(1))
+    ranks = np.minimum(ranks, (values > (leakage + DYNAMIC_RANGE * values[:, 0])[:, None]).sum(1))
     taken = np.maximum(ranks, 1)
     used = np.arange(taken.max()) < taken[:, None]
     values, vectors = values[:, : taken.max()], pairs.vectors[:, : taken.max()]
     noise = (pairs.traces - (values * used).sum(axis=1)) / (nodes - taken)
     noise *= snapshots / np.maximum(snapshots - taken, 0.5)
-    noise = np.maximum(noise, _DYNAMIC_RANGE / nodes * values[:, 0] + 1e-300)
+    noise = np.maximum(noise, DYNAMIC_RANGE / nodes * values[:, 0] + 1e-300)
     shows = leakage > noise * np.sqrt(nodes / snapshots) / 2
     used[:, 0] &= (values[:, 0] > 0) & ((values[:, 0] > noise + leakage) | ~shows)
     moments = _moments(data, pairs, vectors) / noise[:, None, None, None]
     used &= ~_smeared(moments, snapshots, delay_spread(array))
-    ranks = np.minimum(ranks, used.sum(axis=1))
     table = np.array(
         [
             spiked_theory(levels, nodes, count)
             for levels, count in zip(values / noise[:, None], snapshots.tolist(), strict=True)
         ]
     )
+    # Under the edge no eigenvalue shows a strength, but bins together reach well below it.
+    edges = np.sqrt(nodes / snapshots)
+    used &= table[:, 4] > ((pairs.doubt + edges) * (pairs.doubt > edges / 4))[:, None]
+    ranks = np.minimum(ranks, used.sum(axis=1))
     bins, order = np.arange(len(used))[:, None], np.argsort(~used, axis=1, kind="stable")
     used = used[bins, order]
     moments = np.take_along_axis(moments, order[:, None, :, None], axis=2)
@@ -127,27 +141,31 @@ def _dense_pairs(
     array: Array,
     gains: np.ndarray,
     snapshots: np.ndarray,
-    settings: DecompositionSettings,
+    memory: NoiseMemory | None,
 ) -> _Pairs:
+    """With no `memory`, the noise is taken as stated."""
     sums = data.frames.swapaxes(1, 2) @ data.frames.conj()
     covariances, live = data.means(sums.astype(complex)) / data.good.sum(), gains > 0
-    factors, decorrelation = np.ones(len(gains)), None
+    factors, decorrelation, doubt = np.ones(len(gains)), None, np.zeros(len(snapshots))
     among: Any = (slice(None), *np.ix_(live, live))
     if array.noise_model.correlation is not None:
         decorrelation = np.tile(array.noise_model.decorrelation(live), (len(snapshots), 1, 1))
-    elif settings.level_noise and FEWEST_NODES <= live.sum() <= snapshots.min() / 2:
+    elif memory is not None and live.sum() <= snapshots.min() / 2:
         frequencies = data.means(data.frequencies)
-        learned = learn_noise(covariances[among], snapshots, frequencies, array, gains)
+        learned = memory.learned(
+            gains, lambda: learn_noise(covariances[among], snapshots, frequencies, array, gains)
+        )
         factors[live] = learned.levels**-0.5
         covariances *= np.outer(factors, factors)
         if learned.decorrelation is not None:
             decorrelation = np.zeros(covariances.shape)
             decorrelation[among] = learned.decorrelation
+            doubt = learned.doubt
     if decorrelation is not None:
         covariances = decorrelation @ covariances @ decorrelation
     values, columns = np.linalg.eigh(covariances)
     vectors = columns[..., ::-1].swapaxes(1, 2)
-    return _Pairs(values[:, ::-1], vectors, values.sum(axis=1), factors, decorrelation)
+    return _Pairs(values[:, ::-1], vectors, values.sum(axis=1), factors, decorrelation, doubt)
 
 
 def _iterated_pairs(
@@ -208,7 +226,7 @@ def _levels(
     shares = abs(vectors) ** 2
     signal = (np.arange(values.shape[1]) < ranks[:, None]) & (shares.max(axis=2) < _MOST_LEVERAGE)
     shares *= signal[..., None]
-    noise = np.maximum(powers - (values[:, None] @ shares)[:, 0], _DYNAMIC_RANGE * powers)
+    noise = np.maximum(powers - (values[:, None] @ shares)[:, 0], DYNAMIC_RANGE * powers)
     noise = noise[:, live] / np.maximum(1 - shares.sum(axis=1)[:, live], _MOST_LEVERAGE)
     levels = np.ones(len(live))
     levels[live] = snapshots @ (noise / (noise.mean(axis=1, keepdims=True) + 1e-300))
@@ -224,21 +242,27 @@ def _moments(data: Gathered, pairs: _Pairs, vectors: np.ndarray) -> np.ndarray:
     filters = data.spread((filters * pairs.factors).astype(np.complex64))
     waveforms, count = filters @ data.frames.swapaxes(1, 2), data.frames.shape[1]
     times = np.linspace(-0.5, 0.5, count, dtype=np.float32) * np.float32(data.fill)
-    spectra = fft(waveforms, length := next_fast_len(2 * count), norm="ortho")
-    offsets = np.fft.fftfreq(length, 0.5 / data.spacing)
-    centres = data.frequencies - data.spread(data.means(data.frequencies))
-    offsets = (centres[:, None, None] + offsets).astype(np.float32)
 
-    def covariance(rows: np.ndarray, weights: np.ndarray | int) -> np.ndarray:
-        return np.vecdot(rows[:, None], (rows * weights)[:, :, None]).astype(complex)
+    def covariance(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        weighted = rows if weights is None else rows * weights
+        return np.vecdot(rows[:, None], weighted[:, :, None]).astype(complex)
 
-    # Offsets in bins keep their squares within single precision.
-    places = offsets / np.float32(data.spacing)
+    # Offsets are in bins until the end, which keeps their squares within single precision.
+    plain = covariance(waveforms)
+    first, second = 0 * plain, plain / 12
+    if data.oversampling > 1:
+        spectra = fft(
+            waveforms, length := next_fast_len(count + min(count, _PADDING)), norm="ortho"
+        )
+        within = np.fft.fftfreq(length, 1 / data.oversampling).astype(np.float32)
+        first, second = covariance(spectra, within), covariance(spectra, within**2)
+    centres = (data.frequencies - data.spread(data.means(data.frequencies))) / data.spacing
+    centres = centres[:, None, None]
     sums = [
-        covariance(waveforms, 1),
+        plain,
         covariance(waveforms, times),
-        covariance(spectra, places) * data.spacing,
-        covariance(spectra, places**2) * data.spacing**2,
+        (first + centres * plain) * data.spacing,
+        (second + 2 * centres * first + centres**2 * plain) * data.spacing**2,
     ]
     return data.means(np.stack(sums, axis=1)) / data.good.sum()
 

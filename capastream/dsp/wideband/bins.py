@@ -5,6 +5,9 @@ from typing import Self
 import msgspec
 import numpy as np
 
+DYNAMIC_RANGE = 1e-5
+"""Within a bin. Further down lie the higher orders of a source's squint, and then rounding."""
+
 
 class Bins(msgspec.Struct, frozen=True, kw_only=True):
     """Each field but the last two has a row for each bin. A signal's bins follow each other."""

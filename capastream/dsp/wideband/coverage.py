@@ -21,6 +21,8 @@ MAX_BINS = 256
 _MAX_TRANSFORM = 1 << 16
 # The rms phase across a bin that squint may cause. What it leaves is 30 dB under the source.
 SQUINT_RADIANS = 10**-1.5
+# In a short window, bins may be this much wider, so that each has enough frames.
+_MOST_SQUINT = 3
 # Independent frames in a window: enough for a bin's eigenvalues to count sources, and the fewest.
 _GOOD_FRAMES, _FEWEST_FRAMES = 64, 5
 # Small arrays gain from many bins, where sources' spectra differ. Large ones only pay for them.
@@ -140,8 +142,8 @@ class BandPlan:
         least = _DEFAULT_SNAPSHOTS * self.rate / min(widths)
         if self.coverage.searches:
             least *= _SEARCH_FRAMES * _MANY_BINS / _DEFAULT_SNAPSHOTS
-        bins = min(min(widths) / widest_bin(self.array), MAX_BINS)
-        least = max(least, _GOOD_FRAMES / 4 * bins * self.rate / min(widths))
+        bins = min(min(widths) / widest_bin(self.array) / _MOST_SQUINT, MAX_BINS)
+        least = max(least, _GOOD_FRAMES / 2 * bins * self.rate / min(widths))
         roomy = min(_DEFAULT_SECONDS * self.rate, _DEFAULT_BYTES / (8 * self.array.nodes))
         # Two digits of seconds make a figure that a person can type again.
         return max(1, round(float(f"{max(least, roomy) / self.rate:.2g}") * self.rate))
@@ -151,7 +153,9 @@ class BandPlan:
         if self.coverage.is_one_band:
             most = _MANY_BINS if self.array.nodes <= _MANY_NODES else _FEW_BINS
             bins = min(max(width * seconds / _GOOD_FRAMES, _FEW_BINS), most)
-            size = min(max(bins, width / widest_bin(self.array)), MAX_BINS) * self.rate / width
+            needed = width / widest_bin(self.array)
+            bins = max(bins, min(needed, width * seconds / _GOOD_FRAMES), needed / _MOST_SQUINT)
+            size = min(bins, MAX_BINS) * self.rate / width
         else:
             size = float(np.clip(window / _SEARCH_FRAMES, *_SEARCH_TRANSFORMS))
             size = 2 ** math.floor(math.log2(size))
@@ -172,7 +176,10 @@ class BandPlan:
             )
         # A longer filter rejects more, but loses that many frames at the window's ends.
         frames = window / size
-        return FilterBank(size, 6 if frames >= 100 else 4 if frames >= 20 else 2)
+        taps = 6 if frames >= 100 else 4 if frames >= 20 else 2
+        # Where in a bin a signal lies matters only if the bin is wide enough to squint.
+        fine = taps == 6 and _FEW_BINS * self.rate / size < widest_bin(self.array)
+        return FilterBank(size, taps, 1 if fine else 2)
 
     def places(self, bank: FilterBank) -> np.ndarray:
         """The signed numbers of the bins that lie in the band, in rising order."""

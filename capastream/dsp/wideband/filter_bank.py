@@ -1,4 +1,4 @@
-"""A polyphase filter bank, oversampled by two so that a bin shows where in it a signal lies."""
+"""A polyphase filter bank. Oversampled by two, a bin also shows where in it a signal lies."""
 
 from functools import cached_property
 
@@ -16,21 +16,21 @@ _STEPS_PER_BIN = 8
 class FilterBank:
     """Frame k is made of the `span` snapshots from k × `step`. Bins are in the FFT's order."""
 
-    def __init__(self, size: int, taps: int) -> None:
-        self.size, self.step, self.span = size, size // 2, size * taps
-        self._prototype = _prototype(size, taps)
+    def __init__(self, size: int, taps: int, oversampling: int) -> None:
+        self.size, self.step, self.span = size, size // oversampling, size * taps
+        self.oversampling = oversampling
+        self._prototype, self._taps = _prototype(size, taps), np.empty((0, 0), np.float32)
 
     def frames(self, samples: np.ndarray, first: int) -> np.ndarray:
         """(frames, bins, nodes): all that `samples` hold, which begin where frame `first` does."""
         count, nodes = (len(samples) - self.span) // self.step + 1, samples.shape[1]
+        if self._taps.shape[1] != 2 * nodes * self.step:
+            # One step to a row, with a column for each I and Q.
+            self._taps = self._prototype.repeat(2 * nodes).reshape(-1, 2 * nodes * self.step)
         folded = np.empty((count, self.size, nodes), np.complex64)
-        parts = folded.view(np.float32).reshape(count, 2, -1)
-        _fold(samples.view(np.float32).ravel(), self._taps(nodes), first, parts)
+        parts = folded.view(np.float32).reshape(count, self.oversampling, -1)
+        _fold(samples.view(np.float32).ravel(), self._taps, first, parts)
         return fft(folded, axis=1, overwrite_x=True)
-
-    def _taps(self, nodes: int) -> np.ndarray:
-        """Half a transform to a row, with a column for each I and Q."""
-        return self._prototype.repeat(2 * nodes).reshape(-1, 2 * nodes * self.step)
 
     def leakage(self, power: np.ndarray) -> np.ndarray:
         """The most that each bin can get from frequencies over a bin from its centre."""
@@ -67,26 +67,15 @@ def _prototype(size: int, taps: int) -> np.ndarray:
 
 @compiled("float32:1", "float32:2", "int64", "out float32:3")
 def _fold(parts: np.ndarray, taps: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Odd frames swap their halves, which keeps each bin's phase running on from frame to frame."""
-    length = taps.shape[1]
+    """Each step goes to its place in the transform, so a bin's phase runs on from frame to frame."""
+    length, steps = taps.shape[1], out.shape[1]
     for frame in range(len(out)):
-        out[frame] = 0
         for row in range(len(taps)):
-            total, weights = out[frame, (first + frame + row) % 2], taps[row]
+            total, weights = out[frame, (first + frame + row) % steps], taps[row]
             values = parts[(frame + row) * length : (frame + row + 1) * length]
-            for n in range(length):
-                total[n] += weights[n] * values[n]
-
-
-@compiled("complex64:3", "float32:1")
-def bin_powers(frames: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(frames, bins): the power over all nodes, each with its weight."""
-    powers = np.empty(frames.shape[:2], np.float32)
-    for frame in range(len(frames)):
-        for place in range(frames.shape[1]):
-            total = np.float32(0)
-            for node in range(len(weights)):
-                value = frames[frame, place, node]
-                total += weights[node] * (value.real * value.real + value.imag * value.imag)
-            powers[frame, place] = total
-    return powers
+            if row < steps:
+                for n in range(length):
+                    total[n] = weights[n] * values[n]
+            else:
+                for n in range(length):
+                    total[n] += weights[n] * values[n]

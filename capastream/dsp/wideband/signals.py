@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.significance import DOUBT, chance_limit
 
 _SEGMENTS = 32
@@ -12,6 +13,8 @@ _RAISED = 2
 _PROBED_NODES = 16
 # A signal ends 20 dB under its peak, or at a valley beyond which the power is 6 dB up again.
 _DEPTH, _PROMINENCE = 0.01, 4
+# A level stretch beside a stronger signal is one itself, if it is longer than this.
+_FLANK_BINS = 4
 
 
 def quiet_bins(power: np.ndarray) -> np.ndarray:
@@ -48,28 +51,37 @@ def occupied_stretches(
     floor = floor * looks / chance_limit(looks, 1 - _QUIET_SHARE)
     seeds = np.flatnonzero(power > floor * chance_limit(looks, chance / len(power)) / looks)
     scatter = chance_limit(looks, DOUBT) / looks
-    levels, free = power.tolist(), (power > floor * scatter).tolist()
+    found = _grown(power, power > floor * scatter, seeds[np.argsort(-power[seeds])], scatter)
+    return [(first, stop) for first, stop in found.tolist()]
 
-    def reach(peak: int, step: int) -> int:
-        """The last bin on this side that belongs to the `peak`."""
-        place = valley = peak
-        while 0 <= place + step < len(levels) and free[place + step]:
-            level = levels[place + step]
-            if level < _DEPTH * levels[peak]:
-                break
-            if level > _PROMINENCE * scatter * levels[valley]:
-                return valley
-            place += step
-            valley = place if level < levels[valley] else valley
-        return place
 
-    stretches = []
-    for peak in seeds[np.argsort(-power[seeds])].tolist():
+@compiled("float64:1", "boolean:1", "int64", "int64", "float64", brief=True)
+def _reach(power: np.ndarray, free: np.ndarray, peak: int, step: int, scatter: float) -> int:
+    """The last bin on one side that belongs to the `peak`."""
+    place = valley = peak
+    while 0 <= place + step < len(power) and free[place + step]:
+        level = power[place + step]
+        if level < _DEPTH * power[peak]:
+            break
+        if level > _PROMINENCE * scatter * power[valley]:
+            return valley
+        place += step
+        valley = place if level < power[valley] else valley
+    return place
+
+
+@compiled("float64:1", "out boolean:1", "int64:1", "float64", brief=True)
+def _grown(power: np.ndarray, free: np.ndarray, seeds: np.ndarray, scatter: float) -> np.ndarray:
+    """A stretch round each of the `seeds` in turn, of bins that are still `free`."""
+    stretches, count = np.empty((len(seeds), 2), np.int64), 0
+    for peak in seeds:
         if free[peak]:
-            first, stop = reach(peak, -1), reach(peak, 1) + 1
-            free[first:stop] = [False] * (stop - first)
+            first = _reach(power, free, peak, -1, scatter)
+            stop, high = _reach(power, free, peak, 1, scatter) + 1, 0
+            for place in range(first, stop):
+                free[place], high = False, high + (power[place] > power[peak] / 2)
             # One that only falls away from a stronger neighbour is that one's flank.
-            outer = levels[max(first - 1, 0)], levels[min(stop, len(levels) - 1)]
-            if max(outer) <= levels[peak] or np.median(levels[first:stop]) > levels[peak] / 2:
-                stretches.append((first, stop))
-    return stretches
+            outer = max(power[max(first - 1, 0)], power[min(stop, len(power) - 1)])
+            if outer <= power[peak] or high > max((stop - first) / 2, _FLANK_BINS):
+                stretches[count, 0], stretches[count, 1], count = first, stop, count + 1
+    return stretches[:count]

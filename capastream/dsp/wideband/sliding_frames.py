@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.ring_buffer import RingBuffer
 from capastream.dsp.covariance.window import MAX_WINDOW_BYTES
-from capastream.dsp.wideband.filter_bank import FilterBank, bin_powers
+from capastream.dsp.wideband.filter_bank import FilterBank
 from capastream.errors import InputError
 
-_BATCH_VALUES = 1 << 17
+_BATCH_VALUES = 1 << 19
 _MOST_HELD = 1 << 22
 
 
@@ -21,7 +22,7 @@ class Frames(msgspec.Struct, frozen=True):
     stop: int
     flags: list[str]
     ring: np.ndarray
-    """(frames, bins in the band, nodes), where a bad frame is all zeros."""
+    """(frames, bins in the band, nodes)"""
     rows: np.ndarray
     """Those of `ring` that make the window, in order of time."""
     good: np.ndarray
@@ -32,6 +33,13 @@ class Frames(msgspec.Struct, frozen=True):
     """Bin 0's power before its mean was taken out."""
     masked: list[int] = []
 
+    def of_bins(self, chosen: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """(chosen bins, frames, nodes), times each node's gain. A bad frame is all zeros."""
+        values = np.empty((len(chosen), len(self.rows), len(gains)), np.complex64)
+        rows, scales = np.where(self.good, self.rows, -1), gains.astype(np.float32).repeat(2)
+        _gather(self.ring.view(np.float32), chosen, rows, scales, values.view(np.float32))
+        return values
+
 
 class SlidingFrames:
     """Windows end where a `SlidingWindow`'s do, and do not depend on the chunking either."""
@@ -39,14 +47,14 @@ class SlidingFrames:
     def __init__(
         self, bank: FilterBank, places: np.ndarray, whitening: np.ndarray, window: int, hop: int
     ) -> None:
-        self._bank, self._places, self._length, self._hop = bank, places % bank.size, window, hop
+        self._bank, self._first, self._length, self._hop = bank, places[0] % bank.size, window, hop
         self._weights, count = (whitening**2).astype(np.float32), window // bank.step + 1
         if (size := 8 * count * len(places) * len(whitening)) > MAX_WINDOW_BYTES:
             raise InputError(
                 f"a window of {window} snapshots needs {size / 2**30:.1f} GiB as bins, over the "
                 f"limit of {MAX_WINDOW_BYTES >> 30} GiB; shorten the window"
             )
-        self._frames = RingBuffer(count, (len(places), len(whitening)), np.complex64)
+        self._frames = np.zeros((count, len(places), len(whitening)), np.complex64)
         self._powers = RingBuffer(count, (bank.size,), np.float32)
         self._constants = RingBuffer(count, (len(whitening),), np.complex64)
         self._numbers, self._totals = np.full(count, -1), np.zeros(count)
@@ -94,15 +102,15 @@ class SlidingFrames:
         self._held, self._held_from = [held[row:]], self._held_from + row
 
     def _keep(self, first: int, frames: np.ndarray) -> None:
-        powers, numbers = bin_powers(frames, self._weights), first + np.arange(len(frames))
+        numbers = first + np.arange(len(frames))
+        rows, ring = numbers % len(self._numbers), self._frames.view(np.float32)
+        powers = _store(frames.view(np.float32), self._weights.repeat(2), self._first, rows, ring)
         with np.errstate(over="ignore"):  # A window's sum must stay finite as well.
             totals = powers.sum(axis=1) * np.float32(len(self._numbers))
         if (bad := ~np.isfinite(totals)).any():
-            frames[bad] = powers[bad] = 0
-        self._frames.write(first, frames.take(self._places, axis=1))
+            powers[bad] = 0
         self._powers.write(first, powers)
         self._constants.write(first, frames[:, 0])
-        rows = numbers % len(self._numbers)
         self._numbers[rows], self._totals[rows] = numbers, totals
 
     def _complete(self) -> Frames:
@@ -111,7 +119,6 @@ class SlidingFrames:
         numbers = np.arange(first, (stop - self._origin - bank.span) // bank.step + 1)
         rows = numbers % len(self._numbers)
         present, totals = self._numbers[rows] == numbers, self._totals[rows]
-        self._frames.rows[rows[~present]] = 0
         good = present & np.isfinite(totals) & (totals > 0)
         found = {
             "gap": self._gap_until > start,
@@ -126,4 +133,37 @@ class SlidingFrames:
         if len(varying):
             power[0] = varying.var(axis=0) @ self._weights
         flags = list(filter(found.__getitem__, found))
-        return Frames(start, stop, flags, self._frames.rows, rows, good, power, offset)
+        return Frames(start, stop, flags, self._frames, rows, good, power, offset)
+
+
+@compiled("float32:3", "float32:1", "int64", "int64:1", "out float32:3")
+def _store(
+    parts: np.ndarray, weights: np.ndarray, first: int, rows: np.ndarray, ring: np.ndarray
+) -> np.ndarray:
+    """Copy the bins from `first` on into the `rows`, and return every bin's power over the nodes."""
+    count, size, width = parts.shape
+    powers, squares = np.empty((count, size), np.float32), np.empty(size * width, np.float32)
+    for frame in range(count):
+        values, kept = parts[frame].ravel(), ring[rows[frame]].ravel()
+        upper = values[first * width : first * width + len(kept)]
+        lower = kept[len(upper) :]  # The band can run on past the end of the transform.
+        for n in range(len(upper)):
+            kept[n] = upper[n]
+        for n in range(len(lower)):
+            lower[n] = values[n]
+        for n in range(len(values)):
+            squares[n] = values[n] * values[n]
+        np.dot(squares.reshape(size, width), weights, powers[frame])
+    return powers
+
+
+@compiled("float32:3", "int64:1", "int64:1", "float32:1", "out float32:3")
+def _gather(
+    ring: np.ndarray, chosen: np.ndarray, rows: np.ndarray, scales: np.ndarray, out: np.ndarray
+) -> None:
+    for start in range(0, len(rows), 16):  # Tiles keep both layouts in the cache.
+        for number, place in enumerate(chosen):
+            for frame in range(start, min(start + 16, len(rows))):
+                row = rows[frame]
+                for n in range(len(scales)):
+                    out[number, frame, n] = 0 if row < 0 else ring[row, place, n] * scales[n]

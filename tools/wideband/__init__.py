@@ -1,0 +1,1 @@
+"""Wideband sources and busy bands: accuracy, other packages and speed."""
