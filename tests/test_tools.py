@@ -1,4 +1,5 @@
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -15,7 +16,12 @@ def run_tool(name, *arguments):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts descriptors and kills processes")
 def test_a_short_soak():
-    assert "FAIL" not in run_tool("soak.run", "--minutes", 1, "--rate", 4000, "--short")
+    def soak(more):
+        return run_tool("soak.run", "--minutes", 1, "--rate", 4000, "--short", *more)
+
+    with ThreadPoolExecutor() as pool:  # Each is paced, and mostly waits.
+        narrow, busy = pool.map(soak, [[], ["--band"]])
+    assert "FAIL" not in narrow + busy
 
 
 def test_the_papers_figures_in_quick_mode(tmp_path):

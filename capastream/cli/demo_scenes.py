@@ -77,7 +77,9 @@ def wideband() -> Demo:
     return Demo(
         "A 0.12 m × 0.12 m aperture for sound at 8 kHz. One source fills 30 % of that in "
         "bandwidth, and another the upper half of its band.",
-        Scene(Aperture((0.12, 0.12), 343 / 8000, speed=343), sources, rate=3000, noise_power=1e-4),
+        Scene(
+            Aperture((0.12, 0.12), 343 / 8000, 15, speed=343), sources, rate=3000, noise_power=1e-4
+        ),
         Coverage(band=(-1200, 1200)),
         "600ms",
     )

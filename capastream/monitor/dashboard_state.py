@@ -7,21 +7,41 @@ from typing import Any
 
 import numpy as np
 
+from capastream.arrays.directions import angles_deg, unit_vectors
 from capastream.blocks.messages import Stream, Update
-from capastream.blocks.sinks.table import detection_of, quality_texts, remarks
+from capastream.blocks.sinks.table import detection_of, frequency_text, quality_texts, remarks
 from capastream.dsp.common.results import Track
 from capastream.dsp.simulation.scene import Scene
-from capastream.monitor.sky_image import SkyImage
+from capastream.monitor.sky_image import SkyImage, SkySamples, only_elevation
 
 _MAP_PIXELS = 181
+_BAND_COLUMNS = 512
 _HISTORY_SECONDS = 0.1
 _HISTORY_POINTS = 600
 
 
-def _details(track: Track, update: Update) -> tuple[str, str]:
-    """Its fit and remarks, as the table has them."""
+def _details(track: Track, update: Update) -> tuple[str, ...]:
+    """Its frequency, SNR, fit and remarks, as the table has them."""
     detection = detection_of(track, update.detections)
-    return quality_texts(detection)[1], "; ".join(remarks(track, detection)).replace("+-", "±")
+    notes = "; ".join(remarks(track, detection)).replace("+-", "±")
+    return frequency_text(track), *quality_texts(detection), notes
+
+
+def _band(update: Update) -> dict[str, Any] | None:
+    """With the highest of the bins that share a column, so that no narrow signal is lost."""
+    if (band := update.band) is None:
+        return None
+    count = len(band.levels_db)
+    starts = np.unique(np.arange(_BAND_COLUMNS) * count // _BAND_COLUMNS)
+    levels = np.maximum.reduceat(band.levels_db, starts).astype(float).round(1).tolist()
+    return {"low": band.low_hz, "high": band.high_hz, "levels": levels, "stop": update.stop}
+
+
+def _samples_of(stream: Stream) -> SkySamples:
+    """A map of the sky; or where only azimuth varies, each degree of that from −180."""
+    if (elevation := only_elevation(stream.array)) is None:
+        return SkyImage(stream.array, _MAP_PIXELS)
+    return SkySamples(stream.array, unit_vectors(np.arange(-180, 181), elevation))
 
 
 class DashboardState:
@@ -36,7 +56,7 @@ class DashboardState:
         )
         self._count = 0
         self._kept_at = -_HISTORY_SECONDS
-        self._map: tuple[Stream, SkyImage] | None = None
+        self._map: tuple[Stream, SkySamples] | None = None
         self._picture: tuple[Update, dict[str, Any]] | None = None
 
     def post(self, update: Update) -> None:
@@ -47,7 +67,7 @@ class DashboardState:
         if now - self._kept_at >= _HISTORY_SECONDS and "stalled" not in update.flags:
             self._count, self._kept_at = self._count + 1, now
             places = [
-                (t.id, t.azimuth_deg, t.elevation_deg)
+                (t.id, t.azimuth_deg, t.elevation_deg, t.bearing_deg)
                 for t in update.tracks
                 if t.state == "confirmed"
             ]
@@ -58,13 +78,18 @@ class DashboardState:
         if self._latest is None:
             return {"update": None, "history": []}
         update, posted, latency_ms = self._latest
+        array = update.stream.array
         return {
             "update": update.to_dict(),
             "details": [_details(track, update) for track in update.tracks],
             "age": time.monotonic() - posted,
             "latency_ms": latency_ms,
-            "nodes": update.stream.array.nodes,
-            "frequency": update.stream.array.frequency,
+            "nodes": array.nodes,
+            "frequency": array.frequency,
+            "heading": array.heading_deg if array.sky.has_azimuth else None,
+            "azimuth_only": only_elevation(array) is not None,
+            "mirror": None if array.sky.has_elevation else float(angles_deg(array.sky.axes[0])[0]),
+            "band": self._with_spectrum and _band(self._with_spectrum),
             "eigenvalues_db": update.eigenvalues_db,
             "threshold_db": update.threshold_db,
             "truth": self._scene.truth(update.time) if self._scene else [],
@@ -77,13 +102,13 @@ class DashboardState:
             return None
         if self._picture is None or self._picture[0] is not update:
             if self._map is None or self._map[0] != update.stream:
-                self._map = update.stream, SkyImage(update.stream.array, _MAP_PIXELS)
+                self._map = update.stream, _samples_of(update.stream)
             levels = self._map[1].render(update.spectrum)
             # The square root shows a beam's skirts, which MUSIC keeps close to the floor.
             top = max(3.0, float(levels.max()))
             pixels = (255 * np.sqrt(np.maximum(levels, 0) / top)).astype(np.uint8)
             self._picture = (
                 update,
-                {"size": _MAP_PIXELS, "top_db": top, "pixels": base64.b64encode(pixels).decode()},
+                {"size": len(levels), "top_db": top, "pixels": base64.b64encode(pixels).decode()},
             )
         return self._picture[1]

@@ -5,7 +5,13 @@ from rich.table import Table
 from rich.text import Text
 
 from capastream.blocks.messages import Update
-from capastream.blocks.sinks.table import angle_text, detection_of, quality_texts, remarks
+from capastream.blocks.sinks.table import (
+    angle_text,
+    detection_of,
+    frequency_text,
+    quality_texts,
+    remarks,
+)
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 
@@ -64,6 +70,7 @@ class LiveView(Block):
 def _table(update: Update) -> Table:
     table = Table(box=box.SIMPLE_HEAD)
     bearings = any(track.bearing_deg is not None for track in update.tracks)
+    frequencies = any(track.frequency_hz is not None for track in update.tracks)
     for heading in (
         "Track",
         "State",
@@ -71,6 +78,7 @@ def _table(update: Update) -> Table:
         "Elevation °",
         "SNR dB",
         "Fit",
+        *["Frequency"] * frequencies,
         *["Bearing °"] * bearings,
         "",
     ):
@@ -83,6 +91,7 @@ def _table(update: Update) -> Table:
             angle_text(track.azimuth_deg, track.azimuth_std_deg).replace("+-", "±"),
             angle_text(track.elevation_deg, track.elevation_std_deg).replace("+-", "±"),
             *quality_texts(detection),
+            *[frequency_text(track)] * frequencies,
             *([f"{track.bearing_deg:.2f}"] if track.bearing_deg is not None else []),
             "  ".join(remarks(track, detection)).replace("+-", "±"),
         )

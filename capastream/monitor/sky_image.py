@@ -7,15 +7,11 @@ from capastream.arrays.directions import unit_vectors
 from capastream.dsp.manifold.grid import ScanGrid
 
 
-class SkyImage:
-    """Pixels run from +y at the top, and from −x at the left. Elevation is linear in radius."""
+class SkySamples:
+    """A spectrum's levels in any directions."""
 
-    def __init__(self, array: Array, size: int) -> None:
-        x, y = np.meshgrid(np.linspace(-1, 1, size), np.linspace(1, -1, size))
-        radius = np.hypot(x, y)
-        self.inside = radius <= 1
-        directions = unit_vectors(np.degrees(np.arctan2(y, x)), 90 * (1 - np.minimum(radius, 1)))
-        grid = ScanGrid(array)
+    def __init__(self, array: Array, directions: np.ndarray) -> None:
+        grid, self._shape = ScanGrid(array), directions.shape[:-1]
         places = grid.places(array.sky.points(directions)).reshape(-1, 2)
         height, width, _ = grid.points.shape
         steps = np.array(list(np.ndindex(2, 2)))[:, None]
@@ -28,4 +24,23 @@ class SkyImage:
 
     def render(self, spectrum: np.ndarray) -> np.ndarray:
         corners = np.nan_to_num(spectrum).take(self._corners)
-        return (corners * self._weights).sum(axis=0).reshape(self.inside.shape)
+        return (corners * self._weights).sum(axis=0).reshape(self._shape)
+
+
+class SkyImage(SkySamples):
+    """Pixels run from +y at the top, and from −x at the left. Elevation is linear in radius."""
+
+    def __init__(self, array: Array, size: int) -> None:
+        x, y = np.meshgrid(np.linspace(-1, 1, size), np.linspace(1, -1, size))
+        radius = np.hypot(x, y)
+        self.inside = radius <= 1
+        elevations = 90 * (1 - np.minimum(radius, 1))
+        super().__init__(array, unit_vectors(np.degrees(np.arctan2(y, x)), elevations))
+
+
+def only_elevation(array: Array) -> float | None:
+    """That of every source, for a level line or a search of one elevation."""
+    sky = array.sky
+    if sky.fixed_elevation and sky.elevation_deg is not None:
+        return sky.elevation_deg[0]
+    return None if sky.has_elevation else 0.0

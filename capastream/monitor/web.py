@@ -22,8 +22,10 @@ from capastream.runtime.sockets import is_local
 _PAGE = {
     "/": ("index.html", "text/html"),
     "/style.css": ("style.css", "text/css"),
-    "/app.js": ("app.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
+    **{
+        f"/{name}.js": (f"{name}.js", "text/javascript")
+        for name in ("app", "band", "canvas", "charts", "sky")
+    },
     "/favicon.svg": ("favicon.svg", "image/svg+xml"),
 }
 _HEADERS = {

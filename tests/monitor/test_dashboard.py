@@ -156,7 +156,7 @@ def test_a_poor_fit_and_aliases_show_on_the_page_in_the_metrics_and_in_the_table
         page.goto(dashboard.url)
         expect(page.locator("#tracks tr.remarks")).to_contain_text("or 13")
         expect(page.locator("#misfit")).to_be_visible()
-        shown = float(page.locator("#tracks tr.confirmed td:nth-child(6)").inner_text())
+        shown = float(page.locator("#tracks tr.confirmed td:last-child").inner_text())
         families = text_string_to_metric_families(fetch(f"{dashboard.url}metrics")[1])
         values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
     assert 0.6 < shown < 0.95 and values["capastream_fit",] == pytest.approx(shown, abs=0.01)

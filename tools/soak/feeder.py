@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import zmq
@@ -13,28 +14,57 @@ from capastream.runtime.wire import encode
 from tools.common.monte_carlo import emitter
 
 BEACON = (40.0, 55.0)
-CHUNK = 200
 EPOCH_NS = 1_800_000_000 * 10**9
 # Past 32 bits from the start, until the first restart takes it back to zero.
 FIRST_INDEX = 2**32 - 1000
 
 
-def soak_scene(rate, seconds):
+class Setting(NamedTuple):
+    scene: cs.Scene
+    window: int
+    chunk: int
+    """The snapshots in a message, and in a hop."""
+    options: list[str]
+    accumulator: str
+
+
+def _spells(seconds, period, length):
+    return [(start, start + length) for start in np.arange(3, seconds, period)]
+
+
+def narrow_band(rate, seconds):
     """A beacon that is always on, a source that circles and one that is fixed, both on and off."""
-
-    def spells(period, length):
-        return [(start, start + length) for start in np.arange(3, seconds, period)]
-
     sources = [
         emitter(*BEACON),
-        emitter(0, 15, rate / 1500, active=spells(11, 6), power=0.5),
-        emitter(-120, 50, active=spells(7, 2), power=0.1),
+        emitter(0, 15, rate / 1500, active=_spells(seconds, 11, 6), power=0.5),
+        emitter(-120, 50, active=_spells(seconds, 7, 2), power=0.1),
     ]
-    return cs.Scene(cs.Aperture((0.3, 0.3), 0.1, 14), sources, noise_power=1e-4, rate=rate)
+    scene = cs.Scene(cs.Aperture((0.3, 0.3), 0.1, 14), sources, noise_power=1e-4, rate=rate)
+    return Setting(scene, 2000, 200, [], "KernelAccumulator")
+
+
+def busy_band(rate, seconds):
+    """The beacon, and six signals that come and go on their own frequencies. `rate` is a tenth."""
+    rate, (azimuth, elevation) = 10 * rate, BEACON
+    sources = [
+        cs.Emitter(
+            azimuth_deg=azimuth + 50 * number,
+            elevation_deg=elevation - 6 * number,
+            offset_hz=rate * (number - 3.3) / 8,
+            bandwidth_hz=rate / 25,
+            modulation=("noise", "fm", "psk")[number % 3],
+            active=_spells(seconds, 2 + number, 0.7) if number else [(0, np.inf)],
+        )
+        for number in range(7)
+    ]
+    scene = cs.Scene(cs.DiscreteArray(cs.circular(7, 0.45), 1), sources, noise_power=0.1, rate=rate)
+    options = ["--select", "auto", "--window", "20000", "--hop", "2000"]
+    return Setting(scene, 20_000, 2000, options, "BandAccumulator")
 
 
 class Feeder:
-    def __init__(self, scene):
+    def __init__(self, setting):
+        scene, self._chunk = setting.scene, setting.chunk
         self._stream, self._emulator = cs.Stream.of(scene.array, scene.rate), Emulator(scene)
         self._socket = self._bind("tcp://127.0.0.1:0")
         self.endpoint = self._socket.last_endpoint.decode()
@@ -51,20 +81,20 @@ class Feeder:
         return EPOCH_NS + self._stream.span_ns(self._emulator.index)
 
     def send(self, spoil=False):
-        time_ns, samples = self.now_ns, self._emulator.read(CHUNK)
+        time_ns, samples = self.now_ns, self._emulator.read(self._chunk)
         if spoil:
             samples[50:60, 3] = np.nan
         message = cs.Snapshots(
             stream=self._stream, index=self._index, time_ns=time_ns, samples=samples
         )
         self._socket.send_multipart(encode(message))
-        self._index, self.sent = self._index + CHUNK, self.sent + CHUNK
+        self._index, self.sent = self._index + self._chunk, self.sent + self._chunk
 
     def fault(self, wait_for_reader):
         kind = next(self._faults)
         self.injected[kind] += 1
         if kind == "gap":
-            missing = CHUNK * (3 + 14 * (self.injected[kind] % 2))
+            missing = self._chunk * (3 + 14 * (self.injected[kind] % 2))
             self._emulator.read(missing)
             self._index, self.sent = self._index + missing, self.sent + missing
         elif kind == "garbage":

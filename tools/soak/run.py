@@ -18,9 +18,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from capastream.arrays.directions import separation_deg, unit_vectors
 from tools.common.ports import free_port
-from tools.soak.feeder import BEACON, CHUNK, Feeder, soak_scene
+from tools.soak.feeder import BEACON, Feeder, busy_band, narrow_band
 
-WINDOW = 2000
 # Kills end before the baseline, since a fresh process would hide what the last one leaked.
 KILLS_END, BASELINE = 0.3, 0.4
 
@@ -33,9 +32,18 @@ def miss_deg(found):
 class Subject:
     """The program under test, and a row for each update that it prints."""
 
-    def __init__(self, endpoint, folder):
+    def __init__(self, endpoint, folder, setting):
+        self._accumulator = setting.accumulator
         self.port, self.published = free_port(), f"tcp://127.0.0.1:{free_port()}"
-        command = [sys.executable, "-m", "capastream", "track", endpoint, "--json"]
+        command = [
+            sys.executable,
+            "-m",
+            "capastream",
+            "track",
+            endpoint,
+            "--json",
+            *setting.options,
+        ]
         command += [
             "--transport",
             "ipc",
@@ -75,7 +83,7 @@ class Subject:
 
     def accounted(self):
         counts = self.counts()
-        return [int(counts[name, "KernelAccumulator"]) for name in ("items_in_total", "lost_total")]
+        return [int(counts[name, self._accumulator]) for name in ("items_in_total", "lost_total")]
 
     def wait_for(self, sent):
         deadline = time.monotonic() + 60
@@ -96,16 +104,17 @@ class Subject:
         )
 
 
-def drive(feeder, subject, seconds, rate, short):
+def drive(feeder, subject, seconds, setting, short):
     """Feed for `seconds`, and return the number of kills and samples of (progress, *usage)."""
-    total, usage, kills = int(seconds * rate / CHUNK), [], 0
-    fault_every, second = (8 if short else 12) * rate // CHUNK, rate // CHUNK
+    rate, chunk = setting.scene.rate, setting.chunk
+    total, usage, kills = int(seconds * rate / chunk), [], 0
+    fault_every, second = (8 if short else 12) * rate // chunk, rate // chunk
     began = time.monotonic()
     for step in range(1, total + 1):
         feeder.send()
         if step % fault_every == 0 and step < total - 3 * second:
             feeder.fault(subject.wait_for)
-            began = time.monotonic() - step * CHUNK / rate
+            began = time.monotonic() - step * chunk / rate
         elif step % fault_every == fault_every // 2 and step < KILLS_END * total:
             # The oldest block that is not the source, which dies with input that nobody counted.
             subject.kill_a_block(1)
@@ -114,14 +123,14 @@ def drive(feeder, subject, seconds, rate, short):
             subject.get("state")
             with suppress(psutil.Error):
                 usage.append((step / total, *subject.usage()))
-        time.sleep(max(0, began + step * CHUNK / rate - time.monotonic()))
+        time.sleep(max(0, began + step * chunk / rate - time.monotonic()))
     return kills, np.array(usage)
 
 
-def slowest_recovery(rows, resumptions, rate):
+def slowest_recovery(rows, resumptions, setting):
     """In windows: from data resuming to the beacon's confirmed track, at worst."""
     times, tracked, _, restarted = rows.T
-    hop, window = CHUNK / rate, WINDOW / rate
+    hop, window = setting.chunk / setting.scene.rate, setting.window / setting.scene.rate
     # After a kill, data resumes with the first snapshot that the next update is new for.
     breaks = np.flatnonzero(np.diff(times) > 1.5 * hop) + 1
     resumed = [*resumptions, *(times[breaks] - np.where(restarted[breaks], window, hop))]
@@ -132,7 +141,7 @@ def slowest_recovery(rows, resumptions, rate):
     )
 
 
-def judge(feeder, subject, kills, usage, rate, short):
+def judge(feeder, subject, kills, usage, setting, short):
     rows, (processed, lost), counts = (
         np.array(subject.rows, float),
         subject.accounted(),
@@ -148,9 +157,9 @@ def judge(feeder, subject, kills, usage, rate, short):
         for part in np.array_split(errors, 2 if short else 10)[:: 1 if short else 9]
     )
     # Overlapping windows repeat each other; allow four deviations of the ratio of two rms errors.
-    scatter = 4 * np.sqrt(WINDOW / CHUNK / (len(errors) / (2 if short else 10)) / 2)
+    scatter = 4 * np.sqrt(setting.window / setting.chunk / (len(errors) / (2 if short else 10)) / 2)
     restarts = sum(value for (name, _), value in counts.items() if name == "restarts_total")
-    recovery, growth = slowest_recovery(rows, feeder.resumptions, rate), late[0] / early[0] - 1
+    recovery, growth = slowest_recovery(rows, feeder.resumptions, setting), late[0] / early[0] - 1
     yield (
         feeder.sent == processed + lost,
         f"{feeder.sent:,} sent = {processed:,} processed + {lost:,} lost",
@@ -176,19 +185,21 @@ def judge(feeder, subject, kills, usage, rate, short):
 @click.option("--minutes", default=30.0, show_default=True, help="Of stream; faults add to it.")
 @click.option("--rate", default=12_000, show_default=True, help="Snapshots per second.")
 @click.option("--short", is_flag=True, help="Faults come faster, and memory is not judged.")
-def main(minutes, rate, short):
-    feeder, began = Feeder(soak_scene(rate, 70 * minutes)), time.monotonic()
+@click.option("--band", is_flag=True, help="A busy band at ten times the rate, with --select auto.")
+def main(minutes, rate, short, band):
+    setting = (busy_band if band else narrow_band)(rate, 70 * minutes)
+    feeder, began = Feeder(setting), time.monotonic()
     with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
-        subject = Subject(feeder.endpoint, folder)
+        subject = Subject(feeder.endpoint, folder, setting)
         with context.socket(zmq.SUB) as stalled_subscriber:
             stalled_subscriber.rcvhwm, stalled_subscriber.linger = 1, 0
             stalled_subscriber.subscribe(b"")
             stalled_subscriber.connect(subject.published)
             try:
                 feeder.send()
-                kills, usage = drive(feeder, subject, 60 * minutes, rate, short)
+                kills, usage = drive(feeder, subject, 60 * minutes, setting, short)
                 subject.wait_for(feeder.sent)
-                verdicts = list(judge(feeder, subject, kills, usage, rate, short))
+                verdicts = list(judge(feeder, subject, kills, usage, setting, short))
             finally:
                 subject.child.terminate()
                 subject.reader.join()

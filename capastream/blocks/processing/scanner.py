@@ -22,7 +22,8 @@ _PATTERN_BANDWIDTH = 0.05
 
 def warn_of_doubts(stream: Stream, by_frequency: bool = False) -> None:
     """Say what would make results wrong without their showing it."""
-    warn_if_aliased(stream.array)
+    if not by_frequency:  # Across a band, one bin's aliases are not the next one's.
+        warn_if_aliased(stream.array)
     array = stream.array
     if array.pattern and abs(array.frequency / array.pattern.frequency - 1) > _PATTERN_BANDWIDTH:
         log.warning(

@@ -20,6 +20,17 @@ def angle_text(angle: float | None, deviation: float | None) -> str:
     return f"{angle:.3f}" if deviation is None else f"{angle:.3f} +-{deviation:6.3f}"
 
 
+def frequency_text(direction: Direction) -> str:
+    """To a tenth of its bandwidth or better."""
+    if (frequency := direction.frequency_hz) is None:
+        return "-"
+    unit, name = (
+        (1e6, "MHz") if frequency >= 1e6 else (1e3, "kHz") if frequency >= 1e4 else (1, "Hz")
+    )
+    fineness = (direction.bandwidth_hz or frequency / 1e4 or 1) / unit
+    return f"{frequency / unit:.{max(0, 1 - math.floor(math.log10(fineness)))}f} {name}"
+
+
 def quality_texts(detection: Detection | None) -> tuple[str, str]:
     """Its SNR and its fit."""
     if detection is None:
@@ -54,7 +65,9 @@ def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
         rise = (track.elevation_deg or 0) - (other.elevation_deg or 0)
         return math.hypot(turn * math.cos(math.radians(track.elevation_deg or 0)), rise)
 
-    return None if track.state == "coasting" else min(detections, key=distance, default=None)
+    # A track has the frequency of the detection that it took.
+    alike = [each for each in detections if each.frequency_hz == track.frequency_hz]
+    return None if track.state == "coasting" else min(alike, key=distance, default=None)
 
 
 class TableSink(Block):
@@ -99,11 +112,12 @@ def _row(
     name: object, state: str, direction: Direction, detection: Detection | None
 ) -> tuple[Any, ...]:
     bearing = [] if direction.bearing_deg is None else [f"bearing {direction.bearing_deg:.2f}"]
+    frequency = [] if direction.frequency_hz is None else [frequency_text(direction)]
     return (
         name,
         state,
         angle_text(direction.azimuth_deg, direction.azimuth_std_deg),
         angle_text(direction.elevation_deg, direction.elevation_std_deg),
         *quality_texts(detection),
-        bearing + remarks(direction, detection),
+        frequency + bearing + remarks(direction, detection),
     )

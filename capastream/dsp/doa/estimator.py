@@ -81,20 +81,22 @@ class DirectionEstimator:
     def detect(self, subspace: Subspace) -> Findings:
         if not subspace.noise:
             return Findings([], [])
-        manifold = self._manifold(subspace)
-        subspace = self._settled(subspace, manifold)
-        # Baselines mean something only for plane waves on ideal nodes.
-        plain = type(manifold) is Manifold and not self._near_field
-        if self._method == "ml" and plain and suits_covariance_fit(subspace):
-            sources = CovarianceFit(manifold, subspace).sources()
-            flags: list[str] = []
-        else:
-            sources, flags = self._fitted(subspace, manifold)
+        sources, flags = self.sources(subspace)
         if "misfit" in flags and "misfit" not in self._flags:
             log.warning(MISFIT_WARNING)
         self._flags = flags
         found = ranked_detections(self._array.sky, sources)
         return Findings(found[: subspace.sources or subspace.max_sources], flags)
+
+    def sources(self, subspace: Subspace) -> tuple[list[Source], list[str]]:
+        """As points of the sky, with the flags that the fit raises."""
+        manifold = self._manifold(subspace)
+        subspace = self._settled(subspace, manifold)
+        # Baselines mean something only for plane waves on ideal nodes.
+        plain = type(manifold) is Manifold and not self._near_field
+        if self._method == "ml" and plain and suits_covariance_fit(subspace):
+            return CovarianceFit(manifold, subspace).sources(), []
+        return self._fitted(subspace, manifold)
 
     def spectrum(self, subspace: Subspace) -> np.ndarray:
         """The spectrum in dB on the grid of `spectrum_directions`; NaN beyond the horizon."""

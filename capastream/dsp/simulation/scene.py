@@ -124,8 +124,10 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     def on_air(self, times: np.ndarray) -> np.ndarray:
         on = np.zeros(len(times), bool)
+        first, last = times.min(initial=math.inf), times.max(initial=-math.inf)
         for start, stop in self.active:
-            on |= (start <= times) & (times < stop)
+            if start <= last and first < stop:
+                on |= (start <= times) & (times < stop)
         return on
 
 

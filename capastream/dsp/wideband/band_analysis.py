@@ -1,6 +1,7 @@
 """From a window of frames to its signals, and the eigenvectors of their bins."""
 
 import logging
+import math
 from itertools import pairwise
 
 import msgspec
@@ -25,7 +26,9 @@ from capastream.errors import InputError
 log = logging.getLogger(__name__)
 
 _FEWEST_FRAMES = 3
-_SPIKE_BINS = 3
+CROWDED_WARNING = "the band is crowded, so only its strongest signals are followed"
+# A drifting offset has this share of its power in changes that are slower than a frame.
+_SLOW_SHARE = 0.9
 _LOOKED_AT = 8
 # A node is dead if it is 40 dB under the others.
 _DEAD_POWER = 1e-4
@@ -44,6 +47,8 @@ class BandWindow(msgspec.Struct, frozen=True, kw_only=True):
     searched: bool
     """Whether the signals were found, and not given."""
     extent: Pair
+    period: float | None
+    """The frequencies of complex samples repeat at their rate."""
     power: np.ndarray
     """Of each of the bank's bins across the `extent`, per whitened node."""
     floor: np.ndarray
@@ -92,7 +97,7 @@ class BandAnalysis:
             elif np.count_nonzero(gains) > 1:
                 stretches = self._given_stretches()
         if len(stretches) > 2 * MAX_SIGNALS:  # About as many again are skirts.
-            log.warning("the band is crowded, so only its strongest signals are followed")
+            log.warning(CROWDED_WARNING)
             stretches, flags = stretches[: 2 * MAX_SIGNALS], [*flags, "crowded"]
         if stretches:
             self._noise.advance(frames.start, frames.stop)
@@ -107,6 +112,7 @@ class BandAnalysis:
             channels=[(edges[a], edges[b]) for a, b in stretches if not plan.coverage.is_one_band],
             searched=plan.coverage.searches,
             extent=(edges[0], edges[-1]),
+            period=None if plan.real else plan.rate,
             power=power / plan.array.nodes,
             floor=floor / plan.array.nodes,
             sources=None if settings.sources == "auto" else int(settings.sources),
@@ -162,8 +168,14 @@ class BandAnalysis:
 
         def is_offset(first: int, stop: int) -> bool:
             """One that drifts leaves a spike, which taking out the mean does not end."""
-            centred = self.places[first + power[first:stop].argmax()] == 0
-            return bool(self._remove_dc and centred and stop - first <= _SPIKE_BINS)
+            peak = first + int(power[first:stop].argmax())
+            if self.places[peak] or not self._remove_dc:
+                return False
+            values = self._whitened(frames, np.array([peak]), gains)[0, frames.good]
+            step = self._bank.oversampling
+            slow = np.vdot(values[step:], values[:-step]).real / max(1, len(values) - step)
+            noise = floor[peak] * (1 + 3 / math.sqrt(looks))
+            return bool(slow > _SLOW_SHARE * (power[first:stop].sum() - (stop - first) * noise))
 
         found = occupied_stretches(power, floor, looks, chance)
         return floor, [stretch for stretch in found if not is_offset(*stretch)]

@@ -148,7 +148,7 @@ class BandManifold:
         return grid.power(vectors @ matrix * gains) / self._sizes[place]
 
     def strongest_beams(self) -> list[np.ndarray]:
-        """For each bin, the point at which its first vector has its highest beam, if there is one."""
+        """For each bin, the point of its first vector's highest beam, if it has one."""
         vectors, maps = self.bins.vectors[:, :1], {}
         if self.is_plain:
             grids = [self._scans.grid(self._top, scale) for scale in self.scales.tolist()]

@@ -25,7 +25,7 @@ def describe_sources(found: Found, false_alarm: float) -> list[Source]:
     blocks = fit.covariance().reshape(count, size, count, size).diagonal(0, 0, 2)
     covariances = blocks.transpose(2, 0, 1) * factors[:, None, None]
     sources, margins, lasting = [], found.margins.tolist(), lasting.tolist()
-    for number, (snr, quality, epoch, frequency, width) in enumerate(_signals(fit).tolist()):
+    for number, (snr, quality, epoch, frequency, width) in enumerate(signal_table(fit).tolist()):
         point, covariance = fit.points[number], covariances[number]
         curvature = (float(point[-1]), float(covariance[-1, -1])) if size > dimensions else None
         point, covariance = point[:dimensions], covariance[:dimensions, :dimensions]
@@ -120,7 +120,7 @@ def _widening(fit: BandFit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return factors * blur, lasting / factors
 
 
-def _signals(fit: BandFit) -> np.ndarray:
+def signal_table(fit: BandFit) -> np.ndarray:
     """A row for each source: its SNR, fit, epoch, frequency and bandwidth."""
     bins, snrs = fit.bins, fit.bins.snrs[:, None]
     # Where the noise or the array's error is all that a source has of a vector, it has none.

@@ -125,6 +125,7 @@ def decompose(
         frequencies=frequencies,
         widths=data.lengths * data.spacing,
         noise=noise,
+        snapshots=snapshots,
         ranks=ranks,
         vectors=(vectors[bins, order] * used[..., None]).astype(complex),
         snrs=table[:, 4][bins, order] * used,

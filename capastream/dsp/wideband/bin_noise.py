@@ -19,7 +19,7 @@ from capastream.dsp.wideband.bins import DYNAMIC_RANGE
 
 _PASSES = 4
 _REMEMBERED_WINDOWS = 4
-# A source that is left in would pass for noise, so one eigenvalue in five of noise may go with them.
+# A source that is left in would pass for noise, so noise may go with them one time in five.
 _GENEROUS = 0.2
 # Receivers have noise of their own, and no array matches a field's coherence to better than this.
 _LEAST_OWN = 1e-3
@@ -33,7 +33,7 @@ class LearnedNoise(NamedTuple):
     decorrelation: np.ndarray | None
     """(bins, N, N): Hermitian matrices that whiten what is left once the levels are even."""
     doubt: np.ndarray | float = 0.0
-    """In each bin, the signal-to-noise ratio that the array's error can make of the shared noise."""
+    """In each bin, the SNR that the array's error can make of the shared noise."""
 
 
 class _Estimate(NamedTuple):
@@ -169,7 +169,7 @@ def _refitted_levels(
     expected = np.einsum("bij,bji->bi", precisions @ fit.covariances(levels), precisions).real
     score = snapshots * fit.own @ (weighted.diagonal(0, 1, 2).real - expected)
     information = np.tensordot(snapshots * fit.own**2, abs(precisions) ** 2, 1)
-    # The prior is that levels are even, give or take their own size. It settles what the data cannot.
+    # A prior that levels are even, give or take their own size, settles what the data cannot.
     step = np.linalg.solve(information + np.diag(levels**-2.0), score + (1 - levels) / levels**2)
     levels = np.maximum(levels + step, _LEAST_STEP * levels)
     levels /= np.median(levels)
@@ -184,7 +184,7 @@ def _refitted_levels(
 def _noise_precisions(
     covariances: np.ndarray, noise: np.ndarray, snapshots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of each bin's `noise`, without the dimensions that stand above it; and their count."""
+    """The inverse of each bin's `noise`, less the dimensions above it; and their count."""
     roots, nodes = _inverse_roots(noise), noise.shape[1]
     values, axes = np.linalg.eigh(roots @ covariances @ roots)
     ranks = ranks_above_edge(values[:, ::-1], values.sum(axis=1), nodes, snapshots, _GENEROUS)

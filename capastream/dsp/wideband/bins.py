@@ -18,6 +18,8 @@ class Bins(msgspec.Struct, frozen=True, kw_only=True):
     widths: np.ndarray
     """In Hz, as are the `frequencies`."""
     noise: np.ndarray
+    snapshots: np.ndarray
+    """How many independent ones it has."""
     ranks: np.ndarray
     """How many vectors stand above the noise. A bin that has none still gives its strongest."""
     vectors: np.ndarray
@@ -45,6 +47,7 @@ class Bins(msgspec.Struct, frozen=True, kw_only=True):
             frequencies=self.frequencies[kept],
             widths=self.widths[kept],
             noise=self.noise[kept],
+            snapshots=self.snapshots[kept],
             ranks=self.ranks[kept],
             vectors=self.vectors[kept, :rows],
             snrs=self.snrs[kept, :rows],

@@ -46,7 +46,7 @@ class FilterBank:
 
 
 def _prototype(size: int, taps: int) -> np.ndarray:
-    """Its window ends at zero, so that rejection keeps growing with distance, as red noise needs."""
+    """Its window ends at zero, so rejection keeps growing with distance, as red noise needs."""
     times = (np.arange(size * taps) + 0.5) / size - taps / 2
     if taps == 2:
         lowpass = np.cos(np.pi * times / 2) ** 2
@@ -67,7 +67,7 @@ def _prototype(size: int, taps: int) -> np.ndarray:
 
 @compiled("float32:1", "float32:2", "int64", "out float32:3")
 def _fold(parts: np.ndarray, taps: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Each step goes to its place in the transform, so a bin's phase runs on from frame to frame."""
+    """Each step goes to its place in the transform, so that a bin's phase runs on."""
     length, steps = taps.shape[1], out.shape[1]
     for frame in range(len(out)):
         for row in range(len(taps)):

@@ -20,7 +20,9 @@ _MAX_STEPS, _SETTLED = 30, 1e-8
 _LEAST_BEAM = 0.7
 
 
-def lone_sources(scans: Scans, bins: Bins, false_alarm: float) -> dict[int, list[Source]]:
+def lone_sources(
+    scans: Scans, bins: Bins, false_alarm: float, wanted: int | None
+) -> dict[int, list[Source]]:
     """The signals for which a full search could find no more than this: one source, or none."""
     single = (np.bincount(bins.signals)[bins.signals] == 1) & (bins.ranks <= 1)
     signals = bins.signals[single & (bins.weights[:, 0] > 0)]
@@ -34,6 +36,8 @@ def lone_sources(scans: Scans, bins: Bins, false_alarm: float) -> dict[int, list
     fit = _fitted(test, manifold.confine(np.vstack(starts)))
     margins = test.gains(np.ones((count, 1)), fit) - test.limit
     settled = test.explains(fit) & (test.most_to_gain(fit)[:, 0] < test.limit)
+    # One that fails though its eigenvalue is proof has a misfit to explain.
+    settled &= (margins > 0) | (manifold.bins.ranks == 0)
     variances = test.data.noise + test.beam_error
     doubtful = settled & (margins > 0)
     if manifold.is_plain and bins.response.all():  # Then the lobes are known from earlier windows.
@@ -43,7 +47,7 @@ def lone_sources(scans: Scans, bins: Bins, false_alarm: float) -> dict[int, list
         settled[place] = not len(high_lobes(fit, place, variances))
     sources = describe_sources(Found(fit, margins, [fit.points[:0]] * count), false_alarm)
     return {
-        int(signals[place]): [sources[place]] * bool(margins[place] > 0)
+        int(signals[place]): [sources[place]] * bool(wanted or margins[place] > 0)
         for place in np.flatnonzero(settled).tolist()
     }
 
@@ -76,7 +80,7 @@ def _climb(
 ) -> None:
     """What `refined` does for a flat array, whose sky is the ring from `inner` to `outer`.
 
-    Each point takes Gauss-Newton steps up its vector's beam, and along the ring's edge if it is there.
+    Each point takes Gauss-Newton steps up its vector's beam, or else along the ring's edge.
     """
     (xx, xy), yy = (spread[0, 0], spread[0, 1]), spread[1, 1]
     for m in range(len(points)):

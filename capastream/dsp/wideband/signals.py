@@ -13,8 +13,6 @@ _RAISED = 2
 _PROBED_NODES = 16
 # A signal ends 20 dB under its peak, or at a valley beyond which the power is 6 dB up again.
 _DEPTH, _PROMINENCE = 0.01, 4
-# A level stretch beside a stronger signal is one itself, if it is longer than this.
-_FLANK_BINS = 4
 
 
 def quiet_bins(power: np.ndarray) -> np.ndarray:
@@ -75,13 +73,14 @@ def _grown(power: np.ndarray, free: np.ndarray, seeds: np.ndarray, scatter: floa
     """A stretch round each of the `seeds` in turn, of bins that are still `free`."""
     stretches, count = np.empty((len(seeds), 2), np.int64), 0
     for peak in seeds:
-        if free[peak]:
-            first = _reach(power, free, peak, -1, scatter)
-            stop, high = _reach(power, free, peak, 1, scatter) + 1, 0
-            for place in range(first, stop):
-                free[place], high = False, high + (power[place] > power[peak] / 2)
-            # One that only falls away from a stronger neighbour is that one's flank.
-            outer = max(power[max(first - 1, 0)], power[min(stop, len(power) - 1)])
-            if outer <= power[peak] or high > max((stop - first) / 2, _FLANK_BINS):
-                stretches[count, 0], stretches[count, 1], count = first, stop, count + 1
+        if not free[peak]:
+            continue
+        # A bin that is under its neighbour is on the flank of a stronger signal.
+        if max(power[max(peak - 1, 0)], power[min(peak + 1, len(power) - 1)]) > power[peak]:
+            free[peak] = False
+            continue
+        first = _reach(power, free, peak, -1, scatter)
+        stop = _reach(power, free, peak, 1, scatter) + 1
+        free[first:stop] = False
+        stretches[count, 0], stretches[count, 1], count = first, stop, count + 1
     return stretches[:count]

@@ -41,9 +41,13 @@ def without_skirts(heard: list[Heard], window: BandWindow, sky: Sky, top: float)
     for number, (source, channel) in enumerate(heard):
         for other in (n for n in kept if alike[number, n] and heard[n][1] != channel):
             first, last = sorted([peaks[channel], peaks[heard[other][1]]])
-            if _under_skirt(source, heard[other][0]):
+            unparted = excess[first : last + 1].min() > _VALLEY * excess[peaks[channel]]
+            if window.searched and _are_lobes(source, kept[other][0]):
+                kept[other] = _joined(kept[other], (source, channel))
                 break
-            if excess[first : last + 1].min() > _VALLEY * excess[peaks[channel]]:
+            if _under_skirt(source, kept[other][0], window.period):
+                break
+            if window.searched and unparted:
                 kept[other] = _joined(kept[other], (source, channel))
                 break
         else:
@@ -69,9 +73,18 @@ def _same_directions(sources: list[Source], sky: Sky, top: float) -> np.ndarray:
     return alike
 
 
-def _under_skirt(source: Source, stronger: Source) -> bool:
+def _are_lobes(source: Source, stronger: Source) -> bool:
+    """Whether they are as near as they are wide, like the two tones of FSK."""
+    (frequency, own), (centre, width) = _signal(source), _signal(stronger)
+    return abs(frequency - centre) < own + width and source.snr > _VALLEY * stronger.snr
+
+
+def _under_skirt(source: Source, stronger: Source, period: float | None) -> bool:
     (frequency, _), (centre, width) = _signal(source), _signal(stronger)
-    return source.snr * (frequency - centre) ** 2 < _SKIRT * stronger.snr * width**2
+    apart = frequency - centre
+    if period is not None:  # Sampling folds a skirt's far ends back in.
+        apart = period / math.pi * math.sin(math.pi * apart / period)
+    return source.snr * apart**2 < _SKIRT * stronger.snr * width**2
 
 
 def _joined(stronger: Heard, weaker: Heard) -> Heard:

@@ -140,7 +140,7 @@ class SlidingFrames:
 def _store(
     parts: np.ndarray, weights: np.ndarray, first: int, rows: np.ndarray, ring: np.ndarray
 ) -> np.ndarray:
-    """Copy the bins from `first` on into the `rows`, and return every bin's power over the nodes."""
+    """Copy the bins from `first` on into the `rows`, and return every bin's power."""
     count, size, width = parts.shape
     powers, squares = np.empty((count, size), np.float32), np.empty(size * width, np.float32)
     for frame in range(count):

@@ -1,6 +1,9 @@
 // Asks for the state a few times a second. Text only ever goes in as textContent.
 
-import { colour, drawAngle, drawEigenvalues, drawSky } from "./charts.js";
+import { drawBand, unitOf } from "./band.js";
+import { colour } from "./canvas.js";
+import { drawAngle, drawEigenvalues, drawProfile } from "./charts.js";
+import { drawSky } from "./sky.js";
 
 const POLL_MS = 250, TIMEOUT_MS = 3000, HISTORY_POINTS = 600;
 const $ = (id) => document.getElementById(id);
@@ -18,29 +21,32 @@ function showStatus(status, notice) {
   document.body.classList.toggle("stale", Boolean(notice));
 }
 
-function showTracks(tracks, details) {
-  const fixed = (value, digits) => value?.toFixed(digits) ?? "–";
-  const angle = (value, std) => (value === null ? "–" : `${value.toFixed(2)} ±${fixed(std, std < 1 ? 3 : 1)}`);
-  const bearings = tracks.some((track) => "bearing_deg" in track);
+function showTracks({ update, details, heading, azimuth_only }) {
+  const tracks = update?.tracks ?? [];
+  const fixed = (value, digits) => value?.toFixed(digits).replace(/^-(0\.0*)$/, "$1") ?? "–";
+  const angle = (value, std) => (value == null ? "–" : `${fixed(value, 2)} ±${fixed(std, std < 1 ? 3 : 1)}`);
+  const rates = (track) => [track.azimuth_rate_deg_s, ...(azimuth_only ? [] : [track.elevation_rate_deg_s])];
+  // A heading, a class, a cell's text, and whether the column is wanted.
+  const columns = [
+    ["Id", "", (track) => `● ${track.id}`],
+    ["State", "state", (track) => track.state],
+    ["Frequency", "", (_, [frequency]) => frequency, tracks.some((track) => "frequency_hz" in track)],
+    ["Bearing °", "wraps", (track) => angle(track.bearing_deg, track.azimuth_std_deg), heading != null],
+    ["Azimuth °", heading == null ? "wraps" : "wraps spare", (track) => angle(track.azimuth_deg, track.azimuth_std_deg)],
+    ["Elevation °", "wraps", (track) => angle(track.elevation_deg, track.elevation_std_deg), !azimuth_only],
+    [azimuth_only ? "Az °/s" : "Az, el °/s", "spare", (track) => rates(track).map((rate) => fixed(rate, 1)).join(", ")],
+    ["SNR dB", "", (_, [, snr]) => snr],
+    ["Fit", "", (_, [, , fit]) => fit],
+  ].filter(([, , , wanted]) => wanted ?? true);
   const head = document.createElement("tr");
-  const headings = ["Id", "State", "Azimuth °", "Elevation °", "Az, el °/s", "Fit", ...(bearings ? ["Bearing °"] : [])];
-  head.append(...headings.map((text) => element("th", text)));
+  head.append(...columns.map(([text, kind]) => element("th", text, kind)));
   const rows = tracks.flatMap((track, n) => {
-    const row = element("tr", "", track.state), [fit, remarks] = details[n];
-    const cells = [
-      `● ${track.id}`,
-      track.state,
-      angle(track.azimuth_deg, track.azimuth_std_deg),
-      angle(track.elevation_deg, track.elevation_std_deg),
-      `${fixed(track.azimuth_rate_deg_s, 1)}, ${fixed(track.elevation_rate_deg_s, 1)}`.replaceAll("-0.0", "0.0"),
-      fit,
-      ...(bearings ? [fixed(track.bearing_deg, 1)] : []),
-    ];
-    row.append(...cells.map((text) => element("td", text)));
+    const row = element("tr", "", track.state), remarks = details[n].at(-1);
+    row.append(...columns.map(([, kind, text]) => element("td", text(track, details[n]), kind)));
     row.firstChild.style.color = colour(track.id);
     if (!remarks) return [row];
     const under = element("tr", "", "remarks");
-    under.append(Object.assign(element("td", remarks), { colSpan: headings.length }));
+    under.append(Object.assign(element("td", remarks), { colSpan: columns.length }));
     return [row, under];
   });
   $("tracks").replaceChildren(head, ...rows);
@@ -63,9 +69,11 @@ function showBlocks(blocks) {
   $("blocks").replaceChildren(...cards);
 }
 
-function showFacts({ update, nodes, frequency, latency_ms }) {
+function showFacts({ update, nodes, frequency, band, latency_ms }) {
   const time = update.time > 1e9 ? new Date(1000 * update.time).toISOString() : `${update.time.toFixed(1)} s`;
-  const tuning = frequency < 1e6 ? `${frequency.toFixed(0)} Hz` : `${+(frequency / 1e6).toFixed(3)} MHz`;
+  const [unit, name] = unitOf(frequency), edges = band ? [band.low, band.high] : [frequency];
+  const tuning = `${edges.map((edge) => +(edge / unit).toFixed(unit > 1 ? 3 : 1)).join(" to ")} ${name}`;
+  $("unit").textContent = name;
   $("facts").textContent = `${nodes} nodes · ${tuning} · ${time} · latency ${latency_ms.toFixed(0)} ms`;
   $("flags").textContent = update.flags.join(", ");
   $("misfit").hidden = !update.flags.includes("misfit");
@@ -88,13 +96,24 @@ function show(state) {
   if (state.update) showFacts(state);
   $("top").textContent = state.spectrum?.top_db.toFixed(0) ?? "–";
   if (state.truth?.length) $("truth-key").hidden = false;
-  showTracks(state.update?.tracks ?? [], state.details);
+  showTracks(state);
   showBlocks(state.blocks);
+  drawCharts(state);
+}
+
+function drawCharts(state) {
+  const compass = state.heading != null;
+  // The page's parts say by their classes which of these they are for.
+  const modes = { compass, band: Boolean(state.band), "azimuth-only": Boolean(state.azimuth_only) };
+  for (const [mode, on] of Object.entries(modes)) document.body.classList.toggle(mode, on);
   drawSky($("sky"), state, history, Number($("magnify").value));
-  drawAngle($("azimuth"), history, 1, [-180, -90, 0, 90, 180]);
+  if (compass) drawAngle($("azimuth"), history, 3, [0, 90, 180, 270, 360]);
+  else drawAngle($("azimuth"), history, 1, state.mirror === 0 ? [0, 45, 90, 135, 180] : [-180, -90, 0, 90, 180]);
   const below = history.some(([, , places]) => places.some((place) => place[2] < 0));
-  drawAngle($("elevation"), history, 2, below ? [-90, -45, 0, 45, 90] : [0, 30, 60, 90]);
-  drawEigenvalues($("eigenvalues"), state.eigenvalues_db ?? [], state.threshold_db);
+  if (state.azimuth_only) drawProfile($("profile"), state);
+  else drawAngle($("elevation"), history, 2, below ? [-90, -45, 0, 45, 90] : [0, 30, 60, 90]);
+  if (state.band) drawBand($("band"), $("waterfall"), state);
+  else drawEigenvalues($("eigenvalues"), state.eigenvalues_db ?? [], state.threshold_db);
 }
 
 async function ask() {

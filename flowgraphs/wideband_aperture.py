@@ -1,0 +1,16 @@
+"""Two sources with 30 % bandwidth on a continuous aperture, beside the bound on their errors."""
+
+import capastream as cs
+
+aperture = cs.Aperture(size=(0.3, 0.3), wavelength=0.1, order=16)
+directions, width = [(30, 50), (-100, 25)], 900e6
+sources = [cs.Emitter(azimuth_deg=a, elevation_deg=e, bandwidth_hz=width) for a, e in directions]
+scene = cs.Scene(aperture, sources, rate=1e9, duration=12e-6)
+
+band = (-width / 2, width / 2)
+cs.Flowgraph().connect(cs.FrontEnd(scene), cs.BandFinder("4us", band=band), cs.TableSink()).run()
+
+for bound in cs.crlb(aperture, directions, 4e-6 * width, scene.noise_power * 0.9, band=band):
+    print(
+        f"bound: {bound.azimuth_std_deg:.3f}° in azimuth, {bound.elevation_std_deg:.3f}° in elevation"
+    )

@@ -1,0 +1,193 @@
+"""Our error and time beside pyroomacoustics' and ObsPy's, as Markdown tables.
+
+The others are given the number of sources, and their highest peaks are interpolated.
+"""
+
+import json
+import logging
+import time
+from pathlib import Path
+
+import click
+import numpy as np
+import soundfile
+from scipy.ndimage import maximum_filter
+from scipy.signal import stft
+
+import capastream as cs
+from tools.scoreboard.scenes import unit
+from tools.wideband.scenes import OCTAVES, RING, WideScene
+
+_STEP_DEG, _STEP_COSINE = 2, 0.025
+_APERTURE = cs.Aperture((0.1, 0.1), None, 8, noise="receiver", speed=343)
+SCENES = (
+    WideScene(
+        "Ring of 8, two octaves, one source", RING, 16e3, (800, 3200), [(30.6, 40.5)], 0.3, 16_000
+    ),
+    WideScene(
+        "The same, two sources",
+        RING,
+        16e3,
+        OCTAVES.band,
+        [(30.6, 40.5), (-99.5, 29.4)],
+        0.3,
+        16_000,
+    ),
+    WideScene(
+        "64-node aperture, 30 % wide, two sources",
+        _APERTURE,
+        16e3,
+        (4250, 5750),
+        [(30.6, 40.5), (-99.5, 29.4)],
+        1.0,
+        8000,
+    ),
+)
+
+
+def ours(samples, array, rate, band, _count, _frame):
+    found = cs.estimate(samples, array, band=band, rate=rate)
+    return [(each.azimuth_deg, each.elevation_deg or 0) for each in found]
+
+
+def _highest(levels, count, wraps=False):
+    """The places of the highest peaks, each at the top of a parabola through its neighbours."""
+    tops = levels == maximum_filter(levels, 3, mode=("wrap" if wraps else "nearest", "nearest"))
+    places = np.argwhere(tops)[np.argsort(-levels[tops])[:count]]
+    shifts = np.zeros(places.shape)
+    for number, (row, column) in enumerate(places):
+        for axis, (line, at) in enumerate([(levels[:, column], row), (levels[row], column)]):
+            if 0 < at < len(line) - 1:
+                before, top, after = line[at - 1 : at + 2]
+                shifts[number, axis] = (after - before) / (2 * (2 * top - before - after) or 1)
+    return places + shifts
+
+
+def _pyroomacoustics(name):
+    def locate(samples, array, rate, band, count, frame):
+        from pyroomacoustics.doa import algorithms
+
+        flat = array.sky.dimensions == 2
+        azimuths = np.arange(-180, 180, _STEP_DEG) if flat else np.arange(0, 180.1, 0.5)
+        elevations = np.arange(0, 90, _STEP_DEG) if flat else np.zeros(1)
+        finder = algorithms[name](
+            array.positions.T,
+            rate,
+            frame,
+            c=array.speed,
+            num_src=count,
+            dim=3,
+            azimuth=np.radians(azimuths),
+            colatitude=np.radians(90 - elevations) if flat else np.radians([90, 89]),
+        )
+        spectra = stft(samples.T, nperseg=frame, boundary=None, padded=False)[2]
+        finder.locate_sources(spectra, freq_range=list(band))
+        theirs = np.degrees([finder.grid.azimuth, np.pi / 2 - finder.grid.colatitude]).round(3)
+        levels = finder.grid.values[np.lexsort(theirs[::-1])].reshape(len(azimuths), -1)
+        places = _highest(levels[:, : len(elevations)], count, flat)
+        return [(azimuths[0] + a * (azimuths[1] - azimuths[0]), e * _STEP_DEG) for a, e in places]
+
+    return locate
+
+
+def obspy_fk(samples, array, rate, band, count, frame):
+    from obspy import Stream, Trace
+    from obspy.core.util import AttribDict
+    from obspy.signal.array_analysis import array_processing
+
+    traces = [Trace(column.astype(float), {"sampling_rate": rate}) for column in samples.T]
+    for trace, (x, y, _) in zip(traces, array.positions / 1000, strict=True):
+        trace.stats.coordinates = AttribDict(x=x, y=y, elevation=0.0)
+    most, flat, maps = 1000 / array.speed, array.sky.dimensions == 2, []
+    array_processing(
+        Stream(traces),
+        *(frame / rate, 1.0, -most, most, -most * flat, most * flat, most * _STEP_COSINE),
+        *(-1e9, -1e9, *band, traces[0].stats.starttime, traces[0].stats.endtime, 0),
+        coordsys="xy",
+        store=lambda _relative, absolute, _offset: maps.append(absolute.copy()),
+    )
+    # Its slowness points the way that the wave travels.
+    points = [1, flat] - _highest(np.sum(maps, axis=0), count) * _STEP_COSINE
+    if not flat:
+        return [(np.degrees(np.arccos(np.clip(u, -1, 1))), 0) for u, _ in points]
+    return [np.degrees([np.arctan2(v, u), np.arccos(min(1, np.hypot(u, v)))]) for u, v in points]
+
+
+METHODS = {
+    "capastream": ours,
+    "NormMUSIC": _pyroomacoustics("NormMUSIC"),
+    "SRP-PHAT": _pyroomacoustics("SRP"),
+    "FK": obspy_fk,
+}
+
+
+def timed(method, *problem):
+    began = time.perf_counter()
+    return method(*problem), time.perf_counter() - began
+
+
+def emulated_row(scene, trials):
+    random, cells = np.random.default_rng(1000), []
+    draws = [scene.draw(random) for _ in range(trials)]
+    truths = unit(*np.radians(scene.directions).T)
+    problem = scene.array, scene.rate, scene.band, len(truths), 128
+    for method in METHODS.values():
+        runs = [timed(method, samples, *problem) for samples in draws]
+        chords = [
+            np.linalg.norm(unit(*np.radians(found).T)[:, None] - truths, axis=-1).min(axis=0)
+            for found, _ in runs
+        ]
+        error = np.degrees(np.sqrt(np.mean((2 * np.arcsin(np.divide(chords, 2))) ** 2)))
+        cells.append(f"{error:.2f}°, {1e3 * np.median([took for _, took in runs]):,.0f} ms")
+    return cells
+
+
+def measured_rows(folder):
+    """Each row's windows, as (samples, true azimuth), with the rest of its problem."""
+    array = cs.load_array(folder / "microphone_pair/array.toml")
+    for path in sorted(folder.glob("microphone_pair/*.wav")):
+        (samples, rate), azimuth = soundfile.read(path), int(path.stem[-3:])
+        yield (
+            f"Two microphones, {azimuth}°",
+            [samples],
+            azimuth,
+            (array, rate, (500, 3000), 1, 1024),
+        )
+    array, pressure = (
+        cs.load_array(folder / "infrasound/array.toml"),
+        folder / "infrasound/pressure.npy",
+    )
+    for source in json.loads((folder / "infrasound/truth.json").read_text())["sources"]:
+        middles = range(source["start_s"], source["stop_s"] + 1, 5)
+        windows = [np.load(pressure)[100 * middle - 500 : 100 * middle + 500] for middle in middles]
+        name = f"Infrasound at {source['start_s']} s"
+        yield name, windows, source["azimuth_deg"], (array, 100, (1, 5), 1, 256)
+
+
+def measured_row(windows, azimuth, problem):
+    cells = []
+    for method in METHODS.values():
+        runs = [timed(method, samples, *problem) for samples in windows]
+        misses = [
+            abs((found[0][0] - azimuth + 180) % 360 - 180) if found else 180 for found, _ in runs
+        ]
+        cells.append(
+            f"{np.median(misses):.1f}°, {1e3 * np.median([took for _, took in runs]):,.0f} ms"
+        )
+    return cells
+
+
+@click.command(help=__doc__)
+@click.option("--trials", default=8)
+@click.option("--data", type=Path, help="A folder with microphone_pair/ and infrasound/.")
+def main(trials, data):
+    logging.getLogger("capastream").setLevel(logging.ERROR)
+    print(f"| | {' | '.join(METHODS)} |\n" + "|---" * (1 + len(METHODS)) + "|")
+    for scene in SCENES:
+        print(f"| {scene.name} | {' | '.join(emulated_row(scene, trials))} |", flush=True)
+    for name, *problem in measured_rows(data) if data else ():
+        print(f"| {name} | {' | '.join(measured_row(*problem))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
