@@ -117,6 +117,10 @@ def run_here(*arguments):
             commands.main(arguments, standalone_mode=False)
     except cs.InputError as error:
         raise cs.InputError(in_options(str(error))) from None
+    except cs.BlockError as error:
+        if not isinstance(error.__cause__, cs.InputError):
+            raise
+        raise cs.InputError(in_options(str(error.__cause__))) from None
     finally:
         gc.unfreeze()
         gc.set_threshold(*thresholds)

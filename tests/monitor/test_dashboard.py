@@ -179,3 +179,31 @@ def test_a_fast_replay_loses_no_update_on_its_way_to_the_dashboard():
 
     graph.connect(Flood(), cs.Dashboard(graph, 0)).run()
     assert (graph.stats()["Flood"].dropped, graph.stats()["Dashboard"].items_in) == (0, 2000)
+
+
+def test_a_band_shows_its_waterfall_and_a_heading_turns_the_map_into_a_compass(page):
+    ring = RING.replace(heading_deg=120, elevation_deg=(0, 0))
+    radios = [emitter(30, 0, offset_hz=hz, bandwidth_hz=2e3) for hz in (-1e4, 8e3)]
+    graph, finder = cs.Flowgraph(), cs.BandFinder(select="auto", spectrum=True)
+    dashboard = cs.Dashboard(graph, 0)
+    graph.connect(cs.FrontEnd(cs.Scene(ring, radios, rate=48e3), paced=True), finder, dashboard)
+    # The share of the bright pixels that are in the right half.
+    eastward = """canvas => {
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        const bright = [0, 0];
+        for (let n = 0; n < data.length; n += 4) {
+            if (data[n] > 240 && data[n + 2] < 180) bright[+(n / 4 % canvas.width > canvas.width / 2)]++;
+        }
+        return bright[1] / (bright[0] + bright[1]);
+    }"""
+    with running(graph):
+        page.goto(dashboard.url)
+        expect(page.locator("#tracks tr.confirmed")).to_have_count(2)
+        expect(page.locator("#tracks")).to_contain_text(re.compile(r"428\.26\d+ MHz(90\.0|89\.9)"))
+        for shown in ("#waterfall", "#band", "#profile", "h2.if-compass"):
+            expect(page.locator(shown)).to_be_visible()
+        assert page.locator("#sky").evaluate(eastward) > 0.9
+        assert 0.2 < page.locator("#waterfall").evaluate(eastward) < 0.8
+        for width in (320, 390, 1024, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.locator(".scroll").evaluate("box => box.scrollWidth <= box.clientWidth")

@@ -20,7 +20,9 @@ from capastream.dsp.wideband.coverage import delay_spread
 _DENSE_NODES = 64
 # Zeros after a waveform, so that its two ends do not meet in its spectrum.
 _PADDING = 16
-_FIRST_COLUMNS, _POWER_STEPS = 6, 3
+_FIRST_COLUMNS, _MAX_POWER_STEPS = 6, 10
+# Steps end once the eigenvalues grow by less than this share of the noise's highest.
+_SETTLED = 0.05
 # A vector with more than this share at one node of a large array is that node's noise.
 _MOST_LEVERAGE = 0.3
 # A vector is a stronger one's smear if this share of its waveform follows from that one's.
@@ -188,8 +190,8 @@ def _iterated_pairs(
     powers = data.means(powers.astype(float)) / data.good.sum()
     columns, judged = _FIRST_COLUMNS, decorrelation is not None or not settings.level_noise
     while True:
-        values, vectors = _leading(data, frames, columns, factors)
         traces = powers @ factors**2
+        values, vectors = _leading(data, frames, columns, factors, traces, snapshots)
         ranks = ranks_above_edge(values, traces, nodes, snapshots, settings.false_alarm)
         if not judged:
             judged, levels = True, _levels(powers, values, vectors, ranks, snapshots, live)
@@ -202,16 +204,32 @@ def _iterated_pairs(
 
 
 def _leading(
-    data: Gathered, frames: np.ndarray, columns: int, factors: np.ndarray
+    data: Gathered,
+    frames: np.ndarray,
+    columns: int,
+    factors: np.ndarray,
+    traces: np.ndarray,
+    snapshots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    nodes, count, scales = len(factors), data.good.sum(), factors.astype(np.float32)
     mixes = np.random.default_rng(0).standard_normal((len(frames), columns, frames.shape[1]))
-    waveforms, scales = mixes.astype(np.complex64), factors.astype(np.float32)
-    for _ in range(_POWER_STEPS):
-        products = data.means(waveforms.conj() @ frames) * scales
+    products, before = data.means(mixes.astype(np.complex64) @ frames) * scales, 0.0
+    for _ in range(_MAX_POWER_STEPS):
         basis = np.linalg.qr(products.swapaxes(1, 2))[0].astype(np.complex64)
         waveforms = (frames @ data.spread(basis.conj() * scales[:, None])).swapaxes(1, 2)
-    small = data.means((waveforms @ waveforms.conj().swapaxes(1, 2)).astype(complex))
-    values, turns = np.linalg.eigh(small / data.good.sum())
+        small = data.means((waveforms @ waveforms.conj().swapaxes(1, 2)).astype(complex))
+        values, turns = np.linalg.eigh(small / count)
+        noise = np.maximum(traces - values.sum(axis=1), DYNAMIC_RANGE * traces) / (nodes - columns)
+        edges = (noise * (1 + np.sqrt(nodes / snapshots)) ** 2)[:, None]
+        # The strongest may yet climb over the edge. Noise under it need not settle.
+        watched = values > edges
+        watched[:, -1] = True
+        if np.mean(((values - before) * watched / (edges + 1e-300)).max(axis=1)) < _SETTLED:
+            break
+        # With the noise's eigenvalues centred on zero, the signal's gain on them fastest.
+        products = data.means(waveforms.conj() @ frames) * (scales / np.float32(count))
+        products = products - (edges / 2).astype(np.float32)[..., None] * basis.swapaxes(1, 2)
+        before = values
     return values[:, ::-1], (basis @ turns[..., ::-1]).swapaxes(1, 2)
 
 

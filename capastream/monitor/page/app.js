@@ -30,7 +30,7 @@ function showTracks({ update, details, heading, azimuth_only }) {
   const columns = [
     ["Id", "", (track) => `● ${track.id}`],
     ["State", "state", (track) => track.state],
-    ["Frequency", "", (_, [frequency]) => frequency, tracks.some((track) => "frequency_hz" in track)],
+    ["Frequency", "wraps", (_, [frequency]) => frequency, tracks.some((track) => "frequency_hz" in track)],
     ["Bearing °", "wraps", (track) => angle(track.bearing_deg, track.azimuth_std_deg), heading != null],
     ["Azimuth °", heading == null ? "wraps" : "wraps spare", (track) => angle(track.azimuth_deg, track.azimuth_std_deg)],
     ["Elevation °", "wraps", (track) => angle(track.elevation_deg, track.elevation_std_deg), !azimuth_only],
