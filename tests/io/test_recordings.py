@@ -156,7 +156,7 @@ def test_captures_carry_gaps_times_and_retunes(tmp_path):
     ("content", "complaint"),
     [
         (SAMPLES[:154], "ambiguous.*`layout=`"),
-        (SAMPLES.real, "complex"),
+        (SAMPLES.real > 0, "no matrix of samples"),
         (SAMPLES.reshape(700, 11, 14), "14 × 11 grid"),
         ({"a": SAMPLES, "b": SAMPLES}, "a, b; choose one with `variable=`"),
     ],

@@ -124,7 +124,7 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     def on_air(self, times: np.ndarray) -> np.ndarray:
         on = np.zeros(len(times), bool)
-        first, last = times.min(initial=math.inf), times.max(initial=-math.inf)
+        first, last = (times.min(), times.max()) if len(times) else (0, 0)
         for start, stop in self.active:
             if start <= last and first < stop:
                 on |= (start <= times) & (times < stop)
