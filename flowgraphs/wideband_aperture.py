@@ -11,6 +11,4 @@ band = (-width / 2, width / 2)
 cs.Flowgraph().connect(cs.FrontEnd(scene), cs.BandFinder("4us", band=band), cs.TableSink()).run()
 
 for bound in cs.crlb(aperture, directions, 4e-6 * width, scene.noise_power * 0.9, band=band):
-    print(
-        f"bound: {bound.azimuth_std_deg:.3f}° in azimuth, {bound.elevation_std_deg:.3f}° in elevation"
-    )
+    print(f"bound: azimuth {bound.azimuth_std_deg:.3f}°, elevation {bound.elevation_std_deg:.3f}°")

@@ -192,7 +192,8 @@ def test_a_band_shows_its_waterfall_and_a_heading_turns_the_map_into_a_compass(p
         const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
         const bright = [0, 0];
         for (let n = 0; n < data.length; n += 4) {
-            if (data[n] > 240 && data[n + 2] < 180) bright[+(n / 4 % canvas.width > canvas.width / 2)]++;
+            if (data[n] > 240 && data[n + 2] < 180)
+                bright[+(n / 4 % canvas.width > canvas.width / 2)]++;
         }
         return bright[1] / (bright[0] + bright[1]);
     }"""

@@ -178,7 +178,7 @@ def measured_row(windows, azimuth, problem):
 
 
 @click.command(help=__doc__)
-@click.option("--trials", default=8)
+@click.option("--trials", default=16)
 @click.option("--data", type=Path, help="A folder with microphone_pair/ and infrasound/.")
 def main(trials, data):
     logging.getLogger("capastream").setLevel(logging.ERROR)

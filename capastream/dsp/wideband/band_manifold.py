@@ -149,7 +149,8 @@ class BandManifold:
 
     def strongest_beams(self) -> list[np.ndarray]:
         """For each bin, the point of its first vector's highest beam, if it has one."""
-        vectors, maps = self.bins.vectors[:, :1], {}
+        vectors = self.bins.vectors[:, :1]
+        maps: dict[int, np.ndarray] = {}
         if self.is_plain:
             grids = [self._scans.grid(self._top, scale) for scale in self.scales.tolist()]
             for grid in set(grids):

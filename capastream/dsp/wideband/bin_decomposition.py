@@ -163,7 +163,7 @@ def _dense_pairs(
         if learned.decorrelation is not None:
             decorrelation = np.zeros(covariances.shape)
             decorrelation[among] = learned.decorrelation
-            doubt = learned.doubt
+            doubt[:] = learned.doubt
     if decorrelation is not None:
         covariances = decorrelation @ covariances @ decorrelation
     values, columns = np.linalg.eigh(covariances)
@@ -213,7 +213,7 @@ def _leading(
 ) -> tuple[np.ndarray, np.ndarray]:
     nodes, count, scales = len(factors), data.good.sum(), factors.astype(np.float32)
     mixes = np.random.default_rng(0).standard_normal((len(frames), columns, frames.shape[1]))
-    products, before = data.means(mixes.astype(np.complex64) @ frames) * scales, 0.0
+    products, before = data.means(mixes.astype(np.complex64) @ frames) * scales, np.zeros(1)
     for _ in range(_MAX_POWER_STEPS):
         basis = np.linalg.qr(products.swapaxes(1, 2))[0].astype(np.complex64)
         waveforms = (frames @ data.spread(basis.conj() * scales[:, None])).swapaxes(1, 2)
