@@ -5,13 +5,16 @@ import math
 from functools import cached_property
 from typing import Any, Literal, Self
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
 from capastream.arrays.conditioning import Conditioning
+from capastream.arrays.directions import angles_deg
 from capastream.arrays.noise import NoiseModel, checked_covariance
 from capastream.arrays.pattern import Pattern, Response, ResponseTable, from_function, from_table
 from capastream.arrays.sky import Sky
+from capastream.arrays.station import STATION_KEYS, Station
 from capastream.arrays.steering import SteeringModel
 from capastream.errors import InputError, check_numbers, check_type
 
@@ -21,6 +24,8 @@ MAX_NODES = 65_536
 # The rms error of a node's response that is allowed for: 4° of phase with 0.6 dB of gain.
 DEFAULT_TOLERANCE = 0.1
 _SPAN_WAVELENGTHS = (0.01, 1000.0)
+SITE_KEYS = (*STATION_KEYS, "heading_std_deg")
+_NOWHERE = Station()
 
 
 class Array:
@@ -45,6 +50,11 @@ class Array:
         noise_snapshots: float | None = None,
         elevation_deg: tuple[float, float] | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
+        name: str | None = None,
+        latitude_deg: float | None = None,
+        longitude_deg: float | None = None,
+        altitude_m: float | None = None,
+        heading_std_deg: float | None = None,
     ) -> None:
         check_numbers(
             wavelength=wavelength, speed=speed, heading_deg=heading_deg, tolerance=tolerance
@@ -63,6 +73,9 @@ class Array:
         self.wavelength, self.speed, self.noise = float(wavelength), float(speed), noise
         self.heading_deg = heading_deg
         """The compass bearing of the +x axis."""
+        self.name, self.heading_std_deg = name, heading_std_deg
+        self.latitude_deg, self.longitude_deg = latitude_deg, longitude_deg
+        self.altitude_m = altitude_m
         self.retune = retune
         """Whether the frequency that an input states takes the place of this one."""
         self.conditioning = conditioning
@@ -84,6 +97,7 @@ class Array:
             raise InputError("speed must be positive, and heading_deg finite")
         check_span(float(np.ptp(self.positions, axis=0).max()), self.wavelength)
         self.conditioning.check(self.nodes)
+        self._site = Station(**{key: getattr(self, key) for key in SITE_KEYS})
         if self.noise_snapshots is not None and not self.noise_snapshots >= 2 * self.nodes:
             raise InputError(
                 f"the noise of {self.nodes} nodes must be measured from {2 * self.nodes} "
@@ -98,13 +112,24 @@ class Array:
             Sky(self.positions, self.weights, self.wavenumber, None, self.elevation_deg)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with another wavelength, heading or conditioning."""
+        """A copy with another wavelength, place, heading or conditioning."""
         other = copy.copy(self)
         for name in ("sky", "model", "noise_model", "whitening"):
             vars(other).pop(name, None)
         vars(other).update(changes, tuned=self.tuned or "wavelength" in changes)
         other._check()
         return other
+
+    def station(self, moving: bool = False) -> Station | None:
+        """What an update says of it. None if it stands still, with no name, place or heading."""
+        if not moving and self._site == _NOWHERE:
+            return None
+        line = self.sky.has_azimuth and not self.sky.has_elevation
+        return msgspec.structs.replace(
+            self._site,
+            frequency_hz=self.frequency if self.tuned else None,
+            line_azimuth_deg=float(angles_deg(self.sky.axes[0])[0]) if line else None,
+        )
 
     def check_tuned(self) -> None:
         if not self.tuned:

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from capastream.arrays.array import Array
 from capastream.arrays.calibration import Calibration
 from capastream.arrays.conditioning import Selection
+from capastream.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,12 +20,17 @@ class ArrayChanges:
     """Whether a band or several channels take the place of the one that the array selects."""
     calibration: Calibration | None = None
     uncalibrated: bool = False
+    frequency: float | None = None
     heading_deg: float | None = None
     elevation_deg: tuple[float, float] | None = None
 
     def applied_to(self, array: Array) -> Array:
         names = "channel_map", "conjugate", "mask", "select"
         steps = {name: value for name in names if (value := getattr(self, name))}
+        if self.frequency is not None:
+            if not self.frequency > 0:
+                raise InputError(f"`frequency=` must be positive, not {self.frequency}")
+            array = array.replace(wavelength=array.speed / self.frequency)
         if self.calibration is not None:
             array = self.calibration.applied_to(array, "the calibration")
         elif self.uncalibrated:

@@ -97,6 +97,12 @@ class DiscreteArray(Array):
         Of the wave, in m/s. By default, of light.
     heading_deg : float, optional
         The compass bearing of +x, which gives results a `bearing_deg`.
+    heading_std_deg : float, optional
+        How far that may be off. A `Locator` assumes 2°.
+    name : str, optional
+        The station's.
+    latitude_deg, longitude_deg, altitude_m : float, optional
+        Where it stands, on WGS 84.
     retune : bool
         Whether a frequency that the input states replaces this one.
     conditioning : Conditioning

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from capastream.arrays import layouts
-from capastream.arrays.array import DEFAULT_TOLERANCE, SPEED_OF_LIGHT, Array, Noise
+from capastream.arrays.array import DEFAULT_TOLERANCE, SITE_KEYS, SPEED_OF_LIGHT, Array, Noise
 from capastream.arrays.calibration import load_calibration
 from capastream.arrays.conditioning import Conditioning, Selection
 from capastream.arrays.geometries import Aperture, DiscreteArray
@@ -53,7 +53,12 @@ class ArraySpec(_Table):
     frequency: float | None = None
     speed: float | None = None
     noise: Noise | None = None
+    name: str | None = None
+    latitude_deg: float | None = None
+    longitude_deg: float | None = None
+    altitude_m: float | None = None
     heading_deg: float | None = None
+    heading_std_deg: float | None = None
     retune: bool = True
     elevation_deg: tuple[float, float] | None = None
     tolerance: float = DEFAULT_TOLERANCE
@@ -94,7 +99,7 @@ class ArraySpec(_Table):
         }
         more: dict[str, Any] = {
             name: getattr(self, name)
-            for name in ("heading_deg", "retune", "elevation_deg", "tolerance")
+            for name in (*SITE_KEYS, "retune", "elevation_deg", "tolerance")
         }
         more["speed"] = self._speed
         more["conditioning"] = Conditioning(gains=gains, **steps)
@@ -160,13 +165,13 @@ def describe(array: Array) -> ArraySpec:
         wavelength=array.wavelength if array.tuned else None,
         speed=None if array.tuned and array.speed == SPEED_OF_LIGHT else array.speed,
         noise=array.noise,
-        heading_deg=array.heading_deg,
         retune=array.retune,
         elevation_deg=array.elevation_deg,
         tolerance=array.tolerance,
         calibration=steps.pop("gains"),
         response=array.pattern,
         **steps,
+        **{key: getattr(array, key) for key in SITE_KEYS},
     )
     if (noise := array.noise_covariance) is not None:
         spec.noise_covariance = PackedMatrix.of(noise) if noise.ndim == 2 else noise.tolist()

@@ -11,6 +11,7 @@ from msgspec.structs import force_setattr, replace
 
 from capastream.arrays.array import Array, check_array
 from capastream.arrays.spec import ArraySpec, describe
+from capastream.arrays.station import Position, Station
 from capastream.dsp.common.results import Detection, Track, TrackEvent
 from capastream.dsp.common.snapshots import DEFAULT_RATE, as_snapshots, is_real
 from capastream.errors import InputError, check_numbers
@@ -161,14 +162,16 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
         Passed on to every window that holds these snapshots.
     masked : list of int
         Nodes that those windows leave out.
-    clipped
-        Internal. `with_samples` passes it on, with all the rest.
+    clipped, positions
+        Internal. `with_samples` passes them on, with all the rest.
     """
 
     samples: np.ndarray
     flags: list[str] = []
     masked: list[int] = []
     clipped: Clipped | None = None
+    positions: list[Position] = []
+    """Of a station that moves: those heard during the message, and the one before."""
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, np.ndarray) and is_real(self.samples) and not self.stream.real:
@@ -241,6 +244,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     time, time_ns
         The time of `stop`, in seconds and in nanoseconds.
     stream : Stream
+    station : Station or None
+        Its name, place and heading at `time`, if any of them is known.
     flags : list of str
         What was wrong with the window's data.
     detections : list of Detection
@@ -266,6 +271,9 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     threshold_db: float | None = None
     spectrum: np.ndarray | None = None
     band: BandPower | None = None
+    station: Station | None = None
+    positions: list[Position] = []
+    """A moving station's, which the tracker turns into `station` and bearings."""
 
     @property
     def time(self) -> float:
@@ -282,11 +290,13 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
             for each in (direction, *direction["aliases"]):
                 if each["bearing_deg"] is None:
                     del each["bearing_deg"]
+        station = {"station": self.station.to_dict()} if self.station else {}
         return ({"origin": self.origin} if self.origin else {}) | {
             "start": self.start,
             "stop": self.stop,
             "time": self.time,
             "time_ns": self.time_ns,
+            **station,
             "flags": self.flags,
             "detections": detections,
             "tracks": tracks,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capastream.arrays.station import Position
 from capastream.blocks.messages import Stream, Timed, Update
 from capastream.dsp.common.results import Detection
 from capastream.dsp.covariance.window import Window
@@ -20,6 +21,7 @@ class Windowed(Timed, frozen=True, kw_only=True):
     stream: Stream
     time_ns: int
     """The time of the window's end."""
+    positions: list[Position] = []
 
     @property
     def _data(self) -> Window | Subspace | BandWindow:
@@ -48,6 +50,8 @@ class Windowed(Timed, frozen=True, kw_only=True):
             stop=self.stop,
             flags=self.flags,
             detections=list(detections),
+            station=self.stream.array.station(moving=bool(self.positions)),
+            positions=self.positions,
         )
 
 

@@ -18,7 +18,9 @@ from capastream.cli.control import control
 from capastream.cli.crlb import crlb
 from capastream.cli.demo import demo
 from capastream.cli.estimate import estimate
+from capastream.cli.install_grc import install_grc
 from capastream.cli.keygen import keygen
+from capastream.cli.locate import locate
 from capastream.cli.plot import plot
 from capastream.cli.simulate import simulate
 from capastream.cli.track import track
@@ -27,7 +29,19 @@ from capastream.monitor.logs import log_to_stderr
 
 
 @click.group(
-    commands=[demo, track, estimate, simulate, calibrate, crlb, plot, control, keygen],
+    commands=[
+        demo,
+        track,
+        estimate,
+        locate,
+        simulate,
+        calibrate,
+        crlb,
+        plot,
+        control,
+        keygen,
+        install_grc,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="capastream")

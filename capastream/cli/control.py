@@ -39,6 +39,8 @@ from capastream.errors import InputError
     callback=options.channel_list,
 )
 @click.option("--calibration", type=Path, metavar="FILE")
+@click.option("--frequency", type=options.FINITE, metavar="HZ", help="Tune a KrakenSDR.")
+@click.option("--gain", "gain_db", type=options.FINITE, metavar="DB", help="Set its gain.")
 @click.option(
     "--timeout",
     type=options.FINITE,
@@ -74,6 +76,8 @@ def control(
                 "only a `track` with several channels, or with one and a --window that is a time, "
                 "can change them"
             ) from None
+        if re.match("cannot change[^;]*(frequency|gain)", str(error)):
+            raise InputError("only a `track --format kraken` can tune its radio") from None
         raise
     click.echo(
         f'{{"from_sample":{since}}}' if as_json else f"The change holds from sample {since}."

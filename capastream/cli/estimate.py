@@ -11,6 +11,7 @@ from capastream.errors import InputError
 @click.command()
 @options.reading
 @options.correcting
+@options.moving
 @options.estimation
 @click.option("--plot", type=Path, metavar="PICTURE", help="Also draw the spectrum.")
 @options.overwrite
@@ -20,6 +21,7 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
 
     Several files are one node each, in order, and - is standard input.
     """
+    from capastream.blocks.processing._positions import placed_once
     from capastream.cli import inputs, pipeline
     from capastream.monitor.plots import draw_spectrum, save_figure
     from capastream.runtime.paths import check_apart
@@ -32,10 +34,13 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
     check_apart(filter(None, [plot]), source._reads)
     if reading.covariance and length != 1:
         raise InputError(f"{reading.names[0]} holds {length} covariances; use `track` for a series")
+    positions = inputs.positions(reading, length)
     if coverage is None:
-        updates = scanner.process(recovery.process([pipeline.whole_window(source, length)]))
+        updates = scanner.process(
+            recovery.process([pipeline.whole_window(source, length, positions)])
+        )
     else:
-        updates = pipeline.whole_band(source, coverage, estimation, spectrum=plot is not None)
-    pipeline.printer(as_json).process(updates)
+        updates = pipeline.whole_band(source, coverage, estimation, plot is not None, positions)
+    pipeline.printer(as_json).process(map(placed_once, updates))
     if plot is not None:
         save_figure(draw_spectrum(updates[0]), plot, overwrite)

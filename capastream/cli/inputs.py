@@ -14,6 +14,7 @@ from capastream.blocks.messages import Covariance, Snapshots
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.conditioner import Conditioner
 from capastream.blocks.processing.covariance_input import CovarianceInput
+from capastream.blocks.processing.position_input import PositionInput
 from capastream.blocks.sources.covariance_file import CovarianceSource
 from capastream.blocks.sources.file import FileSource
 from capastream.blocks.sources.gnuradio import GnuRadioSource
@@ -40,12 +41,15 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
         unselected=given.coverage is not None,
         calibration=load_calibration(Path(given.calibration)) if given.calibration else None,
         uncalibrated=given.uncalibrated,
+        frequency=given.frequency,
         heading_deg=given.heading,
         elevation_deg=given.elevation,
     )
     if given.covariance:
-        unused = "datatype", "checksum", "window", "hop", "record", "snapshots"
+        unused = "datatype", "checksum", "window", "hop", "record", "snapshots", "position"
         refuse("is for snapshots, and not --covariance", *unused)
+    if given.protocol != "kraken":
+        refuse("is for --format kraken", "gain")
     if given.is_endpoint:
         source, length = _endpoint_source(array, changes, given, keys), None
     else:
@@ -151,7 +155,14 @@ def _endpoint_source(
             datatype=given.datatype or "cf32_le",
         )
     refuse("is for ZeroMQ, and a KrakenSDR speaks plain TCP", "socket", "bind")
-    return KrakenSource(name, array, rate=given.rate, overflow=given.overflow or "wait")
+    return KrakenSource(
+        name,
+        array,
+        rate=given.rate,
+        overflow=given.overflow or "wait",
+        frequency=given.frequency,
+        gain_db=given.gain,
+    )
 
 
 def _needed(array: Array | None, name: str) -> Array:
@@ -167,6 +178,20 @@ def calibration_in_use(given: Input, source: Source, wavelength: float) -> Calib
     array = load_array(given.array_file) if given.array_file else getattr(source, "array", None)
     steps = Conditioning() if array is None else array.conditioning
     return Calibration(wavelength=wavelength, gains=steps.gains, delays=steps.delays or UNSET)
+
+
+def positions(given: Input, length: int | None) -> list[Block]:
+    """The block that follows a moving station, if there is to be one."""
+    if given.position is None:
+        refuse("needs --position", "mount")
+        return []
+    if given.heading is not None:
+        refuse("turns the vehicle's heading, which --heading replaces", "mount")
+    if "://" in given.position and length is not None and not given.paced:
+        raise InputError(
+            "gpsd says where the station is now; for a recording, give a log or add --paced"
+        )
+    return [PositionInput(given.position, mount_deg=given.mount, heading_deg=given.heading)]
 
 
 def front(source: Source, accumulator: Block) -> list[Block]:

@@ -118,6 +118,12 @@ reading = bundle(
     array_file,
     rate,
     click.option(
+        "--frequency",
+        type=FINITE,
+        metavar="HZ",
+        help="The centre frequency, in place of the array file's. A KrakenSDR is tuned to it.",
+    ),
+    click.option(
         "--datatype", metavar="TYPE", help="For raw samples, as in SigMF: cf32_le, ci16_be, cu8…"
     ),
     click.option(
@@ -162,6 +168,21 @@ correcting = bundle(
     ),
 )
 
+moving = bundle(
+    click.option(
+        "--position",
+        metavar="SOURCE",
+        help="A moving station's place and heading: gpsd://HOST:PORT, or an NMEA or CSV log.",
+    ),
+    click.option(
+        "--mount",
+        type=FINITE,
+        default=0.0,
+        metavar="DEG",
+        help="How far clockwise the array's +x is from the vehicle's heading.",
+    ),
+)
+
 live = bundle(
     click.option(
         "--format",
@@ -170,6 +191,7 @@ live = bundle(
         default="capastream",
         help="What an endpoint speaks.",
     ),
+    click.option("--gain", type=FINITE, metavar="DB", help="Set a KrakenSDR's gain."),
     click.option(
         "--socket", type=click.Choice(["pull", "sub"]), default="pull", help="For an endpoint."
     ),

@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import pairwise
@@ -106,6 +106,7 @@ def stream(
     length: int | None = None,
     coverage: Coverage | None = None,
     table_every: float = 0.0,
+    positions: Sequence[Block] = (),
 ) -> None:
     """Track what `source` gives, with every output that the options ask for."""
     graph, log = Flowgraph(given.transport), None
@@ -118,7 +119,7 @@ def stream(
         blocks = [*inputs.front(source, accumulator), *estimator(estimation, spectrum)]
     else:
         blocks = band_finder(coverage, estimation, given.window, given.hop, spectrum)
-    graph.connect(source, *blocks, tracker)
+    graph.connect(source, *positions, *blocks, tracker)
 
     watched = sys.stdout.isatty() and (length is None or given.paced)
     live = watched and not (given.as_json or given.plain)
@@ -127,7 +128,7 @@ def stream(
     if log:
         graph.connect(tracker, log)
     if given.record:
-        graph.connect(source, Recorder(given.record, overwrite=given.overwrite))
+        graph.connect([source, *positions][-1], Recorder(given.record, overwrite=given.overwrite))
     if given.publish and given.publish_format == "gnuradio":
         graph.connect(tracker, GnuRadioSink(given.publish, socket="pub"))
     elif given.publish:
@@ -140,20 +141,26 @@ def stream(
         run(graph, snapshots=length)
 
 
-def whole_window(source: Source, snapshots: int | None) -> Kernel:
+def whole_window(source: Source, snapshots: int | None, positions: Sequence[Block] = ()) -> Kernel:
     """All that `source` has, as one window."""
     sink = Collector()
-    graph = Flowgraph().connect(source, *inputs.front(source, BatchAccumulator()), sink)
+    graph = Flowgraph().connect(source, *positions, *inputs.front(source, BatchAccumulator()), sink)
     run(graph, snapshots=snapshots, prints=False)
     if not sink.messages:
         raise click.Abort
     return sink.messages[0]
 
 
-def whole_band(source: Source, coverage: Coverage, given: Estimation, spectrum: bool) -> list[Any]:
+def whole_band(
+    source: Source,
+    coverage: Coverage,
+    given: Estimation,
+    spectrum: bool,
+    positions: Sequence[Block],
+) -> list[Any]:
     """One update, from all that `source` has."""
     conditioner, *_ = band_finder(coverage, given, None, None, spectrum)
-    messages, whole = first_snapshots(source, [conditioner], _MOST_SAMPLES)
+    messages, whole = first_snapshots(source, [*positions, conditioner], _MOST_SAMPLES)
     length = messages[-1].index + messages[-1].items - messages[0].index
     if not whole or length > MAX_WINDOW:
         raise InputError("the input is too long for one window across a band; use `track`")

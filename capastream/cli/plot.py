@@ -11,7 +11,8 @@ from capastream.cli import options
 @options.overwrite
 def plot(log: Path, picture: Path, overwrite: bool) -> None:
     """Draw the tracks in a log, or in saved --json output, against time."""
-    from capastream.monitor.history import log_files, read_log
+    from capastream.io.update_log import log_files
+    from capastream.monitor.history import read_log
     from capastream.monitor.plots import plot_history
     from capastream.runtime.paths import check_apart
 

@@ -55,6 +55,7 @@ class Input(_Group):
     names: tuple[str, ...]
     array_file: str | None
     rate: float | None
+    frequency: float | None
     datatype: str | None
     layout: "Layout | None"
     variable: str | None
@@ -70,6 +71,9 @@ class Input(_Group):
     calibration: str | None = None
     uncalibrated: bool = False
     heading: float | None = None
+    position: str | None = None
+    mount: float = 0.0
+    gain: float | None = None
     elevation: tuple[float, float] | None = None
     paced: bool = False
     protocol: Literal["capastream", "gnuradio", "kraken"] = "capastream"

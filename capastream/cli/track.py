@@ -1,3 +1,6 @@
+import os
+import signal
+import threading
 from typing import Any
 
 import click
@@ -9,15 +12,19 @@ from capastream.cli.settings import Estimation, Input, Security, Streaming
 @click.command()
 @options.reading
 @options.correcting
+@options.moving
 @options.streaming
 @click.option("--paced", is_flag=True, help="Replay a recording in real time.")
 @click.option("--scheduler", metavar="ADDRESS", help="Estimate a recording on this Dask cluster.")
 @options.live
-def track(**given: Any) -> None:
+@click.option("--stop-with-stdin", is_flag=True, hidden=True)
+def track(stop_with_stdin: bool, **given: Any) -> None:
     """Track the sources in a recording or on a live endpoint, with one update each hop.
 
     Several files are one node each, in order, and - is standard input.
     """
+    if stop_with_stdin:
+        threading.Thread(target=_stop_when_stdin_closes, daemon=True).start()
     estimation, streaming = Estimation.of(given), Streaming.of(given)
     # With times, and not counts of a channel's snapshots, more channels can join a single one.
     growing = bool(streaming.control) and isinstance(streaming.window, str)
@@ -34,7 +41,23 @@ def track(**given: Any) -> None:
         keys = reading.load_keys(Security.of(given), streaming.binds)
         source, length = inputs.open_input(reading, keys)
         title = describe_paths(reading.names)
-        pipeline.stream(source, title, streaming, estimation, keys, length, reading.coverage)
+        pipeline.stream(
+            source,
+            title,
+            streaming,
+            estimation,
+            keys,
+            length,
+            reading.coverage,
+            positions=inputs.positions(reading, length),
+        )
     except KeyboardInterrupt:
         if not reading.is_live:
             raise
+
+
+def _stop_when_stdin_closes() -> None:
+    """For a Companion block, so that this stops even if its flowgraph is killed."""
+    while os.read(0, 1024):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)

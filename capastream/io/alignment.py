@@ -126,5 +126,6 @@ def _common(captures: list[Capture]) -> Capture:
         rate=rates.pop(),
         flags=sorted({flag for capture in captures for flag in capture.flags}),
         heading_deg=next((c.heading_deg for c in captures if c.heading_deg is not None), None),
+        position=next(filter(None, (capture.position for capture in captures)), None),
         holds_sky=all(capture.holds_sky for capture in captures),
     )

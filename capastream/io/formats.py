@@ -7,11 +7,12 @@ from typing import Literal, get_args
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
-from capastream.io import audio
+from capastream.io import audio, kraken
 from capastream.io.alignment import align
 from capastream.io.containers import Container, Folder
 from capastream.io.datatypes import SUFFIXES, Datatype
 from capastream.io.hdf5 import load_classic_mat, open_hdf5
+from capastream.io.kraken_files import open_iqf
 from capastream.io.matrix import Layout, Matrix, matrix_recording
 from capastream.io.npy import open_npy, open_npz
 from capastream.io.raw import raw_recording
@@ -21,11 +22,11 @@ from capastream.io.sigmf_reader import is_metadata, open_sigmf
 from capastream.io.spans import Span
 from capastream.textfile import naming
 
-Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5", "sound"]
+Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5", "sound", ".iqf"]
 HEAD_BYTES = 520
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BY_SUFFIX: dict[str, Kind] = {".npy": ".npy", ".npz": ".npz", ".mat": ".mat"}
-_BY_SUFFIX |= {".h5": "HDF5", ".hdf5": "HDF5"}
+_BY_SUFFIX |= {".h5": "HDF5", ".hdf5": "HDF5", ".iqf": ".iqf"}
 _BY_SUFFIX |= dict.fromkeys(audio.SUFFIXES, "sound")
 _PACKED = (b"\x1f\x8b\x08", b"\xfd7zXZ\0")
 
@@ -50,10 +51,10 @@ class Reading:
         useless = {
             "`datatype=` is for raw samples": self.datatype and kind != "raw",
             "`variable=` is for .npz, .mat and HDF5 files": self.variable is not None
-            and kind in ("raw", "SigMF", ".npy", "sound"),
+            and kind in ("raw", "SigMF", ".npy", "sound", ".iqf"),
             "`checksum=True` is for SigMF": self.checksum and kind != "SigMF",
             "`layout=` is for raw samples and matrices": self.layout == "snapshots-last"
-            and kind in ("SigMF", "sound"),
+            and kind in ("SigMF", "sound", ".iqf"),
         }
         for complaint in filter(useless.get, useless):
             raise InputError(f"{complaint}, and this is {kind}; leave it out")
@@ -67,6 +68,8 @@ def kind_by_content(head: bytes) -> Kind | None:
         return "MATLAB 7.3" if head.startswith(b"MATLAB") else "HDF5"
     if head.startswith(b"MATLAB"):
         return ".mat"
+    if head.startswith(kraken.MARK):
+        return ".iqf"
     if audio.is_audio(head):
         return "sound"
     return "SigMF" if head[257:].startswith(b"ustar") else None
@@ -93,7 +96,7 @@ def identify(path: Path, datatype: str | None = None) -> Kind:
         return ".npz" if any(name.endswith(".npy") for name in zipped or ()) else "SigMF"
     if datatype is None:
         raise InputError(
-            "unknown kind of file: not SigMF, WAV, FLAC, .npy, .npz, .mat or HDF5. For raw "
+            "unknown kind of file: not SigMF, WAV, FLAC, .iqf, .npy, .npz, .mat or HDF5. For raw "
             "samples, give `datatype=`, such as cf32_le, ci16_le or cu8"
         )
     return "raw"
@@ -108,7 +111,7 @@ def locate(path: Path) -> Path:
 
 
 def open_recording(paths: Sequence[Path], array: Array | None, reading: Reading) -> Recording:
-    """Several files are one node each."""
+    """Several files are one node each, except that .iqf files follow each other."""
     paths, kinds = list(map(locate, paths)), []
     for path in paths:
         with naming(path):
@@ -122,6 +125,10 @@ def open_recording(paths: Sequence[Path], array: Array | None, reading: Reading)
             if set(kinds) != {"SigMF"}:
                 raise InputError("some are SigMF and some are not; give files of one kind")
             recording = open_sigmf(paths, array, reading.checksum)
+    elif ".iqf" in kinds:
+        if set(kinds) != {".iqf"}:
+            raise InputError(f"{name}: some are .iqf and some are not; give files of one kind")
+        recording = replace(open_iqf(paths), array=array)
     elif array is not None:
         whole = array if len(paths) == 1 else None
         parts = [_open_plain(*each, whole, reading) for each in zip(paths, kinds, strict=True)]

@@ -7,9 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.station import Position
 
 LATEST_SECONDS = 1 << 33
 """The year 2242. Soon after it, nanoseconds no longer fit in 64 bits."""
+_YEAR_2001_NS = 978_307_200 * 10**9
+
+
+def is_date(time_ns: int) -> bool:
+    """Smaller times count from a stream's start."""
+    return time_ns > _YEAR_2001_NS
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,8 @@ class Capture:
     flags: list[str] = field(default_factory=list)
     masked: list[int] = field(default_factory=list)
     heading_deg: float | None = None
+    position: Position | None = None
+    """Of a station that moves. One that `lasts` takes its times from the capture."""
     phase_offset_deg: float = 0.0
     holds_sky: bool = True
     stalled: float = 0.0

@@ -17,7 +17,7 @@ META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _MAX_BYTES = 256 << 20
 _NAMESPACES = {
     **dict.fromkeys(["version", "array", "full_scale", "time_ns", "rate"], "capastream"),
-    **dict.fromkeys(["flags", "masked", "stalled", "outage"], "capastream"),
+    **dict.fromkeys(["flags", "masked", "stalled", "outage", "position"], "capastream"),
     **dict.fromkeys(["num_elements", "channel_index", "element_geometry"], "spatial"),
     **dict.fromkeys(["aperture_azimuth", "aperture_bearing", "aperture_rotation"], "spatial"),
     **dict.fromkeys(["phase_offset", "calibration"], "spatial"),
@@ -58,6 +58,7 @@ class Global(msgspec.Struct, rename=_key):
     num_elements: int | None = None
     channel_index: Count | None = None
     element_geometry: list[Element] | None = None
+    geolocation: Any = None
 
 
 class CaptureEntry(msgspec.Struct, rename=_key):
@@ -78,6 +79,8 @@ class CaptureEntry(msgspec.Struct, rename=_key):
     aperture_rotation: float = 0.0
     phase_offset: float = 0.0
     calibration: Any = None
+    geolocation: Any = None
+    position: dict[str, Any] | None = None
 
 
 class Meta(msgspec.Struct):

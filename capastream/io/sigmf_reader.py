@@ -10,6 +10,7 @@ from pathlib import Path
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
+from capastream.io import sigmf_places as places
 from capastream.io import sigmf_spatial as spatial
 from capastream.io.alignment import align
 from capastream.io.containers import Container, Folder
@@ -55,6 +56,7 @@ def open_sigmf(paths: Sequence[Path], array: Array | None, checksum: bool) -> Re
         array = spec.build()
     elif array := spatial.read_array([metas[n] for n in order], shared):
         array = array.replace(heading_deg=captures[0].heading_deg if captures else None)
+    array = array and places.placed(array, metas[0])
     return replace(recording, array=array, captures=captures, files=files)
 
 
@@ -134,6 +136,7 @@ def _captures(meta: Meta) -> list[Capture]:
     if not stated or stated[0].sample_start > offset:
         stated.insert(0, CaptureEntry())
     captures: list[Capture] = []
+    moves = places.moves(meta)
     for entry in stated:
         row = max(0, entry.sample_start - offset)
         following = captures[-1].index + row - captures[-1].row if captures else offset
@@ -148,7 +151,8 @@ def _captures(meta: Meta) -> list[Capture]:
             rate=entry.rate or meta.info.sample_rate,
             flags=entry.flags,
             masked=entry.masked,
-            heading_deg=spatial.heading_deg(entry),
+            heading_deg=None if entry.position else spatial.heading_deg(entry),
+            position=places.position_of(entry) if moves else None,
             phase_offset_deg=entry.phase_offset,
             holds_sky=entry.calibration is None,
             stalled=entry.stalled,

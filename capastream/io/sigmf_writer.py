@@ -17,13 +17,12 @@ from sigmf import SigMFFile
 from capastream.arrays.array import Array
 from capastream.arrays.spec import describe
 from capastream.errors import InputError
+from capastream.io import sigmf_places as places
 from capastream.io import sigmf_spatial as spatial
 from capastream.io.files import create, writing
-from capastream.io.recording import Capture
+from capastream.io.recording import Capture, is_date
 from capastream.io.sigmf_meta import VERSION, sigmf_paths
 
-# Smaller times count from the stream's start, and are no date.
-_YEAR_2001_NS = 978_307_200 * 10**9
 # A larger array's geometry, repeated in each capture, would swamp the metadata.
 _FEW_CHANNELS = 16
 _ENDING = b"\n  ]\n}\n"
@@ -102,8 +101,11 @@ def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
         "capastream:stalled": capture.stalled or None,
         "capastream:outage": capture.outage or None,
         "spatial:aperture_azimuth": array.heading_deg,
+        "core:geolocation": places.geolocation(array),
     }
-    if capture.time_ns is not None and _YEAR_2001_NS < capture.time_ns < 1 << 63:
+    if capture.position is not None:
+        fields |= places.position_fields(capture.position)
+    if capture.time_ns is not None and is_date(capture.time_ns) and capture.time_ns < 1 << 63:
         seconds, nanoseconds = divmod(capture.time_ns, 10**9)
         date = datetime.fromtimestamp(seconds, UTC)
         fields["core:datetime"] = f"{date:%Y-%m-%dT%H:%M:%S}.{nanoseconds:09d}Z"
@@ -113,12 +115,13 @@ def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
 def _global_fields(
     array: Array, rate: float | None, full_scale: float | None, real: bool
 ) -> dict[str, Any]:
-    versions = {"capastream": f"{VERSION}.1.0", "spatial": spatial.VERSION}
+    versions = {"capastream": f"{VERSION}.2.0", "spatial": spatial.VERSION}
     fields = {
         "core:datatype": "rf32_le" if real else "cf32_le",
         "core:num_channels": array.channels,
         "core:sample_rate": rate,
         "core:recorder": "capastream",
+        "core:geolocation": places.geolocation(array),
         "core:extensions": [
             {"name": name, "version": version, "optional": True}
             for name, version in versions.items()

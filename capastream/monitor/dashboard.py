@@ -1,26 +1,17 @@
-import logging
-import re
-from typing import TYPE_CHECKING
-
 from capastream.blocks.messages import Update
 from capastream.dsp.simulation.scene import Scene
-from capastream.errors import InputError
+from capastream.monitor._serving import Serving
 from capastream.monitor.dashboard_state import DashboardState
 from capastream.monitor.health import Health
-from capastream.runtime.block import Block
+from capastream.monitor.polled import PolledBearings
 from capastream.runtime.flowgraph import Flowgraph
-from capastream.runtime.sockets import is_local
-
-if TYPE_CHECKING:
-    from capastream.monitor.web import WebServer
-
-log = logging.getLogger(__name__)
 
 
-class Dashboard(Block):
+class Dashboard(Serving):
     """A sink for updates that serves the page, `/metrics` and `/healthz`.
 
-    The sky map needs a scanner that gives its spectrum.
+    It also serves what DF Aggregator and the KrakenSDR phone app poll. The sky map needs a
+    scanner that gives its spectrum.
 
     Parameters
     ----------
@@ -44,39 +35,23 @@ class Dashboard(Block):
         title: str = "",
         scene: Scene | None = None,
     ) -> None:
-        match = re.fullmatch(r"(?:\[?(.*?)\]?:)?([0-9]{1,5})", str(address))
-        if not match or int(match[2]) > 65535:
-            raise InputError(
-                f"{address!r} is not an address for the dashboard; write PORT or HOST:PORT"
-            )
-        self._host, self._port = match[1] or "127.0.0.1", int(match[2])
-        self._graph, self._dashboard_state = graph, DashboardState(scene)
-        self._title = title.encode(errors="replace").decode()
-        self._server: WebServer | None = None
-        self.url = ""
-        """Set at the start."""
+        super().__init__(graph, address, title)
+        self._dashboard_state, self._polled = DashboardState(scene), PolledBearings()
 
     def start(self) -> None:
         from capastream.monitor.metrics import Metrics
-        from capastream.monitor.web import WebServer
+        from capastream.monitor.web import Site
 
         health = Health(self._graph)
         self._metrics = Metrics(self._graph, health, self._title)
-        self._server = WebServer(
-            self._host, self._port, self._title, self._dashboard_state, health, self._metrics
-        )
-        host = f"[{self._host}]" if ":" in self._host else self._host
-        self.url = f"http://{host}:{self._server.port}/"
-        if not is_local(self._host):
-            log.warning(
-                "anyone who can reach %s can watch it; it has no encryption or login", self.url
-            )
-        log.info("the dashboard is at %s", self.url)
+        documents = {
+            "/doa.xml": ("application/xml", self._polled.xml),
+            "/DOA_value.html": ("text/plain", self._polled.rows),
+        }
+        site = Site("index.html", self._title, self._dashboard_state.view, documents)
+        self._serve(site, health, self._metrics)
 
     def work(self, message: Update) -> None:
         self._dashboard_state.post(message)
+        self._polled.post(message)
         self._metrics.observe(message)
-
-    def close(self) -> None:
-        if self._server is not None:
-            self._server.close()

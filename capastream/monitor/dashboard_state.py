@@ -86,7 +86,9 @@ class DashboardState:
             "latency_ms": latency_ms,
             "nodes": array.nodes,
             "frequency": array.frequency,
-            "heading": array.heading_deg if array.sky.has_azimuth else None,
+            "heading": update.station.heading_deg
+            if update.station and array.sky.has_azimuth
+            else None,
             "azimuth_only": only_elevation(array) is not None,
             "mirror": None if array.sky.has_elevation else float(angles_deg(array.sky.axes[0])[0]),
             "band": self._with_spectrum and _band(self._with_spectrum),

@@ -14,13 +14,20 @@ import msgspec
 from capastream.blocks.messages import Update
 from capastream.blocks.sinks.json import json_line
 from capastream.errors import InputError
+from capastream.io.update_log import (
+    FILES,
+    VERSION,
+    LogLine,
+    log_files,
+    parse_line,
+    read_lines,
+    rotation,
+)
 from capastream.runtime.block import Block
 from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
-_FILES = 5
 _LEAST_BYTES = 100_000
 _TAIL_BYTES = 1 << 20
 
@@ -30,47 +37,14 @@ class _Handler(RotatingFileHandler):
         raise  # To the block, which counts the loss.
 
 
-def _rotation(path: Path) -> list[Path]:
-    return [*(Path(f"{path}.{number}") for number in range(_FILES - 1, 0, -1)), path]
-
-
-def log_files(path: Path) -> list[Path]:
-    """The files of a log that exist, oldest first."""
-    return [part for part in _rotation(path) if part.exists()]
+class _Line(LogLine, kw_only=True):
+    tracks: list[dict[str, Any]]
+    last_id: int = 0
 
 
 def read_log(path: Path) -> Iterator[dict[str, Any]]:
     """The updates of a log, or of saved `--json` output. Broken lines are reported and skipped."""
-    with naming(path):
-        for part in log_files(path) or [path]:
-            with part.open("rb") as file:
-                wide = file.read(2) in (b"\xff\xfe", b"\xfe\xff")
-            with part.open(encoding="utf-16" if wide else "utf-8-sig", errors="replace") as lines:
-                broken = 0
-                for line in filter(str.strip, lines):
-                    if (entry := _entry(line)) is None:
-                        broken += 1
-                    else:
-                        yield entry
-            if broken:
-                log.warning("skipped %d lines of %s that are not whole updates", broken, part)
-
-
-class _Line(msgspec.Struct):
-    time: float
-    tracks: list[dict[str, Any]]
-    version: int = VERSION
-    last_id: int = 0
-
-
-def _entry(line: str | bytes) -> dict[str, Any] | None:
-    try:
-        entry = msgspec.json.decode(line, type=_Line)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        return None
-    if entry.version != VERSION:
-        raise InputError(f"log version {entry.version} needs a later capastream")
-    return msgspec.structs.asdict(entry)
+    return map(msgspec.structs.asdict, read_lines(path, _Line))
 
 
 class HistoryLog(Block):
@@ -94,7 +68,7 @@ class HistoryLog(Block):
         if not max_bytes >= _LEAST_BYTES:
             raise InputError(f"a log needs room for at least {_LEAST_BYTES / 1e6} MB")
         self._path, self._max_bytes = Path(path), max_bytes
-        self._writes = _rotation(self._path)
+        self._writes = rotation(self._path)
         self._handler: _Handler | None = None
         self._torn = False
         with naming(path):
@@ -105,8 +79,8 @@ class HistoryLog(Block):
         with naming(self._path):
             self._handler = _Handler(
                 self._path,
-                maxBytes=self._max_bytes // _FILES,
-                backupCount=_FILES - 1,
+                maxBytes=self._max_bytes // FILES,
+                backupCount=FILES - 1,
                 encoding="utf-8",
             )
         self._handler.terminator = ""
@@ -136,9 +110,9 @@ class HistoryLog(Block):
                 file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
                 tail = file.read()
             self._torn |= part == self._path and tail[-1:] not in (b"", b"\n")
-            entries = filter(None, map(_entry, reversed(tail.splitlines())))
+            entries = filter(None, (parse_line(line, _Line) for line in tail.splitlines()[::-1]))
             if (entry := next(entries, None)) is not None:
-                return max([entry["last_id"], *(track.get("id", 0) for track in entry["tracks"])])
+                return max([entry.last_id, *(track.get("id", 0) for track in entry.tracks)])
             if tail and not tail.startswith(b'{"version"'[: len(tail)]):
                 raise InputError(
                     "is not a capastream log, and would be rotated away; choose another name"

@@ -3,12 +3,15 @@
 import math
 import time
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Update
+from capastream.dsp.location.fix import State
 from capastream.monitor.health import Health
 from capastream.runtime.flowgraph import Flowgraph
 
@@ -30,13 +33,50 @@ _LATENCIES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
 _MAX_FLAGS = 32
 
 
-class Metrics(Collector):
+class GraphMetrics(Collector):
     def __init__(self, graph: Flowgraph, health: Health, title: str) -> None:
         self._graph, self._health = graph, health
         registry = self.registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
         Info("capastream", "What is being tracked.", registry=registry).info({"input": title})
+
+    def collect(self) -> Iterator[Metric]:
+        stats = self._graph.stats()
+        described = [(name, name, text, 1.0) for name, text in _COUNTS.items()]
+        described += [
+            (f"{name}_seconds", f"{name}_ns", text, 1e-9) for name, text in _TIMES.items()
+        ]
+        for name, field, text, unit in described:
+            family = CounterMetricFamily(f"capastream_block_{name}", text, labels=["block"])
+            for block, counts in stats.items():
+                family.add_metric([block], max(0, getattr(counts, field)) * unit)
+            yield family
+        yield GaugeMetricFamily(
+            "capastream_silence_seconds", "Time since data last flowed.", self._health.silence
+        )
+
+
+class FixMetrics(GraphMetrics):
+    def __init__(self, graph: Flowgraph, health: Health, title: str) -> None:
+        super().__init__(graph, health, title)
+        self._fixes = Gauge("capastream_fixes", "Fixes now.", ["state"], registry=self.registry)
+        self._silent = Gauge(
+            "capastream_station_silent", "1 if it is.", ["station"], registry=self.registry
+        )
+
+    def observe(self, message: Fixes) -> None:
+        states = [fix.state for fix in message.fixes + message.ambiguous]
+        for state in get_args(State):
+            self._fixes.labels(state).set(states.count(state))
+        for station in message.stations:
+            self._silent.labels(station.name).set(station.silent)
+
+
+class Metrics(GraphMetrics):
+    def __init__(self, graph: Flowgraph, health: Health, title: str) -> None:
+        super().__init__(graph, health, title)
+        registry = self.registry
         self._updates = Counter("capastream_updates", "Updates.", registry=registry)
         self._flags = Counter(
             "capastream_flagged_updates", "Updates with a flag.", ["flag"], registry=registry
@@ -76,18 +116,3 @@ class Metrics(Collector):
         self._aliased.set(sum(bool(track.aliases) for track in update.tracks))
         for state, gauge in self._states.items():
             gauge.set(sum(track.state == state for track in update.tracks))
-
-    def collect(self) -> Iterator[Metric]:
-        stats = self._graph.stats()
-        described = [(name, name, text, 1.0) for name, text in _COUNTS.items()]
-        described += [
-            (f"{name}_seconds", f"{name}_ns", text, 1e-9) for name, text in _TIMES.items()
-        ]
-        for name, field, text, unit in described:
-            family = CounterMetricFamily(f"capastream_block_{name}", text, labels=["block"])
-            for block, counts in stats.items():
-                family.add_metric([block], max(0, getattr(counts, field)) * unit)
-            yield family
-        yield GaugeMetricFamily(
-            "capastream_silence_seconds", "Time since data last flowed.", self._health.silence
-        )

@@ -5,8 +5,9 @@ import re
 import socket
 import threading
 import uuid
+from collections.abc import Callable
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from aiohttp import web
@@ -14,43 +15,38 @@ from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from capastream.errors import InputError
-from capastream.monitor.dashboard_state import DashboardState
 from capastream.monitor.health import SAMPLE_SECONDS, Health
-from capastream.monitor.metrics import Metrics
+from capastream.monitor.metrics import GraphMetrics
 from capastream.runtime.sockets import is_local
 
-_PAGE = {
-    "/": ("index.html", "text/html"),
-    "/style.css": ("style.css", "text/css"),
-    **{
-        f"/{name}.js": (f"{name}.js", "text/javascript")
-        for name in ("app", "band", "canvas", "charts", "sky")
-    },
-    "/favicon.svg": ("favicon.svg", "image/svg+xml"),
-}
-_HEADERS = {
-    "Cache-Control": "no-store",
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-}
+_KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_SCRIPTS = "app", "band", "canvas", "charts", "common", "locate", "plan", "sky"
+_FILES = "/", "/style.css", "/favicon.svg", *(f"/{name}.js" for name in _SCRIPTS)
+_POLICY = "default-src 'self'; frame-ancestors 'none'"
+
+
+class Site(NamedTuple):
+    page: str
+    title: str
+    view: Callable[[int], dict[str, Any]]
+    """What the page shows, given the last point of history that it has."""
+    documents: dict[str, tuple[str, Callable[[], bytes]]]
+    """More routes, each with its media type."""
+    image_origin: str | None = None
+    """Where else the page may load pictures from."""
 
 
 class WebServer:
     def __init__(
-        self,
-        host: str,
-        port: int,
-        title: str,
-        dashboard_state: DashboardState,
-        health: Health,
-        metrics: Metrics,
+        self, host: str, port: int, site: Site, health: Health, metrics: GraphMetrics
     ) -> None:
-        self._title, self._dashboard_state, self._health, self._metrics = (
-            title,
-            dashboard_state,
-            health,
-            metrics,
-        )
+        self._site, self._health, self._metrics = site, health, metrics
+        images = f"; img-src 'self' {site.image_origin}" if site.image_origin else ""
+        self._headers = {
+            "Cache-Control": "no-store",
+            "Content-Security-Policy": _POLICY + images,
+            "X-Content-Type-Options": "nosniff",
+        }
         self._local, self._run = is_local(host), uuid.uuid4().hex
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -72,7 +68,8 @@ class WebServer:
     async def _serve(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         routes = {"/state": self._state, "/metrics": self._scrape, "/healthz": self._healthz}
-        app.add_routes(web.get(path, routes.get(path, self._file)) for path in [*_PAGE, *routes])
+        routes |= dict.fromkeys(self._site.documents, self._document)
+        app.add_routes(web.get(path, routes.get(path, self._file)) for path in [*_FILES, *routes])
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=15)
         await runner.setup()
         await web.SockSite(runner, self._listener).start()
@@ -90,25 +87,30 @@ class WebServer:
         if self._local and not is_local(re.sub(r":\d+$", "", request.host)):
             raise web.HTTPMisdirectedRequest(text="use localhost or 127.0.0.1 as the host\n")
         response = await handler(request)
-        response.headers.update(_HEADERS)
+        response.headers.update(self._headers)
         return response
 
     async def _file(self, request: web.Request) -> web.Response:
-        name, kind = _PAGE[request.path]
+        name = request.path[1:] or self._site.page
+        kind = _KINDS[name.rpartition(".")[2]]
         body = files("capastream.monitor").joinpath("page", name).read_bytes()
         return web.Response(body=body, content_type=kind, charset="utf-8")
+
+    async def _document(self, request: web.Request) -> web.Response:
+        kind, make = self._site.documents[request.path]
+        return web.Response(body=make(), content_type=kind, charset="utf-8")
 
     async def _state(self, request: web.Request) -> web.Response:
         after = request.query.get("after", "")
         known = request.query.get("run") == self._run and re.fullmatch(r"[0-9]{1,15}", after)
         state: dict[str, Any] = {
             "run": self._run,
-            "title": self._title,
+            "title": self._site.title,
             "status": self._health.status,
             "silence": self._health.silence,
             "blocks": self._health.blocks(),
         }
-        state |= self._dashboard_state.view(int(after) if known else 0)
+        state |= self._site.view(int(after) if known else 0)
         return web.Response(body=msgspec.json.encode(state), content_type="application/json")
 
     async def _scrape(self, _: web.Request) -> web.Response:

@@ -1,12 +1,11 @@
 import io
 import re
-import shutil
 import socket
 
 import numpy as np
 import pytest
 import zmq
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
 import capastream as cs
@@ -22,7 +21,6 @@ from tests.support import (
     free_endpoint,
     free_port,
     message,
-    need,
     processors,
     run_blocks,
     running,
@@ -38,16 +36,6 @@ def watched(source, address=0):
     blocks[2] = cs.MusicScanner(spectrum=0.2)
     dashboard = cs.Dashboard(graph, address, title=TITLE)
     return graph.connect(source, *blocks, dashboard), dashboard
-
-
-@pytest.fixture
-def page():
-    chromium = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        expect.set_options(timeout=60_000)
-        yield browser.new_page()
-        browser.close()
 
 
 def test_the_page_shows_tracks_a_stall_and_a_reconnection(page):

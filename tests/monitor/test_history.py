@@ -7,7 +7,8 @@ from matplotlib.image import imread
 from rich.console import Console
 
 import capastream as cs
-from capastream.monitor.history import log_files, read_log
+from capastream.io.update_log import log_files
+from capastream.monitor.history import read_log
 from capastream.monitor.logs import RepeatLimit
 from tests.support import (
     ROOT,

@@ -10,6 +10,8 @@ from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import FlagSpans
+from capastream.blocks.processing._positions import PositionRelay
+from capastream.blocks.window_messages import Windowed
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.dsp.covariance.durations import Length, seconds_in
@@ -46,12 +48,13 @@ class Accumulator(Block):
         self._length = self._received = self._emitted = 0
         self._restart_flags: list[str] = []
         self._clock: Snapshots | None = None
+        self._positions = PositionRelay()
 
     def _cutter(self, stream: Stream) -> Any:
         """What cuts this stream into windows, whose `_length` it also sets."""
         raise NotImplementedError
 
-    def _message(self, window: Any, latest: Snapshots, time_ns: int) -> Message:
+    def _message(self, window: Any, latest: Snapshots, time_ns: int) -> Windowed:
         raise NotImplementedError
 
     def configure(self, stream: Stream) -> None:
@@ -76,6 +79,7 @@ class Accumulator(Block):
         self._received += message.items
         self._save_checkpoint(message.index + message.items)
         self._spans.note(message)
+        self._positions.note(message.positions)
         before, self._clock = self._clock, message
         samples = as_snapshots(message.samples, message.stream.array)
         for window in map(self._spans.apply, self._sliding.push(samples, message.index)):
@@ -85,7 +89,9 @@ class Accumulator(Block):
             self._emitted += 1
             # A window that a gap cut short ended on the old clock.
             clock = before if before and window.stop <= message.index else message
-            yield self._message(window, message, clock.time_of(window.stop))
+            cut = self._message(window, message, clock.time_of(window.stop))
+            positions = self._positions.until(cut.time_ns)
+            yield replace(cut, positions=positions) if positions else cut
 
     def finish(self) -> None:
         if not (self._emitted or self.stopping or self.restarted):

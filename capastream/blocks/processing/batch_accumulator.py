@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import without_clipped
+from capastream.blocks.processing._positions import PositionRelay
 from capastream.blocks.processing._windowing import ready_array
 from capastream.blocks.window_messages import Kernel
 from capastream.dsp.common.snapshots import check_narrowband
@@ -23,7 +24,7 @@ class BatchAccumulator(Block):
 
     def __init__(self) -> None:
         self._last: Snapshots | None = None
-        self._start = 0
+        self._start, self._positions = 0, PositionRelay()
         self._flags: set[str] = set()
         self._masked: set[int] = set()
         self._clipping = np.empty(0, np.int64)
@@ -42,6 +43,7 @@ class BatchAccumulator(Block):
         elif message.index != self._last.index + self._last.items:
             self._flags.add("gap")
         self._whole.push(message.samples)
+        self._positions.note(message.positions)
         flags, masked, clipped = without_clipped(message)
         self._flags.update(flags, ["clipping"] * bool(len(clipped)))
         self._masked.update(masked)
@@ -61,4 +63,6 @@ class BatchAccumulator(Block):
         nodes = self._last.stream.array.nodes
         masked = masked_with_clipping(sorted(self._masked), self._clipping, nodes)
         window = replace(window, edges=edges, flags=flags, masked=masked)
-        yield Kernel(stream=self._last.stream, time_ns=self._last.time_of(stop), window=window)
+        time_ns = self._last.time_of(stop)
+        positions = self._positions.until(time_ns)
+        yield Kernel(stream=self._last.stream, time_ns=time_ns, window=window, positions=positions)

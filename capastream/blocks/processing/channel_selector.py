@@ -89,6 +89,7 @@ class ChannelSelector(Block):
                 samples=samples[start:stop],
                 flags=flags,
                 masked=masked,
+                positions=message.positions,
             )
             yield with_clipped(selected, self._release_clipped(index + start, index + stop))
 

@@ -74,5 +74,6 @@ class EigenRecovery(Block):
             stream=message.stream,
             time_ns=message.time_ns,
             arrived_ns=message.arrived_ns,
+            positions=message.positions,
             subspace=subspace,
         )

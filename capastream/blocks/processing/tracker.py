@@ -1,15 +1,18 @@
 import dataclasses
 import time
 from collections.abc import Iterable, Iterator
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream, Update
+from capastream.blocks.processing._positions import Placer, with_bearing
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Track, TrackEvent
 from capastream.dsp.tracking.track_manager import TrackerSettings, TrackManager
+from capastream.dsp.tracking.turning import Turn
 from capastream.errors import check_whole
 from capastream.runtime.block import Block
 from capastream.runtime.wire import Message, Stall
@@ -21,6 +24,9 @@ _REFILLS = frozenset({"restart", "retune", "recalibrated"})
 
 class Tracker(Block):
     """Follows detections over time: an `Update` in, and the same with its tracks and events out.
+
+    On a station that moves it follows them in the Earth's frame, and each update waits for the
+    position that comes after it.
 
     Parameters
     ----------
@@ -44,7 +50,7 @@ class Tracker(Block):
     ) -> None:
         check_whole(first_id=first_id)
         self._settings = TrackerSettings(coast=coast, confirm=confirm)
-        self._first_id = first_id
+        self._first_id, self._placer = first_id, Placer()
         self._manager: TrackManager | None = None
         self._last: Update | None = None
         self._ended: list[TrackEvent] = []
@@ -68,7 +74,19 @@ class Tracker(Block):
             self._ended = manager.end_all()
             self._manager = TrackManager(sky, self._settings, manager.next_id)
 
+    def _handle(self, message: Message) -> Iterable[Message]:
+        # Updates that wait for a position belong before a stall, or a change of stream.
+        if isinstance(message, Stall) or getattr(message, "stream", None) != self._stream:
+            yield from self.finish()
+        yield from super()._handle(message)
+
     def work(self, message: Update) -> Iterator[Update]:
+        return starmap(self._tracked, self._placer.push(message))
+
+    def finish(self) -> Iterator[Update]:
+        return starmap(self._tracked, self._placer.flush())
+
+    def _tracked(self, message: Update, turn: Turn | None) -> Update:
         assert self._manager is not None
         window, last = _window_seconds(message), self._last
         elapsed, gap = (window, 0.0) if last is None else self._time_between(last, message)
@@ -80,12 +98,14 @@ class Tracker(Block):
             self._stale_before = message.stop
         # Windows that span a long outage would bring the sources from before it back to life.
         detections = message.detections if message.start >= self._stale_before else []
-        tracks, events = self._manager.step(detections, elapsed, window)
+        tracks, events = self._manager.step(detections, elapsed, window, turn)
+        if turn is not None and message.station is not None:
+            tracks = [with_bearing(track, message.station.heading_deg) for track in tracks]
         self._save_checkpoint(self._manager.next_id)
         flags = merged(message.flags, ["gap"]) if last is None and self.restarted else message.flags
         self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
         self._ended, self._outage, self._stalled = [], 0.0, 0.0
-        yield self._last
+        return self._last
 
     def _time_between(self, last: Update, message: Update) -> tuple[float, float]:
         """The seconds from one update to the next, and how many of them had no data."""

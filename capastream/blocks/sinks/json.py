@@ -2,6 +2,7 @@ from typing import TextIO
 
 import msgspec
 
+from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Update
 from capastream.io.files import check_writable, write_text
 from capastream.runtime.block import Block
@@ -13,7 +14,7 @@ def json_line(value: object) -> str:
 
 
 class JsonSink(Block):
-    """A sink that writes each update as one line of strict JSON.
+    """A sink that writes each `Update`, or each `Fixes`, as one line of strict JSON.
 
     Parameters
     ----------
@@ -21,11 +22,11 @@ class JsonSink(Block):
         By default, standard output.
     """
 
-    accepts = Update
+    accepts = (Update, Fixes)
 
     def __init__(self, file: TextIO | None = None) -> None:
         check_writable(file)
         self._file = file
 
-    def work(self, message: Update) -> None:
+    def work(self, message: Update | Fixes) -> None:
         write_text(self._file, json_line(message.to_dict()))

@@ -1,3 +1,6 @@
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Recorder(Block):
-    """A sink that writes `Snapshots` as SigMF, with their array, gaps, times and retunes.
+    """A sink that writes `Snapshots` as SigMF, with their array, gaps, times and places.
 
     Parameters
     ----------
@@ -56,12 +59,11 @@ class Recorder(Block):
 
     def work(self, message: Snapshots) -> None:
         assert self._writer is not None
-        if not message.items:
-            return
-        if self._notices or not self._continues(message):
-            self._begin(message)
-        self._writer.append(stored_samples(message))
-        self._next_index = message.index + message.items
+        for part in _with_one_position_each(message):
+            if self._notices or not self._continues(part):
+                self._begin(part)
+            self._writer.append(stored_samples(part))
+            self._next_index = part.index + part.items
 
     def _take_notice(self, stall: Stall) -> None:
         """A replay gives the notices again, so that its tracks end where the live ones did."""
@@ -85,6 +87,7 @@ class Recorder(Block):
             rate=message.stream.stated_rate,
             flags=message.flags,
             masked=message.masked,
+            position=message.positions[-1] if message.positions else None,
             stalled=self._notices.pop("stalled", 0.0),
             outage=self._notices.pop("outage", 0.0),
         )
@@ -96,9 +99,30 @@ class Recorder(Block):
         opening = self._opening
         return (
             opening is not None
-            and (message.index, message.stream, message.masked)
-            == (self._next_index, opening.stream, opening.masked)
+            and (message.index, message.stream, message.masked, message.positions)
+            == (self._next_index, opening.stream, opening.masked, opening.positions)
             and message.flags == [flag for flag in opening.flags if flag != "gap"]
             # A sender that stamps each message by its clock jitters; that is no new capture.
             and abs(message.time_of(message.index) - opening.time_of(message.index)) < 10**7
+        )
+
+
+def _with_one_position_each(message: Snapshots) -> Iterator[Snapshots]:
+    """Cut at the snapshot in which each position was heard."""
+    if not message.positions:
+        yield from [message] * bool(message.items)
+        return
+    indices = range(message.index, message.index + message.items)
+    rows = {
+        max(0, bisect_right(indices, each.heard_ns, key=message.time_of) - 1): [each]
+        for each in message.positions
+    }
+    for start, stop in pairwise(sorted({0, *rows, message.items})):
+        yield replace(
+            message,
+            index=indices[start],
+            time_ns=None if message.time_ns is None else message.time_of(indices[start]),
+            samples=message.samples[start:stop],
+            flags=[flag for flag in message.flags if flag != "gap" or not start],
+            positions=rows.get(start, []),
         )

@@ -1,7 +1,9 @@
 import math
 from typing import Any, TextIO
 
+from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Update
+from capastream.blocks.sinks import _fix_table
 from capastream.dsp.common.results import Alias, Detection, Direction, Track
 from capastream.errors import check_numbers
 from capastream.io.files import check_writable, write_text
@@ -73,6 +75,8 @@ def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
 class TableSink(Block):
     """A sink that prints a row for each track, or for each detection where there are no tracks.
 
+    After a `Locator`, it prints a row for each fix.
+
     Parameters
     ----------
     file : open text file, optional
@@ -82,15 +86,20 @@ class TableSink(Block):
         bring a birth or a death.
     """
 
-    accepts = Update
+    accepts = (Update, Fixes)
 
     def __init__(self, file: TextIO | None = None, *, every: float = 0.0) -> None:
         check_numbers(every=every)
         check_writable(file)
         self._file, self._every = file, every
         self._shown: dict[str, Update] = {}
+        self._headed = False
 
-    def work(self, message: Update) -> None:
+    def work(self, message: Update | Fixes) -> None:
+        if isinstance(message, Fixes):
+            lines, self._headed = [_fix_table.HEADING] * (not self._headed), True
+            write_text(self._file, "\n".join(lines + _fix_table.rows(message)) + "\n")
+            return
         shown = self._shown.get(message.origin)
         recent = shown is not None and 0 <= message.time_ns - shown.time_ns < self._every * 1e9 - 1
         if shown is not None and recent and not message.events and message.flags == shown.flags:

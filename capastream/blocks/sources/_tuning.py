@@ -57,6 +57,11 @@ class Tuning:
             )
         self._describe()
 
+    def set_full_scale(self, full_scale: float | None) -> None:
+        if full_scale != self._full_scale:
+            self._full_scale = full_scale
+            self._describe()
+
     def set_heading(self, heading_deg: float | None) -> None:
         if heading_deg is not None and heading_deg != self._array.heading_deg:
             self._array = self._array.replace(heading_deg=heading_deg)

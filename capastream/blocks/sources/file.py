@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from capastream.arrays.array import Array, check_array
 from capastream.arrays.changes import ArrayChanges
+from capastream.arrays.station import Position
 from capastream.blocks.messages import Stream
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
@@ -32,7 +33,8 @@ class FileSource(ReplaySource):
     Parameters
     ----------
     path : path, or a list of them
-        SigMF, raw, WAV, FLAC, .npy, .npz, .mat or HDF5. Several files are one node each.
+        SigMF, raw, WAV, FLAC, .iqf, .npy, .npz, .mat or HDF5. Several files are one node each,
+        except that .iqf files follow each other.
     array : Aperture or DiscreteArray, optional
         Needed unless the recording describes its own, which this replaces.
     rate : float, optional
@@ -135,6 +137,7 @@ class FileSource(ReplaySource):
         self._row = self._entered = 0
         self._following: int | None = None
         self._flags: list[str] = []
+        self._positions: list[Position] = []
 
     def _play(self, recording: Recording) -> Iterator[Message]:
         """What has not been played yet."""
@@ -153,7 +156,7 @@ class FileSource(ReplaySource):
                 message = self._tuning.message(samples, index, self._flags)
                 self._flags = [flag for flag in self._flags if flag != "gap"]
                 self._row, self._following = stop, index + stop - start
-                yield replace(message, masked=capture.masked) if capture.masked else message
+                yield replace(message, masked=capture.masked, positions=self._positions)
 
     def _enter(self, capture: Capture) -> Iterator[Stall]:
         tuning = self._tuning
@@ -168,3 +171,12 @@ class FileSource(ReplaySource):
         late = tuning.set_time(capture.time_ns, capture.index) / tuning.stream.rate
         paused = tuning.stream.shows_pause(late) and capture.index == self._following
         self._flags = merged(capture.flags, ["gap"] * paused)
+        if (position := capture.position) is None:
+            return
+        if position.lasts or not self._own_headings:
+            heading = tuning.stream.array.heading_deg
+            position = replace(position, heading_deg=heading, heading_noise_deg=None, held=False)
+        if position.lasts:
+            moment = tuning.time_of(capture.index)
+            position = replace(position, time_ns=moment, heard_ns=moment)
+        self._positions = [position]

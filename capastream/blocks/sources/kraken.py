@@ -2,13 +2,16 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
+from typing import Any
 from urllib.parse import urlsplit
 
 from capastream.arrays.array import Array
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._tuning import Tuning
 from capastream.errors import InputError
-from capastream.io.kraken import Header
+from capastream.io.kraken import SUITE_RATE, Header
+from capastream.io.kraken_control import Setting, Tuner
 from capastream.io.kraken_link import LEAVING_SECONDS, KrakenLink
 from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.silence import SilenceWatch
@@ -18,6 +21,8 @@ from capastream.runtime.wire import Stall
 log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 0.5
+# How long `adjust` waits for the radio. A later refusal is logged.
+_ANSWER_SECONDS = 3.0
 # The firmware stamps frames by the computer's clock, which jitters. Time follows that clock back
 # only if it is so far behind that it must have been set.
 _JITTER_NS, _CLOCK_SET_NS = 500_000_000, 60 * 10**9
@@ -26,25 +31,35 @@ _SHORT_FRAME = 0.25
 
 
 class KrakenSource(Source):
-    """Reads a KrakenSDR's Heimdall firmware as `Snapshots`, and reconnects by itself.
+    """Reads a KrakenSDR's Heimdall firmware or Suite V2 as `Snapshots`, and reconnects by itself.
 
     Parameters
     ----------
     address : str
-        "HOST" or "HOST:PORT". The port is 5000 by default.
+        "HOST" or "HOST:PORT". The port is Heimdall's 5000 by default, and the Suite's is 8091.
     array : DiscreteArray
         Its ring is numbered clockwise.
     rate : float, optional
         Snapshots per second, for frames that state none.
     overflow
         As for `ZmqSource`.
+    frequency, gain_db : float, optional
+        Set the radio to these, in Hz and dB, at each connection. `Flowgraph.adjust` changes them.
     """
 
     emits = Snapshots
+    adjustable = ("frequency", "gain_db")
     _leaving_seconds = LEAVING_SECONDS
 
     def __init__(
-        self, address: str, array: Array, *, rate: float | None = None, overflow: Overflow = "wait"
+        self,
+        address: str,
+        array: Array,
+        *,
+        rate: float | None = None,
+        overflow: Overflow = "wait",
+        frequency: float | None = None,
+        gain_db: float | None = None,
     ) -> None:
         try:
             parts = urlsplit(address if "://" in address else f"tcp://{address}")
@@ -53,18 +68,42 @@ class KrakenSource(Source):
             raise InputError(f"{address!r} is not an address; write HOST or HOST:PORT") from None
         self._array, self._rate = array, Stream.of(array, rate).stated_rate
         self.overflow = checked_overflow(overflow)
+        self._setting, self._index = Setting(frequency, gain_db).checked(), 0
+        self._radio: Header | None = None
+        """The first frame of the present connection."""
+        self._tuner: Tuner | None = None
+
+    def adjust(self, **settings: Any) -> int:
+        change = Setting(**settings).checked()
+        if self._radio is None and not self.restarted:
+            raise InputError("the KrakenSDR is not connected; try again when it is")
+        if self._tuner is not None and self._tuner.is_alive():
+            raise InputError("the KrakenSDR has not answered the last change; try again")
+        if (tuner := self._tune(change)) is not None:
+            tuner.join(_ANSWER_SECONDS)
+            if tuner.error:
+                raise InputError(tuner.error)
+        self._setting = self._setting._replace(**{name: getattr(change, name) for name in settings})
+        return self._index
+
+    def _tune(self, setting: Setting) -> Tuner | None:
+        if self._radio is None or setting == Setting():
+            return None
+        channels = self._radio.channels or self._array.channels
+        self._tuner = Tuner(self._address, setting, channels, self._radio.from_suite)
+        return self._tuner
 
     def generate(self) -> Iterator[Snapshots | Stall]:
         self._tuning, self._silence = Tuning(self._array, self._rate), SilenceWatch("the KrakenSDR")
         self._last: Header | None = None
         self._skipped: tuple[int, float] = 0, 0.0
         """The frames that came since then but were no use, and their length in data frames."""
-        self._index = 0
         while not self.stopping:
             try:
                 with closing(KrakenLink(self._address)) as link:
                     yield from self._read(link)
             except OSError as error:
+                self._radio = None
                 if not self.stopping:
                     log.warning(
                         "no KrakenSDR at %s:%d (%s); trying again. Heimdall serves this port only "
@@ -76,7 +115,7 @@ class KrakenSource(Source):
             yield from self._silence.check()
 
     def _read(self, link: KrakenLink) -> Iterator[Snapshots | Stall]:
-        flags = ["gap"] * (self._last is not None)
+        flags, self._radio = ["gap"] * (self._last is not None), None
         while not self.stopping:
             began = time.perf_counter_ns()
             try:
@@ -86,15 +125,22 @@ class KrakenSource(Source):
                 return  # A byte stream cannot find its place again, so begin a new one.
             finally:
                 self._waited_since(began)
+            if frame is not None and self._radio is None:
+                self._radio = frame[0]
+                self._tune(self._setting)
             if frame is not None and self._is_usable(header := frame[0]):
                 self._place(header)
-                flags += ["clipping"] * header.overdriven
+                flags += header.flags
                 yield self._tuning.message(header.snapshots(frame[1]), self._index, flags)
                 self._silence.heard(header.length / self._tuning.stream.rate)
                 self._index, self._last, flags = self._index + header.length, header, []
             yield from self._silence.check()
 
     def _is_usable(self, header: Header) -> bool:
+        # What it hears until it has been tuned is not what was asked for.
+        tuning = self._tuner is not None and self._tuner.is_alive()
+        if tuning and abs(header.frequency - (self._setting.frequency or header.frequency)) > 1e3:
+            header = replace(header, usable=False)
         if not header.usable:
             count, frames = self._skipped
             if self._last is None and not count:
@@ -109,7 +155,8 @@ class KrakenSource(Source):
     def _place(self, header: Header) -> None:
         """Move the counter over whatever was missed, and set the tuning and the clock."""
         tuning, last, (count, frames) = self._tuning, self._last, self._skipped
-        rate, self._skipped = header.rate or tuning.stream.rate, (0, 0.0)
+        stated = header.rate or (SUITE_RATE if header.from_suite and not self._rate else None)
+        rate, self._skipped = stated or tuning.stream.rate, (0, 0.0)
         began = header.time_ms * 10**6 - round(header.length * 1e9 / rate)
         if last is not None and (count or header.number != (last.number + 1) % 2**32):
             # Frames differ in length, so their stamps measure a break better than their number.
@@ -118,7 +165,8 @@ class KrakenSource(Source):
             known = stamped >= 1 and last.time_ms
             self._index += max(1, round(stamped if known else frames * last.length))
         tuning.set_frequency(header.frequency)
-        tuning.set_rate(header.rate or None, self._index)
+        tuning.set_full_scale(header.datatype.full_scale)
+        tuning.set_rate(stated, self._index)
         ahead = began - tuning.time_of(self._index)
         if began > 0 and (last is None or not -_CLOCK_SET_NS < ahead < _JITTER_NS):
             tuning.set_time(began, self._index)

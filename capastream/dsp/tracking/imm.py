@@ -54,6 +54,9 @@ class ImmBank:
     def shift(self, row: int, offset: np.ndarray) -> None:
         self._states[row, :, : self._dimensions] += offset
 
+    def rotate(self, rotation: np.ndarray) -> None:
+        self._states, self._covariances = rotated(self._states, self._covariances, rotation)
+
     def predict(self, elapsed: float) -> None:
         origins = _switching(round(elapsed, 9)) * self._weights[:, None]
         self._weights = origins.sum(axis=2)
@@ -82,6 +85,13 @@ class ImmBank:
     def update(self, pairs: list[tuple[int, int]], seen: Observations) -> None:
         """Correct the track of each (track, observation) pair."""
         correct(self._states, self._covariances, self._weights, _MANOEUVRE, np.array(pairs), *seen)
+
+
+def rotated(
+    states: np.ndarray, covariances: np.ndarray, rotation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    whole = np.kron(np.eye(3), rotation)
+    return states @ whole.T, whole @ covariances @ whole.T
 
 
 @lru_cache(maxsize=16)

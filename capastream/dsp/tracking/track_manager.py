@@ -14,8 +14,9 @@ from capastream.dsp.common.results import Detection, Measurement, Track, TrackEv
 from capastream.dsp.common.significance import chance_limit
 from capastream.dsp.manifold.angles import angle_rates, direction_fields
 from capastream.dsp.tracking.extras import TrackExtras
-from capastream.dsp.tracking.imm import ImmBank, Observations
+from capastream.dsp.tracking.imm import ImmBank, Observations, rotated
 from capastream.dsp.tracking.measurements import in_other_channels, measurements_of
+from capastream.dsp.tracking.turning import Turn, can_turn, rotation, steadied
 from capastream.errors import InputError, check_numbers
 
 MAX_TRACKS = 128
@@ -87,10 +88,13 @@ class TrackManager:
         self._records: list[_TrackRecord] = []
 
     def step(
-        self, detections: list[Detection], elapsed: float, window: float
+        self, detections: list[Detection], elapsed: float, window: float, turn: Turn | None = None
     ) -> tuple[list[Track], list[TrackEvent]]:
         """Take the detections of a `window` seconds long, `elapsed` seconds after the last."""
         measurements = measurements_of(detections, self.sky)
+        if (turn := turn if turn and can_turn(self.sky) else None) is not None:
+            self._filters.rotate(rotation(self.sky, turn.since_last))
+            measurements = [steadied(each, self.sky, turn) for each in measurements]
         for record in self._records:
             record.age, record.silence = record.age + elapsed, record.silence + elapsed
             record.unseen, record.misses = record.unseen + elapsed, record.misses + 1
@@ -105,7 +109,7 @@ class TrackManager:
         for number, measurement in enumerate(measurements):
             if number not in taken and len(self._records) < MAX_TRACKS:
                 self._start(measurement, overlap, window)
-        return self._report(window), events
+        return self._report(window, turn), events
 
     def end_unheard(self, gap: float, window: float) -> list[TrackEvent]:
         """End the tracks whose coast time runs out in `gap` seconds with no windows."""
@@ -282,13 +286,18 @@ class TrackManager:
         self._records.append(_TrackRecord(self.next_id, silence, TrackExtras(measurement)))
         self.next_id += 1
 
-    def _report(self, window: float) -> list[Track]:
+    def _report(self, window: float, turn: Turn | None) -> list[Track]:
         if not self._records:
             return []
         sky, dimensions = self.sky, self.sky.dimensions
         states, covariances = self._filters.forecast(_LAG)
+        if turn is not None:
+            states, covariances = rotated(states, covariances, rotation(sky, turn.to_stop))
         points = states[:, :dimensions]
-        rates = (angle_rates(sky, points, states[:, dimensions : 2 * dimensions]) / window).tolist()
+        per_window = angle_rates(sky, points, states[:, dimensions : 2 * dimensions])
+        if turn is not None:
+            per_window[:, 0] += turn.per_window
+        rates = (per_window / window).tolist()
         extras = [record.extras for record in self._records]
         fields = direction_fields(
             sky,

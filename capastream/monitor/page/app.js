@@ -1,25 +1,13 @@
-// Asks for the state a few times a second. Text only ever goes in as textContent.
+// The page of one station.
 
 import { drawBand, unitOf } from "./band.js";
 import { colour } from "./canvas.js";
 import { drawAngle, drawEigenvalues, drawProfile } from "./charts.js";
+import { $, element, poll, showHealth, timeText } from "./common.js";
 import { drawSky } from "./sky.js";
 
-const POLL_MS = 250, TIMEOUT_MS = 3000, HISTORY_POINTS = 600;
-const $ = (id) => document.getElementById(id);
-const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+const HISTORY_POINTS = 600;
 let run = "", history = [];
-
-function element(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
-}
-
-function showStatus(status, notice) {
-  $("status").textContent = status;
-  $("notice").textContent = notice;
-  $("notice").hidden = !notice;
-  document.body.classList.toggle("stale", Boolean(notice));
-}
 
 function showTracks({ update, details, heading, azimuth_only }) {
   const tracks = update?.tracks ?? [];
@@ -52,29 +40,13 @@ function showTracks({ update, details, heading, azimuth_only }) {
   $("tracks").replaceChildren(head, ...rows);
 }
 
-function showBlocks(blocks) {
-  const cards = blocks.map((block) => {
-    const card = document.createElement("li");
-    const losses = ["dropped", "lost", "malformed", "restarts"].filter((kind) => block[kind]);
-    card.append(
-      element("b", block.name),
-      element("small", block.after ? `← ${block.after}` : "source"),
-      element("span", `${compact.format(block.rate)}/s · ${Math.round(100 * block.load)} % load`),
-      Object.assign(document.createElement("meter"), { value: block.load, low: 0.7, high: 0.9, optimum: 0 }),
-      ...losses.map((kind) => element("span", `${compact.format(block[kind])} ${kind}`, "loss")),
-    );
-    if (!losses.length) card.append(element("small", "no losses"));
-    return card;
-  });
-  $("blocks").replaceChildren(...cards);
-}
-
 function showFacts({ update, nodes, frequency, band, latency_ms }) {
-  const time = update.time > 1e9 ? new Date(1000 * update.time).toISOString() : `${update.time.toFixed(1)} s`;
   const [unit, name] = unitOf(frequency), edges = band ? [band.low, band.high] : [frequency];
   const tuning = `${edges.map((edge) => +(edge / unit).toFixed(unit > 1 ? 3 : 1)).join(" to ")} ${name}`;
   $("unit").textContent = name;
-  $("facts").textContent = `${nodes} nodes · ${tuning} · ${time} · latency ${latency_ms.toFixed(0)} ms`;
+  const { name: site, latitude_deg: north, longitude_deg: east } = update.station ?? {};
+  const where = [site, north == null ? null : `${north.toFixed(5)}, ${east.toFixed(5)}`].filter(Boolean).map((text) => `${text} · `).join("");
+  $("facts").textContent = `${where}${nodes} nodes · ${tuning} · ${timeText(update.time)} · latency ${latency_ms.toFixed(0)} ms`;
   $("flags").textContent = update.flags.join(", ");
   $("misfit").hidden = !update.flags.includes("misfit");
 }
@@ -87,17 +59,11 @@ function show(state) {
   }
   history = history.slice(-HISTORY_POINTS);
 
-  const seconds = Math.round(state.silence);
-  if (state.status !== "stalled") showStatus(state.update ? "Live" : "Waiting", "");
-  else if (state.update) showStatus("Stale", `No data for ${seconds} s. What you see is out of date.`);
-  else showStatus("No data", `Nothing has arrived in ${seconds} s. Is the front end running?`);
-
-  $("title").textContent = state.title;
+  showHealth(state, state.update, "Is the front end running?");
   if (state.update) showFacts(state);
   $("top").textContent = state.spectrum?.top_db.toFixed(0) ?? "–";
   if (state.truth?.length) $("truth-key").hidden = false;
   showTracks(state);
-  showBlocks(state.blocks);
   drawCharts(state);
 }
 
@@ -116,20 +82,4 @@ function drawCharts(state) {
   else drawEigenvalues($("eigenvalues"), state.eigenvalues_db ?? [], state.threshold_db);
 }
 
-async function ask() {
-  try {
-    const url = `state?run=${run}&after=${history.at(-1)?.[0] ?? 0}`;
-    return await (await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
-  } catch {
-    return null;
-  }
-}
-
-async function poll() {
-  const state = await ask();
-  setTimeout(poll, state ? POLL_MS : 4 * POLL_MS);
-  if (state) show(state);
-  else showStatus("Offline", "Cannot reach capastream, so what you see is out of date. Reconnecting…");
-}
-
-poll();
+poll(() => `state?run=${run}&after=${history.at(-1)?.[0] ?? 0}`, show);

@@ -1,0 +1,43 @@
+"""Fixes as rows of text."""
+
+from capastream.blocks.fixes import Fixes
+from capastream.dsp.location.fix import Fix
+
+_ROW = "{:>14}  {:>4}  {:<9}  {:>10}  {:>11}  {:>22}  {}"
+HEADING = _ROW.format("time/s", "fix", "state", "latitude", "longitude", "ellipse/m", "stations")
+
+
+def printable(name: str) -> str:
+    """A name comes from another machine, and must not steer this one's terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in name)
+
+
+def remarks(fix: Fix) -> list[str]:
+    texts = []
+    if (hertz := fix.frequency_hz) is not None:
+        texts.append(f"{hertz / 1e6:.4f} MHz" if hertz >= 1e6 else f"{hertz:.4g} Hz")
+    if fix.altitude_m is not None:
+        texts.append(f"altitude {fix.altitude_m:.0f} m")
+    if fix.speed_m_s is not None:
+        texts.append(f"{fix.speed_m_s:.1f} m/s towards {fix.course_deg:.0f}")
+    return texts
+
+
+def rows(message: Fixes) -> list[str]:
+    silent = [f"{printable(each.name)} is silent" for each in message.stations if each.silent]
+    cells: list[tuple[object, ...]] = [
+        (
+            fix.id or "-",
+            fix.state,
+            f"{fix.latitude_deg:.6f}",
+            f"{fix.longitude_deg:.6f}",
+            f"{fix.major_m:.1f} x {fix.minor_m:.1f} at {fix.major_bearing_deg:3.0f}",
+            "  ".join([",".join(map(printable, fix.stations)), *remarks(fix), *silent]),
+        )
+        for fix in message.fixes + message.ambiguous
+    ]
+    heard = [
+        f"{printable(s.name)} has {len(s.bearings_deg)}" for s in message.stations if not s.silent
+    ]
+    nothing = "-", "nothing", *"---", "bearings: " + ", ".join(heard + silent)
+    return [_ROW.format(f"{message.time:.3f}", *row).rstrip() for row in cells or [nothing]]

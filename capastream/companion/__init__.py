@@ -1,0 +1,1 @@
+"""What `capastream install-grc` copies for GNU Radio Companion. capastream imports none of it."""

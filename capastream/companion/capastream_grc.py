@@ -1,0 +1,223 @@
+"""The Companion block. It runs in GNU Radio's own Python, so it imports nothing of capastream.
+
+It starts `capastream track`, and they speak GNU Radio's ZeroMQ formats over a private folder.
+"""
+
+from __future__ import annotations
+
+import atexit
+import json
+import math
+import os
+import shlex
+import struct
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pmt
+import zmq
+from gnuradio import gr
+from gnuradio.gr.gateway import py_io_signature
+
+_BEARINGS_PER_SECOND = 100
+_POLL_MS = 50
+# A file is read no further ahead of the results than this, so that the bearings keep step with it.
+_LEAD_SECONDS = 0.3
+_LEAVING_SECONDS = 5.0
+
+
+class Ring(NamedTuple):
+    radius: float
+    clockwise: bool = False
+
+    def table(self, count: int) -> str:
+        sense = json.dumps(bool(self.clockwise))
+        return f"[circular]\ncount = {count}\nradius = {float(self.radius)}\nclockwise = {sense}\n"
+
+
+class Line(NamedTuple):
+    spacing: float
+
+    def table(self, count: int) -> str:
+        return f"[linear]\ncount = {count}\nspacing = {float(self.spacing)}\n"
+
+
+class _Child:
+    """A running `capastream track`. It stops when its standard input closes, so also if we die."""
+
+    def __init__(
+        self, arguments: list[str], array: str | Ring | Line, count: int, hertz: float
+    ) -> None:
+        with ExitStack() as stack:
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(prefix="capastream-", dir="/tmp")
+            )
+            if not isinstance(array, str):
+                Path(folder, "array.toml").write_text(f"frequency = {hertz}\n{array.table(count)}")
+                array = f"{folder}/array.toml"
+            context = zmq.Context()
+            stack.callback(context.destroy, linger=0)
+            self.samples, self.updates = context.socket(zmq.PUSH), context.socket(zmq.SUB)
+            self.samples.sndhwm = 8
+            self.samples.bind(f"ipc://{folder}/samples")
+            self.updates.subscribe(b"")
+            joined = self.updates.get_monitor_socket(zmq.EVENT_HANDSHAKE_SUCCEEDED)
+            self.updates.connect(f"ipc://{folder}/updates")
+            command = json.loads(Path(__file__).with_suffix(".json").read_text())
+            command += [
+                "track",
+                f"ipc://{folder}/samples",
+                "--format",
+                "gnuradio",
+                "--array",
+                array,
+            ]
+            command += ["--publish", f"ipc://{folder}/updates", "--publish-format", "gnuradio"]
+            self._process = subprocess.Popen(
+                [*command, "--json", "--stop-with-stdin", *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                # GNU Radio's paths would give it the wrong NumPy.
+                env={k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "PYTHONHOME")},
+                start_new_session=True,
+            )
+            stack.callback(self._end)
+            while not (joined.poll(_POLL_MS) and self.samples.poll(_POLL_MS, zmq.POLLOUT)):
+                if not self.alive:
+                    raise RuntimeError("capastream could not start; its reason is printed above")
+            self.updates.disable_monitor()
+            self.close = stack.pop_all().close
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def _end(self) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.communicate(timeout=_LEAVING_SECONDS)
+        self._process.kill()
+        self._process.wait()
+
+
+class DirectionFinder(gr.decim_block):  # type: ignore[misc]
+    """Its arguments are the Companion block's fields."""
+
+    def __init__(
+        self,
+        channels: int,
+        array: str | Ring | Line,
+        rate: float,
+        frequency: float,
+        heading: float | None = None,
+        select: tuple[float, float] | str | None = None,
+        window: str = "100ms",
+        options: str = "",
+        idle: float = math.nan,
+    ) -> None:
+        self._step = max(1, round(rate / _BEARINGS_PER_SECOND))
+        inputs, optional = [np.complex64] * channels, py_io_signature(0, 1, [np.float32])
+        super().__init__("capastream Direction Finder", inputs, optional, self._step)
+        self.set_tag_propagation_policy(gr.TPP_DONT)
+        self.message_port_register_out(pmt.intern("updates"))
+        self._array, self._channels, self._idle = array, channels, idle
+        self._tuning = {"rx_rate": float(rate), "rx_freq": float(frequency)}
+        channel = select if select is None or isinstance(select, str) else "{},{}".format(*select)
+        given = {
+            "frequency": float(frequency),
+            "heading": heading,
+            "select": channel,
+            "window": window,
+        }
+        self._arguments = [
+            f"--{name}={value}" for name, value in given.items() if value not in (None, "")
+        ]
+        self._arguments += shlex.split(options)
+        self._child: _Child | None = None
+        atexit.register(self.stop)
+        self.start()  # Now, and not while a radio's samples are already waiting.
+
+    def set_rate(self, rate: float) -> None:
+        self._tuning = {**self._tuning, "rx_rate": float(rate)}
+
+    def set_frequency(self, frequency: float) -> None:
+        self._tuning = {**self._tuning, "rx_freq": float(frequency)}
+
+    def start(self) -> bool:
+        if self._child is None:
+            hertz = self._tuning["rx_freq"]
+            self._child = _Child(self._arguments, self._array, self._channels, hertz)
+            self._index, self._sent, self._reported = 0, 0.0, 0.0
+            self._followed: int | None = None
+            self._bearing = self._idle
+        return True
+
+    def stop(self) -> bool:
+        child, self._child = self._child, None
+        if child is not None:
+            child.close()
+        return True
+
+    def work(self, input_items: list[np.ndarray], output_items: list[np.ndarray]) -> int:
+        if (child := self._child) is None or not child.alive:
+            gr.logger(self.alias()).error("capastream has stopped; its reason is printed above")
+            return int(gr.WORK_DONE)
+        if not self._index:
+            self._began = time.time()
+        ahead = self._sent > max(time.time() - self._began, self._reported) + _LEAD_SECONDS
+        while child.updates.poll(_POLL_MS * ahead):
+            self._take(pmt.deserialize_str(child.updates.recv()))
+            ahead = False
+        if ahead or not child.samples.poll(_POLL_MS, zmq.POLLOUT):
+            return 0
+        count, tuning = len(input_items[0]), self._tuning
+        child.samples.send(
+            self._header(tuning) + np.stack(input_items, axis=1).tobytes(), copy=False
+        )
+        self._index, self._sent = self._index + count, self._sent + count / tuning["rx_rate"]
+        for output in output_items:
+            output[:] = self._bearing
+        return count // self._step
+
+    def _header(self, tuning: dict[str, float]) -> bytes:
+        """Each message says what the block was told, whatever a radio's tags once said."""
+        tags = {key: pmt.from_double(v) for key, v in tuning.items()}
+        if not self._index:
+            whole, fraction = divmod(self._began, 1)
+            tags["rx_time"] = pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(fraction))
+        header = struct.pack("<HBQQ", 0x5FF0, 1, self._index, len(tags))
+        for key, value in tags.items():
+            header += struct.pack("<Q", self._index)
+            header += b"".join(map(pmt.serialize_str, (pmt.intern(key), value, pmt.PMT_F)))
+        return header
+
+    def _take(self, message: Any) -> None:
+        self.message_port_pub(pmt.intern("updates"), message)
+        update = pmt.to_python(message)
+        self._reported = update["time"] - self._began
+        tracks = [
+            t
+            for t in update["tracks"]
+            if t["state"] != "tentative" and t["azimuth_deg"] is not None
+        ]
+        # It stays with one track while that is heard, and then takes the surest.
+        track = min(
+            tracks,
+            key=lambda t: (
+                t["state"] == "coasting",
+                t["id"] != self._followed,
+                t["azimuth_std_deg"],
+            ),
+            default=None,
+        )
+        if track is None or "no_heading" in update["flags"]:
+            self._bearing = self._idle
+        else:
+            self._followed, self._bearing = (
+                track["id"],
+                track.get("bearing_deg", -track["azimuth_deg"] % 360),
+            )

@@ -1,0 +1,247 @@
+"""Fixes over time: which tracks count, which fix is which, and what to say of silent ones."""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from capastream.dsp.location.association import Association, Group, Member, distance
+from capastream.dsp.location.bearing_track import BearingTrack
+from capastream.dsp.location.bearings import Bearing, Channel, LineOfBearing, same_channel
+from capastream.dsp.location.crossing import Crossing, velocity
+from capastream.dsp.location.fix import Fix, State
+from capastream.dsp.location.geodesy import Place, ellipse, moved
+from capastream.dsp.location.running_fix import RunningFix
+from capastream.dsp.location.station_tracks import StationTracks
+
+# A moving station needs its old bearings, which were taken from elsewhere.
+_RUNNING_SECONDS = 600.0
+# A reflector shows to a passing car for a shorter time than this.
+_REFLECTION_SECONDS = 60.0
+# After such a turn, a track that followed an alias would have been lost.
+_TELLING_TURN_DEG = 30.0
+_HEARD_SECONDS = 2.0
+_SAME_FIX = 4.0
+_BURST = math.log(100)
+
+
+class Plan(NamedTuple):
+    fixes: list[Fix]
+    ambiguous: list[Fix]
+    lines: dict[str, list[float]]
+    """The bearings that each station that is not silent has now."""
+
+
+@dataclass
+class _Station:
+    tracks: StationTracks
+    heard: float
+    interval: float = 0.0
+    window: float = 0.0
+
+
+@dataclass
+class _Known:
+    id: int
+    group: Group
+    time: float
+    heard: float
+    velocity: np.ndarray
+    channel: Channel | None
+    life: float
+    doubted: bool = False
+
+    def at(self, time: float) -> Crossing:
+        """Unheard, one that moves keeps its course, and may have strayed by half as far."""
+        crossing, way = self.group.crossing, self.velocity * (time - self.time)
+        covariance = crossing.covariance + np.eye(2) * (way @ way) / 4
+        return replace(crossing, place=moved(crossing.place, *way), covariance=covariance)
+
+
+class FixManager:
+    def __init__(self, memory: float, coast: float, first_id: int = 1) -> None:
+        self._memory, self._coast, self.next_id = memory, max(coast, memory), first_id
+        self._stations: dict[str, _Station] = {}
+        self._known: list[_Known] = []
+        self._last = -math.inf
+
+    def take(
+        self, name: str, time: float, window: float, place: Place, bearings: list[Bearing]
+    ) -> None:
+        """One update of one station, even if it heard nothing."""
+        station = self._stations.setdefault(name, _Station(StationTracks(name, place), time))
+        if time > station.heard:
+            # One long pause is an outage, and two are the station's pace.
+            pause = min(time - station.heard, max(4 * station.interval, self._memory))
+            station.interval, station.heard = pause, time
+        station.window = window
+        station.tracks.take(bearings)
+
+    def plan(self, time: float, last: bool = False) -> Plan:
+        """For the `last` one, tracks too young to be confirmed are all that there will be."""
+        current = self._current(time)
+        members = [Member(track, line) for track in current for line in track.lines(time)]
+        before = [
+            known.group.tracks for known in self._known if known.group.firm and not known.doubted
+        ]
+        settled, doubted = list[Group](), list[Group]()
+        for channel in _by_channel(members):
+            sure, unsure = Association(channel, before).verdict()
+            suspects = [group for group in sure if self._is_suspect(group, sure)]
+            fit = [g for g in sure + unsure if self._is_fit_to_report(g, last)]
+            settled += [group for group in fit if group in sure and group not in suspects]
+            doubted += [group for group in fit if group not in settled]
+        self._follow(settled, doubted, time)
+        fixes = [self._report(known, time) for known in self._known if not known.doubted]
+        self._last = time
+        ambiguous = [
+            _fix(None, "ambiguous", group, group.crossing, np.zeros(2)) for group in doubted
+        ]
+        return Plan(fixes, ambiguous, self._bearings_now(members, time))
+
+    def _patience(self, station: _Station) -> float:
+        return max(self._memory / 2, 2 * station.interval, station.window)
+
+    def _is_silent(self, station: _Station, time: float) -> bool:
+        return time - station.heard > self._patience(station)
+
+    def _current(self, time: float) -> list[BearingTrack]:
+        current = []
+        for station in self._stations.values():
+            tracks, memory = station.tracks, 2 * self._patience(station)
+            life = max(self._coast, _RUNNING_SECONDS if tracks.moves else memory)
+            tracks.forget(time - life)
+            if tracks.moves or not self._is_silent(station, time):
+                current += tracks.current(time, time - (life if tracks.moves else memory))
+        return current
+
+    def _bearings_now(self, members: list[Member], time: float) -> dict[str, list[float]]:
+        return {
+            name: [
+                float(track.lobe if isinstance(track, RunningFix) else line.bearing) % 360
+                for track, line in members
+                if track.station == name and time - track.latest.time <= self._patience(station)
+            ]
+            for name, station in self._stations.items()
+            if not self._is_silent(station, time)
+        }
+
+    def _is_suspect(self, group: Group, others: list[Group]) -> bool:
+        """Whether a running fix may be of an alias, of a reflector, or of something that moves."""
+        tracks = [track for track in group.tracks if isinstance(track, RunningFix)]
+        if len(tracks) < len(group.tracks):
+            return False
+        if all(len(t.latest.lobes) > 1 and t.turned < _TELLING_TURN_DEG for t in tracks):
+            return len({track.station for track in tracks}) == 1
+        return any(
+            _span(group) < min(_REFLECTION_SECONDS, _span(other) / 2)
+            or velocity(_lines(other), other.crossing.place).any()
+            for other in others
+            if other is not group
+        )
+
+    def _is_fit_to_report(self, group: Group, last: bool) -> bool:
+        """A burst confirms no track. It counts if a spare line agrees, or if it is all there is."""
+        young = [track for track in group.tracks if not track.confirmed]
+        excused = last or (group.crossing.spare > 0 and group.crossing.agreement > 0)
+        return not group.crossing.vague and all(
+            excused and not isinstance(track, RunningFix) and self._is_hardly_wild(track)
+            for track in young
+        )
+
+    def _is_hardly_wild(self, track: BearingTrack) -> bool:
+        others = self._stations[track.station].tracks.tracks
+        alike = [each for each in others if same_channel(each.latest.channel, track.latest.channel)]
+        return track.evidence > _BURST or all(each.born == track.born for each in alike)
+
+    def _follow(self, settled: list[Group], doubted: list[Group], time: float) -> None:
+        unmatched, followed = list(self._known), []
+        for group in sorted(settled, key=lambda group: -group.score):
+            likeness = [(self._likeness(known, group, time), known) for known in unmatched]
+            alike, known = max(likeness, key=lambda each: each[0], default=(0.0, None))
+            heard = max(track.latest.time + track.latest.window / 2 for track in group.tracks)
+            if known is not None and alike > 0:
+                unmatched.remove(known)
+                # With nothing new, tracks only age, and the last fix stays the best.
+                if heard <= known.heard and group.tracks <= known.group.tracks:
+                    followed.append(replace(known, doubted=False))
+                    continue
+                number = known.id
+            elif any(self._likeness(other, group, time) > 0 for other in followed):
+                continue  # The tracks that its transmitter had before a manoeuvre.
+            else:
+                number, self.next_id = self.next_id, self.next_id + 1
+            running = any(isinstance(track, RunningFix) for track in group.tracks)
+            life = max(self._coast, _RUNNING_SECONDS * running)
+            speed = velocity(_lines(group), group.crossing.place)
+            followed.append(_Known(number, group, time, heard, speed, _channel(group), life))
+        claimed = {track for group in settled + doubted for track in group.tracks}
+        for known in unmatched:
+            known.doubted |= not claimed.isdisjoint(known.group.tracks)
+        alive = [each for each in followed + unmatched if time - each.heard <= each.life]
+        self._known = sorted(alive, key=lambda known: known.id)
+
+    def _likeness(self, known: _Known, group: Group, time: float) -> float:
+        """Above zero if they may be one transmitter: by their tracks, and else by their places."""
+        if not same_channel(known.channel, _channel(group)):
+            return 0.0
+        shared, expected = len(known.group.tracks & group.tracks), known.at(time)
+        covariance = expected.covariance + group.crossing.covariance
+        near = max(0.0, 1 - distance(expected, group.crossing, covariance) / _SAME_FIX)
+        return near + shared * (shared >= min(2, len(known.group.tracks)))
+
+    def _report(self, known: _Known, time: float) -> Fix:
+        heard = known.heard >= min(self._last, time - _HEARD_SECONDS)
+        state: State = "confirmed" if heard else "coasting"
+        return _fix(known.id, state, known.group, known.at(time), known.velocity)
+
+
+def _lines(group: Group) -> list[LineOfBearing]:
+    return [member.line for member in sorted(group.members, key=lambda m: m.track.station)]
+
+
+def _span(group: Group) -> float:
+    return max(t.latest.time for t in group.tracks) - min(t.born for t in group.tracks)
+
+
+def _channel(group: Group) -> Channel | None:
+    """As the stations that know it best have it."""
+    channels = [track.latest.channel for track in group.tracks if track.latest.channel]
+    if not channels:
+        return None
+    width = min(channel.width for channel in channels)
+    return Channel(median(each.frequency for each in channels if each.width <= 2 * width), width)
+
+
+def _by_channel(members: list[Member]) -> list[list[Member]]:
+    """Sets of lines that no transmitter could share between them."""
+    sets: list[list[Member]] = []
+    for member in members:
+        channel = member.track.latest.channel
+        joined = [s for s in sets if any(same_channel(channel, m.track.latest.channel) for m in s)]
+        sets = [each for each in sets if each not in joined]
+        sets.append([*(other for each in joined for other in each), member])
+    return sets
+
+
+def _fix(
+    number: int | None, state: State, group: Group, crossing: Crossing, speed: np.ndarray
+) -> Fix:
+    major, minor, bearing = ellipse(crossing.covariance)
+    channel, moves = _channel(group), speed.any()
+    return Fix(
+        id=number,
+        state=state,
+        latitude_deg=crossing.place.latitude_deg,
+        longitude_deg=crossing.place.longitude_deg,
+        major_m=major,
+        minor_m=minor,
+        major_bearing_deg=bearing,
+        frequency_hz=channel.frequency if channel else None,
+        stations=sorted({track.station for track in group.tracks}),
+        altitude_m=None if crossing.altitude_m is None else float(crossing.altitude_m),
+        speed_m_s=math.hypot(*speed) if moves else None,
+        course_deg=math.degrees(math.atan2(*speed)) % 360 if moves else None,
+    )

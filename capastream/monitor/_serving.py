@@ -1,0 +1,47 @@
+"""What the sinks that serve a page have in common."""
+
+import logging
+import re
+from typing import TYPE_CHECKING
+
+from capastream.errors import InputError
+from capastream.monitor.health import Health
+from capastream.runtime.block import Block
+from capastream.runtime.flowgraph import Flowgraph
+from capastream.runtime.sockets import is_local
+
+if TYPE_CHECKING:
+    from capastream.monitor.metrics import GraphMetrics
+    from capastream.monitor.web import Site, WebServer
+
+log = logging.getLogger(__name__)
+
+
+class Serving(Block):
+    def __init__(self, graph: Flowgraph, address: int | str, title: str) -> None:
+        match = re.fullmatch(r"(?:\[?(.*?)\]?:)?([0-9]{1,5})", str(address))
+        if not match or int(match[2]) > 65535:
+            raise InputError(
+                f"{address!r} is not an address for the dashboard; write PORT or HOST:PORT"
+            )
+        self._host, self._port = match[1] or "127.0.0.1", int(match[2])
+        self._graph, self._title = graph, title.encode(errors="replace").decode()
+        self._server: WebServer | None = None
+        self.url = ""
+        """Set at the start."""
+
+    def _serve(self, site: "Site", health: Health, metrics: "GraphMetrics") -> None:
+        from capastream.monitor.web import WebServer
+
+        self._server = WebServer(self._host, self._port, site, health, metrics)
+        host = f"[{self._host}]" if ":" in self._host else self._host
+        self.url = f"http://{host}:{self._server.port}/"
+        if not is_local(self._host):
+            log.warning(
+                "anyone who can reach %s can watch it; it has no encryption or login", self.url
+            )
+        log.info("the dashboard is at %s", self.url)
+
+    def close(self) -> None:
+        if self._server is not None:
+            self._server.close()

@@ -1,0 +1,143 @@
+import json
+import os
+import shutil
+import subprocess
+import textwrap
+
+import psutil
+import pytest
+
+from tests.support import ROOT, background, need, run_here, wait_until
+
+SYSTEM_PYTHON = "/usr/bin/python3"
+TONE = """
+import sys, time, numpy as np, pmt
+sys.path.append(sys.argv[1])
+import capastream_grc
+from gnuradio import blocks, gr
+
+def graph(rate, seconds, **more):
+    random, count = np.random.default_rng(0), int(rate * seconds)
+    noise = random.standard_normal((6, count)) + 1j * random.standard_normal((6, count))
+    phases = 2 * np.pi * 0.25 * 433.92e6 / 299792458 * np.cos(np.radians(60 + 72 * np.arange(5)))
+    top, ring = gr.top_block(), capastream_grc.Ring(0.25, clockwise=True)
+    settings = dict(array=ring, rate=rate, frequency=433.92e6) | more
+    finder = capastream_grc.DirectionFinder(5, **settings)
+    for n, phase in enumerate(phases):
+        samples = noise[5] * np.exp(1j * phase) + 0.1 * noise[n]
+        top.connect(blocks.vector_source_c(samples, True), (finder, n))
+    return top, finder
+"""
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    need(shutil.which("grcc"), "GNU Radio")
+    home = tmp_path_factory.mktemp("a home")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HOME", str(home))
+        for name in ("GRC_HIER_PATH", "XDG_STATE_HOME"):
+            patch.delenv(name, raising=False)
+        run_here("install-grc")
+    return home
+
+
+def in_gnuradio(home, script):
+    code = TONE + textwrap.dedent(script)
+    return background("-c", code, home / ".grc_gnuradio", program=[SYSTEM_PYTHON])
+
+
+def children_of(child):
+    return wait_until(lambda: psutil.Process(child.pid).children(recursive=True))
+
+
+def have_ended(processes):
+    def lives(process):
+        try:
+            return process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return not any(map(lives, processes))
+
+
+def test_the_companion_file_compiles_gives_the_bearing_and_leaves_nothing_running(installed):
+    settings = os.environ | {"HOME": str(installed), "QT_QPA_PLATFORM": "offscreen"}
+    command = [
+        SYSTEM_PYTHON,
+        shutil.which("grcc"),
+        "-o",
+        installed,
+        ROOT / "flowgraphs/gnuradio/bearing.grc",
+    ]
+    subprocess.run(command, env=settings, check=True, capture_output=True)
+    script = """
+        import json, time
+        from PyQt5 import Qt
+        from gnuradio import blocks
+        import bearing_grc
+        application, probe = Qt.QApplication([]), blocks.probe_signal_f()
+        top = bearing_grc.bearing_grc()
+        top.connect(top.finder, probe)
+        top.start()
+        while not probe.level() > 0:
+            application.processEvents()
+            time.sleep(0.05)
+        print(probe.level(), flush=True)
+        input()
+        top.stop()
+        top.wait()
+        print("stopped", flush=True)
+        input()
+    """
+    options = {"cwd": installed, "env": settings, "stdin": subprocess.PIPE}
+    with background("-c", textwrap.dedent(script), program=[SYSTEM_PYTHON], **options) as child:
+        assert float(child.stdout.readline() or child.stderr.read()) == pytest.approx(30, abs=0.3)
+        started = children_of(child)
+        folder = os.path.dirname(next(a for a in started[0].cmdline() if a.startswith("ipc:"))[6:])
+        print(file=child.stdin, flush=True)
+        assert child.stdout.readline() == "stopped\n"
+        assert have_ended(started) and not os.path.exists(folder)
+
+
+def test_a_file_at_a_radios_rate_gives_messages_and_a_stream_and_follows_a_retune(installed):
+    script = """
+        import json
+        top, finder = graph(2.4e6, 0.25, heading=90, select=(0, 500e3))
+        debug, sink = blocks.message_debug(), blocks.vector_sink_f()
+        top.msg_connect(finder, "updates", debug, "store")
+        top.connect(finder, sink)
+        top.start()
+        last = lambda: pmt.to_python(debug.get_message(debug.num_messages() - 1))
+        while not np.isfinite(sink.data()).any():
+            time.sleep(0.05)
+        before, bearings = last(), sink.data()
+        finder.set_frequency(434e6)
+        while last()["station"]["frequency_hz"] < 433.99e6:
+            time.sleep(0.05)
+        top.stop()
+        top.wait()
+        found, age = before["tracks"][0]["bearing_deg"], before["time"] - time.time()
+        print(json.dumps([found, age, bearings[0], bearings[-1]]))
+    """
+    with in_gnuradio(installed, script) as child:
+        printed, complaints = child.communicate(timeout=200)
+    assert child.returncode == 0, complaints
+    in_message, age, first, last = json.loads(printed)
+    assert (
+        (in_message, last) == pytest.approx((30, 30), abs=0.3) and first != first and abs(age) < 100
+    )
+
+
+def test_capastream_stops_even_if_its_flowgraph_is_killed(installed):
+    script = "top, _ = graph(1e4, 1); top.start(); print(flush=True); top.wait()"
+    with in_gnuradio(installed, script) as child:
+        assert child.stdout.readline(), child.stderr.read()
+        started = children_of(child)
+    wait_until(lambda: have_ended(started))
+
+
+def test_a_wrong_setting_is_named(installed):
+    with in_gnuradio(installed, "graph(1e4, 1, array='missing.toml')") as child:
+        complaints = child.communicate(timeout=200)[1]
+    assert "missing.toml: no such file" in complaints and "could not start" in complaints

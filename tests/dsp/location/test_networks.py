@@ -1,0 +1,246 @@
+import numpy as np
+import pytest
+
+import capastream as cs
+from capastream.dsp.common.results import Alias
+from tools.location.accuracy import networks
+from tools.location.scenes import HOME, START, Network, at, bearing, miss, seen, update
+
+MASTS = {"north": (0, 2500), "east": (2200, -1200), "west": (-2300, -1100)}
+PAIR = (-600, 200), (500, 0)
+
+
+def lines(see, masts=MASTS, seconds=20, home=HOME, on=lambda name, second: True, **settings):
+    """`see(name, place, second, noise)` gives a station's detections."""
+    random, updates = np.random.default_rng(1), []
+    for second in range(seconds):
+        for name, metres in masts.items():
+            if on(name, second):
+                place = at(*metres, home)
+                found = see(name, place, second, lambda: 0.5 * random.standard_normal())
+                updates.append(update(name, place, second, found))
+    return cs.Locator(**settings).process(updates)
+
+
+def hears(*transmitters, home=HOME):
+    return lambda _, place, __, noise: [
+        seen(bearing(place, at(*each, home)) + noise(), 0.5) for each in transmitters
+    ]
+
+
+def check(fixes, *transmitters, home=HOME, metres=30):
+    assert len(fixes) == len(transmitters)
+    for each in transmitters:
+        off, deviations = min(miss(fix, at(*each, home)) for fix in fixes)
+        assert off < metres and deviations < 3
+
+
+def two_of(*names):
+    return {name: MASTS[name] for name in names}
+
+
+@pytest.mark.parametrize("home", [HOME, (-17.0, 179.999), (0.0, -180.0), (89.99, 30.0)])
+def test_two_transmitters_on_one_channel_give_two_fixes_anywhere_on_earth(home):
+    results = lines(hears(*PAIR, home=home), home=home)
+    for line in results[3:]:
+        check(line.fixes, *PAIR, home=home, metres=50)
+        assert [fix.id for fix in line.fixes] == [1, 2] and not line.flags
+    assert results[-1].fixes[0].stations == sorted(MASTS)
+
+
+def test_errors_are_near_the_bound_and_wild_bearings_add_little():
+    seeds = range(2000, 2060)
+    right, ratio, metres, held, _ = networks(seeds, every=10)
+    assert right > 0.95 and ratio < 1.5 and held >= 0.9
+    assert networks(seeds, wild=0.1, every=10)[2] < 2 * metres
+
+
+def test_headings_that_are_off_stay_within_the_ellipse():
+    right, ratio, _, held, _ = networks(range(2000, 2060), heading_error=1.5, every=10)
+    assert right > 0.85 and ratio < 1.5 and held >= 0.9
+
+
+def test_the_ellipse_is_the_closed_form_for_a_right_angle():
+    masts = {"south": (0, -4000), "west": (-1000, 0)}
+    see = lambda _, place, __, ___: [seen(bearing(place, HOME), 0.01)]  # noqa: E731
+    (fix,) = lines(see, masts, heading_error_deg=0.2)[-1].fixes
+    assert (fix.major_m, fix.minor_m) == pytest.approx(np.radians([800, 200]), rel=0.05)
+    assert fix.major_bearing_deg == pytest.approx(90, abs=0.1)
+
+
+def test_bearings_that_repeat_each_other_do_not_shrink_the_ellipse():
+    def stuck(name, place, *_):
+        return [seen(bearing(place, HOME) + {"north": 0.5, "east": -0.6}[name], 0.5)]
+
+    masts = two_of("north", "east")
+    (once,), (often,) = (lines(stuck, masts, n, heading_error_deg=0)[-1].fixes for n in (1, 100))
+    (fresh,) = lines(hears((0, 0)), masts, 100, heading_error_deg=0)[-1].fixes
+    assert often.major_m > 0.95 * once.major_m > 3 * fresh.major_m
+    assert miss(often, HOME)[1] < 2
+
+
+def test_overlapping_windows_count_once():
+    random, places = np.random.default_rng(0), [at(*MASTS[name]) for name in ("north", "east")]
+
+    def last_fix(hop):
+        updates = [
+            update(str(place), place, step * hop / 2000, [seen(bearing(place, HOME) + error)], hop)
+            for step, errors in enumerate(random.standard_normal((10 * 2000 // hop, 2)))
+            for place, error in zip(places, errors, strict=True)
+        ]
+        return cs.Locator(heading_error_deg=0).process(updates)[-1].fixes[0]
+
+    assert last_fix(500).major_m > 0.75 * last_fix(2000).major_m
+
+
+def test_two_stations_say_that_they_cannot_settle_two_transmitters():
+    last = lines(hears(*PAIR), two_of("east", "west"))[-1]
+    assert last.fixes == [] and last.flags == ["ambiguous"] and len(last.ambiguous) == 4
+    assert all(min(miss(fix, at(*each))[0] for fix in last.ambiguous) < 30 for each in PAIR)
+
+
+@pytest.mark.parametrize("clue", ["frequency", "elevation", "range", "history", "third station"])
+def test_two_stations_settle_it_with_any_clue(clue):
+    def see(name, place, second, noise):
+        found = []
+        for number, (east, north) in enumerate(PAIR):
+            metres = np.hypot(*np.subtract((east, north), MASTS[name]))
+            rise = np.degrees(np.arctan2((300, 1500)[number], metres))
+            more = {
+                "frequency": {"frequency_hz": 145e6 + 25e3 * number, "bandwidth_hz": 12e3},
+                "elevation": {"elevation_deg": rise + noise(), "elevation_std_deg": 0.5},
+                "range": {"range_m": metres + 60 * noise(), "range_std_m": 30.0},
+            }.get(clue, {})
+            if clue != "history" or number == 0 or second > 8:
+                found.append(seen(bearing(place, at(east, north)) + noise(), 0.5, **more))
+        return found
+
+    last = lines(see, on=lambda name, t: name != "north" or (clue == "third station" and t < 8))[-1]
+    check(last.fixes, *PAIR, metres=60)
+    assert [fix.stations for fix in last.fixes] == [["east", "west"]] * 2 and not last.ambiguous
+    if clue == "frequency":
+        assert sorted(fix.frequency_hz for fix in last.fixes) == [145e6, 145.025e6]
+
+
+def test_elevations_that_are_wrong_do_not_cost_the_fix():
+    def see(name, place, _, noise):
+        more = {"elevation_deg": {"north": 40.0}.get(name, 10.0), "elevation_std_deg": 0.1}
+        return [seen(bearing(place, at(*PAIR[0])) + noise(), 0.5, **more)]
+
+    check(lines(see)[-1].fixes, PAIR[0])
+
+
+def test_one_station_with_a_range_gives_a_fix():
+    see = lambda *_: [seen(90, 0.5, range_m=500.0, range_std_m=10.0)]  # noqa: E731
+    check(lines(see, {"only": (0, 0)})[-1].fixes, (500, 0), metres=1)
+
+
+def test_aliases_are_tried_too():
+    def see(name, place, _, noise):
+        true = bearing(place, HOME) + noise()
+        alias = Alias(azimuth_deg=float(-true))
+        return [seen(true + 40 * (1 + len(name)), 0.5, aliases=[alias])]
+
+    check(lines(see)[-1].fixes, (0, 0))
+
+
+@pytest.mark.parametrize("where", [["north"], ["east", "west"], list(MASTS)])
+def test_steady_reflections_give_no_fix_of_their_own(where):
+    def see(name, place, _, noise):
+        turns = [0, {"north": 35, "east": 25, "west": -50}[name]][: 1 + (name in where)]
+        return [seen(bearing(place, HOME) + turn + noise(), 0.5) for turn in turns]
+
+    for line in lines(see)[4:]:
+        check(line.fixes, (0, 0), metres=50)
+
+
+def test_a_station_that_hears_only_a_reflection_is_outvoted_or_else_doubted():
+    def see(name, place, _, noise):
+        return [seen(bearing(place, HOME) + 40 * (name == "north") + noise(), 0.5)]
+
+    (fix,) = lines(see, MASTS | {"south": (300, -2800)})[-1].fixes
+    check([fix], (0, 0))
+    assert "north" not in fix.stations
+    assert (last := lines(see)[-1]).fixes == [] and last.flags == ["ambiguous"]
+
+
+def test_a_station_that_sees_two_in_line_costs_neither_its_fix():
+    def see(name, place, second, noise):
+        return hears(*[(0, 600), (0, -500)][: 1 + (name != "north")])(name, place, second, noise)
+
+    check(lines(see)[-1].fixes, (0, 600), (0, -500))
+
+
+@pytest.mark.parametrize(("baseline", "count"), [(0, 0), (100, 0), (500, 0), (2500, 1)])
+def test_near_parallel_bearings_give_a_long_ellipse_or_no_fix(baseline, count):
+    fixes = lines(hears((0, 8000)), {"a": (-baseline / 2, 0), "b": (baseline / 2, 0)})[-1].fixes
+    assert len(fixes) == count
+    assert all(fix.major_m > 5 * fix.minor_m and miss(fix, at(0, 8000))[1] < 2 for fix in fixes)
+
+
+def test_moving_transmitters_keep_their_ids_as_their_bearings_cross():
+    def places(t):
+        return (-900 + 20 * min(t, 60), 400 + 20 * max(0, t - 60)), (700 - 12 * t, -400)
+
+    results = lines(lambda n, p, t, noise: hears(*places(t - 0.5))(n, p, t, noise), seconds=100)
+    off = [
+        [miss(fix, at(*places(line.time - START)[n])) for n, fix in enumerate(pair)]
+        for line in results[5:]
+        if len(pair := sorted(line.fixes, key=lambda fix: -fix.latitude_deg)) == 2
+    ]
+    assert len(off) > 90 and np.max(np.array(off)[..., 1]) < 3
+    assert np.sqrt(np.mean(np.array(off)[..., 0] ** 2)) < 35
+    assert {fix.id for line in results for fix in line.fixes} == {1, 2}
+    upper = max(results[-1].fixes, key=lambda fix: fix.latitude_deg)
+    assert (
+        upper.speed_m_s == pytest.approx(20, abs=4)
+        and abs((upper.course_deg + 180) % 360 - 180) < 12
+    )
+
+
+def test_a_silent_station_widens_the_ellipse_and_rejoins():
+    results = lines(hears((0, 0)), seconds=40, on=lambda name, t: name != "east" or not 10 < t < 30)
+    (before,), (during,), (after,) = (results[second].fixes for second in (10, 25, 33))
+    assert during.stations == ["north", "west"] and results[25].flags == ["silent_station"]
+    assert during.major_m > 1.3 * max(before.major_m, after.major_m)
+    assert before.id == during.id == after.id and after.stations == sorted(MASTS)
+
+
+def test_a_transmitter_that_pauses_coasts_and_one_that_stops_ends():
+    on = lambda t: t < 10 or 25 <= t < 30  # noqa: E731
+    results = lines(lambda n, p, t, noise: hears((0, 0))(n, p, t, noise) * on(t), seconds=70)
+    states = [[(fix.id, fix.state) for fix in results[second].fixes] for second in (9, 22, 27, 65)]
+    assert states == [[(1, "confirmed")], [(1, "coasting")], [(1, "confirmed")], []]
+
+
+def test_a_single_burst_that_three_stations_hear_gets_a_fix():
+    results = lines(lambda n, p, t, noise: hears((0, 0))(n, p, t, noise) * (t == 5))
+    check(results[6].fixes, (0, 0), metres=60)
+
+
+def test_wild_bearings_alone_give_no_fix():
+    random = np.random.default_rng(0)
+    results = lines(lambda *_: [seen(b) for b in random.uniform(0, 360, 2)], seconds=200)
+    assert not any(line.fixes for line in results)
+
+
+def test_error_bars_that_are_far_too_small_are_seen_through():
+    random = np.random.default_rng(0)
+    network = Network.drawn(random)
+    updates = network.updates(random)
+    for each in updates:
+        each.detections[:] = [seen(-found.azimuth_deg, 0.02) for found in each.detections]
+    check(cs.Locator().process(updates)[-1].fixes, *network.transmitters, metres=60)
+
+
+def test_late_updates_are_counted_and_clocks_that_go_back_start_afresh(caplog):
+    def run(times):
+        return [
+            update(n, at(*m), t, [seen(bearing(at(*m), HOME))])
+            for t in times
+            for n, m in MASTS.items()
+        ]
+
+    results = cs.Locator().process(run([*range(100, 110), 50, 110, *range(30)]))
+    assert "behind the others" in caplog.text and "starting afresh" in caplog.text
+    assert [fix.id for fix in results[-1].fixes] == [2] and results[-1].time == START + 29

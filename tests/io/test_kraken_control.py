@@ -1,0 +1,192 @@
+import json
+import socket
+import struct
+import threading
+import time
+from contextlib import ExitStack, contextmanager, suppress
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from tests.formula import worst_miss
+from tests.kraken import SAMPLES, frame
+from tests.support import (
+    RING,
+    RING_FILE,
+    SOURCES,
+    background,
+    command,
+    free_endpoint,
+    read_updates,
+    run_here,
+    running,
+    wait_until,
+)
+
+HERTZ = 428_274_944
+
+
+def suite_frame(state=4, noise_source=0, retuning=0, hertz=(HERTZ,) * 5, samples=SAMPLES):
+    header = b"MCHQ" + struct.pack(">7I", 5, len(samples), state, noise_source, 0, 0, retuning)
+    tunings = b"".join(struct.pack("<ff", each, 20.7) for each in hertz)
+    parts = np.ascontiguousarray(samples.T).view(np.float32)
+    return header + tunings + np.rint(parts * 25 + 127.5).clip(0, 255).astype(np.uint8).tobytes()
+
+
+@contextmanager
+def radio(*servers):
+    """Runs each function on every connection to one of two adjacent ports, and yields the first."""
+
+    def serve(listener, handle):
+        with suppress(OSError):
+            while True:
+                with listener.accept()[0] as connection, suppress(OSError):
+                    handle(connection)
+
+    while True:
+        with ExitStack() as stack:
+            data = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+            try:
+                control = stack.enter_context(
+                    socket.create_server(("127.0.0.1", data.getsockname()[1] + 1))
+                )
+            except OSError:
+                continue
+            for pair in zip((data, control), servers, strict=False):
+                threading.Thread(target=serve, args=pair, daemon=True).start()
+            yield data.getsockname()[1]
+            return
+
+
+class Heimdall:
+    hertz, gains = 700_000_000, None
+
+    def __init__(self):
+        self.words = []
+
+    def data(self, connection):
+        for number in range(10**6):
+            if connection.recv(1024) in (b"", b"q"):
+                return
+            time.sleep(0.02)
+            connection.sendall(frame(number, frequency=self.hertz))
+
+    def control(self, connection):
+        while (message := connection.recv(128, socket.MSG_WAITALL))[:4] not in (b"", b"EXIT"):
+            self.words.append(message[:4])
+            if message[:4] == b"FREQ":
+                (self.hertz,) = struct.unpack_from("<Q", message, 4)
+            if message[:4] == b"GAIN":
+                self.gains = struct.unpack_from("<6I", message, 4)
+            connection.sendall(b"FNSD" + bytes(124))
+        self.words.append(message[:4])
+
+
+def test_heimdall_is_tuned_from_the_command_line_and_by_control(tmp_path):
+    (tmp_path / "ring.toml").write_text('name = "k"\n' + RING_FILE)
+    heimdall, control = Heimdall(), free_endpoint()
+    options = "--format", "kraken", "--array", tmp_path / "ring.toml", "--hop", 2000, "--json"
+    with (
+        radio(heimdall.data, heimdall.control) as port,
+        background(
+            "track",
+            f"127.0.0.1:{port}",
+            *options,
+            "--frequency",
+            HERTZ,
+            "--gain",
+            20,
+            "--control",
+            control,
+        ) as child,
+    ):
+        first = read_updates(child, 3)[0]
+        assert first["station"]["frequency_hz"] == pytest.approx(HERTZ)
+        assert worst_miss(first["detections"], SOURCES) < 1
+        assert heimdall.words == [b"INIT", b"FREQ", b"GAIN", b"EXIT"] and heimdall.gains == (
+            197,
+        ) * 5 + (0,)
+        assert command("control", control, "--frequency", 430e6).returncode == 0
+        retuned = next(u for u in map(json.loads, child.stdout) if "retune" in u["flags"])
+        assert retuned["station"]["frequency_hz"] == pytest.approx(430e6)
+
+
+def test_the_suite_is_read_and_set():
+    commands, junk = [], np.ones_like(SAMPLES)
+    useless = [
+        {"state": 3},
+        {"noise_source": 1},
+        {"retuning": 1},
+        {"hertz": HERTZ + 2e6 * np.arange(5)},
+    ]
+    frames = [
+        suite_frame(),
+        *(suite_frame(samples=junk, **each) for each in useless),
+        suite_frame(0x204),
+    ]
+
+    def data(connection):
+        connection.sendall(b"".join(frames))
+        while connection.recv(1024):
+            pass
+
+    def control(connection):
+        for line in connection.makefile("rb"):
+            commands.append(line)
+            status = (
+                {"status": "error", "message": "no"} if b"1700" in line else {"status": "success"}
+            )
+            connection.sendall(b'{"settings":{}}\n' + json.dumps(status).encode() + b"\n")
+
+    sink = cs.Collector()
+    with radio(data, control) as port:
+        source = cs.KrakenSource(f"127.0.0.1:{port}", RING, gain_db=49.6)
+        with running(cs.Flowgraph().connect(source, cs.DirectionFinder(2000, 2000), sink)) as graph:
+            wait_until(lambda: len(sink.messages) == 2 and not source._tuner.is_alive())
+            with pytest.raises(cs.InputError, match="it says 'no'"):
+                graph.adjust(frequency=1700e6)
+    assert int(10 * json.loads(commands[0])["gain"]) == 496 and b'"gain":4' in commands[0]
+    assert json.loads(commands[1]) == {"command": "set_frequency", "frequency": 1_700_000_000}
+    first, second = sink.messages
+    assert first.stream.rate == 2.4e6 and first.stream.array.frequency == pytest.approx(HERTZ)
+    assert first.flags == [] and "stale_calibration" in second.flags and second.start > first.stop
+    assert all(worst_miss(each.to_dict()["detections"], SOURCES) < 1 for each in sink.messages)
+
+
+@pytest.mark.parametrize(
+    ("setting", "complaint"),
+    [({"frequency": 433.92}, "24e6 to 1766e6 Hz"), ({"gain_db": 207}, "0 to 50 dB")],
+)
+def test_settings_in_the_wrong_unit_are_refused(setting, complaint):
+    with pytest.raises(cs.InputError, match=complaint):
+        cs.KrakenSource("127.0.0.1", RING, **setting)
+
+
+def test_iqf_files_follow_each_other_by_their_stamps(tmp_path, caplog):
+    (tmp_path / "ring.toml").write_text(RING_FILE)
+    contents = {
+        8: frame(8),
+        9: frame(9, overdrive=1),
+        10: frame(10),
+        11: frame(11, kind=3),
+        12: frame(12),
+        13: frame(13)[:-8],
+    }
+    for number, data in contents.items():
+        (tmp_path / f"run_{number}.iqf").write_bytes(data)
+    (tmp_path / "whole").write_bytes(b"".join(contents.values()))
+    options = "--array", tmp_path / "ring.toml", "--hop", 2000
+    updates = run_here("track", *sorted(tmp_path.glob("*.iqf")), *options)
+    assert [(each["stop"], each["flags"]) for each in updates] == [
+        (2000, []),
+        (4000, ["clipping"]),
+        (6000, []),
+        (10_000, []),
+    ]
+    assert updates[-1]["time_ns"] == 1_800_000_001_200_000_000
+    assert all(worst_miss(each["detections"], SOURCES) < 1 for each in updates)
+    assert "run_13.iqf is truncated" in caplog.text and "left out 1 frames" in caplog.text
+    assert run_here("track", tmp_path / "whole", *options) == updates
+    (one,) = run_here("estimate", tmp_path / "run_8.iqf", *options[:2])
+    assert worst_miss(one["detections"], SOURCES) < 1

@@ -1,0 +1,164 @@
+import http.server
+import io
+import json
+import os
+import re
+import signal
+import threading
+from xml.etree import ElementTree
+
+import matplotlib.image
+import msgspec
+import numpy as np
+import psutil
+import pytest
+from playwright.sync_api import expect
+
+import capastream as cs
+from tests.support import (
+    RING,
+    ROOT,
+    emitter,
+    endless,
+    fetch,
+    free_port,
+    python,
+    running,
+    wait_until,
+)
+from tools.location.scenes import at, bearing, miss, seen, update
+
+ODD = '<img src=x onerror="document.title=1">,&'
+
+
+def test_three_stations_show_two_fixes_and_one_that_is_killed_comes_back(page):
+    ports, complaints = [free_port() for _ in range(4)], []
+    url = f"http://127.0.0.1:{ports[0]}/"
+
+    def fixes_from(*stations):
+        latest = json.loads(fetch(url + "state")[1] or "{}").get("latest") or {"fixes": []}
+        fixes = msgspec.convert(latest["fixes"], list[cs.Fix])
+        return [fix.stations for fix in fixes] == [sorted(stations)] * 2 and fixes
+
+    with python(ROOT / "flowgraphs/three_stations.py", *ports) as script:
+        try:
+            before = wait_until(lambda: fixes_from("north", "east", "west"), 200)
+            assert all(
+                min(miss(f, at(*each))[0] for f in before) < 10 for each in [(-600, 200), (500, 0)]
+            )
+            page.on("pageerror", complaints.append)
+            page.on("request", lambda asked: asked.url.startswith(url) or complaints.append(asked))
+            page.goto(url)
+            expect(page.locator("#fixes tr.confirmed")).to_have_count(2)
+            pid = next(
+                int(found[1])
+                for line in script.stderr
+                if (found := re.match(r"east is process (\d+)", line))
+            )
+            os.kill(pid, signal.SIGKILL)
+            during = wait_until(lambda: fixes_from("north", "west"))
+            expect(page.locator("#stations tr.loss")).to_have_text("eastsilent")
+            after = wait_until(lambda: fixes_from("north", "east", "west"))
+        finally:
+            stations = psutil.Process(script.pid).children(recursive=True)
+            script.terminate()
+            script.wait(30)
+    assert [fix.id for fix in before] == [fix.id for fix in during] == [fix.id for fix in after]
+    assert all(
+        a.major_m < 0.95 * b.major_m > c.major_m
+        for a, b, c in zip(before, during, after, strict=True)
+    )
+    assert not complaints and not psutil.wait_procs(stations, 10)[1]
+
+
+class Logged(cs.Source):
+    emits = cs.Update
+
+    def generate(self):
+        for second in range(8):
+            for name, place in {ODD: at(-2000, -1500), "b": at(2000, -1500)}.items():
+                yield update(name, place, second, [seen(bearing(place, at(0, 0)))])
+
+
+def test_tiles_come_from_the_given_address_and_names_stay_text(page):
+    asked, picture = [], io.BytesIO()
+    matplotlib.image.imsave(picture, np.full((256, 256, 3), [255, 0, 0], np.uint8))
+
+    class Tiles(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked.append(tuple(map(int, re.findall(r"\d+", self.path))))
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(picture.getvalue())
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Tiles) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        graph, tiles = (
+            cs.Flowgraph(),
+            f"http://127.0.0.1:{server.server_port}/{{z}}/{{x}}/{{y}}.png",
+        )
+        view = cs.PlanView(graph, 0, tiles=tiles, stay=True)
+        with running(graph.connect(Logged(), cs.Locator(), view)):
+            page.goto(view.url)
+            expect(page.locator("#status")).to_have_text("Ended")
+            expect(page.locator("#stations td").first).to_have_text(ODD)
+            plan = page.locator("#plan")
+            wait_until(
+                lambda: (
+                    np.ptp(matplotlib.image.imread(io.BytesIO(plan.screenshot()))[5, 5, :3]) > 0.3
+                )
+            )
+            assert page.title() == "capastream locate"
+            assert 'capastream_fixes{state="confirmed"} 1.0' in fetch(view.url + "metrics")[1]
+            assert (
+                json.loads(fetch(view.url + "fixes.geojson")[1])["features"][0]["properties"]["id"]
+                == 1
+            )
+        server.shutdown()
+    zoom = asked[0][0]
+    row = (1 - np.log(np.tan(np.radians(45 + 52 / 2))) / np.pi) / 2
+    assert (zoom, int(185 / 360 * 2**zoom), int(row * 2**zoom)) in asked
+
+
+def test_an_address_that_is_no_tile_template_is_refused():
+    with pytest.raises(cs.InputError, match="no address of tiles"):
+        cs.PlanView(cs.Flowgraph(), 0, tiles="http://127.0.0.1; script-src */{z}/{x}/{y}")
+
+
+def polled(array, *sources):
+    graph, sink = cs.Flowgraph(), cs.Collector()
+    dashboard, finder = cs.Dashboard(graph, 0), cs.DirectionFinder()
+    graph.connect(cs.FrontEnd(endless(*sources, array=array), paced=True), finder, dashboard)
+    with running(graph.connect(finder, sink)):
+        wait_until(lambda: len(sink.messages) > 20)
+        xml, rows = (fetch(dashboard.url + route)[1] for route in ("doa.xml", "DOA_value.html"))
+    return ElementTree.fromstring(xml), [row.split(", ") for row in rows.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("heading", "azimuth", "compass"), [(90, 60, 30), (350, -100, 90), (-20, 170, 170)]
+)
+def test_the_polled_routes_give_the_compass_bearing_by_their_readers_formulas(
+    heading, azimuth, compass
+):
+    array = RING.replace(name=ODD, latitude_deg=52.5, longitude_deg=-1.25, heading_deg=heading)
+    data, (row,) = polled(array, emitter(azimuth, 10), emitter(azimuth + 120, 10, power=0.1))
+    theirs = float(data.findtext("LOCATION/HEADING")) + 360 - float(data.findtext("DOA"))
+    assert theirs % 360 == pytest.approx(compass, abs=0.3)
+    assert int(data.findtext("CONF")) >= 10 and float(data.findtext("PWR")) >= 10
+    assert int(data.findtext("TIME")) > 1.7e12 and data.findtext("STATION_ID") == ODD
+    assert float(data.findtext("FREQUENCY")) == pytest.approx(428.275, abs=1e-3)
+    assert [float(data.findtext(f"LOCATION/{tag}")) for tag in ("LATITUDE", "LONGITUDE")] == [
+        52.5,
+        -1.25,
+    ]
+    assert (float(row[10]) + float(row[1])) % 360 == pytest.approx(compass, abs=0.3)
+    assert len(row) == 17 + 360 and row[8:10] + row[12:17] == ["52.5", "-1.25", "GPS", *"RRRR"]
+    assert np.argmax(np.array(row[17:], float)) == azimuth % 360 and int(row[4]) == 428_274_940
+
+
+def test_a_station_with_no_heading_or_no_signal_puts_nothing_on_their_maps():
+    array = RING.replace(latitude_deg=52.5, longitude_deg=-1.25)
+    assert polled(array, emitter(60, 10))[0].findtext("CONF") == "0"
+    data, rows = polled(array.replace(heading_deg=0), emitter(60, 10, power=0))
+    assert (data.findtext("CONF"), data.findtext("TIME"), rows) == ("0", "0", [])

@@ -1,0 +1,1 @@
+"""How well `locate` places transmitters."""
