@@ -1,7 +1,5 @@
 """Where an array stands, and which way it faces."""
 
-import math
-
 import msgspec
 
 from capastream.errors import InputError, check_numbers
@@ -46,8 +44,8 @@ class Station(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
             raise InputError(f"name must be text of 1 to {_LONGEST_NAME} characters")
         check_numbers(altitude_m=self.altitude_m, heading_std_deg=self.heading_std_deg)
         check_place(self.latitude_deg, self.longitude_deg)
-        if not (math.isfinite(self.altitude_m or 0) and 0 <= (self.heading_std_deg or 0) <= 45):
-            raise InputError("altitude_m must be finite, and heading_std_deg from 0 to 45")
+        if not (abs(self.altitude_m or 0) < 1e8 and 0 <= (self.heading_std_deg or 0) <= 45):
+            raise InputError("altitude_m must be in metres, and heading_std_deg from 0 to 45")
 
     def to_dict(self) -> dict[str, object]:
         return dict.fromkeys(STATION_KEYS) | msgspec.to_builtins(self)

@@ -72,7 +72,7 @@ def test_the_companion_file_compiles_gives_the_bearing_and_leaves_nothing_runnin
     ]
     subprocess.run(command, env=settings, check=True, capture_output=True)
     script = """
-        import json, time
+        import time
         from PyQt5 import Qt
         from gnuradio import blocks
         import bearing_grc
@@ -83,7 +83,7 @@ def test_the_companion_file_compiles_gives_the_bearing_and_leaves_nothing_runnin
         while not probe.level() > 0:
             application.processEvents()
             time.sleep(0.05)
-        print(probe.level(), flush=True)
+        print("bearing", probe.level(), flush=True)
         input()
         top.stop()
         top.wait()
@@ -92,11 +92,12 @@ def test_the_companion_file_compiles_gives_the_bearing_and_leaves_nothing_runnin
     """
     options = {"cwd": installed, "env": settings, "stdin": subprocess.PIPE}
     with background("-c", textwrap.dedent(script), program=[SYSTEM_PYTHON], **options) as child:
-        assert float(child.stdout.readline() or child.stderr.read()) == pytest.approx(30, abs=0.3)
+        line = next((line for line in child.stdout if line.startswith("bearing")), "")
+        assert float(line[8:] or child.stderr.read()) == pytest.approx(30, abs=0.3)
         started = children_of(child)
         folder = os.path.dirname(next(a for a in started[0].cmdline() if a.startswith("ipc:"))[6:])
         print(file=child.stdin, flush=True)
-        assert child.stdout.readline() == "stopped\n"
+        assert "stopped\n" in child.stdout
         assert have_ended(started) and not os.path.exists(folder)
 
 

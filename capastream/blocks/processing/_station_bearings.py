@@ -12,6 +12,7 @@ from capastream.dsp.location.geodesy import Place, between
 _ASSUMED_DEG, _FINEST_DEG, _VAGUEST_DEG = 2.0, 1e-4, 45.0
 # The widths, as shares of a frequency, of a station's tuning and of a signal that states none.
 _TUNING_WIDTH, _SIGNAL_WIDTH = 0.02, 2e-5
+_FINEST_RANGE = 1e-3
 _REMEMBERED_PLACES = 256
 
 
@@ -43,14 +44,15 @@ class StationReader:
         self._places.append((update.time, place))
         time = update.time - self.window / 2
         error = self._heading_error if station.heading_std_deg is None else station.heading_std_deg
+        noise = station.heading_noise_deg or 0.0
         return [
             Bearing(
                 time=time,
                 place=self._place_at(time),
                 altitude_m=station.altitude_m,
                 lobes=lobes,
-                variance=deviation**2 + (station.heading_noise_deg or 0) ** 2,
-                heading=station.heading_deg or 0.0,
+                variance=deviation**2,
+                heading=(station.heading_deg or 0.0) % 360,
                 heading_variance=error**2,
                 window=self.window,
                 repeats=max(1.0, length / hop) if hop > 0 else 1.0,
@@ -61,7 +63,7 @@ class StationReader:
             for found in update.detections
             if found.significant
             and (lobes := _lobes(found, station))
-            and (deviation := _deviation(found.azimuth_std_deg)) < _VAGUEST_DEG
+            and (deviation := math.hypot(_deviation(found.azimuth_std_deg), noise)) < _VAGUEST_DEG
         ]
 
     def _place_at(self, time: float) -> Place:
@@ -91,28 +93,31 @@ def _lobes(found: Detection, station: Station) -> tuple[float, ...]:
         azimuths = [each.azimuth_deg for each in directions if each.azimuth_deg is not None]
         mirrored = [] if axis is None else [2 * axis - azimuth for azimuth in azimuths]
         lobes = [heading - azimuth for azimuth in azimuths + mirrored]
-    return tuple(lobes) if all(map(math.isfinite, lobes)) else ()
+    return tuple(lobe % 360 for lobe in lobes) if all(map(math.isfinite, lobes)) else ()
 
 
 def _channel(found: Detection, station: Station) -> Channel | None:
-    if found.frequency_hz:
-        return Channel(found.frequency_hz, found.bandwidth_hz or _SIGNAL_WIDTH * found.frequency_hz)
-    if station.frequency_hz:
-        return Channel(station.frequency_hz, _TUNING_WIDTH * station.frequency_hz)
+    if (hertz := found.frequency_hz or 0) > 0:
+        return Channel(hertz, abs(found.bandwidth_hz or _SIGNAL_WIDTH * hertz))
+    if (hertz := station.frequency_hz or 0) > 0:
+        return Channel(hertz, _TUNING_WIDTH * hertz)
     return None
 
 
 def _elevation(found: Detection) -> Estimate | None:
     """One with no error bar was given, and not measured."""
-    if found.elevation_deg is None or not 0 < (found.elevation_std_deg or 0) < _VAGUEST_DEG:
+    if found.elevation_deg is None or not abs(found.elevation_deg) <= 90:
+        return None
+    if not 0 < (found.elevation_std_deg or 0) < _VAGUEST_DEG:
         return None
     return Estimate(found.elevation_deg, _deviation(found.elevation_std_deg) ** 2)
 
 
 def _nearness(found: Detection) -> Estimate | None:
-    if not (found.range_m and found.range_std_m and min(found.range_m, found.range_std_m) > 0):
+    if not (found.range_m and found.range_std_m and 1e-3 < found.range_m < 1e7):
         return None
     rise = math.radians(min(abs(found.elevation_deg or 0), 89))
     nearness = 1 / (found.range_m * math.cos(rise))
     tilt = math.tan(rise) * math.radians(found.elevation_std_deg or 0)
-    return Estimate(nearness, (nearness * math.hypot(found.range_std_m / found.range_m, tilt)) ** 2)
+    share = math.hypot(found.range_std_m / found.range_m, tilt, _FINEST_RANGE)
+    return Estimate(nearness, (nearness * share) ** 2) if share < 1 else None

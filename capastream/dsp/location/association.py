@@ -32,7 +32,8 @@ _SURE, _FIRM = 0.95, 0.99
 _WORTH_NAMING = 0.01
 _NEGLIGIBLE = math.log(1e4)
 _WIDEST_MISS, _SAME_PLACE = 20.0, 1.0
-_MOST_STEPS = 50_000
+_AGREEING = math.log(10)
+_MOST_STEPS = 20_000
 
 
 class Member(NamedTuple):
@@ -113,9 +114,17 @@ class Association:
         """Grow each pair by the lines that agree best; and try each result with one line less."""
         seeds: list[tuple[Member, ...]] = [(each,) for each in self._members if each.line.has_range]
         seeds += [pair for pair in combinations(self._members, 2) if _may_join(*pair)]
-        for group in filter(None, map(self._group, seeds)):
+        seeds.sort(key=lambda seed: not any({m.track for m in seed} <= old for old in self._before))
+        stations, proven = len({each.track.station for each in self._members}), set[Member]()
+        for seed in seeds:
+            if not proven.isdisjoint(seed) or (group := self._group(seed)) is None:
+                continue
             while (larger := self._grown(group)) is not None:
                 group = larger
+            # Where most of many stations agree, their lines' other crossings need no look.
+            spare, agreement = group.crossing.spare, group.crossing.agreement
+            if len(group.members) >= max(4, 0.75 * stations) and agreement > _AGREEING * spare:
+                proven |= group.members
             for member in group.members if len(group.members) > 2 else ():
                 self._group(group.members - {member})
 

@@ -120,7 +120,9 @@ class RunningFix(BearingTrack):
         shared = np.mean(left[1:] * left[:-1] * trust[1:]) if len(rows) > 8 else 0.0
         self._misfit = max(1.0, float(shared / site.mean()))
         # A range that rests on one bearing is as doubtful as that bearing.
-        leverages = np.vecdot(slopes @ covariance, solved[:, :2]) / rows[:, _COUNT]
+        weighted = slopes * (trust / (rows[:, _VARIANCE] + site / rows[:, _COUNT]))[:, None]
+        plain = np.linalg.inv(slopes.T @ weighted + _PRIOR)
+        leverages = np.vecdot(slopes @ plain, weighted) / rows[:, _COUNT]
         resting = min(0.99, max(0.0, leverages[1:].max(initial=0)))
         self._covariance = covariance * self._misfit / (1 - resting)
 

@@ -4,7 +4,7 @@ import pytest
 import capastream as cs
 from capastream.dsp.common.results import Alias
 from tools.location.accuracy import networks
-from tools.location.scenes import HOME, START, Network, at, bearing, miss, seen, update
+from tools.location.scenes import HOME, START, Network, at, bearing, miss, seen, spread, update
 
 MASTS = {"north": (0, 2500), "east": (2200, -1200), "west": (-2300, -1100)}
 PAIR = (-600, 200), (500, 0)
@@ -164,6 +164,15 @@ def test_a_station_that_hears_only_a_reflection_is_outvoted_or_else_doubted():
     assert (last := lines(see)[-1]).fixes == [] and last.flags == ["ambiguous"]
 
 
+def test_many_stations_place_many_transmitters():
+    random = np.random.default_rng(0)
+    masts, transmitters = (
+        dict(zip("abcdefgh", spread(random, 8, 2500), strict=True)),
+        spread(random, 4, 900),
+    )
+    check(lines(hears(*transmitters), masts, 8)[-1].fixes, *transmitters)
+
+
 def test_a_station_that_sees_two_in_line_costs_neither_its_fix():
     def see(name, place, second, noise):
         return hears(*[(0, 600), (0, -500)][: 1 + (name != "north")])(name, place, second, noise)
@@ -244,3 +253,33 @@ def test_late_updates_are_counted_and_clocks_that_go_back_start_afresh(caplog):
     results = cs.Locator().process(run([*range(100, 110), 50, 110, *range(30)]))
     assert "behind the others" in caplog.text and "starting afresh" in caplog.text
     assert [fix.id for fix in results[-1].fixes] == [2] and results[-1].time == START + 29
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_numbers_give_finite_fixes_or_none(seed):
+    random, updates = np.random.default_rng(seed), []
+    pick = lambda *choices: choices[random.integers(len(choices))]  # noqa: E731
+    places = [pick(HOME, at(100, 0), at(0, 3000), (90.0, 0.0), (-52.0, -175.0)) for _ in range(4)]
+    kinds = [
+        {
+            "std": pick(0.0, -1.0, 1e-300, 1.0, 44.0, 1e300),
+            "elevation_deg": pick(None, 90.0, -90.0, 20.0, 1e300),
+            "elevation_std_deg": pick(None, 1e-300, 1.0),
+            "range_m": pick(None, None, 1e-300, 1e300, 50.0),
+            "range_std_m": pick(1e-300, 1e300, 1.0),
+            "frequency_hz": pick(None, 1e300, -5.0),
+        }
+        for _ in range(3)
+    ]
+    for step in range(120):
+        name, bearings = step % 4, (0.0, 90.0, 1e300)
+        place = at(20.0 * step, 0) if name == seed % 6 else places[name]
+        found = [
+            seen(each + 100 * name, **kind) for each, kind in zip(bearings, kinds, strict=True)
+        ]
+        updates.append(update(str(name), place, step // 4 - pick(0, 0, 3), found))
+    results = cs.Locator().process(updates)
+    fixes = [fix for line in results for fix in line.fixes + line.ambiguous]
+    assert (
+        results and np.isfinite([(f.latitude_deg, f.longitude_deg, f.major_m) for f in fixes]).all()
+    )
