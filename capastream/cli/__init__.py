@@ -4,6 +4,7 @@ Commands import the rest of the package when they run, so that `--help` answers 
 """
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -53,6 +54,8 @@ def main() -> NoReturn:
     # Loading the compiler makes so many objects that collections would take a fifth of the start.
     gc.set_threshold(50_000)
     log_to_stderr(in_options)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A station may have any name, in any locale.
+        sys.stdout.reconfigure(encoding="utf-8")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sys.exit(commands.main(prog_name="capastream", standalone_mode=False) or 0)

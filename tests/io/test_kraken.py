@@ -64,7 +64,7 @@ def test_the_documented_steps_give_the_compass_bearing_on_a_clockwise_ring():
     samples = floats(counts(field + 3 * noise(random, 2 * length, 5)))
     tuning = {"frequency": 433_720_000, "rate": 2_400_000}
     frames = [frame(n, half, **tuning) for n, half in enumerate(np.split(samples, 2))]
-    line = documented_command("docs/kraken.md", "capastream track")
+    line = documented_command("docs/kraken.md", "capastream track tcp")
     with (
         heimdall(frames) as (port, _),
         background(line[0], f"tcp://127.0.0.1:{port}", *line[2:], "--json", cwd=ROOT) as child,

@@ -11,7 +11,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from capastream.arrays.station import Station
-from capastream.blocks.messages import Index, Stream, Update
+from capastream.blocks.messages import Stream, Update
 from capastream.dsp.common.results import Detection, Direction
 from capastream.errors import InputError
 from capastream.io.pipes import display_name, is_pipe
@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 # A clock that goes back by more than this has started again: one from zero, or one with a date.
 _RESTART_NS, _RESET_NS = 10**9, 60 * 10**9
 _UNDESCRIBED = Stream()
+# Some programs write every number with a point.
+_Index = Annotated[float, msgspec.Meta(ge=0, le=1 << 62)]
 
 
 class _Direction(Direction, frozen=True, kw_only=True):
@@ -41,8 +43,8 @@ class _Named(LogLine, kw_only=True):
 
 
 class _Line(_Named, kw_only=True):
-    start: Index = 0
-    stop: Index = 0
+    start: _Index = 0
+    stop: _Index = 0
     flags: list[str] = []
     detections: list[_Direction] = []
     tracks: list[_Direction] = []
@@ -56,8 +58,8 @@ class _Line(_Named, kw_only=True):
             origin=name,
             station=self.station and replace(self.station, name=None),
             time_ns=time_ns,
-            start=self.start,
-            stop=max(self.start, self.stop),
+            start=int(self.start),
+            stop=int(max(self.start, self.stop)),
             flags=self.flags,
             detections=[Detection(**each) for each in fields],
         )
