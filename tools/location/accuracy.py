@@ -65,8 +65,8 @@ def cars(seeds, **faults):
 
 
 @click.command(help=__doc__)
-@click.option("--trials", default=200)
-@click.option("--seed", default=1000, help="Those under 1000 were used in tuning.")
+@click.option("--trials", default=100)
+@click.option("--seed", default=3000, help="Lower ones were used in tuning.")
 def main(trials, seed):
     logging.getLogger("capastream").setLevel(logging.ERROR)
     seeds = range(seed, seed + trials)

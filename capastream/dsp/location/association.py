@@ -189,6 +189,8 @@ def _if_sure(
             sure, spread = sure + chance, spread + chance * np.outer(apart, apart)
     crossing = replace(fitted, covariance=fitted.covariance + spread)
     firm = sum(chance for chance, each in weighed if any(_nested(group, other) for other in each))
+    # While its tracks are young, those of a rival may not have shown yet.
+    firm *= all(track.confirmed for track in group.tracks)
     return replace(group, crossing=crossing, firm=firm >= _FIRM) if sure >= _SURE else None
 
 

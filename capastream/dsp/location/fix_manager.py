@@ -147,14 +147,15 @@ class FixManager:
         young = [track for track in group.tracks if not track.confirmed]
         excused = last or (group.crossing.spare > 0 and group.crossing.agreement > 0)
         return not group.crossing.vague and all(
-            excused and not isinstance(track, RunningFix) and self._is_hardly_wild(track)
+            excused and not isinstance(track, RunningFix) and self._is_hardly_wild(track, last)
             for track in young
         )
 
-    def _is_hardly_wild(self, track: BearingTrack) -> bool:
+    def _is_hardly_wild(self, track: BearingTrack, last: bool) -> bool:
         others = self._stations[track.station].tracks.tracks
         alike = [each for each in others if same_channel(each.latest.channel, track.latest.channel)]
-        return track.evidence > _BURST or all(each.born == track.born for each in alike)
+        all_there_is = last and all(each.born == track.born for each in alike)
+        return track.evidence > _BURST or len(alike) == 1 or all_there_is
 
     def _follow(self, settled: list[Group], doubted: list[Group], time: float) -> None:
         unmatched, followed = list(self._known), []
