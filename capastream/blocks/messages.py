@@ -257,6 +257,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         In dB, on the grid of `spectrum_directions`, if the scanner was asked for it.
     band
         With the `spectrum` of a `BandFinder`: the power `levels_db`, from `low_hz` to `high_hz`.
+    positions
+        Internal: a moving station's, which the tracker turns into `station` and bearings.
     """
 
     stream: Stream
@@ -273,7 +275,6 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     band: BandPower | None = None
     station: Station | None = None
     positions: list[Position] = []
-    """A moving station's, which the tracker turns into `station` and bearings."""
 
     @property
     def time(self) -> float:

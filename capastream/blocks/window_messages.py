@@ -68,6 +68,8 @@ class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
     flags : list of str
     masked : list of int
         The nodes to leave out.
+    positions
+        Internal, for a station that moves.
 
     `covariance()` reads it, and `to_update(detections)` makes a scanner's result of it.
     """
@@ -108,7 +110,7 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     eigenvalues : array, (count,)
     noise_power : float
         What an eigenvalue of noise alone would be.
-    stream, start, stop, time_ns, flags
+    stream, start, stop, time_ns, flags, positions
         As for a `Kernel`.
 
     `steering(azimuth_deg, elevation_deg)` gives vectors to compare them with, and

@@ -150,7 +150,7 @@ def test_the_suite_is_read_and_set():
     assert json.loads(commands[1]) == {"command": "set_frequency", "frequency": 1_700_000_000}
     first, second = sink.messages
     assert first.stream.rate == 2.4e6 and first.stream.array.frequency == pytest.approx(HERTZ)
-    assert first.flags == [] and "stale_calibration" in second.flags and second.start > first.stop
+    assert first.flags == [] and "stale_calibration" in second.flags and second.start == 5 * 2000
     assert all(worst_miss(each.to_dict()["detections"], SOURCES) < 1 for each in sink.messages)
 
 

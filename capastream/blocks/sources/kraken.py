@@ -162,7 +162,9 @@ class KrakenSource(Source):
             # Frames differ in length, so their stamps measure a break better than their number.
             stamped = (began - tuning.time_of(self._index)) / 1e9 * tuning.stream.rate
             frames += max(0, header.number - last.number - 1 - count)
-            known = stamped >= 1 and last.time_ms
+            # The Suite's are all of one length, and stamped only as they arrive.
+            counted = header.from_suite and header.number == last.number + 1 + count
+            known = stamped >= 1 and last.time_ms and not counted
             self._index += max(1, round(stamped if known else frames * last.length))
         tuning.set_frequency(header.frequency)
         tuning.set_full_scale(header.datatype.full_scale)

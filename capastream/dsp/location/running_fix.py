@@ -1,7 +1,7 @@
 """A moving station's track: the place of a transmitter that stands still, from all its bearings.
 
 The unknowns are its bearing and nearness from where it was first heard, in which the fit is well
-behaved from the first bearing on (Aidala and Hammel's modified polar coordinates).
+behaved from the first bearing on: modified polar coordinates.
 """
 
 import math
