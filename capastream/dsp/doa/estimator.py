@@ -16,7 +16,7 @@ from capastream.dsp.doa.covariance_fitting import CovarianceFit, suits_covarianc
 from capastream.dsp.doa.dc_removal import without_offset
 from capastream.dsp.doa.deaf_nodes import without_deaf_nodes
 from capastream.dsp.doa.error_bars import reweighted
-from capastream.dsp.doa.order_selection import OrderSelection, Selection
+from capastream.dsp.doa.order_selection import Courses, OrderSelection, Selection
 from capastream.dsp.doa.peak_selection import select_peaks
 from capastream.dsp.doa.report import Source, describe_sources, ranked_detections
 from capastream.dsp.doa.spiked_model import SpikedModel
@@ -77,6 +77,8 @@ class DirectionEstimator:
         self._grid, self._formula = ScanGrid(array), _FORMULAS[method]
         self._last: tuple[object, Manifold] | None = None
         self._flags: list[str] = []
+        self._courses: tuple[int, Courses] | None = None
+        """Those of the last moving fit, and where its window ended."""
 
     def detect(self, subspace: Subspace) -> Findings:
         if not subspace.noise:
@@ -137,8 +139,11 @@ class DirectionEstimator:
             selection = without_deaf_nodes(whole, select_without)
         fit, test, best = selection.fit, selection.test, self._method == "ml"
         flags = ["dead_channel"] * (selection is not whole) + ["misfit"] * test.misfits(fit)
+        self._courses = None
         if not len(fit.points):
             return [], flags
+        if fit.weighted_subspace.moving and fit.manifold is manifold:
+            self._courses = subspace.edges[-1], Courses(fit.points, fit.rates)
         if best:
             fit, aliases = with_aliases(reweighted(fit, selection.spiked, test), test)
         else:
@@ -148,8 +153,18 @@ class DirectionEstimator:
 
     def _selected(self, spiked: SpikedModel, manifold: Manifold) -> Selection:
         if self._method == "ml":
-            return OrderSelection(manifold, spiked, self._near_field).run()
+            expected = self._expected(spiked.subspace)
+            return OrderSelection(manifold, spiked, self._near_field, expected).run()
         return select_peaks(manifold, spiked, self._beams(spiked))
+
+    def _expected(self, subspace: Subspace) -> Courses | None:
+        if self._courses is None:
+            return None
+        (last_stop, (points, rates)), (start, *_, stop) = self._courses, subspace.edges
+        windows = (stop - last_stop) / (stop - start)
+        if not 0 < windows <= 1:
+            return None
+        return Courses(self._array.sky.confine(points + windows * rates), rates)
 
     def _beams(self, spiked: SpikedModel) -> np.ndarray:
         snrs = np.maximum(spiked.levels - 1, 1e-9)

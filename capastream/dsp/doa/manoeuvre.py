@@ -14,6 +14,8 @@ NEAR_BEAMWIDTHS = 2.5
 _MARGIN = 1.3
 # More overlap than this is no ordinary sidelobe.
 _SIDELOBE = 0.25
+# Sources that come closer may be one that moves within a sub-window.
+_BLUR_BEAMWIDTHS = 1.0
 
 
 def are_near(manifold: Manifold, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -23,7 +25,8 @@ def are_near(manifold: Manifold, first: np.ndarray, second: np.ndarray) -> np.nd
 
 
 def overlaps(manifold: Manifold, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return abs(manifold.steering(first).conj() @ manifold.steering(second).T) ** 2
+    waves = manifold.steering(first)
+    return abs(waves.conj() @ (waves if second is first else manifold.steering(second)).T) ** 2
 
 
 def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> float:
@@ -32,9 +35,27 @@ def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> 
         return 0.0
     if not (near := np.flatnonzero(are_near(fit.manifold, fit.points, point[None])).tolist()):
         return 0.0
-    # Motion also leaves power in eigenvectors that stay under the noise, and were not kept.
-    unseen = math.sqrt(fit.manifold.nodes * spiked.subspace.snapshots)
-    return _MARGIN * (unseen + sum(_free_path(fit, source) for source in near))
+    return _MARGIN * (_unseen(fit, spiked) + sum(_free_path(fit, source) for source in near))
+
+
+def are_simultaneous(fit: SubspaceFit, spiked: SpikedModel, limit: float) -> bool:
+    """Whether no paths, however free, could let fewer sources do for those of a moving `fit`.
+
+    In each sub-window, fewer waves must leave its eigenvalues beyond their own number unexplained.
+    """
+    data, count = fit.weighted_subspace, len(fit.points)
+    if not data.moving or count > len(data.vectors):
+        return False
+    separations = fit.manifold.separations(fit.paths[:, :, None], fit.paths[:, None])
+    if np.count_nonzero(separations.min(axis=0) < _BLUR_BEAMWIDTHS) > count:
+        return False
+    least_cost = np.linalg.eigvalsh(data.covariances)[:, : len(data.vectors) - count + 1].sum()
+    return bool(least_cost > _MARGIN * (fit.cost + limit + _unseen(fit, spiked)))
+
+
+def _unseen(fit: SubspaceFit, spiked: SpikedModel) -> float:
+    """Motion also leaves power in eigenvectors that stay under the noise, and were not kept."""
+    return math.sqrt(fit.manifold.nodes * spiked.subspace.snapshots)
 
 
 def _free_path(fit: SubspaceFit, source: int) -> float:

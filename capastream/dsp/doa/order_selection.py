@@ -4,11 +4,12 @@ The constants here say only where to look, and for how long.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from capastream.dsp.common.significance import search_limit
-from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, manoeuvre_gain, overlaps
+from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, are_simultaneous, manoeuvre_gain, overlaps
 from capastream.dsp.doa.residual_scan import residual_peaks
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
@@ -20,6 +21,8 @@ from capastream.dsp.manifold.steering import Manifold
 _START_HEIGHT = 0.5
 # Peaks with this much of their beams in common may be one mover; growth splits a true pair.
 _SAME_BEAM = 0.5
+# A peak that is this near a prediction lies within its main lobe, on the same slope.
+_SAME_PEAK_BEAMWIDTHS = 0.4
 # With so few nodes, sources not yet found hide the next, and broad beams make false optima.
 _FEW_NODES = 16
 _LOOKAHEAD, _ECHO_STARTS = 3, 3
@@ -37,6 +40,12 @@ _MOST_CURVED, _PAIRS_PER_MOVER = 4, 3
 _BETTER = 0.99
 
 
+class Courses(NamedTuple):
+    points: np.ndarray
+    rates: np.ndarray
+    """In each window's length."""
+
+
 @dataclass(frozen=True)
 class Selection:
     spiked: SpikedModel
@@ -47,9 +56,15 @@ class Selection:
 
 
 class OrderSelection:
-    """The search of one window. With `near_field`, every source has a curvature."""
+    """The search of one window. With `near_field`, every source has a curvature.
 
-    def __init__(self, manifold: Manifold, spiked: SpikedModel, near_field: bool = False) -> None:
+    The `expected` points and rates, if any, are those that the last window predicts.
+    """
+
+    def __init__(
+        self, manifold: Manifold, spiked: SpikedModel, near_field: bool = False, expected: Courses | None = None
+    ) -> None:
+        self._expected = expected
         self._far, self._spiked, self._near_field = manifold, spiked, near_field
         self.test = SourceTest(manifold, spiked)
         self._few = manifold.nodes <= _FEW_NODES
@@ -90,11 +105,23 @@ class OrderSelection:
         if data.moving:
             crowded = overlaps(manifold, points, points) > _SAME_BEAM
             points = points[~np.tril(crowded, -1).any(axis=1)]
-        fit = self._refitted(data, points[: min(rank, self._most)])
+        points = points[: min(rank, self._most)]
+        if data.moving and self._is_expected(points):
+            assert self._expected is not None
+            fit = SubspaceFit(data, *self._expected).refined()
+        else:
+            fit = self._refitted(data, points)
         if self.test.is_crowded(len(fit.points)) and not self.test.explains(fit):
             # So many waves would share the strongest one's error between them.
             return self._refitted(data, points[:0])
         return self._pruned(fit)
+
+    def _is_expected(self, peaks: np.ndarray) -> bool:
+        """Whether each has a prediction to itself, which leads to the same optimum, but sooner."""
+        if self._expected is None or self._expected.points.shape != peaks.shape:
+            return False
+        near = self._far.separations(self._expected.points[:, None], peaks) < _SAME_PEAK_BEAMWIDTHS
+        return bool((near.sum(axis=0) == 1).all() and near.any(axis=1).all())
 
     def _supports(self, simple: SubspaceFit, rich: SubspaceFit, point: np.ndarray) -> bool:
         """Whether the sources that `rich` has beyond `simple`, the last at `point`, are there."""
@@ -127,9 +154,12 @@ class OrderSelection:
         if most < test.limit or test.phases_explain(count):
             return None
         points, height = self._residual_peaks(fit)
-        needed = test.limit + manoeuvre_gain(fit, self._spiked, points[0])
         if fit.weighted_subspace.moving or test.explains(fit):
-            return points if _SCAN_LOSS * height > needed else None
+            # Noise gives every beam one unit for each vector, and none of that is lost.
+            noise = len(fit.leftovers) * fit.weighted_subspace.moving
+            spare = noise + _SCAN_LOSS * (height - noise) - test.limit
+            passes = spare > 0 and spare > manoeuvre_gain(fit, self._spiked, points[0])
+            return points if passes else None
         usual = search_limit(fit.manifold.sky, len(fit.leftovers), chance=0.5)
         return points if self._few or height > usual else None
 
@@ -148,6 +178,8 @@ class OrderSelection:
             return None
         # A neighbour may be able to take a source's place, once it is free to move.
         near = are_near(fit.manifold, fit.points, fit.points)
+        if np.count_nonzero(near) == count or are_simultaneous(fit, self._spiked, test.limit):
+            return None
         weakest_first = np.argsort(fit.own_shares @ self._spiked.levels).tolist()
         for place, source in enumerate(weakest_first):
             if near[source, weakest_first[place + 1 :]].any():

@@ -11,7 +11,6 @@ from capastream.dsp.manifold.near_field import NearFieldManifold
 _APART_BEAMWIDTHS = 0.45
 # Keeps the scan finite on a known source, where nothing of a steering vector is new.
 _LEAST_NEW = 0.1
-_MOST_ROWS = 40
 
 
 def residual_peaks(
@@ -20,7 +19,7 @@ def residual_peaks(
     """About `count` points at which one more source would gain most, and about how much."""
     manifold, moving = fit.manifold, fit.weighted_subspace.moving
     if moving:
-        rows = _principal_rows(fit)
+        rows = _lasting_rows(fit)
     else:
         rows = fit.residuals[0] / np.sqrt(test.observed_variances(fit))[:, None]
     # Beside a known source, only the part of a steering vector that is new can help.
@@ -43,11 +42,15 @@ def residual_peaks(
     return manifold.confine(points), gain
 
 
-def _principal_rows(fit: SubspaceFit) -> np.ndarray:
-    """A few rows that hold nearly all of a moving fit's residual power, to keep its scan short."""
-    weights, axes = np.linalg.eigh(fit.weighted_subspace.covariances)
-    rows = (axes * np.sqrt(np.maximum(weights, 0))[:, None]).swapaxes(1, 2) @ fit.residuals
-    rows = rows.reshape(-1, rows.shape[2])
-    rows = rows[np.argsort(-np.linalg.norm(rows, axis=1))[:_MOST_ROWS]]
-    mixes = np.linalg.eigh(rows.conj() @ rows.T)[1]
-    return mixes.T[-len(fit.weighted_subspace.vectors) - 2 :] @ rows
+def _lasting_rows(fit: SubspaceFit) -> np.ndarray:
+    """A moving fit's residual, summed over the window along each vector's waveform.
+
+    A missing source is in the vectors, and so adds up in these few rows.
+    """
+    data = fit.weighted_subspace
+    total, pairs = data.covariances.sum(axis=0), len(data.vectors)
+    powers, axes = np.linalg.eigh(total)
+    whitening = axes / np.sqrt(np.maximum(powers, 1e-15 * powers[-1] + 1e-300))
+    waves = fit.manifold.steering(fit.paths.reshape(-1, fit.paths.shape[2]))
+    parts = (fit.amplitudes @ data.covariances).reshape(-1, pairs)
+    return (total @ whitening).T @ data.vectors - (parts @ whitening).T @ waves

@@ -6,6 +6,8 @@ array's tolerance. An eigenvector that still has more left over than those allow
 estimated, which makes its term an F-test. By chance the gain is gamma distributed.
 """
 
+import math
+
 import numpy as np
 
 from capastream.dsp.common.significance import DOUBT, chance_limit, search_limit
@@ -119,6 +121,38 @@ class SourceTest:
 
         A `leap` adds several sources at once.
         """
+        gains, explained = self._gains(before, fit, leap)
+        if point is None:
+            return float(gains.sum())
+        own = before - fit.leftovers
+        surroundings = 0.0 if explained else self._leftover_round(fit, point, own)
+        return float(self._as_peak(gains, own, fit, surroundings, self._clutter_round(point)))
+
+    def own_gains(self, fit: SubspaceFit) -> np.ndarray:
+        """What each source gains, with the others held where they are.
+
+        Where that is far over the limit, a lower bound stands for it.
+        """
+        count, spiked, owns = len(fit.points), self._spiked, fit.own_shares
+        background, clear = spiked.subspace.background, self.limit - math.log(self.false_alarm)
+        plain = background is None and spiked.lasting.all()
+        if plain and count <= spiked.rank and (fit.leftovers <= self.allowed(count)).all():
+            gains = owns / self.variances  # As `gain`, but at once.
+            if (totals := gains.sum(axis=1)).min(initial=np.inf) > self.limit:
+                return totals
+        gains, explained = self._gains(fit.leftovers + owns, fit, leap=False)
+        surroundings = np.zeros((count, 1))
+        if not (explained or fit.weighted_subspace.moving):  # At worst, all is in one beam.
+            weights = np.maximum(owns, 1e-30) ** 0.5
+            surroundings[:, 0] = np.minimum(weights @ fit.leftovers / (weights**3).sum(axis=1), 1)
+        clutter = background.most_clutter(self._manifold.sky, self.false_alarm) if background else 0
+        totals = self._as_peak(gains, owns, fit, surroundings, clutter)
+        for source in np.flatnonzero(totals < clear):
+            totals[source] = self.gain(fit.leftovers + owns[source], fit, fit.points[source])
+        return totals
+
+    def _gains(self, before: np.ndarray, fit: SubspaceFit, leap: bool) -> tuple[np.ndarray, bool]:
+        """Each vector's part of the gain, and whether `fit` explains them all."""
         after, count, spiked = fit.leftovers, len(fit.points), self._spiked
         freedom, variances = max(self.freedom(count), 0.5), self.variances
         within = after <= self.allowed(count)
@@ -136,30 +170,28 @@ class SourceTest:
         doubtful = ~trusted & (abs(estimated) < abs(gains))
         gains = np.where(doubtful, estimated, gains)
         if spiked.pairs < self._rows:
-            gains[spiked.pairs :] = _beam_gains(gains[spiked.pairs :], spiked.snrs[spiked.pairs :])
-        if point is None:
-            return float(gains.sum())
-        # A source is a peak, and earns only what it has over its surroundings.
-        if not explained:
-            gains *= (1 - self._leftover_round(fit, point, before - after)) ** 2
-        if clutter := self._clutter_round(point):
-            power = max((before - after) @ (spiked.levels - 1), clutter)
-            gains *= (1 - clutter / power) ** 2 / (1 + clutter)
-        alone = gains.max() + self.head_start
-        if count == 1 and spiked.proven:  # It is there, and only its direction is in doubt.
-            alone = max(alone, gains[0] + self.limit - search_limit(self._manifold.sky, 1, DOUBT))
-        return float(max(gains.sum(), alone + min(gains.min(), 0)))
+            beams = np.s_[..., spiked.pairs :]
+            gains[beams] = _beam_gains(gains[beams], spiked.snrs[beams])
+        return gains, explained
 
-    def own_gains(self, fit: SubspaceFit) -> np.ndarray:
-        """What each source gains, with the others held where they are."""
-        count, spiked = len(fit.points), self._spiked
-        plain = spiked.subspace.background is None and spiked.lasting.all()
-        if plain and count <= spiked.rank and (fit.leftovers <= self.allowed(count)).all():
-            gains = fit.own_shares / self.variances  # As `gain`, but at once.
-            if (totals := gains.sum(axis=1)).min(initial=np.inf) > self.limit:
-                return totals
-        sources = zip(fit.own_shares, fit.points, strict=True)
-        return np.array([self.gain(fit.leftovers + own, fit, point) for own, point in sources])
+    def _as_peak(
+        self,
+        gains: np.ndarray,
+        own: np.ndarray,
+        fit: SubspaceFit,
+        surroundings: np.ndarray | float,
+        clutter: float,
+    ) -> np.ndarray:
+        """A source is a peak, and earns only what it has over its surroundings and the clutter."""
+        gains = gains * (1 - surroundings) ** 2
+        if clutter:
+            power = np.maximum(own @ (self._spiked.levels - 1), clutter)[..., None]
+            gains *= (1 - clutter / power) ** 2 / (1 + clutter)
+        alone = gains.max(axis=-1) + self.head_start
+        if len(fit.points) == 1 and self._spiked.proven:  # Only its direction is in doubt.
+            lead = self.limit - search_limit(self._manifold.sky, 1, DOUBT)
+            alone = np.maximum(alone, gains[..., 0] + lead)
+        return np.maximum(gains.sum(axis=-1), alone + np.minimum(gains.min(axis=-1), 0))
 
     def _leftover_round(self, fit: SubspaceFit, point: np.ndarray, own: np.ndarray) -> float:
         """The most that is left in a beam near `point`, as a share of the source's `own` there."""

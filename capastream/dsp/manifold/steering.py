@@ -109,33 +109,50 @@ def _steer(
                 )
 
 
+@compiled("float64:2", "float64:2", "float64:1", "float64:1")
+def _moments(
+    left: np.ndarray, right: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> tuple[complex, complex, complex]:
+    """The inner products of `right` with `left`, and with jx and jy times `left`."""
+    re = im = x_re = x_im = y_re = y_im = 0.0
+    for n in range(len(x)):
+        real = left[0, n] * right[0, n] + left[1, n] * right[1, n]
+        imag = left[0, n] * right[1, n] - left[1, n] * right[0, n]
+        re, im = re + real, im + imag
+        x_re, x_im = x_re + x[n] * real, x_im + x[n] * imag
+        y_re, y_im = y_re + y[n] * real, y_im + y[n] * imag
+    return complex(re, im), complex(x_im, -x_re), complex(y_im, -y_re)
+
+
 @compiled("float64:3", "float64:2", "complex128:2", "out complex128:3")
 def _gram(steering: np.ndarray, phases: np.ndarray, vectors: np.ndarray, gram: np.ndarray) -> None:
+    """A slope is its wave times jx, so one pass over a column serves a wave and two slopes."""
     (sets, size, _), (dimensions, nodes) = gram.shape, phases.shape
     count = len(steering) // sets
     first_vector = count * (1 + dimensions)
-    flat = np.empty((2 * size, nodes))
-    columns = flat.reshape(size, 2, nodes)
-    for k in range(len(vectors)):
+    columns = np.empty((size, 2, nodes))
+    for i in range(first_vector, size):
         for n in range(nodes):
-            columns[first_vector + k, 0, n] = vectors[k, n].real
-            columns[first_vector + k, 1, n] = vectors[k, n].imag
+            value = vectors[i - first_vector, n]
+            columns[i, 0, n], columns[i, 1, n] = value.real, value.imag
+        for j in range(first_vector, i + 1):
+            product = _moments(columns[j], columns[i], phases[0], phases[0])[0]
+            for s in range(sets):
+                gram[s, j, i], gram[s, i, j] = product, product.conjugate()
     for s in range(sets):
         for m in range(count):
-            a = steering[s * count + m]
+            wave, slopes = steering[s * count + m], count + m * dimensions
             for n in range(nodes):
-                columns[m, 0, n], columns[m, 1, n] = a[0, n], a[1, n]
+                columns[m, 0, n], columns[m, 1, n] = wave[0, n], wave[1, n]
             for axis in range(dimensions):
-                slope, x = columns[count + m * dimensions + axis], phases[axis]
+                slope, x = columns[slopes + axis], phases[axis]
                 for n in range(nodes):
-                    slope[0, n], slope[1, n] = -x[n] * a[1, n], x[n] * a[0, n]
-        # The vectors' products with each other are the same in every set.
-        fresh = size if s == 0 else first_vector
-        real = np.dot(flat[: 2 * max(1, fresh)], flat.T)
-        for i in range(size):
-            for j in range(i, size):
-                value = gram[0, i, j]
-                if i < fresh:
-                    re = real[2 * i, 2 * j] + real[2 * i + 1, 2 * j + 1]
-                    value = complex(re, real[2 * i, 2 * j + 1] - real[2 * i + 1, 2 * j])
-                gram[s, i, j], gram[s, j, i] = value, value.conjugate()
+                    slope[0, n], slope[1, n] = -x[n] * wave[1, n], x[n] * wave[0, n]
+            for j in range(size):
+                if m < j < count or slopes + dimensions <= j < first_vector:
+                    continue  # A later source's, which will fill this place in.
+                for axis in range(0, dimensions, 2):
+                    other = min(axis + 1, dimensions - 1)
+                    products = _moments(wave, columns[j], phases[axis], phases[other])
+                    for k, i in enumerate((m, slopes + axis, slopes + other)):
+                        gram[s, i, j], gram[s, j, i] = products[k], products[k].conjugate()

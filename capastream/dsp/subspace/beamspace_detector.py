@@ -6,6 +6,7 @@ all snapshots, but only a sketch: sums of several with random signs, which keep 
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from capastream.dsp.common.jit import compiled
 from capastream.dsp.covariance.window import SUBWINDOWS
 from capastream.dsp.manifold.grid import scan_steps
 from capastream.dsp.manifold.steering import Manifold
-from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow
+from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow, orthonormal
 from capastream.dsp.subspace.eigensolver import BeamPowers, outside_power
 from capastream.dsp.subspace.faint_beams import WATCH_SPACING
 from capastream.dsp.subspace.model_order import NoiseFloor
@@ -55,17 +56,29 @@ class BeamspaceDetector:
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
         self._maps: dict[tuple[int, int], np.ndarray] = {}
         self._earlier: deque[tuple[tuple[int, int], np.ndarray]] = deque(maxlen=SUBWINDOWS)
-        self._rank = 0
+        self._rank, self._following = 0, False
 
-    def start_vectors(self, signal: np.ndarray, floor: NoiseFloor, snapshots: int) -> np.ndarray:
-        """Steering vectors, less their part in `signal`, of beams that hold more than noise."""
-        if len(signal) != self._rank:
-            self._rank, self._maps = len(signal), {}
+    def start_vectors(
+        self,
+        signal: np.ndarray,
+        floor: NoiseFloor,
+        snapshots: int,
+        followed: Callable[[Subwindow], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Steering vectors, less their part in `signal`, of beams that hold more than noise.
+
+        Where sources are `followed` through each sub-window, their motion shows in no beam.
+        """
+        if len(signal) != self._rank and not followed:
+            self._maps = {}
             self._earlier.clear()
         known, self._maps = self._maps, {}
+        reusable = known if self._following or not followed else {}
+        self._rank, self._following = len(signal), followed is not None
         for part in self._window.subwindows:
-            span = part.start, part.stop
-            self._maps[span] = known[span] if span in known else self._map(part, signal)
+            if (powers := reusable.get((part.start, part.stop))) is None:
+                powers = self._map(part, signal, followed(part) if followed else signal[:0])
+            self._maps[part.start, part.stop] = powers
         first = self._window.subwindows[0].start
         self._earlier.extend(each for each in known.items() if each[0][1] <= first)
         self._total = np.add.reduce(list(self._maps.values()))
@@ -89,13 +102,14 @@ class BeamspaceDetector:
     def _sums(self, rows: int) -> int:
         return min(rows, max(_LEAST_SUMS, -(-rows // _summands(self._manifold.array))))
 
-    def _map(self, part: Subwindow, signal: np.ndarray) -> np.ndarray:
+    def _map(self, part: Subwindow, signal: np.ndarray, own: np.ndarray) -> np.ndarray:
         """A sub-window's energy along the part of each steering vector that is not in `signal`."""
         window, rows = self._window, part.rows
-        size = math.sqrt(window.moments[part.slot, 1].real @ window.gain**2) or 1.0
+        size = math.sqrt(window.energy(part)) or 1.0
         sketch = np.zeros((self._sums(len(rows)), self._nodes), np.complex64)
         _add_signed(rows.view(np.float32), self._signs, part.start, sketch.view(np.float32))
-        _project_out(sketch, window.gain / size, signal)
+        known = orthonormal(np.concatenate([signal, own]), len(signal))
+        _project_out(sketch, window.gain / size, known)
         return np.multiply(outside_power(self._manifold, sketch, signal), size**2, dtype=float)
 
 

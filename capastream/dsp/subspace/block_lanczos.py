@@ -5,35 +5,42 @@ look for a source that it does not hold.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.covariance.window import Window
+from capastream.dsp.covariance.window import SUBWINDOWS, Window
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.beamspace_detector import (
     BeamspaceDetector,
     beam_level,
     suits_beamspace,
 )
-from capastream.dsp.subspace.covariance_operator import CovarianceOperator, sum_slots
+from capastream.dsp.subspace.covariance_operator import SINGLE_ROUNDING, CovarianceOperator, sum_slots
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, BeamPowers, Eigenpairs, Request
 from capastream.dsp.subspace.faint_beams import watch_grid
 from capastream.dsp.subspace.model_order import NoiseFloor
 from capastream.dsp.subspace.rayleigh_ritz import power_step, rayleigh_ritz
 from capastream.dsp.subspace.snapshot_products import SnapshotProducts
+from capastream.dsp.subspace.subwindow_summaries import SubwindowSummaries, owes_all_to_motion
 
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
 _BLIND_STEPS, _GUIDED_STEPS = 14, 4
 # A source with less than this share of the power that reaches the threshold is never reported.
 _PROMISING = 0.7
-# Of a product in single precision, and in double with samples in single.
-_ROUNDING, _PRECISE_ROUNDING = 1e-6, 1e-9
 # Single precision serves while it rounds the strongest eigenvalue by this share of the noise.
 _MOST_ROUNDING = 0.1
-_MARGINAL, _STRONG = 1.1, 10
+_MARGINAL = 1.1
+# So far over the threshold, the noise that a summary leaves out is under 3 % of a vector's error.
+_STRONG = 10
+# A source of its own keeps 99 % of its eigenvalue when the strong waveforms are taken from it.
+_OWN_SHARE = 0.9
+# With fewer snapshots in a sub-window to each vector, its summary is hardly shorter.
+_SNAPSHOTS_PER_VECTOR = 4
+_MAX_SUMMARY_STEPS = 6
 
 
 class _Ritz(NamedTuple):
@@ -63,7 +70,8 @@ class BlockLanczos(SnapshotProducts):
         self._window = CovarianceOperator(array.nodes)
         self._detector: BeamspaceDetector | None = None
         self._random = np.random.default_rng(0)
-        self._complete_from = 0
+        self._summaries: SubwindowSummaries | None = None
+        self._complete_from = self._stop = self._summarise_from = 0
         self._cold = True
         """Whether the basis is new, or was made for other snapshots or gains."""
         self._unsearched = 1.0
@@ -79,6 +87,7 @@ class BlockLanczos(SnapshotProducts):
         else:
             self._complete_from = window.previous_stop or window.start
             self._cold, self._unsearched = True, 1.0
+        self._start, self._stop = window.start, window.stop
         self.request, self._snapshots = request, sum(window.counts)
         moments = self._window.moments
         totals = sum_slots(moments.reshape(1, len(moments), -1)).reshape(2, -1)
@@ -87,11 +96,26 @@ class BlockLanczos(SnapshotProducts):
         return window.start >= self._complete_from
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
-        window = self._window
-        if gain is not window.gain and not np.array_equal(gain, window.gain):
-            window.regain(gain)
+        window, self._trace = self._window, float(self.power @ gain**2)
+        if changed := gain is not window.gain and not np.array_equal(gain, window.gain):
             self._cold, self._unsearched = True, max(self._unsearched, 0.5)
-        self._trace, self._products = float(self.power @ gain**2), window.total()
+        if (summaries := self._summaries) is not None:
+            if not self._cold and (pairs := self._followed(summaries)) is not None:
+                return pairs
+            window.basis, self._summaries, changed = summaries.vectors, None, True
+            self._summarise_from = self._stop
+        if changed:
+            window.regain(gain)
+        warm, self._reread = not self._cold, False
+        pairs = self._solved(gain)
+        due = warm and self._reread and self._start >= self._summarise_from
+        if due and self._detector is not None and self._suits_summaries(pairs):
+            self._summaries = SubwindowSummaries(window)
+        return pairs
+
+    def _solved(self, gain: np.ndarray) -> Eigenpairs:
+        """From the snapshots themselves."""
+        window, self._products = self._window, self._window.total()
         if not len(window.basis):
             self._extend(self._noise(SPARE_PAIRS + (self.request.least or 0)))
         ritz = self._ritz()
@@ -107,19 +131,28 @@ class BlockLanczos(SnapshotProducts):
             ritz = self._converged(ritz, steps)
         if blind or self._cold:
             self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
-        rounding = _ROUNDING * ritz.estimates[0] / max(ritz.floor.noise, 1e-300)
+        rounding = SINGLE_ROUNDING * ritz.estimates[0] / max(ritz.floor.noise, 1e-300)
         if rounding > _MOST_ROUNDING and not window.precise:
             window.precise, self._cold, self._unsearched = True, True, 1.0
             window.transform(ritz.rotation[: ritz.floor.rank + 1])
             window.regain(gain)
-            return self.solve(gain)
+            return self._solved(gain)
         window.precise &= rounding > _MOST_ROUNDING / 10
         return self._recover(ritz)
 
     def rest(self) -> None:
         """Drop the basis, so that windows can pass at little cost while nobody solves them."""
-        self._window.transform(np.empty((0, len(self._window.basis))))
-        self._cold, self._unsearched = True, 1.0
+        self._window.forget_basis()
+        self._cold, self._unsearched, self._summaries = True, 1.0, None
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        window = self._window
+        if not len(vectors) or vectors[:, window.gain == 0].any():
+            return super().products(vectors)
+        plain = np.divide(1, window.gain, out=0 * window.gain, where=window.gain > 0)
+        whitened = vectors * plain
+        total = sum(window.subwindow_product(part, whitened) for part in window.subwindows)
+        return np.asarray(total * (plain / self._snapshots))
 
     def subwindow_rows(self) -> list[np.ndarray]:
         return [part.rows for part in self._window.subwindows]
@@ -138,6 +171,51 @@ class BlockLanczos(SnapshotProducts):
     def _spares(self) -> int:
         """The pairs kept beyond those asked for, from which a new source grows."""
         return 1 + (self.request.least is None)
+
+    def _followed(self, summaries: SubwindowSummaries) -> Eigenpairs | None:
+        """From the summaries alone, unless the window may hold something that they do not."""
+        assert self._detector is not None
+        summaries.advance()
+        count = len(summaries.vectors)
+        starts = summaries.vectors[:0]
+        for _ in range(_MAX_SUMMARY_STEPS):
+            sums, vectors, between, rises = summaries.step(count, starts)
+            floor = self._floor(values := sums / self._snapshots)
+            rank, count = floor.rank, floor.rank + self._spares
+            starts = self._noise(max(0, count - len(vectors)))
+            settled = self._tolerance * values[:rank] + (_MARGINAL - 1) * floor.threshold
+            if not len(starts) and (rises[:rank] < self._snapshots * settled).all():
+                break
+        else:
+            return None
+        sizes, independent = np.sqrt(sums[:rank]), self.request.independent(self._snapshots)
+        shares = between[:, :rank, :rank] / (sizes * sizes[:, None])
+        pairs = Eigenpairs(values[:count], vectors[:rank], shares, floor, independent)
+        if not self._suits_summaries(pairs) or self._must_search(floor):
+            return None
+        followed = partial(summaries.strongest_rows, count=_count_strong(pairs))
+        if len(self._detector.start_vectors(pairs.vectors, floor, self._snapshots, followed)):
+            return None
+        self._watched_rank = rank
+        return pairs
+
+    def _suits_summaries(self, pairs: Eigenpairs) -> bool:
+        """Whether every eigenvalue that counts is strong, or comes from a strong one's motion."""
+        floor, strong, window = pairs.floor, _count_strong(pairs), self._window
+        vectors = floor.rank + self._spares
+        return (
+            strong > 0
+            and (self.request.least or 0) <= floor.rank < self.request.cap
+            and _SNAPSHOTS_PER_VECTOR * vectors * SUBWINDOWS <= self._snapshots
+            and 2 * vectors < np.count_nonzero(window.gain)
+            and window.rounding * pairs.values[0] < _MOST_ROUNDING * floor.noise
+            and owes_all_to_motion(
+                pairs.subwindow_shares,
+                pairs.values[: floor.rank],
+                strong,
+                _OWN_SHARE * floor.threshold,
+            )
+        )
 
     def _watched(self, ritz: _Ritz, detector: BeamspaceDetector) -> _Ritz:
         """Converge, with the sources that the beamspace detector sees."""
@@ -207,8 +285,7 @@ class BlockLanczos(SnapshotProducts):
             value, error = ritz.estimates[pair], ritz.errors[pair]
             numerical = error / (value - floor.threshold) * floor.threshold / value
             statistical = math.sqrt(len(self.power) * floor.noise / (self._snapshots * value))
-            rounding = _PRECISE_ROUNDING if self._window.precise else _ROUNDING
-            rounding *= math.sqrt(ritz.estimates[0] * value)
+            rounding = self._window.rounding * math.sqrt(ritz.estimates[0] * value)
             if numerical > self._tolerance * min(statistical, 1) and error > rounding:
                 loose.append(pair)
         return loose
@@ -242,10 +319,14 @@ class BlockLanczos(SnapshotProducts):
         return self.request.floor(values, self._trace, self._window.gain, independent)
 
     def _extend(self, vectors: np.ndarray) -> np.ndarray:
-        added = self._window.extend(vectors)
+        added, self._reread = self._window.extend(vectors), True
         self._products = np.concatenate([self._products, added])
         return added
 
     def _noise(self, count: int) -> np.ndarray:
         draws = self._random.standard_normal((count, 2 * len(self.power))).view(complex)
         return draws * (self._window.gain > 0)
+
+
+def _count_strong(pairs: Eigenpairs) -> int:
+    return int(np.count_nonzero(pairs.values[: pairs.floor.rank] > _STRONG * pairs.floor.threshold))

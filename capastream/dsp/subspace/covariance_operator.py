@@ -14,6 +14,10 @@ from capastream.dsp.covariance.window import SUBWINDOWS, Window, subwindow_lengt
 
 # A window that starts off the grid of sub-windows has a partial one at each end.
 _SLOTS = SUBWINDOWS + 1
+SINGLE_ROUNDING = 1e-6
+"""Of a product in single precision."""
+# Of one in double precision, with samples in single.
+_PRECISE_ROUNDING = 1e-9
 
 
 @dataclass
@@ -53,6 +57,23 @@ class CovarianceOperator:
                 self._grow(self.subwindows[-1], stop, window)
         return follows
 
+    @property
+    def rounding(self) -> float:
+        return _PRECISE_ROUNDING if self.precise else SINGLE_ROUNDING
+
+    def energy(self, part: Subwindow) -> float:
+        """Its whitened Σ |x|²."""
+        return float(self.moments[part.slot, 1].real @ self.gain**2)
+
+    def known_products(self, part: Subwindow) -> np.ndarray:
+        return self._products[: len(self.basis), part.slot]
+
+    def subwindow_product(self, part: Subwindow, vectors: np.ndarray) -> np.ndarray:
+        """Its whitened Σ x xᴴ times any `vectors`, which takes a pass over its snapshots."""
+        products = np.zeros((len(vectors), 1, len(self.gain)), complex)
+        self._multiply(part.rows, self.moments[part.slot], vectors, products, 0)
+        return products[:, 0]
+
     def total(self) -> np.ndarray:
         """(basis, N): the whitened Σ x xᴴ of the whole window, times each basis vector."""
         return sum_slots(self._products[: len(self.basis)])
@@ -65,19 +86,19 @@ class CovarianceOperator:
     def subtract(self, mix: np.ndarray, vectors: np.ndarray) -> None:
         """Take `mix @ basis` from `vectors`, and make them orthonormal again."""
         vectors -= mix @ self.basis
-        _orthonormal(vectors, 0)
+        orthonormal(vectors, 0)
 
     def extend(self, vectors: np.ndarray) -> np.ndarray:
         """Add what is new in `vectors` to the basis, and return the window's products of that."""
         known = len(self.basis)
-        self.basis = _orthonormal(np.concatenate([self.basis, vectors]), known)
+        self.basis = orthonormal(np.concatenate([self.basis, vectors]), known)
         if len(self.basis) > len(self._products):
             room = np.empty((2 * len(self.basis) + 8, *self._products.shape[1:]), complex)
             room[:known], self._products = self._products[:known], room
         added = self._products[known : len(self.basis)]
         added[:] = 0
         for part in self.subwindows if len(added) else ():
-            self._multiply(part.rows, part.slot, known)
+            self._multiply(part.rows, self.moments[part.slot], self.basis[known:], added, part.slot)
         return sum_slots(added)
 
     def transform(self, matrix: np.ndarray) -> None:
@@ -85,6 +106,9 @@ class CovarianceOperator:
         products = self._products[: len(self.basis)]
         self._products[: len(matrix)] = np.tensordot(matrix, products, 1)
         self.basis = matrix @ self.basis
+
+    def forget_basis(self) -> None:
+        self.basis = self.basis[:0]
 
     def regain(self, gain: np.ndarray) -> None:
         """Carry the basis over to new gains."""
@@ -119,19 +143,18 @@ class CovarianceOperator:
 
     def _add(self, rows: np.ndarray, slot: int) -> None:
         self.moments[slot] += node_moments(rows)
-        self._multiply(rows, slot, 0)
+        if len(self.basis):
+            products = self._products[: len(self.basis)]
+            self._multiply(rows, self.moments[slot], self.basis, products, slot)
 
-    def _multiply(self, rows: np.ndarray, slot: int, first_vector: int) -> None:
-        test_vectors, products = (
-            self.basis[first_vector:],
-            self._products[first_vector : len(self.basis)],
-        )
+    def _multiply(
+        self, rows: np.ndarray, moments: np.ndarray, vectors: np.ndarray, out: np.ndarray, slot: int
+    ) -> None:
         if self.precise:
             whitened = rows * self.gain
-            products[:, slot] += (whitened @ test_vectors.conj().T).conj().T @ whitened
+            out[:, slot] += (whitened @ vectors.conj().T).conj().T @ whitened
         else:
-            moments = self.moments[slot]
-            add_covariance_product(rows, self.gain, moments, test_vectors, products, slot)
+            add_covariance_product(rows, self.gain, moments, vectors, out, slot)
 
 
 @compiled("complex128:3", brief=True)
@@ -175,7 +198,7 @@ def _overlaps(
 
 
 @compiled("out complex128:2", "int64")
-def _orthonormal(rows: np.ndarray, known: int) -> np.ndarray:
+def orthonormal(rows: np.ndarray, known: int) -> np.ndarray:
     """Gram-Schmidt, twice over, on the rows after the first `known`. Spent ones are left out."""
     for new in range(known, len(rows)):
         vector = rows[new]

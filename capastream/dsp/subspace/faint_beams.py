@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.sky import Sky
 from capastream.dsp.common.significance import DOUBT, MAD_TO_DEVIATION, chance_limit, search_limit
 from capastream.dsp.manifold.general import unit_rows
 from capastream.dsp.manifold.grid import ScanGrid, has_surroundings
@@ -47,6 +48,12 @@ class Background(msgspec.Struct, frozen=True):
     levels: np.ndarray
     """Over the noise floor; zero where there is no sky."""
     scatter: float
+
+    def most_clutter(self, sky: Sky, false_alarm: float) -> float:
+        """What `clutter` cannot pass anywhere. A median deviation is at most half the range."""
+        highest = float(self.levels.max())
+        lumps = math.sqrt(2 * search_limit(sky, 1, false_alarm)) * MAD_TO_DEVIATION * highest / 2
+        return max(highest - 1, lumps)
 
     def clutter(self, array: Array, point: np.ndarray, false_alarm: float) -> float:
         """How far over the floor the beam at `point` could be with no source in it, as a ratio."""
