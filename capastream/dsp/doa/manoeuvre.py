@@ -14,8 +14,6 @@ NEAR_BEAMWIDTHS = 2.5
 _MARGIN = 1.3
 # More overlap than this is no ordinary sidelobe.
 _SIDELOBE = 0.25
-# Sources that come closer may be one that moves within a sub-window.
-_BLUR_BEAMWIDTHS = 1.0
 
 
 def are_near(manifold: Manifold, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -39,18 +37,21 @@ def manoeuvre_gain(fit: SubspaceFit, spiked: SpikedModel, point: np.ndarray) -> 
 
 
 def are_simultaneous(fit: SubspaceFit, spiked: SpikedModel, limit: float) -> bool:
-    """Whether no paths, however free, could let fewer sources do for those of a moving `fit`.
+    """Whether the sources of a moving `fit` are too many at once for fewer to take their paths.
 
     In each sub-window, fewer waves must leave its eigenvalues beyond their own number unexplained.
     """
     data, count = fit.weighted_subspace, len(fit.points)
     if not data.moving or count > len(data.vectors):
         return False
-    separations = fit.manifold.separations(fit.paths[:, :, None], fit.paths[:, None])
-    if np.count_nonzero(separations.min(axis=0) < _BLUR_BEAMWIDTHS) > count:
-        return False
     least_cost = np.linalg.eigvalsh(data.covariances)[:, : len(data.vectors) - count + 1].sum()
     return bool(least_cost > _MARGIN * (fit.cost + limit + _unseen(fit, spiked)))
+
+
+def may_blur(fit: SubspaceFit) -> np.ndarray:
+    """Whether each pair comes so close that it may be one source that moves within a sub-window."""
+    separations = fit.manifold.separations(fit.paths[:, :, None], fit.paths[:, None])
+    return np.asarray(separations.min(axis=0) < 1)
 
 
 def _unseen(fit: SubspaceFit, spiked: SpikedModel) -> float:

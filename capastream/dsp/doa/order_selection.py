@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capastream.dsp.common.significance import search_limit
-from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, are_simultaneous, manoeuvre_gain, overlaps
+from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, are_simultaneous, manoeuvre_gain, may_blur, overlaps
 from capastream.dsp.doa.residual_scan import residual_peaks
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
@@ -178,8 +178,10 @@ class OrderSelection:
             return None
         # A neighbour may be able to take a source's place, once it is free to move.
         near = are_near(fit.manifold, fit.points, fit.points)
-        if np.count_nonzero(near) == count or are_simultaneous(fit, self._spiked, test.limit):
+        if np.count_nonzero(near) == count:
             return None
+        if are_simultaneous(fit, self._spiked, test.limit):
+            near &= may_blur(fit)
         weakest_first = np.argsort(fit.own_shares @ self._spiked.levels).tolist()
         for place, source in enumerate(weakest_first):
             if near[source, weakest_first[place + 1 :]].any():

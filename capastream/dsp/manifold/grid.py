@@ -10,6 +10,7 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
+from capastream.dsp.manifold.lattice import Lattice, kernel_gain, lattice_shape
 from capastream.errors import InputError
 
 _STEPS_PER_BEAM = 4
@@ -69,6 +70,7 @@ class ScanGrid:
         self._shape = array.grid if sky.dimensions == 2 and array.pattern is None else None
         self._separable = not sky.sees_below and array.pattern is None
         self._spherical = sky.sees_below
+        self._lattice: Lattice | None = None
         steps = scan_steps(array, steps_per_beam, widest_step)
         if self._spherical:
             self.points = _sphere(float(steps.min()))
@@ -95,7 +97,16 @@ class ScanGrid:
 
     def _factorise(self) -> None:
         axes = self._axes
-        if self._shape is None:
+        flat = self._shape is None and len(axes) == 2
+        shape = lattice_shape(self._phases[:2]) if flat else None
+        self._lattice = Lattice(self._phases[:2], shape) if shape else None
+        if self._lattice is not None:
+            along, across = (
+                _real_steering(axis, side, 1 / kernel_gain(axis))
+                for axis, side in zip(axes, self._lattice.phases, strict=True)
+            )
+            self._factors = [along, np.ascontiguousarray(across.T)]
+        elif self._shape is None:
             self._factors = [
                 _conjugate_steering(axis[:, None], along[None])
                 for axis, along in zip(axes, self._phases[:2], strict=True)
@@ -144,6 +155,11 @@ class ScanGrid:
                     else self._table[part]
                 )
                 power[part] = (abs(table @ vectors.T) ** 2).sum(axis=2)
+        elif self._lattice is not None:
+            for turn, band in self._layers:
+                layer = np.empty_like(power)
+                _separable_power(self._lattice.spread(vectors * turn), *self._factors, layer)
+                np.copyto(power, layer, where=band)
         elif len(self._factors) == 2:
             for (turn, band), vector in product(self._layers, vectors):
                 beams = self._factors[0] * (vector * turn) @ self._factors[1].T
@@ -198,10 +214,10 @@ def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.exp(-1j * (points @ phases)).astype(np.complex64)
 
 
-def _real_steering(axis: np.ndarray, phases: np.ndarray) -> np.ndarray:
+def _real_steering(axis: np.ndarray, phases: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
     """Rows of cosines, then of sines, for the half of `axis` from zero up."""
-    angles = np.outer(axis[len(axis) // 2 :], phases)
-    return np.concatenate([np.cos(angles), np.sin(angles)]).astype(np.float32)
+    waves = (np.exp(1j * np.outer(phases, axis)) * scale).T[len(axis) // 2 :]
+    return np.ascontiguousarray(np.concatenate([waves.real, waves.imag]), np.float32)
 
 
 def _sphere(step: float) -> np.ndarray:

@@ -8,6 +8,10 @@ from capastream.arrays.array import Array
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.manifold.grid import ScanGrid
 
+# Series in x², highest term first, that are exact to rounding up to π/4.
+_COSINE = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1)])
+_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1)])
+
 
 class Manifold:
     """Unit steering vectors a(point) for an array whose nodes have this whitened `response`.
@@ -56,11 +60,10 @@ class Manifold:
 
     def steering(self, points: np.ndarray) -> np.ndarray:
         """(M, N) for (M, dimensions) points."""
-        parts = np.empty((len(points), 2, len(self.element_gains)))
-        _steer(
-            np.ascontiguousarray(points), self.sky.phases, self.element_gains, self._columns, parts
-        )
-        return parts[:, 0] + 1j * parts[:, 1]
+        waves = np.empty((len(points), len(self.element_gains)), complex)
+        points = np.ascontiguousarray(points)
+        _steer(points, self.sky.phases, self.element_gains, self._columns, waves)
+        return waves
 
     def gram(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """WᴴW for each set of `points`, (sets, M, dimensions), where W = [A, D, `vectors`].
@@ -69,44 +72,55 @@ class Manifold:
         """
         sets, count, dimensions = points.shape
         size = count * (1 + dimensions) + len(vectors)
-        flat = np.ascontiguousarray(points).reshape(-1, dimensions)
-        steering = np.empty((len(flat), 2, len(self.element_gains)))
-        _steer(flat, self.sky.phases, self.element_gains, self._columns, steering)
+        steering = self.steering(points.reshape(-1, dimensions))
         gram = np.empty((sets, size, size), complex)
         _gram(steering, self.sky.phases, np.ascontiguousarray(vectors), gram)
         return gram
 
 
-@compiled("float64:2", "float64:2", "float64:1", "int64", "out float64:3", brief=True)
+@compiled("float64:1", "out complex128:1")
+def _phasors(phases: np.ndarray, out: np.ndarray) -> None:
+    """exp(j·phase), as the fourth power of a series, which vectorises where sin and cos do not."""
+    for n in range(len(phases)):
+        turns = phases[n] * (0.5 / math.pi)
+        quarter = (turns - np.rint(turns)) * (0.5 * math.pi)
+        square, re, im = quarter * quarter, 0.0, 0.0
+        for k in range(len(_COSINE)):
+            re, im = re * square + _COSINE[k], im * square + _SINE[k]
+        im *= quarter
+        re, im = re * re - im * im, 2 * re * im
+        out[n] = complex(re * re - im * im, 2 * re * im)
+
+
+@compiled("float64:2", "float64:2", "float64:1", "int64", "out complex128:2", brief=True)
 def _steer(
     points: np.ndarray, phases: np.ndarray, element_gains: np.ndarray, columns: int, out: np.ndarray
 ) -> None:
-    """Real and imaginary parts. A product grid with `columns` needs only Kx + Ky exponentials."""
+    """A product grid with `columns` needs only Kx + Ky exponentials."""
     dimensions, nodes = phases.shape
-    across = np.empty(columns, np.complex128)
+    angles = np.empty(columns + nodes // columns if columns else nodes)
+    factors = np.empty(len(angles), np.complex128)
     for m in range(len(points)):
-        if columns == 0:
-            for n in range(nodes):
-                phase = 0.0
-                for axis in range(dimensions):
-                    phase += points[m, axis] * phases[axis, n]
-                out[m, 0, n], out[m, 1, n] = (
-                    element_gains[n] * np.cos(phase),
-                    element_gains[n] * np.sin(phase),
-                )
-            continue
-        for iy in range(columns):
-            phase = points[m, 1] * phases[1, iy]
-            across[iy] = complex(np.cos(phase), np.sin(phase))
-        for first in range(0, nodes, columns):
-            phase = points[m, 0] * phases[0, first]
-            along = complex(np.cos(phase), np.sin(phase))
+        wave = out[m]
+        if columns:
             for iy in range(columns):
-                value, n = along * across[iy], first + iy
-                out[m, 0, n], out[m, 1, n] = (
-                    element_gains[n] * value.real,
-                    element_gains[n] * value.imag,
-                )
+                angles[iy] = points[m, 1] * phases[1, iy]
+            for ix in range(nodes // columns):
+                angles[columns + ix] = points[m, 0] * phases[0, ix * columns]
+            _phasors(angles, factors)
+            for ix in range(nodes // columns):
+                along, row = factors[columns + ix], wave[ix * columns :]
+                for iy in range(columns):
+                    row[iy] = along * factors[iy]
+        else:
+            for n in range(nodes):
+                angles[n] = 0
+            for axis in range(dimensions):
+                for n in range(nodes):
+                    angles[n] += points[m, axis] * phases[axis, n]
+            _phasors(angles, wave)
+        for n in range(nodes):
+            wave[n] = complex(wave[n].real * element_gains[n], wave[n].imag * element_gains[n])
 
 
 @compiled("float64:2", "float64:2", "float64:1", "float64:1")
@@ -124,7 +138,7 @@ def _moments(
     return complex(re, im), complex(x_im, -x_re), complex(y_im, -y_re)
 
 
-@compiled("float64:3", "float64:2", "complex128:2", "out complex128:3")
+@compiled("complex128:2", "float64:2", "complex128:2", "out complex128:3")
 def _gram(steering: np.ndarray, phases: np.ndarray, vectors: np.ndarray, gram: np.ndarray) -> None:
     """A slope is its wave times jx, so one pass over a column serves a wave and two slopes."""
     (sets, size, _), (dimensions, nodes) = gram.shape, phases.shape
@@ -141,9 +155,9 @@ def _gram(steering: np.ndarray, phases: np.ndarray, vectors: np.ndarray, gram: n
                 gram[s, j, i], gram[s, i, j] = product, product.conjugate()
     for s in range(sets):
         for m in range(count):
-            wave, slopes = steering[s * count + m], count + m * dimensions
+            given, wave, slopes = steering[s * count + m], columns[m], count + m * dimensions
             for n in range(nodes):
-                columns[m, 0, n], columns[m, 1, n] = wave[0, n], wave[1, n]
+                wave[0, n], wave[1, n] = given[n].real, given[n].imag
             for axis in range(dimensions):
                 slope, x = columns[slopes + axis], phases[axis]
                 for n in range(nodes):

@@ -14,6 +14,7 @@ from capastream.arrays.array import Array
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.covariance.window import SUBWINDOWS
 from capastream.dsp.manifold.grid import scan_steps
+from capastream.dsp.manifold.lattice import lattice_shape
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow, orthonormal
 from capastream.dsp.subspace.eigensolver import BeamPowers, outside_power
@@ -41,6 +42,8 @@ def suits_beamspace(array: Array) -> bool:
     operations = 8 * rows * columns * array.nodes / _BLAS_SPEED
     if array.grid is not None and array.sky.dimensions == 2:
         operations = 4 * columns * (array.nodes + rows * (array.grid[0] + 5))
+    elif array.sky.dimensions == 2 and (cells := lattice_shape(array.sky.phases)):
+        operations = min(operations, 4 * columns * (math.prod(cells) + rows * (cells[0] + 5)))
     return bool(operations < _SEARCH_OPERATIONS * array.nodes * _summands(array))
 
 

@@ -1,0 +1,65 @@
+"""Spreads scattered nodes over a lattice, so that they can be scanned as a product grid is.
+
+This is the first step of a non-uniform Fourier transform. Its kernel is that of Barnett, Magland
+and af Klinteberg, "A parallel non-uniform fast Fourier transform library based on an 'exponential
+of semicircle' kernel" (2019).
+"""
+
+import math
+
+import numpy as np
+
+from capastream.dsp.common.jit import compiled
+
+# With cells a quarter of a wavelength wide, so many leave a beam wrong by one part in 10⁵.
+_TAPS, _CELL_RADIANS = 6, math.pi / 2
+_SHARPNESS = 2.3 * _TAPS
+
+
+def lattice_shape(phases: np.ndarray) -> tuple[int, int] | None:
+    """For nodes with these (2, N) phases at the horizon, if a lattice makes their scan quicker."""
+    rows, columns = (math.ceil(np.ptp(side) / _CELL_RADIANS) + _TAPS + 1 for side in phases)
+    return (rows, columns) if phases.shape[1] > rows + columns else None
+
+
+class Lattice:
+    def __init__(self, phases: np.ndarray, shape: tuple[int, int]) -> None:
+        self._shape = shape
+        origins = phases.min(axis=1) - _CELL_RADIANS * _TAPS / 2
+        self.phases = [o + _CELL_RADIANS * np.arange(n) for o, n in zip(origins, shape, strict=True)]
+        """Of its rows, and of its columns."""
+        places = (phases - origins[:, None]) / _CELL_RADIANS
+        firsts = np.ceil(places - _TAPS / 2).clip(0).astype(np.int64)
+        self._corners = firsts[0] * shape[1] + firsts[1]
+        offsets = (firsts - places)[..., None] + np.arange(_TAPS)
+        self._taps = _kernel(offsets).astype(np.float32)
+
+    def spread(self, vectors: np.ndarray) -> np.ndarray:
+        """(M, rows, columns) for (M, N) `vectors` in single precision."""
+        fields = np.zeros((len(vectors), math.prod(self._shape)), np.complex64)
+        _spread(vectors, self._corners, self._taps, self._shape[1], fields.view(np.float32))
+        return fields.reshape(-1, *self._shape)
+
+
+def kernel_gain(cosines: np.ndarray) -> np.ndarray:
+    """What spreading along one axis multiplies a beam by, at each of these direction cosines."""
+    offsets, step = np.linspace(-_TAPS / 2, _TAPS / 2, 121, retstep=True)
+    return np.cos(_CELL_RADIANS * np.outer(cosines, offsets)) @ _kernel(offsets) * step
+
+
+def _kernel(cells: np.ndarray) -> np.ndarray:
+    return np.exp(_SHARPNESS * (np.sqrt(np.maximum(1 - (2 * cells / _TAPS) ** 2, 0)) - 1))
+
+
+@compiled("complex64:2", "int64:1", "float32:3", "int64", "out float32:2")
+def _spread(
+    vectors: np.ndarray, corners: np.ndarray, taps: np.ndarray, columns: int, fields: np.ndarray
+) -> None:
+    for k in range(len(vectors)):
+        for n in range(len(corners)):
+            for i in range(_TAPS):
+                re, im = vectors[k, n].real * taps[0, n, i], vectors[k, n].imag * taps[0, n, i]
+                first = np.uint64(2 * (corners[n] + i * columns))
+                for j in range(_TAPS):
+                    fields[k, first + np.uint64(2 * j)] += re * taps[1, n, j]
+                    fields[k, first + np.uint64(2 * j + 1)] += im * taps[1, n, j]
