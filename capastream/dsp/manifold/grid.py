@@ -11,6 +11,7 @@ from capastream.arrays.array import Array
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.manifold.lattice import Lattice, kernel_gain, lattice_shape
+from capastream.dsp.manifold.separable import SeparableScan
 from capastream.errors import InputError
 
 _STEPS_PER_BEAM = 4
@@ -101,21 +102,15 @@ class ScanGrid:
         shape = lattice_shape(self._phases[:2]) if flat else None
         self._lattice = Lattice(self._phases[:2], shape) if shape else None
         if self._lattice is not None:
-            along, across = (
-                _real_steering(axis, side, 1 / kernel_gain(axis))
-                for axis, side in zip(axes, self._lattice.phases, strict=True)
-            )
-            self._factors = [along, np.ascontiguousarray(across.T)]
-        elif self._shape is None:
+            self._scan = SeparableScan(axes, self._lattice.phases, [1 / kernel_gain(a) for a in axes])
+        elif self._shape is not None:
+            columns = self._shape[1]
+            self._scan = SeparableScan(axes, [self._phases[0, ::columns], self._phases[1, :columns]])
+        else:
             self._factors = [
                 _conjugate_steering(axis[:, None], along[None])
                 for axis, along in zip(axes, self._phases[:2], strict=True)
             ]
-        else:
-            columns = self._shape[1]
-            along = _real_steering(axes[0], self._phases[0, ::columns])
-            across = _real_steering(axes[1], self._phases[1, :columns])
-            self._factors = [along, np.ascontiguousarray(across.T)]
 
     def _lifted(self, points: np.ndarray) -> np.ndarray:
         """An array that is nearly flat is scanned as if it were, over the half sphere above it."""
@@ -144,8 +139,7 @@ class ScanGrid:
         vectors = np.ascontiguousarray(vectors, np.complex64)
         power = np.zeros(self._visible.shape, np.float32)
         if self._shape is not None:
-            along, across = self._factors
-            _separable_power(vectors.reshape(-1, *self._shape), along, across, power)
+            power = self._scan.power(vectors.reshape(-1, *self._shape))
         elif not self._separable:
             rows = max(1, _RETUNED_TABLE_VALUES // (self.points.shape[1] * max(vectors.shape)))
             for part in (slice(row, row + rows) for row in range(0, len(power), rows)):
@@ -157,9 +151,7 @@ class ScanGrid:
                 power[part] = (abs(table @ vectors.T) ** 2).sum(axis=2)
         elif self._lattice is not None:
             for turn, band in self._layers:
-                layer = np.empty_like(power)
-                _separable_power(self._lattice.spread(vectors * turn), *self._factors, layer)
-                np.copyto(power, layer, where=band)
+                np.copyto(power, self._scan.power(self._lattice.spread(vectors * turn)), where=band)
         elif len(self._factors) == 2:
             for (turn, band), vector in product(self._layers, vectors):
                 beams = self._factors[0] * (vector * turn) @ self._factors[1].T
@@ -214,59 +206,11 @@ def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:
     return np.exp(-1j * (points @ phases)).astype(np.complex64)
 
 
-def _real_steering(axis: np.ndarray, phases: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
-    """Rows of cosines, then of sines, for the half of `axis` from zero up."""
-    waves = (np.exp(1j * np.outer(phases, axis)) * scale).T[len(axis) // 2 :]
-    return np.ascontiguousarray(np.concatenate([waves.real, waves.imag]), np.float32)
-
-
 def _sphere(step: float) -> np.ndarray:
     height = np.linspace(-math.pi / 2, math.pi / 2, math.ceil(math.pi / step) + 1)[:, None]
     turn = np.linspace(0, 2 * math.pi, math.ceil(2 * math.pi / step), endpoint=False)
     parts = np.cos(turn) * np.cos(height), np.sin(turn) * np.cos(height), np.sin(height)
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
-
-
-@compiled("complex64:3", "float32:2", "float32:2", "out float32:2")
-def _separable_power(
-    fields: np.ndarray, along: np.ndarray, across: np.ndarray, power: np.ndarray
-) -> None:
-    """On a product grid a(u, v) = a_x(u) ⊗ a_y(v), so a scan is two small matrix products.
-
-    They are real, since the four beams at (±u, ±v) share their cosines and sines.
-    """
-    count, kx, ky = fields.shape
-    us, vs = len(along) // 2, across.shape[1] // 2
-    parts = np.empty((kx, 2, ky), np.float32)
-    half, whole = np.empty((2 * kx, 2 * vs), np.float32), np.empty((2 * us, 4 * vs), np.float32)
-    quadrants = np.zeros((us, 4, vs), np.float32)
-    for field in range(count):
-        for ix in range(kx):
-            for iy in range(ky):
-                value = fields[field, ix, iy]
-                parts[ix, 0, iy], parts[ix, 1, iy] = value.real, value.imag
-        np.dot(parts.reshape(2 * kx, ky), across, half)
-        np.dot(along, half.reshape(kx, 4 * vs), whole)
-        # By cosine or sine of u, by u, by real or imaginary part, by cosine or sine of v, by v.
-        terms = whole.reshape(2, us, 2, 2, vs)
-        for u in range(us):
-            cosine, sine, sums = terms[0, u], terms[1, u], quadrants[u]
-            for side, sign in enumerate((np.float32(1), np.float32(-1))):
-                up, down = sums[2 * side], sums[2 * side + 1]
-                for v in range(vs):
-                    even_re = cosine[0, 0, v] + sign * sine[1, 0, v]
-                    even_im = cosine[1, 0, v] - sign * sine[0, 0, v]
-                    odd_re = cosine[1, 1, v] - sign * sine[0, 1, v]
-                    odd_im = -cosine[0, 1, v] - sign * sine[1, 1, v]
-                    re, im = even_re + odd_re, even_im + odd_im
-                    up[v] += re * re + im * im
-                    re, im = even_re - odd_re, even_im - odd_im
-                    down[v] += re * re + im * im
-    for u in range(us):
-        for side, row in enumerate((us - 1 + u, us - 1 - u)):
-            for v in range(vs):
-                power[row, vs - 1 + v] = quadrants[u, 2 * side, v]
-                power[row, vs - 1 - v] = quadrants[u, 2 * side + 1, v]
 
 
 @compiled("float32:2", "int64", brief=True)

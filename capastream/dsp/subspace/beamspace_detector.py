@@ -108,11 +108,13 @@ class BeamspaceDetector:
     def _map(self, part: Subwindow, signal: np.ndarray, own: np.ndarray) -> np.ndarray:
         """A sub-window's energy along the part of each steering vector that is not in `signal`."""
         window, rows = self._window, part.rows
-        size = math.sqrt(window.energy(part)) or 1.0
+        size = math.sqrt(window.energy(part.slot)) or 1.0
         sketch = np.zeros((self._sums(len(rows)), self._nodes), np.complex64)
         _add_signed(rows.view(np.float32), self._signs, part.start, sketch.view(np.float32))
         known = orthonormal(np.concatenate([signal, own]), len(signal))
-        _project_out(sketch, window.gain / size, known)
+        known = known.astype(np.complex64)
+        sketch *= (window.gain / size).astype(np.complex64)
+        sketch -= sketch @ known.conj().T @ known
         return np.multiply(outside_power(self._manifold, sketch, signal), size**2, dtype=float)
 
 
@@ -134,28 +136,3 @@ def _add_signed(rows: np.ndarray, signs: np.ndarray, start: int, sketch: np.ndar
             row, sign = rows[t], signs[(start + t) % len(signs)]
             for i in range(len(row)):
                 total[i] += sign * row[i]
-
-
-@compiled("out complex64:2", "float64:1", "complex128:2")
-def _project_out(sketch: np.ndarray, gain: np.ndarray, signal: np.ndarray) -> None:
-    """Whiten each row, and take the rows of `signal` out of it."""
-    rank, nodes = signal.shape
-    known, row = np.empty((rank, 2, nodes), np.float32), np.empty((2, nodes), np.float32)
-    for k in range(rank):
-        for n in range(nodes):
-            known[k, 0, n], known[k, 1, n] = signal[k, n].real, signal[k, n].imag
-    re, im = row[0], row[1]
-    for j in range(len(sketch)):
-        for n in range(nodes):
-            re[n], im[n] = sketch[j, n].real * gain[n], sketch[j, n].imag * gain[n]
-        for k in range(rank):
-            u, v = known[k, 0], known[k, 1]
-            along = across = np.float32(0)
-            for n in range(nodes):
-                along += u[n] * re[n] + v[n] * im[n]
-                across += u[n] * im[n] - v[n] * re[n]
-            for n in range(nodes):
-                re[n] -= along * u[n] - across * v[n]
-                im[n] -= along * v[n] + across * u[n]
-        for n in range(nodes):
-            sketch[j, n] = complex(re[n], im[n])

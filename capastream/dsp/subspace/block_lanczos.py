@@ -18,7 +18,7 @@ from capastream.dsp.subspace.beamspace_detector import (
     beam_level,
     suits_beamspace,
 )
-from capastream.dsp.subspace.covariance_operator import SINGLE_ROUNDING, CovarianceOperator, sum_slots
+from capastream.dsp.subspace.covariance_operator import SINGLE_ROUNDING, CovarianceOperator
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, BeamPowers, Eigenpairs, Request
 from capastream.dsp.subspace.faint_beams import watch_grid
 from capastream.dsp.subspace.model_order import NoiseFloor
@@ -71,6 +71,7 @@ class BlockLanczos(SnapshotProducts):
         self._detector: BeamspaceDetector | None = None
         self._random = np.random.default_rng(0)
         self._summaries: SubwindowSummaries | None = None
+        self._last_step: tuple[_Ritz, tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
         self._complete_from = self._stop = self._summarise_from = 0
         self._cold = True
         """Whether the basis is new, or was made for other snapshots or gains."""
@@ -89,9 +90,7 @@ class BlockLanczos(SnapshotProducts):
             self._cold, self._unsearched = True, 1.0
         self._start, self._stop = window.start, window.stop
         self.request, self._snapshots = request, sum(window.counts)
-        moments = self._window.moments
-        totals = sum_slots(moments.reshape(1, len(moments), -1)).reshape(2, -1)
-        self.mean, power = totals * (1 / max(1, self._snapshots))
+        self.mean, power = self._window.moments.sum(axis=0) * (1 / max(1, self._snapshots))
         self.power = power.real.copy()
         return window.start >= self._complete_from
 
@@ -229,7 +228,7 @@ class BlockLanczos(SnapshotProducts):
         rank = -1
         while rank < ritz.floor.rank < self.request.cap and ritz.floor.noise > 0:
             rank = self._watched_rank = ritz.floor.rank
-            signal = power_step(ritz.values, ritz.rotation, self._products, rank)[1]
+            signal = self._stepped(ritz)[1][:rank]
             if len(start_vectors := detector.start_vectors(signal, ritz.floor, self._snapshots)):
                 self._follow(start_vectors, ritz.floor)
                 ritz = self._converged(self._ritz(), 0)
@@ -291,9 +290,8 @@ class BlockLanczos(SnapshotProducts):
         return loose
 
     def _recover(self, ritz: _Ritz) -> Eigenpairs:
-        kept = min(self.request.pairs(ritz.floor, ritz.values) + self._spares, len(ritz.values))
-        sums, vectors, mix = power_step(ritz.values, ritz.rotation, self._products, kept)
-        values = sums / self._snapshots
+        sums, vectors, mix = self._stepped(ritz)
+        kept, values = len(sums), sums / self._snapshots
         floor = self._floor(values)
         pairs = self.request.pairs(floor, values)
         subwindow_shares = self._window.overlaps(mix[:pairs])
@@ -304,6 +302,14 @@ class BlockLanczos(SnapshotProducts):
             self._window.transform(ritz.rotation[:kept])
         independent = self.request.independent(self._snapshots)
         return Eigenpairs(values, vectors[:pairs], subwindow_shares, floor, independent)
+
+    def _stepped(self, ritz: _Ritz) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `power_step` of the pairs that are kept."""
+        if self._last_step is None or self._last_step[0] is not ritz:
+            kept = self.request.pairs(ritz.floor, ritz.values) + self._spares
+            products = self._products[: len(ritz.values)]
+            self._last_step = ritz, power_step(ritz.values, ritz.rotation, products, kept)
+        return self._last_step[1]
 
     def _ritz(self) -> _Ritz:
         values, rotation, residuals, energies = rayleigh_ritz(self._window.basis, self._products)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from capastream.dsp.common.jit import compiled
-from capastream.dsp.covariance.matvec import add_covariance_product, node_moments
+from capastream.dsp.covariance.matvec import covariance_product, node_moments
 from capastream.dsp.covariance.window import SUBWINDOWS, Window, subwindow_length
 
 # A window that starts off the grid of sub-windows has a partial one at each end.
@@ -41,7 +41,7 @@ class CovarianceOperator:
         """Orthonormal rows."""
         self.subwindows: list[Subwindow] = []
         self.precise = False
-        """Whether products are in double precision, which takes several times as long."""
+        """Whether products are in double precision, which takes three times as long."""
         self.moments = np.zeros((_SLOTS, 2, nodes), complex)
         self._products = np.zeros((0, _SLOTS, nodes), complex)
 
@@ -61,27 +61,31 @@ class CovarianceOperator:
     def rounding(self) -> float:
         return _PRECISE_ROUNDING if self.precise else SINGLE_ROUNDING
 
-    def energy(self, part: Subwindow) -> float:
-        """Its whitened Σ |x|²."""
-        return float(self.moments[part.slot, 1].real @ self.gain**2)
+    @property
+    def precision(self) -> type:
+        return complex if self.precise else np.complex64
+
+    def energy(self, slot: int) -> float:
+        """A sub-window's whitened Σ |x|²."""
+        return float(self.moments[slot, 1].real @ self.gain**2)
 
     def known_products(self, part: Subwindow) -> np.ndarray:
         return self._products[: len(self.basis), part.slot]
 
     def subwindow_product(self, part: Subwindow, vectors: np.ndarray) -> np.ndarray:
         """Its whitened Σ x xᴴ times any `vectors`, which takes a pass over its snapshots."""
-        products = np.zeros((len(vectors), 1, len(self.gain)), complex)
-        self._multiply(part.rows, self.moments[part.slot], vectors, products, 0)
-        return products[:, 0]
+        return self._multiply(part.rows, part.slot, vectors)
 
     def total(self) -> np.ndarray:
         """(basis, N): the whitened Σ x xᴴ of the whole window, times each basis vector."""
-        return sum_slots(self._products[: len(self.basis)])
+        return self._products[: len(self.basis)].sum(axis=1)
 
     def overlaps(self, mix: np.ndarray) -> np.ndarray:
         """(sub-windows, M, M): each sub-window's Σ x xᴴ between the M vectors `mix @ basis`."""
-        order = np.array([part.slot for part in self.subwindows])
-        return _overlaps(self.basis, self._products[: len(self.basis)], mix, order)
+        products = self._products[: len(self.basis)]
+        flat = products.reshape(-1, products.shape[2]) @ (mix @ self.basis).conj().T
+        overlaps = flat.reshape(*products.shape[:2], len(mix)).transpose(1, 2, 0) @ mix.T
+        return overlaps[[part.slot for part in self.subwindows]]
 
     def subtract(self, mix: np.ndarray, vectors: np.ndarray) -> None:
         """Take `mix @ basis` from `vectors`, and make them orthonormal again."""
@@ -98,8 +102,8 @@ class CovarianceOperator:
         added = self._products[known : len(self.basis)]
         added[:] = 0
         for part in self.subwindows if len(added) else ():
-            self._multiply(part.rows, self.moments[part.slot], self.basis[known:], added, part.slot)
-        return sum_slots(added)
+            added[:, part.slot] = self._multiply(part.rows, part.slot, self.basis[known:])
+        return added.sum(axis=1)
 
     def transform(self, matrix: np.ndarray) -> None:
         """Replace the basis by `matrix` times it."""
@@ -144,29 +148,10 @@ class CovarianceOperator:
     def _add(self, rows: np.ndarray, slot: int) -> None:
         self.moments[slot] += node_moments(rows)
         if len(self.basis):
-            products = self._products[: len(self.basis)]
-            self._multiply(rows, self.moments[slot], self.basis, products, slot)
+            self._products[: len(self.basis), slot] += self._multiply(rows, slot, self.basis)
 
-    def _multiply(
-        self, rows: np.ndarray, moments: np.ndarray, vectors: np.ndarray, out: np.ndarray, slot: int
-    ) -> None:
-        if self.precise:
-            whitened = rows * self.gain
-            out[:, slot] += (whitened @ vectors.conj().T).conj().T @ whitened
-        else:
-            add_covariance_product(rows, self.gain, moments, vectors, out, slot)
-
-
-@compiled("complex128:3", brief=True)
-def sum_slots(parts: np.ndarray) -> np.ndarray:
-    """The sum over the middle axis."""
-    count, slots, size = parts.shape
-    total = np.zeros((count, size), np.complex128)
-    for k in range(count):
-        for slot in range(slots):
-            for n in range(size):
-                total[k, n] += parts[k, slot, n]
-    return total
+    def _multiply(self, rows: np.ndarray, slot: int, vectors: np.ndarray) -> np.ndarray:
+        return covariance_product(rows, self.gain, vectors, self.energy(slot) ** 0.5, self.precision)
 
 
 @compiled("complex128:1", "complex128:1")
@@ -178,39 +163,23 @@ def _inner(left: np.ndarray, right: np.ndarray) -> complex:
     return complex(re, im)
 
 
-@compiled("complex128:2", "complex128:3", "complex128:2", "int64:1", brief=True)
-def _overlaps(
-    basis: np.ndarray, products: np.ndarray, mix: np.ndarray, order: np.ndarray
-) -> np.ndarray:
-    size = len(mix)
-    overlaps = np.zeros((len(order), size, size), np.complex128)
-    for i in range(size):
-        probe = np.zeros(basis.shape[1], np.complex128)
-        for k in range(len(basis)):
-            for n in range(len(probe)):
-                probe[n] += mix[i, k] * basis[k, n]
-        for k in range(len(basis)):
-            for part in range(len(order)):
-                product = _inner(probe, products[k, order[part]])
-                for j in range(size):
-                    overlaps[part, i, j] += product * mix[j, k]
-    return overlaps
-
-
 @compiled("out complex128:2", "int64")
 def orthonormal(rows: np.ndarray, known: int) -> np.ndarray:
-    """Gram-Schmidt, twice over, on the rows after the first `known`. Spent ones are left out."""
+    """Gram-Schmidt on the rows after the first `known`. Spent ones are left out."""
     for new in range(known, len(rows)):
         vector = rows[new]
-        energy = _inner(vector, vector).real
-        for turn in range(2 * known):
-            other = rows[turn % known]
-            share = _inner(other, vector)
-            for n in range(len(vector)):
-                vector[n] -= share * other[n]
-        left = _inner(vector, vector).real
+        energy = left = _inner(vector, vector).real
+        for _ in range(2):
+            for k in range(known):
+                share = _inner(rows[k], vector)
+                for n in range(len(vector)):
+                    vector[n] -= share * rows[k, n]
+            left = _inner(vector, vector).real
+            if left > 1e-4 * energy:  # Too little has cancelled for its rounding to matter.
+                break
         if left > 1e-16 * energy:
+            scale = 1 / np.sqrt(left)
             for n in range(len(vector)):
-                rows[known, n] = vector[n] * (1 / np.sqrt(left))
+                rows[known, n] = complex(vector[n].real * scale, vector[n].imag * scale)
             known += 1
     return rows[:known]

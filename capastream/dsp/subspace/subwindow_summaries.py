@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow, orthonormal
+from capastream.dsp.subspace.rayleigh_ritz import falling_pairs
 
 
 class RitzPairs(NamedTuple):
@@ -31,7 +32,7 @@ class SubwindowSummaries:
         self._window, self.vectors = window, window.basis
         slots, nodes = len(window.moments), len(window.gain)
         # A sub-window is Σ weight · row rowᴴ, and its floor times the identity.
-        self._rows = np.zeros((slots, 0, nodes), complex if window.precise else np.complex64)
+        self._rows = np.zeros((slots, 0, nodes), window.precision)
         self._weights, self._floors = np.zeros((slots, 0)), np.zeros(slots)
         self._parts = np.zeros((slots, 0, len(self.vectors)), complex)
         """Each row's rowᴴ v, for each of the `vectors`."""
@@ -60,22 +61,22 @@ class SubwindowSummaries:
         rows = self._rows[:used].reshape(-1, self._rows.shape[2])
         weights, floor = self._weights[:used, :, None], self._floors.sum()
         scale = abs(weights).max() or 1.0  # Single precision must not overflow.
-        parts = self._parts[:used, :, :count]
-        mixes = (parts * (weights / scale)).reshape(len(rows), -1)
-        stepped = (mixes.T.astype(rows.dtype) @ rows).astype(complex)
-        halfway = scale * np.linalg.eigvalsh(stepped.conj() @ stepped.T).clip(0)[::-1] ** 0.5
+        parts = self._parts[:used].reshape(len(rows), -1)
+        mixes = parts * (weights / scale).reshape(-1, 1)
+        mixes = falling_pairs(parts.conj().T @ mixes)[1][:count] @ mixes.T
+        stepped = (mixes.astype(rows.dtype) @ rows).astype(complex)
+        halfway = scale * np.sqrt(np.vecdot(stepped, stepped).real)
         basis = orthonormal(np.concatenate([stepped, starts]), 0)
 
         parts = (rows @ basis.T.conj().astype(rows.dtype)).reshape(used, -1, len(basis))
         parts = parts.astype(complex)
         between = parts.swapaxes(1, 2) @ (weights * parts.conj())
-        excesses, axes = np.linalg.eigh(between.sum(axis=0))
-        excesses, axes = excesses[::-1], axes[:, ::-1]
-        self.vectors = axes.T @ basis
+        excesses, turn = falling_pairs(between.sum(axis=0))
+        self.vectors = turn @ basis
         self._parts = np.zeros((*self._weights.shape, len(basis)), complex)
-        self._parts[:used] = parts.conj() @ axes
+        self._parts[:used] = parts.conj() @ turn.T
         order = [part.slot for part in self._window.subwindows]
-        between = axes.conj().T @ between[order] @ axes
+        between = turn.conj() @ between[order] @ turn.T
         between += self._floors[order, None, None] * np.eye(len(basis))
         rises = excesses[: len(halfway)] - halfway[: len(excesses)]
         return RitzPairs(excesses + floor, self.vectors, between, rises)
@@ -89,11 +90,10 @@ class SubwindowSummaries:
                 np.pad(each, [(0, 0), (0, missing), (0, 0)]) for each in (self._rows, self._parts)
             )
         self._weights[slot] = self._floors[slot] = 0
-        if not (energy := window.energy(part)):
+        if not (energy := window.energy(slot)):
             return
-        powers, axes = np.linalg.eigh(basis.conj() @ products.T / energy)
-        sizes = np.sqrt(np.maximum(powers[::-1], window.rounding))
-        signals = (axes[:, ::-1] / (sizes * energy)).T @ products
+        powers, turn = falling_pairs(basis.conj() @ products.T / energy)
+        signals = turn / (energy * np.sqrt(np.maximum(powers, window.rounding)))[:, None] @ products
         left = max(1 - np.vdot(signals, signals).real, 0.0)
         self._floors[slot] = energy * left / (np.count_nonzero(window.gain) - len(basis))
         # Within the basis, the products hold the noise already.
