@@ -30,7 +30,7 @@ def demo(name: str, seconds: float, **given: Any) -> None:
     streaming, estimation = Streaming.of(given), Estimation.of(given)
     with suppress(KeyboardInterrupt):
         from capastream.blocks.sources.front_end import FrontEnd
-        from capastream.cli import demo_scenes, pipeline
+        from capastream.cli import demo_scenes, tracking
 
         shown: demo_scenes.Demo = getattr(demo_scenes, name.replace("-", "_"))()
         if shown.coverage is not None:
@@ -41,5 +41,7 @@ def demo(name: str, seconds: float, **given: Any) -> None:
         source = FrontEnd(replace(shown.scene, array=array, duration=seconds or None), paced=True)
         if streaming.window is None:
             streaming = replace(streaming, window=shown.window)
+        if streaming.transport == "auto":  # It keeps up on one core, and should start at once.
+            streaming = replace(streaming, transport="inproc")
         click.echo(shown.description, err=True)
-        pipeline.stream(source, "demo", streaming, estimation, keys, None, shown.coverage, 0.5)
+        tracking.stream(source, "demo", streaming, estimation, keys, None, shown.coverage, 0.5)

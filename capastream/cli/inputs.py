@@ -14,13 +14,9 @@ from capastream.blocks.messages import Covariance, Snapshots
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.conditioner import Conditioner
 from capastream.blocks.processing.covariance_input import CovarianceInput
-from capastream.blocks.processing.position_input import PositionInput
 from capastream.blocks.sources.covariance_file import CovarianceSource
 from capastream.blocks.sources.file import FileSource
-from capastream.blocks.sources.gnuradio import GnuRadioSource
-from capastream.blocks.sources.kraken import KrakenSource
 from capastream.blocks.sources.pipe import PipeSource
-from capastream.blocks.sources.zmq import ZmqSource
 from capastream.cli.checks import refuse
 from capastream.cli.settings import Input
 from capastream.errors import InputError
@@ -120,6 +116,10 @@ def _file_source(
 def _endpoint_source(
     array: Array | None, changes: ArrayChanges, given: Input, keys: Keys | None
 ) -> Source:
+    from capastream.blocks.sources.gnuradio import GnuRadioSource
+    from capastream.blocks.sources.kraken import KrakenSource
+    from capastream.blocks.sources.zmq import ZmqSource
+
     name, *others = given.names
     if others:
         raise InputError("an endpoint brings every node, so it must be the only INPUT")
@@ -191,6 +191,8 @@ def positions(given: Input, length: int | None) -> list[Block]:
         raise InputError(
             "gpsd says where the station is now; for a recording, give a log or add --paced"
         )
+    from capastream.blocks.processing.position_input import PositionInput
+
     return [PositionInput(given.position, mount_deg=given.mount, heading_deg=given.heading)]
 
 

@@ -1,12 +1,9 @@
 import json
 import os
 import sys
-from importlib.resources import files
 from pathlib import Path
 
 import click
-
-from capastream.textfile import naming
 
 _MODULE, _BLOCK = "capastream_grc.py", "capastream_direction_finder.block.yml"
 
@@ -16,6 +13,10 @@ _MODULE, _BLOCK = "capastream_grc.py", "capastream_direction_finder.block.yml"
 def install_grc(folder: Path | None) -> None:
     """Install the GNU Radio Companion block, to run this copy of capastream."""
     folder = (folder or _companions_folder()).expanduser().resolve()
+    from importlib.resources import files
+
+    from capastream.textfile import naming
+
     ours = files("capastream.companion")
     # Companion reads the path as a template, in which a dollar sign has a meaning.
     literal = repr(str(folder)).replace("$", r"\x24").replace("<%", r"\x3c%")

@@ -270,9 +270,9 @@ streaming = bundle(
     ),
     click.option(
         "--transport",
-        type=click.Choice(["inproc", "ipc", "tcp"]),
-        default="inproc",
-        help="Blocks as threads (inproc) or as processes.",
+        type=click.Choice(["auto", "inproc", "ipc", "tcp"]),
+        default="auto",
+        help="Blocks as threads (inproc) or as processes. With auto, a long run's scanner has one.",
     ),
     click.option("--record", metavar="FILE", help="Also write the input as a SigMF recording."),
     overwrite,

@@ -1,9 +1,9 @@
-"""The flowgraph behind `demo` and `track`."""
+"""The blocks that the commands share, and the flowgraphs that read an input once."""
 
 import gc
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -11,37 +11,24 @@ from typing import Any
 import click
 
 from capastream.blocks.messages import Snapshots
-from capastream.blocks.processing.accumulator import WINDOW, KernelAccumulator
-from capastream.blocks.processing.band_finder import BandFinder
+from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.batch_accumulator import BatchAccumulator
-from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner
-from capastream.blocks.processing.tracker import Tracker
 from capastream.blocks.sinks.collector import Collector
-from capastream.blocks.sinks.gnuradio import GnuRadioSink
 from capastream.blocks.sinks.json import JsonSink
-from capastream.blocks.sinks.sigmf import Recorder
 from capastream.blocks.sinks.table import TableSink
-from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs
-from capastream.cli.settings import Estimation, Streaming
+from capastream.cli.settings import Estimation
 from capastream.dsp.covariance.durations import Length
 from capastream.dsp.covariance.window import MAX_WINDOW
 from capastream.dsp.wideband.coverage import Coverage
 from capastream.errors import InputError
-from capastream.monitor.control import ControlServer
-from capastream.monitor.dashboard import Dashboard
-from capastream.monitor.history import HistoryLog
-from capastream.monitor.live_view import LiveView
-from capastream.monitor.pace import PaceWatch
 from capastream.runtime.block import Block, Source
 from capastream.runtime.chain import Chain
-from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
 
-_SPECTRUM_SECONDS = 0.25
 _MOST_SAMPLES = 1 << 27
 
 
@@ -65,6 +52,8 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
     )
     if given.scheduler is None:
         return [recovery(), scanner()]
+    from capastream.blocks.processing.cluster_estimator import ClusterEstimator
+
     return [ClusterEstimator(given.scheduler, recovery=recovery.keywords, scanner=scanner.keywords)]
 
 
@@ -76,6 +65,8 @@ def band_finder(
     spectrum: bool | float,
 ) -> list[Block]:
     """The blocks from snapshots to detections, across a band."""
+    from capastream.blocks.processing.band_finder import BandFinder
+
     finder = BandFinder(
         window,
         hop,
@@ -95,50 +86,6 @@ def band_finder(
 
 def printer(as_json: bool, every: float = 0.0) -> Block:
     return JsonSink() if as_json else TableSink(every=every)
-
-
-def stream(
-    source: Source,
-    title: str,
-    given: Streaming,
-    estimation: Estimation,
-    keys: Keys | None,
-    length: int | None = None,
-    coverage: Coverage | None = None,
-    table_every: float = 0.0,
-    positions: Sequence[Block] = (),
-) -> None:
-    """Track what `source` gives, with every output that the options ask for."""
-    graph, log = Flowgraph(given.transport), None
-    if given.log_file:
-        log = HistoryLog(given.log_file, max_bytes=int(1e6 * given.log_size))
-    tracker = Tracker(coast=given.coast, first_id=log.next_id if log else 1)
-    spectrum = _SPECTRUM_SECONDS if given.dashboard else False
-    if coverage is None:
-        accumulator = KernelAccumulator(WINDOW if given.window is None else given.window, given.hop)
-        blocks = [*inputs.front(source, accumulator), *estimator(estimation, spectrum)]
-    else:
-        blocks = band_finder(coverage, estimation, given.window, given.hop, spectrum)
-    graph.connect(source, *positions, *blocks, tracker)
-
-    watched = sys.stdout.isatty() and (length is None or given.paced)
-    live = watched and not (given.as_json or given.plain)
-    output = LiveView(graph) if live else printer(given.as_json, table_every)
-    graph.connect(tracker, output)
-    if log:
-        graph.connect(tracker, log)
-    if given.record:
-        graph.connect([source, *positions][-1], Recorder(given.record, overwrite=given.overwrite))
-    if given.publish and given.publish_format == "gnuradio":
-        graph.connect(tracker, GnuRadioSink(given.publish, socket="pub"))
-    elif given.publish:
-        graph.connect(tracker, ZmqSink(given.publish, socket="pub", keys=keys))
-    if given.dashboard:
-        scene = getattr(source, "scene", None)
-        graph.connect(tracker, Dashboard(graph, given.dashboard, title=title, scene=scene))
-    control = ControlServer(graph, given.control, keys=keys) if given.control else nullcontext()
-    with control, PaceWatch(graph, output, live=length is None or given.paced):
-        run(graph, snapshots=length)
 
 
 def whole_window(source: Source, snapshots: int | None, positions: Sequence[Block] = ()) -> Kernel:
@@ -217,6 +164,7 @@ def first_window(source: Source, snapshots: int) -> Kernel:
 
 def run(graph: Flowgraph, *, snapshots: int | None = None, prints: bool = True) -> None:
     """Run `graph`. One with a known number of `snapshots` shows progress, and must finish."""
+    graph._load()
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     gc.set_threshold(1000)  # With loading over, frequent small collections are the gentler.
     # A bar would tangle with results that go to the same terminal.

@@ -137,7 +137,7 @@ class Streaming(_Group):
     window: int | str | None
     hop: int | str | None
     coast: float | None
-    transport: "Transport"
+    transport: "Transport | Literal['auto']"
     record: str | None
     overwrite: bool
     publish: str | None

@@ -35,13 +35,13 @@ def track(stop_with_stdin: bool, **given: Any) -> None:
             "split a live graph with ZmqSink and ZmqSource"
         )
     try:
-        from capastream.cli import inputs, pipeline
+        from capastream.cli import inputs, tracking
         from capastream.io.formats import describe_paths
 
         keys = reading.load_keys(Security.of(given), streaming.binds)
         source, length = inputs.open_input(reading, keys)
         title = describe_paths(reading.names)
-        pipeline.stream(
+        tracking.stream(
             source,
             title,
             streaming,

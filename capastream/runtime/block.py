@@ -62,10 +62,15 @@ class Block:
     """Whether it keeps a state that messages from several origins would muddle."""
     _stays_with_caller = False
     """Whether it holds something, such as standard input, that no other process could have."""
+    _stands_apart = False
+    """Whether it has a process of its own even among threads, to work beside their one GIL."""
     _takes_turns = False
     """Whether its work is mostly Python and never waits, so that it should be done in turns."""
     _leaving_seconds = 0.0
     """How much longer than other blocks it may take to stop."""
+
+    def _load(self) -> None:
+        """Load or compile whatever its work would otherwise stop for, in a flowgraph."""
 
     def start(self) -> None:
         """Prepare. No data flows until every block has started."""

@@ -52,6 +52,7 @@ def serve(worker: Worker, pipe: Connection, log_level: int) -> None:
     threading.Thread(target=parent.listen, args=(link,), daemon=True).start()
     logging.basicConfig(handlers=[parent], force=True)
     logging.getLogger("capastream").setLevel(log_level)
+    worker.block._load()
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     with threadpool_limits(1), zmq.Context() as context:
         worker.run(context, link)

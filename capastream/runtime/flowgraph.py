@@ -70,6 +70,7 @@ class Flowgraph:
         if self._supervisor is not None:
             raise InputError("a flowgraph runs once; build another to run again")
         self._topology.check_complete()
+        self._load()
         supervisor = Supervisor(self._topology, self._transport, self._queue_bytes)
         self._supervisor = supervisor
         with self._stopping_on_signals():
@@ -101,6 +102,7 @@ class Flowgraph:
 
     def run(self) -> None:
         """Start, and wait for the end of the stream, a failure, Ctrl-C or SIGTERM."""
+        self._load()  # While Ctrl-C can still interrupt a compilation.
         with self._stopping_on_signals():
             self.start()
             self.wait()
@@ -136,6 +138,10 @@ class Flowgraph:
         """Each block's counts and times so far, by name."""
         workers = self._supervisor.workers.values() if self._supervisor else ()
         return {worker.name: worker.counters.read() for worker in workers}
+
+    def _load(self) -> None:
+        for block in self._topology.names():
+            block._load()
 
     @contextmanager
     def _stopping_on_signals(self) -> Iterator[None]:

@@ -2,9 +2,11 @@
 
 import logging
 import multiprocessing
+import signal
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any
 
 import zmq
@@ -66,7 +68,7 @@ class ProcessHost(Host):
         self._process = spawn.Process(
             target=serve, args=(self.worker, theirs, level), name=self.worker.name, daemon=True
         )
-        with theirs:
+        with theirs, _signals_blocked():
             self._process.start()
         super().launch()
 
@@ -100,3 +102,17 @@ class ProcessHost(Host):
             self._report(self, event, error)
         else:
             self._report(self, event, detail)
+
+
+@contextmanager
+def _signals_blocked() -> Iterator[None]:
+    """A new process inherits this, so that Ctrl-C cannot reach it while it is still loading."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Its own start would unblock them.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -40,6 +40,7 @@ class Supervisor(threading.Thread):
             for block, name in topology.names().items()
         }
         self._transport = transport
+        self._apart = {block for block in self.workers if block._stands_apart}
         self._edges = list(zip(topology.edges, topology.origins(), strict=True))
         self._events: queue.SimpleQueue[tuple[Host | None, str, Any]] = queue.SimpleQueue()
         self._hosts: dict[str, Host] = {}
@@ -57,8 +58,9 @@ class Supervisor(threading.Thread):
                 self._wire(stack)
                 self._context: zmq.SyncContext = zmq.Context()
                 stack.callback(self._halt)
-                for worker in self.workers.values():
-                    self._launch(worker)
+                # A source that connected while a process loads would begin with a backlog.
+                for block in self._apart or self.workers:
+                    self._launch(self.workers[block])
                 self._watch()
         except BaseException as error:
             self.error = self.error or error
@@ -68,15 +70,17 @@ class Supervisor(threading.Thread):
             self.flowing.set()
 
     def _wire(self, stack: ExitStack) -> None:
-        if self._transport == "ipc":
+        if self._transport == "ipc" or self._apart:
             folder = stack.enter_context(socket_folder())
-            pattern = f"ipc://{folder}/{{}}"
-        else:
-            pattern = {"inproc": "inproc://edge-{}", "tcp": "tcp://127.0.0.1:*"}[self._transport]
         for number, ((producer, consumer), origin) in enumerate(self._edges):
-            array_queue = ArrayQueue() if self._transport == "inproc" else None
-            drops = "drop" in (producer.overflow, consumer.overflow)
-            edge = Edge(pattern.replace("{}", str(number)), drops, array_queue)
+            drops, array_queue = "drop" in (producer.overflow, consumer.overflow), None
+            if self._transport == "tcp":
+                endpoint = "tcp://127.0.0.1:*"
+            elif self._transport == "ipc" or self._apart & {producer, consumer}:
+                endpoint = f"ipc://{folder}/{number}"
+            else:
+                endpoint, array_queue = f"inproc://edge-{number}", ArrayQueue()
+            edge = Edge(endpoint, drops, array_queue)
             self.workers[producer].outputs.append(edge)
             self.workers[consumer].inputs[origin] = edge
             self.workers[consumer].input_kind = producer.emits
@@ -85,7 +89,7 @@ class Supervisor(threading.Thread):
         # Sinks stay with the caller, who wants their results.
         block = worker.block
         here = self._transport == "inproc" or block.emits is None or block._stays_with_caller
-        host = (ThreadHost if here else ProcessHost)(
+        host = (ThreadHost if here and block not in self._apart else ProcessHost)(
             worker, self._context, lambda *event: self._events.put(event)
         )
         self._hosts[worker.name] = host
@@ -129,6 +133,10 @@ class Supervisor(threading.Thread):
         for output, endpoint in zip(host.worker.outputs, endpoints, strict=True):
             output.endpoint = endpoint
         self._starting.discard(host.worker.name)
+        if not self._starting & self._hosts.keys():
+            for worker in self.workers.values():
+                if worker.name not in self._hosts:
+                    self._launch(worker)
         if self.flowing.is_set():
             self._release(host)
         elif not self._starting:

@@ -3,12 +3,13 @@ from typing import Literal
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._windowing import Accumulator
 from capastream.blocks.window_messages import Kernel
+from capastream.dsp.common.jit import preload
 from capastream.dsp.common.snapshots import check_narrowband
 from capastream.dsp.covariance.durations import Length, snapshots_in
 from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.covariance.window import SUBWINDOWS, Form, Window, check_form
 
-WINDOW, _HOP = 2000, 200
+WINDOW, HOP = 2000, 200
 
 
 class KernelAccumulator(Accumulator):
@@ -37,11 +38,14 @@ class KernelAccumulator(Accumulator):
         check_form(form)
         self._form = form
 
+    def _load(self) -> None:
+        preload("covariance", "manifold", "scipy.special")
+
     def _cutter(self, stream: Stream) -> SlidingWindow:
         check_narrowband(stream.array, stream.real)
         window, rate = self._given_window or WINDOW, stream.stated_rate
         self._length = snapshots_in("window", window, rate)
-        usual = max(1, self._length // SUBWINDOWS) if isinstance(window, str) else _HOP
+        usual = max(1, self._length // SUBWINDOWS) if isinstance(window, str) else HOP
         hop = snapshots_in("hop", self._given_hop or usual, rate)
         return SlidingWindow(stream.array, self._length, hop, self._form)
 

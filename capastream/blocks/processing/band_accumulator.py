@@ -5,6 +5,7 @@ from typing import Any
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._windowing import Accumulator
 from capastream.blocks.window_messages import BandSubspaces
+from capastream.dsp.common.jit import preload
 from capastream.dsp.covariance.durations import Length, duration_text, snapshots_in
 from capastream.dsp.subspace.decomposition import DecompositionSettings
 from capastream.dsp.wideband.band_analysis import BandAnalysis
@@ -36,6 +37,9 @@ class BandAccumulator(Accumulator):
         self._coverage, self._settings, self._remove_dc = coverage, settings, remove_dc
         self._analysis: BandAnalysis | None = None
         self._stop = 0
+
+    def _load(self) -> None:
+        preload("covariance", "manifold", "subspace", "wideband", "scipy.fft", "scipy.optimize")
 
     def _cutter(self, stream: Stream) -> SlidingFrames:
         rate, before = stream.stated_rate, self._length

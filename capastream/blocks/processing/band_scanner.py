@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from capastream.blocks.messages import BandPower, Stream, Update
 from capastream.blocks.processing.scanner import Scanner, warn_of_doubts
 from capastream.blocks.window_messages import BandSubspaces
+from capastream.dsp.common.jit import preload
 from capastream.dsp.wideband.band_estimator import BandEstimator
 
 
@@ -19,6 +20,9 @@ class BandScanner(Scanner):
     ) -> None:
         super().__init__(spectrum, min_snr_db)
         self._near_field = near_field
+
+    def _load(self) -> None:
+        preload("doa", "manifold", "subspace", "wideband", "scipy.fft", "scipy.linalg")
 
     def configure(self, stream: Stream) -> None:
         self._estimator = BandEstimator(stream.array, self._near_field)

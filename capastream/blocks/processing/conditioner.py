@@ -11,6 +11,7 @@ from capastream.arrays.array import Array
 from capastream.arrays.calibration import Calibration, suits, warn_if_far
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import with_clipped, without_clipped
+from capastream.dsp.common.jit import preload
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.conditioning.delay_correction import DelayCorrector
 from capastream.dsp.wideband.coverage import Coverage
@@ -39,6 +40,9 @@ class Conditioner(Block):
     def __init__(self) -> None:
         self._calibration: dict[str, Any] = {}
         self._next_index, self._recalibrated = 0, False
+
+    def _load(self) -> None:
+        preload("conditioning")
 
     def configure(self, stream: Stream) -> None:
         self._correct(stream, self._calibration)

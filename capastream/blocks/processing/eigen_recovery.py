@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from capastream.blocks.messages import Stream
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.flags import merged
+from capastream.dsp.common.jit import preload
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.dsp.subspace.model_order import Criterion
@@ -53,6 +54,9 @@ class EigenRecovery(Block):
             false_alarm=false_alarm,
         )
         self._last: Kernel | None = None
+
+    def _load(self) -> None:
+        preload("covariance", "manifold", "subspace", "scipy.linalg", "scipy.optimize")
 
     def configure(self, stream: Stream) -> None:
         self._recovery = Decomposition(stream.array, self._settings)

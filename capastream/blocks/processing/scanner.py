@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from capastream.blocks.messages import Stream, Update
 from capastream.blocks.window_messages import Eigenfunctions, Windowed
 from capastream.dsp.common.flags import merged
+from capastream.dsp.common.jit import preload
 from capastream.dsp.doa.estimator import DirectionEstimator, Findings, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
 from capastream.dsp.wideband.coverage import widest_bin
@@ -116,6 +117,9 @@ class MusicScanner(Scanner):
         check_method(method, near_field)
         super().__init__(spectrum, min_snr_db)
         self._method, self._remove_dc, self._near_field = method, remove_dc, near_field
+
+    def _load(self) -> None:
+        preload("doa", "manifold", "subspace", "scipy.sparse.csgraph", "scipy.special")
 
     def configure(self, stream: Stream) -> None:
         self._estimator = DirectionEstimator(

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from capastream.blocks.messages import Stream, Update
 from capastream.blocks.processing._positions import Placer, with_bearing
 from capastream.dsp.common.flags import merged
+from capastream.dsp.common.jit import preload
 from capastream.dsp.common.results import Track, TrackEvent
 from capastream.dsp.tracking.track_manager import TrackerSettings, TrackManager
 from capastream.dsp.tracking.turning import Turn
@@ -58,6 +59,9 @@ class Tracker(Block):
         """The seconds between updates when none is missing."""
         self._stalled = self._outage = 0.0
         self._stale_before = 0
+
+    def _load(self) -> None:
+        preload("manifold", "tracking", "scipy.optimize")
 
     def configure(self, stream: Stream) -> None:
         sky, manager = stream.array.sky, self._manager

@@ -2,6 +2,7 @@ from collections.abc import Iterator
 
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._replay import ReplaySource
+from capastream.dsp.common.jit import preload
 from capastream.dsp.simulation.emulator import Emulator
 from capastream.dsp.simulation.scene import Scene
 from capastream.errors import check_type
@@ -23,6 +24,9 @@ class FrontEnd(ReplaySource):
         super().__init__(paced, chunk)
         check_type("scene", scene, Scene, "a Scene; load_scene reads a file")
         self.scene = scene
+
+    def _load(self) -> None:
+        preload("simulation", "scipy.fft")
 
     def generate(self) -> Iterator[Snapshots]:
         emulator, stream = Emulator(self.scene), Stream.of(self.scene.array, self.scene.rate)

@@ -1,26 +1,15 @@
-"""Numba compilation, done at import so that nothing compiles once data flows."""
+"""Kernels that Numba compiles. Each loads at its first call, or when a block asks beforehand."""
 
-import atexit
-import logging
-import os
-import shutil
-import tempfile
+import importlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
-
-import numba
-from numba import types
-from numba.core.caching import FunctionCache
-from numba.core.errors import NumbaError
-
-log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise, but NaN and Inf keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_kernels: list["Kernel"] = []
 
 
 def compiled(*arguments: str, brief: bool = False, ordered: bool = False) -> Callable[[F], F]:
@@ -31,50 +20,52 @@ def compiled(*arguments: str, brief: bool = False, ordered: bool = False) -> Cal
     Whether a sum vectorises can depend on where its arrays lie; an `ordered` one never does.
     It may call only those of its own file, since Numba's cache sees no change in another.
     """
-    signature = tuple(map(_numba_type, arguments))
     fast_math = not ordered and _FAST_MATH
     options = {"nogil": not brief, "fastmath": fast_math, "error_model": "numpy"}
 
     def decorate(function: F) -> F:
-        def build(cached: bool) -> F:
-            compile_it = numba.njit([signature], cache=cached, **options)
-            try:
-                dispatcher = compile_it(function)
-            except Exception as error:  # Unpickling a damaged file can raise almost anything.
-                if not cached or isinstance(error, NumbaError | RuntimeError):
-                    raise
-                FunctionCache(function).flush()
-                dispatcher = compile_it(function)
-            if dispatcher.stats.cache_misses:
-                _explain_the_wait()
-            return cast(F, dispatcher)
-
-        with suppress(RuntimeError, OSError):  # Nowhere to keep the cache.
-            return build(True)
-        with suppress(RuntimeError, OSError):
-            _cache_until_exit()
-            return build(True)
-        return build(False)
+        _kernels.append(Kernel(function, arguments, options))
+        return cast(F, _kernels[-1])
 
     return decorate
 
 
-@cache
-def _explain_the_wait() -> None:
-    log.info("compiling, which takes about half a minute the first time")
+def preload(*names: str) -> None:
+    """Load the kernels of these stages, and these parts of SciPy, which would stall a stream."""
+    for name in names:
+        if name.startswith("scipy."):
+            importlib.import_module(name)
+    for kernel in _entry_points():
+        if kernel.stage in names:
+            kernel.dispatcher  # noqa: B018
 
 
-@cache
-def _cache_until_exit() -> None:
-    """A folder for this run alone, which spares the blocks' processes from compiling again."""
-    folder = tempfile.mkdtemp(prefix="capastream-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = folder
+class Kernel:
+    def __init__(self, function: Any, arguments: tuple[str, ...], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.function, self.arguments, self.options = function, arguments, options
+        self.stage = function.__module__.removeprefix("capastream.dsp.").partition(".")[0]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.dispatcher(*arguments)
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        from capastream.dsp.common import compiler
+
+        return compiler.cached(self) or compiler.build(self, _entry_points())
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What Numba asks for when another kernel calls this one."""
+        from capastream.dsp.common import compiler
+
+        return compiler.subroutine(self)
 
 
-def _numba_type(text: str) -> Any:
-    name, _, dimensions = text.removeprefix("out ").partition(":")
-    element = getattr(types, name)
-    if not dimensions:
-        return element
-    return types.Array(element, int(dimensions), "C", readonly=not text.startswith("out "))
+def _entry_points() -> list[Kernel]:
+    """Without those that another kernel calls, which are compiled into that."""
+    called = {
+        (k.function.__module__, name) for k in _kernels for name in k.function.__code__.co_names
+    }
+    return [k for k in _kernels if (k.function.__module__, k.function.__name__) not in called]

@@ -4,9 +4,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammainccinv
 
 from capastream.arrays.sky import Sky
+from capastream.dsp.common.gamma import upper_quantile
 
 FALSE_ALARM = 1e-3
 DOUBT = 0.005
@@ -17,7 +17,7 @@ MAD_TO_DEVIATION = 1.4826
 @lru_cache(maxsize=1024)
 def chance_limit(freedom: float, chance: float) -> float:
     """What the energy in `freedom` complex dimensions of unit noise exceeds with this `chance`."""
-    return float(gammainccinv(freedom, chance))
+    return upper_quantile(float(freedom), float(chance))
 
 
 def chance_limits(freedoms: np.ndarray, chance: float) -> np.ndarray:

@@ -69,7 +69,7 @@ def _tally(candidate: np.ndarray, value: float, cross: float, now: int, repeated
     if value == candidate[_LEVEL]:
         candidate[_AT_LEVEL] += 1
         candidate[_LAST_HIT] = now
-        known = int(candidate[_CROSS_COUNT])
+        known = np.int64(candidate[_CROSS_COUNT])
         fresh = known < _CROSS_VALUES
         # Values that only noise sets apart count as one.
         apart = min(_NOISE_STEPS * (value - candidate[_NEXT_LEVEL]), abs(value) / 8)
@@ -89,9 +89,12 @@ def _is_rail(candidate: np.ndarray, reach: float, cross_reach: float) -> bool:
     """A reach is half the range of this component, or of the other."""
     piled = candidate[_AT_LEVEL] >= _PILE_RATIO * candidate[_AT_NEXT] + _PILE_LEAD
     if piled and candidate[_CROSS_COUNT] == _CROSS_VALUES and not candidate[_FLAT]:
-        half_chord = np.ptp(candidate[_CROSS:]) / 2
+        least = most = candidate[_CROSS]
+        for k in range(_CROSS, _CROSS + _CROSS_VALUES):
+            least, most = min(least, candidate[k]), max(most, candidate[k])
+        half_chord = (most - least) / 2
         step = candidate[_LEVEL] - candidate[_NEXT_LEVEL]
-        radius = max(abs(candidate[_LEVEL]), reach, cross_reach)
+        radius = max(abs(candidate[_LEVEL]), max(reach, cross_reach))
         # A real signal along the other axis is flat too, but has no reach along this one.
         along = 4 * reach < max(cross_reach, half_chord)
         candidate[_FLAT] = half_chord**2 > 2 * _FLAT_STEPS * step * radius and not along

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betainccinv
+import scipy
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.significance import DOUBT, FALSE_ALARM
@@ -87,7 +87,9 @@ class BurstJudge:
             return False
         # A beam's share of K snapshots of noise is Beta(K, K(N − 1)).
         count = energies.sum() ** 2 / (energies**2).sum()
-        by_chance = betainccinv(count, count * (nodes - 1), chance / self._looks(beams))
+        by_chance = scipy.special.betainccinv(
+            count, count * (nodes - 1), chance / self._looks(beams)
+        )
         return bool(beams.max() / (nodes * energies.sum()) > max(by_chance, _LEAST_SHARE))
 
     def _looks(self, beams: np.ndarray) -> float:

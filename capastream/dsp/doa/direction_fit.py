@@ -87,7 +87,8 @@ class DirectionFit:
         (information, score), manifold = self.equations, self.manifold
         count, dimensions = self.points.shape
         for retry in (False, True):
-            step, gain, lengths = damped_step(information, score, damping, manifold.metric)
+            inverse = damped_inverse(information, damping)
+            step, gain, lengths = damped_step(inverse, score, manifold.metric)
             shrink = max(1, max(lengths.tolist()) / _LONGEST_STEP_BEAMWIDTHS)
             steps = (step / shrink).reshape(-1, count, dimensions)
             free = self.points + steps[0]

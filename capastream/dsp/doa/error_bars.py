@@ -7,7 +7,7 @@ in any other dimension, where it is left over.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 from capastream.dsp.common.significance import DOUBT, chance_limit
 from capastream.dsp.doa.source_test import SourceTest
@@ -49,7 +49,9 @@ def widening(fit: SubspaceFit, test: SourceTest) -> Widening:
     own = (shares >= chance_limit(1, DOUBT) * errors) | (shares == shares.max(axis=1)[:, None])
     # So few dimensions may be left that they show the error only roughly: Student's t.
     freedom = 2 * test.freedom(count) * min(int(np.count_nonzero(errors)), count)
-    errors *= (stdtrit(max(freedom, 2), INTERVAL) / ndtri(INTERVAL)) ** 2
+    errors *= (
+        scipy.special.stdtrit(max(freedom, 2), INTERVAL) / scipy.special.ndtri(INTERVAL)
+    ) ** 2
     lasting = parts @ (errors / assumed) * _phase_excess(fit, test)
     return Widening(factors + lasting, lasting / (factors + lasting), own)
 

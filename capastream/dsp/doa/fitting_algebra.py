@@ -5,6 +5,7 @@ import numpy as np
 from capastream.dsp.common.jit import compiled
 
 _RIDGE = 1e-10
+_ROUNDING = 1e-15
 
 
 @compiled("complex128:3", "int64", brief=True, ordered=True)
@@ -101,19 +102,32 @@ def window_equations(
 
 @compiled("float64:2", "float64", brief=True, ordered=True)
 def damped_inverse(information: np.ndarray, damping: float) -> np.ndarray:
-    damped = information.copy()
-    for a in range(len(damped)):
-        damped[a, a] *= 1 + damping
-    return np.linalg.inv(damped)
+    """By Gauss-Jordan steps, which need no pivoting where the matrix is positive definite."""
+    size = len(information)
+    inverse = np.empty((size, size))
+    for a in range(size):
+        for b in range(size):
+            inverse[a, b] = information[a, b]
+        inverse[a, a] *= 1 + damping
+    for k in range(size):
+        scale, inverse[k, k] = 1 / max(inverse[k, k], _ROUNDING * information[k, k]), 1
+        for b in range(size):
+            inverse[k, b] *= scale
+        for a in range(size):
+            if a != k:
+                factor, inverse[a, k] = inverse[a, k], 0
+                for b in range(size):
+                    inverse[a, b] -= factor * inverse[k, b]
+    return inverse
 
 
-@compiled("float64:2", "float64:1", "float64", "float64:2", brief=True, ordered=True)
+@compiled("float64:2", "float64:1", "float64:2", brief=True, ordered=True)
 def damped_step(
-    information: np.ndarray, score: np.ndarray, damping: float, metric: np.ndarray
+    inverse: np.ndarray, score: np.ndarray, metric: np.ndarray
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """A Levenberg-Marquardt step, twice its expected gain, and each part's length in beamwidths."""
     size, dimensions = len(score), len(metric)
-    inverse, step, gain = damped_inverse(information, damping), np.zeros(size), 0.0
+    step, gain = np.zeros(size), 0.0
     for a in range(size):
         for b in range(size):
             step[a] += inverse[a, b] * score[b]

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from capastream.dsp.common.significance import search_limit
-from capastream.dsp.doa.manoeuvre import NEAR_BEAMWIDTHS, are_near, are_simultaneous, manoeuvre_gain, may_blur, overlaps
+from capastream.dsp.doa.manoeuvre import (
+    NEAR_BEAMWIDTHS,
+    are_near,
+    are_simultaneous,
+    manoeuvre_gain,
+    may_blur,
+    overlaps,
+)
 from capastream.dsp.doa.residual_scan import residual_peaks
 from capastream.dsp.doa.source_test import SourceTest
 from capastream.dsp.doa.spiked_model import SpikedModel
@@ -62,7 +69,11 @@ class OrderSelection:
     """
 
     def __init__(
-        self, manifold: Manifold, spiked: SpikedModel, near_field: bool = False, expected: Courses | None = None
+        self,
+        manifold: Manifold,
+        spiked: SpikedModel,
+        near_field: bool = False,
+        expected: Courses | None = None,
     ) -> None:
         self._expected = expected
         self._far, self._spiked, self._near_field = manifold, spiked, near_field

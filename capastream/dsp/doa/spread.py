@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.doa.order_selection import Selection
@@ -80,7 +80,7 @@ def _chains(
     linked = fit.manifold.separations(fit.points[sources, None], fit.points[sources]) < link
     if linked.sum(axis=1).max() < FEWEST_POINTS:
         return
-    labels = connected_components(linked)[1]
+    labels = scipy.sparse.csgraph.connected_components(linked)[1]
     amplitudes = fit.amplitudes.mean(axis=0) * np.sqrt(selection.spiked.snrs)
     for label in np.flatnonzero(np.bincount(labels) >= fewest):
         yield sources[labels == label], amplitudes[sources[labels == label]]

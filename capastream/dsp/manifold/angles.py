@@ -43,9 +43,9 @@ def direction_fields(
 
 
 def _table(sky: Sky, points: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    table = _angles_and_deviations(
-        sky.axes, np.ascontiguousarray(points), np.ascontiguousarray(covariances)
-    )
+    variances, directions = np.linalg.eigh(covariances)
+    directions = np.ascontiguousarray(directions.swapaxes(1, 2))
+    table = _angles_and_deviations(sky.axes, np.ascontiguousarray(points), variances, directions)
     if sky.elevation_deg is not None:
         table[:, 1] = table[:, 1].clip(*sky.elevation_deg)
         table[:, 3] = np.minimum(table[:, 3], np.ptp(sky.elevation_deg) / 2)
@@ -91,30 +91,29 @@ def _wrapped(degrees: float) -> float:
     return degrees - 360 * round(degrees / 360)
 
 
-@compiled("float64:2", "float64:2", "float64:3", brief=True)
+@compiled("float64:2", "float64:2", "float64:2", "float64:3", brief=True)
 def _angles_and_deviations(
-    axes: np.ndarray, points: np.ndarray, covariances: np.ndarray
+    axes: np.ndarray, points: np.ndarray, variances: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """Deviations come from the angles two sigma out along each axis of the error ellipse.
 
     That equals the usual linearisation, but stays finite at the zenith and the horizon.
     """
-    table = np.empty((len(points), 4))
+    table, point = np.empty((len(points), 4)), np.empty(points.shape[1])
     for m in range(len(points)):
-        variances, directions = np.linalg.eigh(covariances[m])
         # Beyond the horizon, every probe would have the same elevation.
-        point, length = points[m].copy(), 0.0
-        for along in point:
-            length = math.hypot(length, along)
+        length = 0.0
         for axis in range(len(point)):
-            point[axis] /= max(length, 1.0)
+            length = math.hypot(length, points[m, axis])
+        for axis in range(len(point)):
+            point[axis] = points[m, axis] / max(length, 1.0)
         centre = _angles(axes, point, point, 0.0)
         for angle in range(2):
             total = 0.0
-            for k in range(len(variances)):
-                reach = 2 * math.sqrt(min(max(variances[k], 0.0), 0.2))
-                ahead = _angles(axes, point, directions.T[k], reach)[angle] - centre[angle]
-                behind = _angles(axes, point, directions.T[k], -reach)[angle] - centre[angle]
+            for k in range(len(point)):
+                reach = 2 * math.sqrt(min(max(variances[m, k], 0.0), 0.2))
+                ahead = _angles(axes, point, directions[m, k], reach)[angle] - centre[angle]
+                behind = _angles(axes, point, directions[m, k], -reach)[angle] - centre[angle]
                 total += max(_wrapped(ahead) ** 2, _wrapped(behind) ** 2)
             table[m, angle], table[m, 2 + angle] = centre[angle], math.sqrt(total) / 2
     return table

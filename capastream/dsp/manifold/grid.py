@@ -102,10 +102,14 @@ class ScanGrid:
         shape = lattice_shape(self._phases[:2]) if flat else None
         self._lattice = Lattice(self._phases[:2], shape) if shape else None
         if self._lattice is not None:
-            self._scan = SeparableScan(axes, self._lattice.phases, [1 / kernel_gain(a) for a in axes])
+            self._scan = SeparableScan(
+                axes, self._lattice.phases, [1 / kernel_gain(a) for a in axes]
+            )
         elif self._shape is not None:
             columns = self._shape[1]
-            self._scan = SeparableScan(axes, [self._phases[0, ::columns], self._phases[1, :columns]])
+            self._scan = SeparableScan(
+                axes, [self._phases[0, ::columns], self._phases[1, :columns]]
+            )
         else:
             self._factors = [
                 _conjugate_steering(axis[:, None], along[None])

@@ -26,7 +26,9 @@ class Lattice:
     def __init__(self, phases: np.ndarray, shape: tuple[int, int]) -> None:
         self._shape = shape
         origins = phases.min(axis=1) - _CELL_RADIANS * _TAPS / 2
-        self.phases = [o + _CELL_RADIANS * np.arange(n) for o, n in zip(origins, shape, strict=True)]
+        self.phases = [
+            o + _CELL_RADIANS * np.arange(n) for o, n in zip(origins, shape, strict=True)
+        ]
         """Of its rows, and of its columns."""
         places = (phases - origins[:, None]) / _CELL_RADIANS
         firsts = np.ceil(places - _TAPS / 2).clip(0).astype(np.int64)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from capastream.dsp.manifold.general import DerivedManifold, unit_rows
 from capastream.dsp.manifold.steering import Manifold
@@ -33,7 +33,7 @@ class NearFieldManifold(DerivedManifold):
         offsets = self._squares - places[:, 0] ** 2 / 2
         spread = math.sqrt(shares @ (offsets - shares @ offsets) ** 2)
         depth = self.array.wavelength / (math.sqrt(3) * max(spread, 1e-3 * self._squares.max()))
-        self.metric = block_diag(sky.metric, depth**-2)
+        self.metric = scipy.linalg.block_diag(sky.metric, depth**-2)
         self.beamwidths = np.append(sky.beamwidths, depth)
 
     def steering(self, points: np.ndarray) -> np.ndarray:

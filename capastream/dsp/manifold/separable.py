@@ -42,7 +42,9 @@ class SeparableScan:
         return power
 
 
-def _cosines_and_sines(axis: np.ndarray, phases: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+def _cosines_and_sines(
+    axis: np.ndarray, phases: np.ndarray, scale: np.ndarray | float
+) -> np.ndarray:
     """(2, points, nodes), for the half of `axis` from zero up."""
     waves = (np.exp(1j * np.outer(phases, axis)) * scale).T[len(axis) // 2 :]
     return np.array([waves.real, waves.imag], np.float32, order="C")
@@ -50,7 +52,7 @@ def _cosines_and_sines(axis: np.ndarray, phases: np.ndarray, scale: np.ndarray |
 
 @compiled("float32:4", "out float32:2")
 def _add_quadrants(terms: np.ndarray, quadrants: np.ndarray) -> None:
-    """`terms` go by (cosine, sine) of v with (real, imaginary) part, by field, and by the same of u."""
+    """`terms` go by v's cosine or sine and real or imaginary part, by field, and by u's."""
     for field in range(terms.shape[1]):
         for side in range(2):
             sign = np.float32(1 - 2 * side)

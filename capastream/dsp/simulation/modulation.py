@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
+import scipy
 
 from capastream.arrays.array import Array
 from capastream.dsp.simulation.scene import Emitter
@@ -64,9 +64,11 @@ class DelayedWaveform:
         taps = _channel_filter(source, rate)
         reach = np.linalg.norm(array.positions, axis=1).max() / array.speed * rate
         self._margin = len(taps) // 2 + math.ceil(reach) + _GUARD
-        size = next_fast_len(2 * self._margin + max(_BLOCK, 2 * self._margin * (not source.moves)))
+        size = scipy.fft.next_fast_len(
+            2 * self._margin + max(_BLOCK, 2 * self._margin * (not source.moves))
+        )
         self._block, self._cycles = size - 2 * self._margin, np.fft.fftfreq(size)
-        self._shape = fft(np.roll(np.pad(taps, (0, size - len(taps))), -(len(taps) // 2)))
+        self._shape = scipy.fft.fft(np.roll(np.pad(taps, (0, size - len(taps))), -(len(taps) // 2)))
         self._held, self._ready = np.empty(0, complex), np.empty((0, array.nodes), np.complex64)
         self._index: int | None = None
         self._delays: np.ndarray | None = None
@@ -93,8 +95,10 @@ class DelayedWaveform:
             return np.zeros((self._block, self._array.nodes), np.complex64)
         if self._delays is None or source.moves:
             self._delays = self._delays_at((index + self._block / 2) / self._rate)
-        spectrum = (fft(whole) * self._shape).astype(np.complex64)
-        return ifft(spectrum * self._delays, overwrite_x=True)[:, self._margin : -self._margin].T
+        spectrum = (scipy.fft.fft(whole) * self._shape).astype(np.complex64)
+        return scipy.fft.ifft(spectrum * self._delays, overwrite_x=True)[
+            :, self._margin : -self._margin
+        ].T
 
     def _delays_at(self, time: float) -> np.ndarray:
         """(nodes, frequencies). The carrier's own phase is the steering model's to give."""
@@ -117,7 +121,7 @@ def _channel_filter(source: Emitter, rate: float) -> np.ndarray:
     # Symbols that are held have a triangle for their correlation, and noise has a spike.
     held = 1.0 if source.modulation == "noise" else 1 / (width * _SYMBOL_RATE)
     correlation = np.maximum(1 - abs(lags) / held, 0)
-    spread = ifft(abs(fft(taps, 2 * len(taps))) ** 2).real[lags]
+    spread = scipy.fft.ifft(abs(scipy.fft.fft(taps, 2 * len(taps))) ** 2).real[lags]
     return (
         taps / math.sqrt(spread @ correlation) * np.exp(2j * np.pi * source.offset_hz / rate * lags)
     )

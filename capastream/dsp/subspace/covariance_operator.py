@@ -151,7 +151,9 @@ class CovarianceOperator:
             self._products[: len(self.basis), slot] += self._multiply(rows, slot, self.basis)
 
     def _multiply(self, rows: np.ndarray, slot: int, vectors: np.ndarray) -> np.ndarray:
-        return covariance_product(rows, self.gain, vectors, self.energy(slot) ** 0.5, self.precision)
+        return covariance_product(
+            rows, self.gain, vectors, self.energy(slot) ** 0.5, self.precision
+        )
 
 
 @compiled("complex128:1", "complex128:1")

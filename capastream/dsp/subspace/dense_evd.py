@@ -1,6 +1,7 @@
 """Direct eigendecomposition of a covariance or a kernel."""
 
 import numpy as np
+import scipy
 
 from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.window import Window
@@ -29,9 +30,9 @@ def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     if size <= _FULL_SPECTRUM_SIZE:
         values, vectors = np.linalg.eigh(matrix)
     else:
-        from scipy.linalg import eigh
-
-        values, vectors = eigh(matrix, subset_by_index=[max(0, size - count), size - 1])
+        values, vectors = scipy.linalg.eigh(
+            matrix, subset_by_index=[max(0, size - count), size - 1]
+        )
     return values[::-1], vectors[:, ::-1]
 
 

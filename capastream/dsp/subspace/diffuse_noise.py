@@ -10,9 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
-from scipy.optimize import nnls
-from scipy.special import j0, j1
+import scipy
 
 from capastream.arrays.array import Array
 from capastream.arrays.noise import NoiseModel
@@ -47,7 +45,7 @@ def shapes(array: Array) -> np.ndarray:
     offsets = array.wavenumber * (array.positions[:, None] - array.positions)
     apart, level = np.linalg.norm(offsets, axis=-1), np.linalg.norm(offsets[..., :2], axis=-1)
     level = np.maximum(level, 1e-9)
-    fields = np.sinc(apart / math.pi), j0(level), 2 * j1(level) / level
+    fields = np.sinc(apart / math.pi), scipy.special.j0(level), 2 * scipy.special.j1(level) / level
     return np.array([*fields, np.cos(apart) / np.maximum(apart, 1)]) * (1 - np.eye(array.nodes))
 
 
@@ -122,7 +120,7 @@ class _Fitter:
         self._root = np.diag(np.sqrt(self.levels))
 
     def whitened_eigenvalues(self) -> np.ndarray:
-        inverse = solve_triangular(self._root, np.eye(len(self._root)), lower=True)
+        inverse = scipy.linalg.solve_triangular(self._root, np.eye(len(self._root)), lower=True)
         real, imaginary = (inverse @ part @ inverse.T for part in self._parts())
         return np.linalg.eigvalsh(real + 1j * imaginary)[::-1]
 
@@ -134,10 +132,12 @@ class _Fitter:
         data, nodes = self._parts()[0] if self._real else self._matrix, len(self._matrix)
         clear = 2 * tracy_widom_edge(nodes, self._snapshots)
         for step in range(_MAX_STEPS):
-            inverse = solve_triangular(self._root, np.eye(nodes), lower=True)
+            inverse = scipy.linalg.solve_triangular(self._root, np.eye(nodes), lower=True)
             count = rank if rank is not None else min(nodes // 3, 128) * (step > 0)
             whitened = inverse @ data @ inverse.T
-            values, vectors = eigh(whitened, subset_by_index=[nodes - 1 - count, nodes - 1])
+            values, vectors = scipy.linalg.eigh(
+                whitened, subset_by_index=[nodes - 1 - count, nodes - 1]
+            )
             if rank is None:
                 # The mean is near 1, or lower while sources still count as noise.
                 rests = (whitened.trace().real - np.cumsum(values[::-1])) / (
@@ -183,8 +183,10 @@ class _Fitter:
         shared = np.tensordot(weights, self._shapes, 1)
         for loading in (0, *np.geomspace(1e-5, 100, 8)):
             try:
-                self._root = cholesky(shared + np.diag(levels * (1 + loading)), lower=True)
-            except LinAlgError:
+                self._root = scipy.linalg.cholesky(
+                    shared + np.diag(levels * (1 + loading)), lower=True
+                )
+            except scipy.linalg.LinAlgError:
                 continue
             self.levels, self.weights = levels * (1 + loading), weights
             return float(length)
@@ -196,5 +198,7 @@ def _positive_solution(information: np.ndarray, score: np.ndarray) -> np.ndarray
     values, axes = np.linalg.eigh(information[:_FIELDS, :_FIELDS])
     roots = np.sqrt(np.maximum(values, 1e-9 * abs(values).max() + 1e-300))
     weights = np.zeros(len(score))
-    weights[:_FIELDS] = nnls(roots[:, None] * axes.T, score[:_FIELDS] @ axes / roots)[0]
+    weights[:_FIELDS] = scipy.optimize.nnls(
+        roots[:, None] * axes.T, score[:_FIELDS] @ axes / roots
+    )[0]
     return weights

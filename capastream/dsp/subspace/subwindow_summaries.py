@@ -56,7 +56,7 @@ class SubwindowSummaries:
         return self._rows[part.slot, : 2 * count : 2]
 
     def step(self, count: int, starts: np.ndarray) -> RitzPairs:
-        """A power step, with the noise subtracted, of the first `count` vectors and any `starts`."""
+        """A power step without the noise for the best `count` vectors, joined by any `starts`."""
         used = max(self._spans) + 1
         rows = self._rows[:used].reshape(-1, self._rows.shape[2])
         weights, floor = self._weights[:used, :, None], self._floors.sum()

@@ -6,8 +6,8 @@ from itertools import combinations
 from statistics import fmean
 
 import numpy as np
+import scipy
 from msgspec.structs import replace
-from scipy.optimize import linear_sum_assignment
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
@@ -236,7 +236,7 @@ class TrackManager:
             rows = [
                 row for row, record in enumerate(self._records) if record.confirmed == confirmed
             ]
-            for row, column in zip(*linear_sum_assignment(costs[rows]), strict=True):
+            for row, column in zip(*scipy.optimize.linear_sum_assignment(costs[rows]), strict=True):
                 if costs[rows[row], column] < _FORBIDDEN:
                     pairs.append((rows[row], int(column)))
                     costs[:, column] = _FORBIDDEN

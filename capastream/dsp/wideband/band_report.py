@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 from capastream.dsp.common.results import Measurement
 from capastream.dsp.common.significance import DOUBT, chance_limit, chance_limits
@@ -112,7 +112,7 @@ def _widening(fit: BandFit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     # So few dimensions may be left that they show the error only roughly: Student's t, with
     # Satterthwaite's count of them.
     freedom = looks / (of_phase**2 / in_phase + (1 - of_phase) ** 2 / in_gain)
-    scatter = (stdtrit(freedom, INTERVAL) / ndtri(INTERVAL)) ** 2
+    scatter = (scipy.special.stdtrit(freedom, INTERVAL) / scipy.special.ndtri(INTERVAL)) ** 2
     of_error = parts * (errors / fit.data.variances)[:, None]
     widened = of_error.sum(axis=2) * (fit.repeats * scatter * excess)[:, None]
     lasting = fit.per_source(widened) / total

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.fft import fft, next_fast_len
+import scipy
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.significance import DOUBT, chance_limit
@@ -270,8 +270,8 @@ def _moments(data: Gathered, pairs: _Pairs, vectors: np.ndarray) -> np.ndarray:
     plain = covariance(waveforms)
     first, second = 0 * plain, plain / 12
     if data.oversampling > 1:
-        spectra = fft(
-            waveforms, length := next_fast_len(count + min(count, _PADDING)), norm="ortho"
+        spectra = scipy.fft.fft(
+            waveforms, length := scipy.fft.next_fast_len(count + min(count, _PADDING)), norm="ortho"
         )
         within = np.fft.fftfreq(length, 1 / data.oversampling).astype(np.float32)
         first, second = covariance(spectra, within), covariance(spectra, within**2)

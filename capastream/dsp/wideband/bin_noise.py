@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import j0
+import scipy
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.significance import DOUBT, chance_limit
@@ -130,7 +130,7 @@ def _coherences(array: Array, gains: np.ndarray, frequencies: np.ndarray) -> lis
         for each in (offsets, offsets[..., :2])
     )
     scales = np.outer(live, live) / np.mean(live**2)
-    return [np.sinc(apart / math.pi) * scales, j0(level) * scales]
+    return [np.sinc(apart / math.pi) * scales, scipy.special.j0(level) * scales]
 
 
 def _fit(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy.fft import next_fast_len
+import scipy
 
 from capastream.arrays.array import Array
 from capastream.dsp.wideband.filter_bank import FilterBank
@@ -162,7 +162,9 @@ class BandPlan:
             for low, high in self.coverage.channels:
                 size = max(size, _FEW_BINS * self.rate / (high - low))
             size = max(size, min(self.rate / widest_bin(self.array), window / _GOOD_FRAMES * 4))
-        size = 2 * next_fast_len(math.ceil(min(size, window / _FEWEST_FRAMES, _MAX_TRANSFORM) / 2))
+        size = 2 * scipy.fft.next_fast_len(
+            math.ceil(min(size, window / _FEWEST_FRAMES, _MAX_TRANSFORM) / 2)
+        )
         narrowest = min([width, *(high - low for low, high in self.coverage.channels)])
         if size < 4 or self.rate / size > narrowest:
             needed = max(_FEWEST_FRAMES * self.rate / narrowest, 4 * _FEWEST_FRAMES)

@@ -3,8 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import fft
-from scipy.optimize import brentq
+import scipy
 
 from capastream.dsp.common.jit import compiled
 
@@ -30,7 +29,7 @@ class FilterBank:
         folded = np.empty((count, self.size, nodes), np.complex64)
         parts = folded.view(np.float32).reshape(count, self.oversampling, -1)
         _fold(samples.view(np.float32).ravel(), self._taps, first, parts)
-        return fft(folded, axis=1, overwrite_x=True)
+        return scipy.fft.fft(folded, axis=1, overwrite_x=True)
 
     def leakage(self, power: np.ndarray) -> np.ndarray:
         """The most that each bin can get from frequencies over a bin from its centre."""
@@ -58,7 +57,7 @@ def _prototype(size: int, taps: int) -> np.ndarray:
             return float((lowpass @ np.cos(np.pi * times) / lowpass.sum()) ** 2 - 0.5)
 
         # With neighbours crossing at half power, the bins together weigh all frequencies alike.
-        lowpass = np.sinc(brentq(over_half_power, 0.5, 2) * times) * window
+        lowpass = np.sinc(scipy.optimize.brentq(over_half_power, 0.5, 2) * times) * window
     # With equal sums in all branches, a constant reaches no bin but its own.
     branches = lowpass.reshape(taps, size)
     lowpass = (branches / branches.sum(axis=0)).ravel()
