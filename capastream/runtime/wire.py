@@ -111,6 +111,11 @@ def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End | 
         raise WireError(f"the header is longer than {MAX_HEADER_BYTES} bytes")
     header = bytes(frames[0])
     try:
+        # Most headers are our own, and one that lists many nodes is too long to read twice.
+        if header.startswith(_opening(expected)) and b"nonfinite" not in header:
+            message = msgspec.json.decode(header, type=expected, dec_hook=attach)
+            if message.version == VERSION:
+                return message
         preamble = msgspec.json.decode(header, type=_Preamble)
         if preamble.version != VERSION:
             raise WireError(f"wire version {preamble.version}, but this release reads {VERSION}")
@@ -131,6 +136,11 @@ def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End | 
 @cache
 def _tag(kind: type[Message]) -> object:
     return kind.__struct_config__.tag or kind.__name__
+
+
+@cache
+def _opening(kind: type[Message]) -> bytes:
+    return b'{"type":%s,"version":%d,' % (msgspec.json.encode(_tag(kind)), VERSION)
 
 
 def _view(header: _ArrayHeader, frames: Sequence[Any]) -> np.ndarray:

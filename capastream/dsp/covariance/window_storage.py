@@ -1,5 +1,6 @@
 """The three ways to keep a sliding window. None subtracts, so none drifts."""
 
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -21,7 +22,9 @@ def outer_sum(snapshots: np.ndarray) -> np.ndarray:
     for first in range(0, len(snapshots), step):
         parts = snapshots[first : first + step].view(np.float32).astype(np.float64)
         total += parts.T @ parts
-    return total[::2, ::2] + total[1::2, 1::2] + 1j * (total[1::2, ::2] - total[::2, 1::2])
+    # Each node has two rows: its real and its imaginary part, times every other node.
+    rows = total.view(complex).conj()
+    return rows[::2] + 1j * rows[1::2]
 
 
 class SnapshotForm:
@@ -61,15 +64,13 @@ class CovarianceForm(_StoredForm):
         self._store(edges, fresh)
         self._sums = {span: self._sum(span) for span in pairwise(edges)}
         matrices, sums = zip(*self._sums.values(), strict=True)
-        return {"matrix": np.stack(matrices), "sums": np.sum(sums, axis=0), "snapshots": NOTHING}
+        return {"matrix": np.array(matrices), "sums": np.add.reduce(sums), "snapshots": NOTHING}
 
     def _sum(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         if span in self._sums:
             return self._sums[span]
         pieces = list(self._buffer.pieces(*span))
-        return np.asarray(sum(map(outer_sum, pieces))), np.asarray(sum(map(node_moments, pieces)))[
-            0
-        ]
+        return reduce(np.add, map(outer_sum, pieces)), reduce(np.add, map(node_moments, pieces))[0]
 
 
 class KernelForm(_StoredForm):

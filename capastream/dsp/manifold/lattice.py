@@ -38,9 +38,10 @@ class Lattice:
 
     def spread(self, vectors: np.ndarray) -> np.ndarray:
         """(M, rows, columns) for (M, N) `vectors` in single precision."""
-        fields = np.zeros((len(vectors), math.prod(self._shape)), np.complex64)
-        _spread(vectors, self._corners, self._taps, self._shape[1], fields.view(np.float32))
-        return fields.reshape(-1, *self._shape)
+        nodes = np.ascontiguousarray(vectors.T).view(np.float32)
+        cells = np.zeros((math.prod(self._shape), len(vectors)), np.complex64)
+        _spread(nodes, self._corners, self._taps, self._shape[1], cells.view(np.float32))
+        return cells.T.reshape(len(vectors), *self._shape)
 
 
 def kernel_gain(cosines: np.ndarray) -> np.ndarray:
@@ -53,15 +54,19 @@ def _kernel(cells: np.ndarray) -> np.ndarray:
     return np.exp(_SHARPNESS * (np.sqrt(np.maximum(1 - (2 * cells / _TAPS) ** 2, 0)) - 1))
 
 
-@compiled("complex64:2", "int64:1", "float32:3", "int64", "out float32:2")
+@compiled("float32:2", "int64:1", "float32:3", "int64", "out float32:2")
 def _spread(
-    vectors: np.ndarray, corners: np.ndarray, taps: np.ndarray, columns: int, fields: np.ndarray
+    nodes: np.ndarray, corners: np.ndarray, taps: np.ndarray, columns: int, cells: np.ndarray
 ) -> None:
-    for k in range(len(vectors)):
-        for n in range(len(corners)):
-            for i in range(_TAPS):
-                re, im = vectors[k, n].real * taps[0, n, i], vectors[k, n].imag * taps[0, n, i]
-                first = np.uint64(2 * (corners[n] + i * columns))
-                for j in range(_TAPS):
-                    fields[k, first + np.uint64(2 * j)] += re * taps[1, n, j]
-                    fields[k, first + np.uint64(2 * j + 1)] += im * taps[1, n, j]
+    """Each node and each cell has a row, with the parts of all vectors."""
+    width = nodes.shape[1]
+    spread, flat = np.empty(_TAPS * width, np.float32), cells.reshape(-1)
+    for n in range(len(corners)):
+        for j in range(_TAPS):
+            part = spread[j * width : (j + 1) * width]
+            for k in range(width):
+                part[k] = taps[1, n, j] * nodes[n, k]
+        for i in range(_TAPS):
+            tap, row = taps[0, n, i], flat[(corners[n] + i * columns) * width :]
+            for k in range(len(spread)):
+                row[k] += tap * spread[k]

@@ -56,6 +56,7 @@ class BeamspaceDetector:
 
     def __init__(self, manifold: Manifold, window: CovarianceOperator) -> None:
         self._manifold, self._window, self._nodes = manifold, window, manifold.array.nodes
+        self._summands = _summands(manifold.array)
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
         self._maps: dict[tuple[int, int], np.ndarray] = {}
         self._earlier: deque[tuple[tuple[int, int], np.ndarray]] = deque(maxlen=SUBWINDOWS)
@@ -96,14 +97,15 @@ class BeamspaceDetector:
 
     def beam_powers(self, snapshots: int) -> BeamPowers:
         """The mean over this window of so many good `snapshots`, and the window before."""
-        earlier = sum(stop - start for (start, stop), _ in self._earlier)
-        total = self._total + sum(powers for _, powers in self._earlier)
-        spans = [*self._maps, *(span for span, _ in self._earlier)]
-        sums = sum(self._sums(stop - start) for start, stop in spans)
+        total, earlier = self._total.copy(), 0
+        sums = sum(self._sums(stop - start) for start, stop in self._maps)
+        for (start, stop), powers in self._earlier:
+            total += powers
+            earlier, sums = earlier + stop - start, sums + self._sums(stop - start)
         return BeamPowers(total / (snapshots + earlier), sums, not earlier)
 
     def _sums(self, rows: int) -> int:
-        return min(rows, max(_LEAST_SUMS, -(-rows // _summands(self._manifold.array))))
+        return min(rows, max(_LEAST_SUMS, -(-rows // self._summands)))
 
     def _map(self, part: Subwindow, signal: np.ndarray, own: np.ndarray) -> np.ndarray:
         """A sub-window's energy along the part of each steering vector that is not in `signal`."""

@@ -40,13 +40,16 @@ class CovarianceSolver:
     def __init__(self, window: Window, request: Request) -> None:
         self.request, self._snapshots = request, sum(window.counts)
         self._subwindows, self._counts = window.matrix, np.array(window.counts, float)
-        self._covariance = self._subwindows.sum(axis=0) / self._snapshots
+        self._covariance = self._subwindows.sum(axis=0) * (1 / self._snapshots)
+        self._roots: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        """The last solution's gains and eigenpairs, if it had them all."""
         self.power = self._covariance.diagonal().real
         self.mean = 0j * self.power if window.sums is None else window.sums / self._snapshots
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
         matrix = self._covariance * np.outer(gain, gain)
         values, columns = _leading(matrix, self.request.cap + SPARE_PAIRS)
+        self._roots = (gain, values, columns) if len(values) == len(matrix) else None
         independent = self.request.independent(self._snapshots, self._oversampling(columns, gain))
         floor = self.request.floor(values, matrix.trace().real, gain, independent)
         vectors = columns[:, : self.request.pairs(floor, values)].T
@@ -72,16 +75,26 @@ class CovarianceSolver:
         return vectors @ self._covariance.T
 
     def subwindow_products(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors.conj() @ self._subwindows @ vectors.T
+        parts, nodes, _ = self._subwindows.shape
+        halves = self._subwindows.reshape(-1, nodes) @ vectors.T
+        return vectors.conj() @ halves.reshape(parts, nodes, len(vectors))
 
     def beam_powers(
         self, manifold: Manifold, signal: np.ndarray, gain: np.ndarray
     ) -> BeamPowers | None:
+        """`signal` is the leading eigenvectors under `gain`."""
+        if self._roots is not None and self._roots[0] is gain:
+            _, values, columns = self._roots
+            loaded = values[len(signal) :] + DYNAMIC_RANGE * values.sum()
+            if loaded[-1] <= 0:  # A given matrix may have been rounded, or be no covariance.
+                return None
+            rows = columns.T[len(signal) :] * np.sqrt(loaded)[:, None]
+            return BeamPowers(outside_power(manifold, rows, signal), self._snapshots)
         matrix = self._covariance * np.outer(gain, gain)
         loading = DYNAMIC_RANGE * matrix.trace().real * np.eye(len(matrix))
         try:
             rows = np.linalg.cholesky(matrix + loading).T
-        except np.linalg.LinAlgError:  # A given matrix may have been rounded, or be no covariance.
+        except np.linalg.LinAlgError:
             return None
         rows -= rows @ signal.conj().T @ signal
         return BeamPowers(outside_power(manifold, rows, signal), self._snapshots)

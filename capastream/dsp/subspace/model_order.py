@@ -1,6 +1,7 @@
 """How many eigenvalues stand above the noise."""
 
 import math
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
@@ -35,6 +36,7 @@ class NoiseFloor(NamedTuple):
     white: bool = True
 
 
+@lru_cache(maxsize=1024)
 def tracy_widom_edge(nodes: float, snapshots: float, chance: float = FALSE_ALARM) -> float:
     """The level, over σ², that white noise's largest eigenvalue passes with this `chance`."""
     return float(_edge(nodes, snapshots, chance))
@@ -131,7 +133,7 @@ def _is_coloured(values: np.ndarray, snapshots: int) -> bool:
     if tail[0] < DYNAMIC_RANGE * values[0]:
         return False
     return bool(
-        tail[0] > tail.mean() * tracy_widom_edge(len(tail), snapshots - len(values) + len(tail))
+        tail[0] > tail.sum() / len(tail) * tracy_widom_edge(len(tail), snapshots - len(values) + len(tail))
     )
 
 

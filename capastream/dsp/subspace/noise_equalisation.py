@@ -99,13 +99,11 @@ class NoiseEqualiser:
                 return False
         if rank > _identifiable(nodes):
             return True
-        _, misfit = _level_errors(solver.power, self.gain, pairs, rank)
         fitted = self.gain is not self._whitening and not np.array_equal(
             self.gain, self._whitening * (self.gain > 0)
         )
-        return misfit * pairs.floor.snapshots < (
-            _FITTED_ERROR if fitted else 1
-        ) * _chi_squared_limit(nodes)
+        limit = (_FITTED_ERROR if fitted else 1) * _chi_squared_limit(nodes) / pairs.floor.snapshots
+        return _level_errors(solver.power, self.gain, pairs, rank, limit)[1] < limit
 
     def _refit(self, solver: Solver, nominal: np.ndarray, sources: int | None) -> Eigenpairs:
         nodes = int(np.count_nonzero(nominal))
@@ -171,14 +169,20 @@ def _normalised(gain: np.ndarray, nominal: np.ndarray) -> np.ndarray:
 
 
 def _level_errors(
-    power: np.ndarray, gain: np.ndarray, pairs: Eigenpairs, rank: int
+    power: np.ndarray, gain: np.ndarray, pairs: Eigenpairs, rank: int, enough: float = 0.0
 ) -> tuple[np.ndarray, float]:
-    """Each level's relative error by one Fisher scoring step, and chi-squared per snapshot."""
+    """Each level's relative error by one Fisher scoring step, and chi-squared per snapshot.
+
+    Where an upper bound on that is under `enough`, both are left rough.
+    """
     vectors = np.ascontiguousarray(pairs.vectors[:rank])
     excess, change = _excess_noise(
         np.ascontiguousarray(power), gain, vectors, np.ascontiguousarray(pairs.values)
     )
     if len(gain) <= _EXACT_NODES:
+        least_information = 1 - 2 * np.vecdot(vectors, vectors, axis=0).real.max()
+        if excess @ excess < enough * least_information:
+            return change, float(excess @ excess / least_information)
         information = abs(np.eye(len(gain)) - vectors.T @ vectors.conj()) ** 2
         change = np.linalg.solve(information + 1e-3 * np.eye(len(gain)), excess)
     return change, float(change @ excess)

@@ -46,7 +46,7 @@ class NoiseLearner:
         drifted = self.diffuse is not None and not 1 / _DRIFT < floor.noise < _DRIFT
         if drifted and window.start >= self._learned_at:
             return True
-        marginal = np.sum(pairs.values[: floor.rank] < _MARGINAL * floor.threshold)
+        marginal = np.count_nonzero(pairs.values[: floor.rank] < _MARGINAL * floor.threshold)
         crowded = floor.rank >= min(cap, self._crowd) or not floor.white
         if floor.snapshots < _FEWEST_SNAPSHOTS or not (crowded or marginal >= self._several):
             return False
