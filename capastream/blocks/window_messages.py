@@ -77,6 +77,10 @@ class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
     window: Window
 
     @property
+    def items(self) -> int:
+        return int(not self.window.partial)
+
+    @property
     def _data(self) -> Window:
         return self.window
 

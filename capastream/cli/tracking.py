@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from capastream.blocks.messages import DEFAULT_RATE, Covariance
+from capastream.blocks.messages import Covariance
 from capastream.blocks.processing.accumulator import HOP, WINDOW, KernelAccumulator
 from capastream.blocks.processing.tracker import Tracker
 from capastream.blocks.sinks.gnuradio import GnuRadioSink
@@ -14,6 +14,7 @@ from capastream.cli import inputs
 from capastream.cli.pipeline import band_finder, estimator, printer, run
 from capastream.cli.settings import Estimation, Streaming
 from capastream.cores import usable_cores
+from capastream.dsp.common.snapshots import DEFAULT_RATE
 from capastream.dsp.covariance.durations import seconds_in
 from capastream.dsp.covariance.window import SUBWINDOWS
 from capastream.dsp.wideband.coverage import Coverage
@@ -51,9 +52,9 @@ def stream(
     if coverage is None:
         accumulator = KernelAccumulator(WINDOW if given.window is None else given.window, given.hop)
         blocks = [*inputs.front(source, accumulator), *estimator(estimation, spectrum)]
-        blocks[-1]._stands_apart = estimation.scheduler is None and _repays_a_process(
-            source, given, length
-        )
+        if estimation.scheduler is None:
+            accumulator._gives_head_start = True
+            blocks[-1]._stands_apart = _repays_a_process(source, given, length)
     else:
         blocks = band_finder(coverage, estimation, given.window, given.hop, spectrum)
     graph.connect(source, *positions, *blocks, tracker)

@@ -82,7 +82,11 @@ class Accumulator(Block):
         self._positions.note(message.positions)
         before, self._clock = self._clock, message
         samples = as_snapshots(message.samples, message.stream.array)
-        for window in map(self._spans.apply, self._sliding.push(samples, message.index)):
+        for window in self._sliding.push(samples, message.index):
+            if getattr(window, "partial", False):
+                yield self._message(window, message, message.time_of(window.stop))
+                continue
+            window = self._spans.apply(window)
             if self._restart_flags:
                 window = replace(window, flags=merged(window.flags, self._restart_flags))
                 self._restart_flags = []

@@ -26,6 +26,8 @@ class KernelAccumulator(Accumulator):
     """
 
     emits = Kernel
+    _gives_head_start = False
+    """Whether partial windows go out too, which only our own eigen-recovery understands."""
 
     def __init__(
         self,
@@ -47,7 +49,7 @@ class KernelAccumulator(Accumulator):
         self._length = snapshots_in("window", window, rate)
         usual = max(1, self._length // SUBWINDOWS) if isinstance(window, str) else HOP
         hop = snapshots_in("hop", self._given_hop or usual, rate)
-        return SlidingWindow(stream.array, self._length, hop, self._form)
+        return SlidingWindow(stream.array, self._length, hop, self._form, self._gives_head_start)
 
     def _message(self, window: Window, latest: Snapshots, time_ns: int) -> Kernel:
         return Kernel(

@@ -70,6 +70,9 @@ class EigenRecovery(Block):
         return last.window.stop if last else 0
 
     def work(self, message: Kernel) -> Iterator[Eigenfunctions]:
+        if message.window.partial:
+            self._recovery.begin(message.window)
+            return
         subspace = self._recovery.update(message.window)
         if self._last is None and self.restarted:
             subspace = replace(subspace, flags=merged(subspace.flags, ["gap"]))

@@ -89,6 +89,12 @@ class Blanker:
         return not a_wave and most > ceiling * min(self._quiet_level, least)
 
 
+def is_ordinary(snapshots: np.ndarray) -> bool:
+    """Whether all are finite, and none is silent or a burst among the others."""
+    energies = snapshot_energies(snapshots)
+    return bool(energies.max() < min(_MAX_ENERGY, _BURST_RATIO * energies.min()))
+
+
 def _positive_median(energies: np.ndarray) -> float:
     positive = energies[energies > 0]
     middle = len(positive) // 2

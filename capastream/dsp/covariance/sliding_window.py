@@ -7,7 +7,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.covariance.blanking import Blanker
+from capastream.dsp.covariance.blanking import Blanker, is_ordinary
 from capastream.dsp.covariance.bursts import BurstJudge
 from capastream.dsp.covariance.window import (
     Form,
@@ -17,6 +17,7 @@ from capastream.dsp.covariance.window import (
     check_memory,
     check_window,
     subwindow_edges,
+    subwindow_length,
 )
 from capastream.dsp.covariance.window_storage import FORMS
 from capastream.errors import InputError
@@ -33,11 +34,17 @@ class _Pending(NamedTuple):
 class SlidingWindow:
     """Windows end at `window`, `window + hop`, … snapshots after the first one pushed.
 
-    Snapshots are gathered until a window ends, so results do not depend on the chunking.
+    Snapshots are gathered until a window ends, so results do not depend on the chunking. With a
+    `head_start`, the first window's sub-windows also go ahead as they fill, if no matrix is formed.
     """
 
     def __init__(
-        self, array: Array, window: int, hop: int, form: Form | Literal["auto"] = "auto"
+        self,
+        array: Array,
+        window: int,
+        hop: int,
+        form: Form | Literal["auto"] = "auto",
+        head_start: bool = False,
     ) -> None:
         check_window(window, hop)
         check_form(form)
@@ -49,6 +56,7 @@ class SlidingWindow:
         self._pending: _Pending | None = None
         self._origin = self._stop = 0
         self._previous_stop: int | None = None
+        self._head_start, self._sent_ahead = head_start and self.form == "snapshots", 0
         self.next_index: int | None = None
         """The index that follows the last snapshot pushed."""
 
@@ -75,6 +83,8 @@ class SlidingWindow:
             taken = self._stop - index
             if len(piece := samples[skipped:taken]):
                 self._gather(index + skipped, piece)
+                if self._head_start:
+                    yield from self._partial_windows(index + skipped + len(piece))
             if taken > len(samples):
                 return
             assert self._pending is not None
@@ -88,7 +98,9 @@ class SlidingWindow:
         fresh = self._blanker.admit(first, pending.rows, pending.missing)
         edges = subwindow_edges(start, stop, self._origin)
         counts, flags = self._blanker.summary(edges)
-        data = self._store.advance(edges, fresh)
+        if self._head_start and self._sent_ahead and fresh is pending.rows:  # None was blanked.
+            previous, fresh = start + self._sent_ahead, fresh[self._sent_ahead :]
+        data, self._head_start = self._store.advance(edges, fresh), False
         self._pending, self._previous_stop, self._stop = None, stop, stop + self._hop
         return Window(
             form=self.form,
@@ -98,6 +110,25 @@ class SlidingWindow:
             previous_stop=previous,
             **data,
         )
+
+    def _partial_windows(self, gathered: int) -> Iterator[Window]:
+        assert self._pending is not None
+        step, origin = subwindow_length(self._length), self._origin
+        while (stop := origin + self._sent_ahead + step) <= min(gathered, self._stop - 1):
+            rows = self._pending.rows[self._sent_ahead : stop - origin]
+            if self._pending.first != origin or not is_ordinary(rows):
+                self._head_start = False
+                return
+            edges, previous = list(range(origin, stop + 1, step)), stop - step
+            self._sent_ahead += step
+            yield Window(
+                form=self.form,
+                edges=edges,
+                counts=[step] * (len(edges) - 1),
+                previous_stop=previous if previous > origin else None,
+                partial=True,
+                **self._store.advance(edges, rows),
+            )
 
     def _gather(self, index: int, piece: np.ndarray) -> None:
         """Copy each piece into place as it comes, unless it is all that the window lacks."""

@@ -31,6 +31,8 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
     """Nodes to leave out."""
     previous_stop: int | None = None
     """Where the window before this one ended, if this one builds on it."""
+    partial: bool = False
+    """Whether it is only the start of the first window, sent ahead for the solver to begin on."""
 
     @property
     def start(self) -> int:

@@ -92,11 +92,8 @@ class Decomposition:
     def update(self, window: Window) -> Subspace:
         settings = self.settings
         settings.check(self._array.nodes)
-        sources = None if settings.sources == "auto" else int(settings.sources)
-        most = max(settings.max_sources, sources or 0)
-        # A moving source can raise several eigenvalues.
-        cap, oversampling = most + max(8, most // 2), self._learner.oversampling
-        request = Request(sources, cap, settings.criterion, settings.false_alarm, oversampling)
+        request = self._request()
+        sources = request.least
         if window.form == "snapshots" and not self._advance(window, request):
             return self._empty(window, "gap")
         if not sum(window.counts):
@@ -129,7 +126,7 @@ class Decomposition:
             snapshots=float(pairs.floor.snapshots),
             independent=pairs.independent,
             sources=sources,
-            max_sources=most,
+            max_sources=max(settings.max_sources, sources or 0),
             correlations=pairs.correlations,
             false_alarm=settings.false_alarm,
             level_noise=settings.level_noise,
@@ -137,6 +134,22 @@ class Decomposition:
             beams=beams,
             background=background,
         )
+
+    def begin(self, window: Window) -> None:
+        """Take a `partial` window, so that the first whole one is no more work than any other."""
+        self.settings.check(self._array.nodes)
+        self._advance(window, self._request())
+        assert self._lanczos is not None
+        if self._array.noise_model.correlation is None:
+            self._lanczos.solve(self._equaliser.gain)
+
+    def _request(self) -> Request:
+        settings = self.settings
+        sources = None if settings.sources == "auto" else int(settings.sources)
+        most = max(settings.max_sources, sources or 0)
+        # A moving source can raise several eigenvalues.
+        cap, oversampling = most + max(8, most // 2), self._learner.oversampling
+        return Request(sources, cap, settings.criterion, settings.false_alarm, oversampling)
 
     def _solve(self, window: Window, plain: Solver) -> _Solution | None:
         """Under the array's own noise model, or else under the noise that the data show."""

@@ -133,7 +133,8 @@ def _is_coloured(values: np.ndarray, snapshots: int) -> bool:
     if tail[0] < DYNAMIC_RANGE * values[0]:
         return False
     return bool(
-        tail[0] > tail.sum() / len(tail) * tracy_widom_edge(len(tail), snapshots - len(values) + len(tail))
+        tail[0]
+        > tail.sum() / len(tail) * tracy_widom_edge(len(tail), snapshots - len(values) + len(tail))
     )
 
 
