@@ -1,4 +1,5 @@
 import pytest
+import scipy.linalg  # noqa: F401  Its own BLAS must be loaded to be limited.
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 

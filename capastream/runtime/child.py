@@ -17,6 +17,8 @@ from threadpoolctl import threadpool_limits
 from capastream.errors import InputError
 from capastream.runtime.worker import Link, Worker
 
+_WORKING_BYTES = 16 << 20
+
 
 class _Parent(logging.Handler):
     """The line to the flowgraph, for events and log records."""
@@ -53,6 +55,7 @@ def serve(worker: Worker, pipe: Connection, log_level: int) -> None:
     logging.basicConfig(handlers=[parent], force=True)
     logging.getLogger("capastream").setLevel(log_level)
     worker.block._load()
+    bytes(_WORKING_BYTES)  # Once so large a block is freed, glibc keeps smaller ones for reuse.
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     with threadpool_limits(1), zmq.Context() as context:
         worker.run(context, link)

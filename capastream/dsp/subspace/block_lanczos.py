@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.dsp.covariance.window import SUBWINDOWS, Window
+from capastream.dsp.covariance.window import Window
 from capastream.dsp.manifold.steering import Manifold
 from capastream.dsp.subspace.beamspace_detector import (
     BeamspaceDetector,
@@ -24,7 +24,11 @@ from capastream.dsp.subspace.faint_beams import watch_grid
 from capastream.dsp.subspace.model_order import NoiseFloor
 from capastream.dsp.subspace.rayleigh_ritz import power_step, rayleigh_ritz
 from capastream.dsp.subspace.snapshot_products import SnapshotProducts
-from capastream.dsp.subspace.subwindow_summaries import SubwindowSummaries, owes_all_to_motion
+from capastream.dsp.subspace.subwindow_summaries import (
+    SubwindowSummaries,
+    owes_all_to_motion,
+    with_noise_restored,
+)
 
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
@@ -72,7 +76,7 @@ class BlockLanczos(SnapshotProducts):
         self._random = np.random.default_rng(0)
         self._summaries: SubwindowSummaries | None = None
         self._last_step: tuple[_Ritz, tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
-        self._complete_from = self._stop = self._summarise_from = 0
+        self._complete_from = self._start = self._stop = self._summarise_from = 0
         self._cold = True
         """Whether the basis is new, or was made for other snapshots or gains."""
         self._unsearched = 1.0
@@ -82,12 +86,15 @@ class BlockLanczos(SnapshotProducts):
 
     def advance(self, window: Window, request: Request) -> bool:
         """Slide to `window`. False means that rows it builds on never reached this solver."""
+        fresh = (window.stop - (window.previous_stop or 0)) / (window.stop - window.start)
+        self._fresh = min(1.0, fresh)
         if self._window.advance(window):
-            fresh = (window.stop - (window.previous_stop or 0)) / (window.stop - window.start)
             self._unsearched = min(1.0, self._unsearched + fresh)
         else:
             self._complete_from = window.previous_stop or window.start
             self._cold, self._unsearched = True, 1.0
+        if window.start == self._start:  # The first window grows, and so shows its noise better.
+            self._searched_noise = math.inf
         self._start, self._stop = window.start, window.stop
         self.request, self._snapshots = request, sum(window.counts)
         self.mean, power = self._window.moments.sum(axis=0) * (1 / max(1, self._snapshots))
@@ -102,12 +109,12 @@ class BlockLanczos(SnapshotProducts):
             if not self._cold and (pairs := self._followed(summaries)) is not None:
                 return pairs
             window.basis, self._summaries, changed = summaries.vectors, None, True
-            self._summarise_from = self._stop
+            self._summarise_from = 2 * self._stop - self._start  # Try again in a window.
         if changed:
             window.regain(gain)
         warm, self._reread = not self._cold, False
         pairs = self._solved(gain)
-        due = warm and self._reread and self._start >= self._summarise_from
+        due = warm and self._reread and self._stop >= self._summarise_from
         if due and self._detector is not None and self._suits_summaries(pairs):
             self._summaries = SubwindowSummaries(window)
         return pairs
@@ -175,10 +182,16 @@ class BlockLanczos(SnapshotProducts):
         """From the summaries alone, unless the window may hold something that they do not."""
         assert self._detector is not None
         summaries.advance()
-        count = len(summaries.vectors)
-        starts = summaries.vectors[:0]
+        count, starts = len(summaries.vectors), summaries.vectors[:0]
+        nodes = int(np.count_nonzero(self._window.gain))
+        independent = self.request.independent(self._snapshots)
         for _ in range(_MAX_SUMMARY_STEPS):
-            sums, vectors, between, rises = summaries.step(count, starts)
+            stepped = summaries.step(count, starts)
+            rest = self._snapshots * self._trace - stepped.sums.sum()
+            if (noise := rest / (nodes - len(stepped.sums))) <= 0:
+                return None
+            ratio = nodes / independent
+            sums, vectors, between, rises = with_noise_restored(stepped, noise, ratio, self._fresh)
             floor = self._floor(values := sums / self._snapshots)
             rank, count = floor.rank, floor.rank + self._spares
             starts = self._noise(max(0, count - len(vectors)))
@@ -187,7 +200,7 @@ class BlockLanczos(SnapshotProducts):
                 break
         else:
             return None
-        sizes, independent = np.sqrt(sums[:rank]), self.request.independent(self._snapshots)
+        sizes = np.sqrt(sums[:rank])
         shares = between[:, :rank, :rank] / (sizes * sizes[:, None])
         pairs = Eigenpairs(values[:count], vectors[:rank], shares, floor, independent)
         if not self._suits_summaries(pairs) or self._must_search(floor):
@@ -205,7 +218,7 @@ class BlockLanczos(SnapshotProducts):
         return (
             strong > 0
             and (self.request.least or 0) <= floor.rank < self.request.cap
-            and _SNAPSHOTS_PER_VECTOR * vectors * SUBWINDOWS <= self._snapshots
+            and _SNAPSHOTS_PER_VECTOR * vectors * len(window.subwindows) <= self._snapshots
             and 2 * vectors < np.count_nonzero(window.gain)
             and window.rounding * pairs.values[0] < _MOST_ROUNDING * floor.noise
             and owes_all_to_motion(

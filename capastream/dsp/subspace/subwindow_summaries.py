@@ -7,12 +7,17 @@ leaves is noise, and is taken as white. The window is then a few dozen rows in p
 Williams and Seeger, "Using the Nyström method to speed up kernel machines" (2001).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from capastream.dsp.subspace.covariance_operator import CovarianceOperator, Subwindow, orthonormal
 from capastream.dsp.subspace.rayleigh_ritz import falling_pairs
+
+# A summary sees the noise of every earlier sub-window in its basis, and of no later one. That makes
+# half, and the spare vectors add a little.
+_HELD_SHARE = 0.6
 
 
 class RitzPairs(NamedTuple):
@@ -101,6 +106,21 @@ class SubwindowSummaries:
         rows[::2], rows[1::2] = signals, basis
         weights[::2], weights[1::2] = energy, -self._floors[slot]
         self._parts[slot, : len(rows)] = (rows @ basis.T.conj()).conj()
+
+
+def with_noise_restored(pairs: RitzPairs, noise: float, ratio: float, fresh: float) -> RitzPairs:
+    """The eigenvalues as the snapshots themselves would give them, which the threshold is for.
+
+    With `ratio` nodes to a snapshot, a signal of ℓ times the `noise` gains ratio/ℓ by fitting
+    that noise. Summaries hold part of the gain, and none of it if the whole window is `fresh`.
+    """
+    held = _HELD_SHARE * (1 - fresh) * ratio
+    excesses = pairs.sums / noise - 1 - ratio
+    strengths = (excesses + np.sqrt(np.maximum(excesses**2 - 4 * held, 0))) / 2
+    strengths = np.maximum(strengths, math.sqrt(2 * ratio))
+    added = noise * (ratio - held) / strengths
+    factors = 1 + np.diag(added / pairs.sums)
+    return pairs._replace(sums=pairs.sums + added, subwindow_sums=pairs.subwindow_sums * factors)
 
 
 def owes_all_to_motion(shares: np.ndarray, values: np.ndarray, strong: int, limit: float) -> bool:

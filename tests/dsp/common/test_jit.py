@@ -5,13 +5,15 @@ import sys
 import pytest
 
 MODULE = """
+import logging, sys
 from capastream.dsp.common.jit import compiled
 
 @compiled("float64")
 def double(x):
     return 2 * x
 
-print(double(21.0), len(double.stats.cache_hits))
+logging.basicConfig(stream=sys.stdout, level="INFO", format="%(message).9s")
+print(double(21.0))
 """
 
 
@@ -25,4 +27,4 @@ def test_a_damaged_cache_file_is_made_again(tmp_path, suffix, kept):
     run()
     (file,) = tmp_path.rglob(f"*{suffix}")
     os.truncate(file, kept)
-    assert (run(), run()) == (b"42.0 0\n", b"42.0 1\n")
+    assert (run(), run()) == (b"compiling\n42.0\n", b"42.0\n")

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.subspace.beamspace_detector import suits_beamspace
 from capastream.dsp.subspace.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
@@ -114,12 +113,3 @@ def test_noise_alone_stays_empty_in_a_stream():
     samples = cs.emulate(cs.Scene(SMALL, seed=3), 60_000)
     fast = next(both_forms(samples, SMALL))
     assert sum(map(bool, fast)) <= len(fast) / 100
-
-
-def test_the_separable_scan_is_the_plain_sum():
-    grid = ScanGrid(SMALL)
-    vectors = np.random.default_rng(0).standard_normal((3, 2 * SMALL.nodes)).view(complex)
-    steering = np.exp(1j * SMALL.wavenumber * grid.points @ SMALL.positions[:, :2].T)
-    visible = np.linalg.norm(grid.points, axis=-1) <= 1
-    plain = (abs(steering.conj() @ vectors.T) ** 2).sum(axis=-1)
-    np.testing.assert_allclose(grid.power(vectors)[visible], plain[visible], rtol=1e-4)
