@@ -39,7 +39,7 @@ _PROMISING = 0.7
 _MOST_ROUNDING = 0.1
 _MARGINAL = 1.1
 # So far over the threshold, the noise that a summary leaves out is under 3 % of a vector's error.
-_STRONG = 10
+_STRONG, _SUMMARY_ERROR = 10, 0.03
 # A source of its own keeps 99 % of its eigenvalue when the strong waveforms are taken from it.
 _OWN_SHARE = 0.9
 # With fewer snapshots in a sub-window to each vector, its summary is hardly shorter.
@@ -112,9 +112,8 @@ class BlockLanczos(SnapshotProducts):
             self._summarise_from = 2 * self._stop - self._start  # Try again in a window.
         if changed:
             window.regain(gain)
-        warm, self._reread = not self._cold, False
         pairs = self._solved(gain)
-        due = warm and self._reread and self._stop >= self._summarise_from
+        due = self._drifted and self._stop >= self._summarise_from
         if due and self._detector is not None and self._suits_summaries(pairs):
             self._summaries = SubwindowSummaries(window)
         return pairs
@@ -125,6 +124,7 @@ class BlockLanczos(SnapshotProducts):
         if not len(window.basis):
             self._extend(self._noise(SPARE_PAIRS + (self.request.least or 0)))
         ritz = self._ritz()
+        self._drifted = not self._cold and bool(self._unconverged(ritz))
         if self._cold and suits_beamspace(self._array):
             manifold = self._manifold or Manifold(self._array, gain, watch_grid(self._array))
             self._detector = BeamspaceDetector(manifold, window)
@@ -217,6 +217,7 @@ class BlockLanczos(SnapshotProducts):
         vectors = floor.rank + self._spares
         return (
             strong > 0
+            and self._tolerance >= _SUMMARY_ERROR
             and (self.request.least or 0) <= floor.rank < self.request.cap
             and _SNAPSHOTS_PER_VECTOR * vectors * len(window.subwindows) <= self._snapshots
             and 2 * vectors < np.count_nonzero(window.gain)
@@ -338,7 +339,7 @@ class BlockLanczos(SnapshotProducts):
         return self.request.floor(values, self._trace, self._window.gain, independent)
 
     def _extend(self, vectors: np.ndarray) -> np.ndarray:
-        added, self._reread = self._window.extend(vectors), True
+        added = self._window.extend(vectors)
         self._products = np.concatenate([self._products, added])
         return added
 
