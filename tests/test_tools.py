@@ -3,7 +3,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support import ROOT, background
+import capastream as cs
+from tests.formula import apart
+from tests.support import PAPER, ROOT, background, emitter
+from tools.common.warm_loop import time_loop
 from tools.scoreboard.run import score_noise, score_scene
 
 
@@ -46,3 +49,9 @@ def test_the_scoreboard_scores_a_scene_and_some_noise():
         "false": 0,
         "tracks": 0,
     }
+
+
+def test_the_warm_loop_follows_a_source_to_within_its_grid():
+    scene = cs.Scene(PAPER, [emitter(10, 40, 10)])
+    *_, ((azimuth, elevation),) = time_loop(PAPER, 1, cs.emulate(scene, 3000))[1]
+    assert apart((azimuth, elevation), scene.truth(0.2)[0]) < 1.5

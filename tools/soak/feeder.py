@@ -66,7 +66,7 @@ class Feeder:
     def __init__(self, setting):
         scene, self._chunk = setting.scene, setting.chunk
         self._stream, self._emulator = cs.Stream.of(scene.array, scene.rate), Emulator(scene)
-        self._socket = self._bind("tcp://127.0.0.1:0")
+        self._socket = self._bind("tcp://127.0.0.1:0", zmq.PUB)
         self.endpoint = self._socket.last_endpoint.decode()
         self._faults = itertools.cycle(["gap", "garbage", "nan", "restart", "stall"])
         self._index = FIRST_INDEX
@@ -107,14 +107,29 @@ class Feeder:
             # No receiver can count what a front end takes with it when it dies.
             wait_for_reader(self.sent)
             self.close()
-            self._socket, self._index = self._bind(self.endpoint), 0
+            wrong = self.injected[kind] % 2
+            self._socket, self._index = self._bind(self.endpoint, zmq.PUB if wrong else zmq.PUSH), 0
+            if wrong:
+                self.put_right()
         self.resumptions.append(self.now_ns / 1e9)
 
+    def put_right(self):
+        """The front end has come up as a PUB. Once the reader has tried it, make it a PUSH."""
+        if not self._attempts.poll(120_000):
+            raise TimeoutError("the reader never tried to connect")
+        time.sleep(0.2)  # For the handshake to fail.
+        self.close()
+        self._socket = self._bind(self.endpoint, zmq.PUSH)
+        self.injected["wrong socket"] += 1
+
     def close(self):
+        self._socket.disable_monitor()
         self._socket.context.destroy(linger=2000)
 
-    def _bind(self, endpoint):
-        socket = zmq.Context().socket(zmq.PUSH)
+    def _bind(self, endpoint, kind):
+        socket = zmq.Context().socket(kind)
+        if kind == zmq.PUB:
+            self._attempts = socket.get_monitor_socket(zmq.EVENT_ACCEPTED)
         socket.sndhwm, socket.sndtimeo = 20, 60_000
         socket.bind(endpoint)
         return socket

@@ -196,6 +196,7 @@ def main(minutes, rate, short, band):
             stalled_subscriber.subscribe(b"")
             stalled_subscriber.connect(subject.published)
             try:
+                feeder.put_right()
                 feeder.send()
                 kills, usage = drive(feeder, subject, 60 * minutes, setting, short)
                 subject.wait_for(feeder.sent)

@@ -1,10 +1,12 @@
-"""Times capastream end to end, beside textbook NumPy MUSIC and other packages.
+"""Times capastream end to end, beside two NumPy baselines and other packages.
 
 It prints a Markdown table for each of the PARTS named, or for all.
 """
 
 import importlib.util
 import logging
+import os
+import tempfile
 import threading
 import time
 import urllib.request
@@ -29,6 +31,7 @@ from tools.common.textbook_music import (
     rms_error_deg,
     time_each,
 )
+from tools.common.warm_loop import time_loop
 from tools.speed.other_packages import PEERS
 from tools.speed.time_cli import middle, recorded, seconds_until, track
 from tools.speed.zmq_feeder import bare_seconds, track_live
@@ -37,14 +40,16 @@ RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
 HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
 MOVING = [emitter(10, 40, 10), emitter(100, 60, 0, -5)]
 COUNTS = ("2", "auto")
-# The updates that can queue behind the first, which has a whole window to work through.
-SETTLING = 20
 
 
 def scene_of(array, targets, updates, window=WINDOW, hop=HOP, rate=10_000, **more):
     duration = (window + (updates - 1) * hop) / rate
     sources = [emitter(*target) for target in targets]
     return cs.Scene(array, sources, rate=rate, duration=duration, **more)
+
+
+def square(side):
+    return cs.DiscreteArray(cs.rectangular((side, side), 0.05), 0.1)
 
 
 def heading(title, *columns):
@@ -58,17 +63,57 @@ def row(*cells):
     print("|", " | ".join(map(str, texts)), "|", flush=True)
 
 
+def loop(updates, rounds):
+    columns = "ms per update", "On one core", "The loop (ms)", "Over the loop"
+    heading("Against a warm-started NumPy loop", "", *columns)
+    fixed = scene_of(PAPER, TWO_TARGETS, updates // 2)
+    circling = [emitter(45 * k - 170, 20 + 6 * k, (5, 7.5)[k % 2]) for k in range(8)]
+    graded = [emitter(45 * k - 170, 15 + 8 * k, power=10 ** (-3 * k / 7)) for k in range(8)]
+    scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
+    for name, scene in {
+        "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),
+        "Eight moving, as fast": replace(fixed, sources=circling),
+        "Two fixed": fixed,
+        "Two fixed, on 900 scattered nodes": replace(fixed, array=scattered),
+        "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
+        "Eight fixed, over 30 dB": replace(fixed, sources=graded),
+    }.items():
+        with recorded(scene) as (file, samples):
+            # Its scan needs a grid. On other nodes its answers are wrong, but take as long.
+            turns = [
+                (*_on_two_and_one(file), time_loop(PAPER, len(scene.sources), samples)[0])
+                for _ in range(rounds)
+            ]
+        two, one, theirs = 1e3 * np.median(turns, axis=0)
+        row(name, two, one, theirs, two / theirs)
+
+
+def small(updates, rounds):
+    heading(
+        "Small arrays, with two sources at 0 dB a node", "Nodes", "ms per update", "On one core"
+    )
+    for array in (RING, *(square(side) for side in (4, 8, 16))):
+        with recorded(scene_of(array, HIGH_TARGETS, updates, noise_power=1)) as (file, _):
+            row(
+                array.nodes,
+                *1e3 * np.median([_on_two_and_one(file) for _ in range(rounds)], axis=0),
+            )
+
+
+def _on_two_and_one(file):
+    return track(*file).seconds, track(*file, one_core=True).seconds
+
+
 def paper(updates, rounds):
     heading("The paper's size", "", "ms per update", "Speed", "rms error (°)", "Memory (MB)")
-    ways = {f"`track --sources {count}`": (count, False) for count in COUNTS}
-    ways["The same, held to one core"] = "auto", True
+    ways = {f"`track --sources {count}`": count for count in COUNTS}
     textbook, timings, runs = TextbookMusic(PAPER, 2), [], {name: [] for name in ways}
     with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (file, samples):
         for _ in range(rounds):
             seconds, estimates = time_each(textbook, samples)
             timings.append(seconds)
-            for name, (count, one_core) in ways.items():
-                runs[name].append(track(*file, "--sources", count, one_core=one_core))
+            for name, count in ways.items():
+                runs[name].append(track(*file, "--sources", count))
     seconds = np.median(timings)
     row("Textbook NumPy", 1e3 * seconds, 1, rms_error_deg(estimates, TWO_TARGETS), "")
     for name in ways:
@@ -79,8 +124,7 @@ def paper(updates, rounds):
 
 def peers(updates, _):
     heading("Other packages", "Nodes", "", "ms per update", "Over capastream", "rms error (°)")
-    arrays = [cs.DiscreteArray(cs.rectangular((side, side), 0.05), 0.1) for side in (4, 8, 16, 30)]
-    for array in arrays:
+    for array in map(square, (4, 8, 16, 30)):
         with recorded(scene_of(array, HIGH_TARGETS, updates, noise_power=1)) as (file, samples):
             ours = track(*file, "--sources", 2)
             results = {"capastream": (ours.seconds, ours.estimates)}
@@ -101,37 +145,18 @@ def peers(updates, _):
 
 def live(updates, rounds):
     columns = "ms per hop", "Share of bare ZeroMQ", "First (ms)", "Median (ms)", "99 % (ms)"
-    heading("Fed over ipc; latency at half the top rate", "", *columns, "Stolen (%)")
-    with recorded(scene_of(PAPER, TWO_TARGETS, updates)) as (_, samples):
+    heading("Two movers, fed over ipc; latency at half the top rate", "", *columns, "Stolen (%)")
+    with recorded(replace(scene_of(PAPER, [], updates // 2), sources=MOVING)) as (_, samples):
         bare = np.median([bare_seconds(PAPER, samples) for _ in range(rounds)])
         row("Bare ZeroMQ", 1e3 * bare, 1, "", "", "", "")
-        for count in COUNTS:
-            feed = PAPER, samples, "--sources", count
+        for transport in ("auto", "inproc"):
+            feed = PAPER, samples, "--transport", transport
             top = middle([track_live(*feed)[0] for _ in range(rounds)]).seconds
             psutil.cpu_times_percent()
             delays = 1e3 * np.array([track_live(*feed, period=2 * top)[1] for _ in range(rounds)])
             stolen = getattr(psutil.cpu_times_percent(), "steal", "")
-            figures = np.median(delays[:, 0]), *np.quantile(delays[:, SETTLING:], [0.5, 0.99])
-            row(f"`track --sources {count}`", 1e3 * top, bare / top, *figures, stolen)
-
-
-def scenes(updates, _):
-    heading("Harder scenes, with `--sources auto`", "", "ms per update", "Over two fixed sources")
-    fixed = scene_of(PAPER, TWO_TARGETS, updates // 3)
-    powers = np.geomspace(1, 1e-3, 8)
-    eight = [emitter(45 * k - 170, 15 + 8 * k, power=power) for k, power in enumerate(powers)]
-    scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
-    seconds = []
-    for name, scene in {
-        "Two fixed sources": fixed,
-        "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),
-        "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
-        "Eight over 30 dB": replace(fixed, sources=eight),
-        "Two fixed, 900 scattered nodes": replace(fixed, array=scattered),
-    }.items():
-        with recorded(scene) as (file, _):
-            seconds.append(track(*file).seconds)
-        row(name, 1e3 * seconds[-1], seconds[-1] / seconds[0])
+            figures = np.median(delays[:, 0]), *np.quantile(delays, [0.5, 0.99])
+            row(f"`track --transport {transport}`", 1e3 * top, bare / top, *figures, stolen)
 
 
 def scaling(updates, _):
@@ -205,12 +230,17 @@ def emulator(updates, _):
 
 
 def start(_, rounds):
-    heading("Starting, with a warm cache", "", "Seconds")
-    for name, command in {
-        "`capastream --help`": ("Usage", "--help"),
-        "`capastream demo`, to its first direction": ("+-", "demo"),
-    }.items():
-        row(name, np.median([seconds_until(*command) for _ in range(rounds + 2)]))
+    heading("Starting", "", "Seconds")
+    with tempfile.TemporaryDirectory() as cache:
+        cold = seconds_until("+-", "demo", environment=os.environ | {"NUMBA_CACHE_DIR": cache})
+    row("`demo` to its first direction, with nothing compiled yet", cold)
+    with recorded(scene_of(RING, HIGH_TARGETS, 1, noise_power=0.1)) as (file, _):
+        for name, command in {
+            "The same, from then on": ("+-", "demo"),
+            "`estimate` on 2000 snapshots of five channels": ("+-", "estimate", *map(str, file)),
+            "`--help`": ("Usage", "--help"),
+        }.items():
+            row(name, np.median([seconds_until(*command) for _ in range(rounds + 2)]))
 
 
 def dashboard(updates, rounds):
@@ -234,10 +264,11 @@ def dashboard(updates, rounds):
 PARTS = {
     part.__name__: part
     for part in (
+        loop,
+        small,
         paper,
         peers,
         live,
-        scenes,
         scaling,
         radio,
         edges,

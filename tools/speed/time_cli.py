@@ -92,11 +92,11 @@ def middle(runs):
     return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
-def seconds_until(text, *arguments):
+def seconds_until(text, *arguments, environment=None):
     """From the command's start to its first line that holds `text`."""
     began = time.perf_counter()
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen([*COMMAND, *arguments], **pipes) as child:
+    with subprocess.Popen([*COMMAND, *arguments], env=environment, **pipes) as child:
         next(line for line in child.stdout if text in line)
         seconds = time.perf_counter() - began
         child.terminate()
