@@ -114,6 +114,6 @@ documentation: |-
   bearing: degrees clockwise from north, about 100 a second, of one confirmed track. With none it is NaN, which would stay in an averaging block: give those another value under With No Track.
   updates: a dictionary for each update, with every detection and track.
 
-  The block starts and stops capastream itself. The first start can take half a minute.
+  The block starts and stops capastream itself. The first start can take a quarter of a minute.
 
 file_format: 1
