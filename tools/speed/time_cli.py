@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -26,7 +26,7 @@ class Run:
     """When each update came."""
     lines: list = field(default_factory=list)
     memory: float = 0.0
-    """The peak in MB, without mapped files."""
+    """The peak in MB, over all its processes and without mapped files."""
 
     @property
     def seconds(self):
@@ -67,7 +67,7 @@ def track(*arguments, one_core=False):
     command = [*COMMAND, "track", "--json", *map(str, arguments)]
     if isinstance(arguments[0], Path):
         page_in(np.load(arguments[0], mmap_mode="r"))
-    run, looked = Run(), 0
+    run, looked, family = Run(), 0, []
     with (
         tempfile.TemporaryFile("w+") as complaints,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=complaints) as child,
@@ -79,12 +79,19 @@ def track(*arguments, one_core=False):
             run.times.append(time.perf_counter())
             run.lines.append(line)
             if run.times[-1] > looked + 0.2:
-                looked, memory = run.times[-1], process.memory_info()
-                run.memory = max(run.memory, (memory.rss - getattr(memory, "shared", 0)) / 1e6)
+                looked, family = run.times[-1], family or [process, *process.children()]
+                run.memory = max(run.memory, _megabytes(family))
         if child.wait():
             complaints.seek(0)
             raise click.ClickException(complaints.read())
     return run
+
+
+def _megabytes(processes):
+    with suppress(psutil.NoSuchProcess):  # The last lines can outlast them.
+        uses = [process.memory_info() for process in processes]
+        return sum(use.rss - getattr(use, "shared", 0) for use in uses) / 1e6
+    return 0
 
 
 def middle(runs):

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_NEWEST_TRIED = 0, 68
+_TRIED_RELEASE = 0, 68
 _helped = False
 # A type holds its function only weakly.
 _subroutines: list[Any] = []
@@ -36,9 +36,9 @@ _subroutines: list[Any] = []
 def cached(kernel: "Kernel") -> Any:
     """From the cache, without the half second that Numba takes to get ready to compile.
 
-    That reaches past Numba's public interface, so a later release leaves it all to `build`.
+    That reaches past Numba's public interface, so any other release leaves it all to `build`.
     """
-    if numba.version_info[:2] > _NEWEST_TRIED:
+    if numba.version_info[:2] != _TRIED_RELEASE:
         return None
     with suppress(Exception), global_compiler_lock:
         dispatcher = numba.njit(**kernel.options)(kernel.function)
@@ -96,7 +96,7 @@ def _start_helper(kernels: "list[Kernel]") -> None:
     if names and usable_cores() > 1:
         with suppress(OSError, ValueError, TypeError):  # An embedded Python has no executable.
             helper = subprocess.Popen(
-                [sys.executable, "-m", __name__, *reversed(names)],
+                [sys.executable, "-P", "-m", __name__, *reversed(names)],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,

@@ -32,7 +32,7 @@ def covariance_product(
     tests, total = (vectors * gain).conj().astype(precision).T, np.zeros(vectors.shape, complex)
     step = max(32, _BLOCK_SAMPLES // len(gain))
     for first in range(0, len(snapshots) if size else 0, step):
-        block = snapshots[first : first + step].astype(precision, copy=False)
+        block: np.ndarray = snapshots[first : first + step].astype(precision, copy=False)
         weights = (block @ tests).conj() / np.float64(size)
         total += weights.T.astype(precision) @ block
     return total * (gain * size)

@@ -5,7 +5,6 @@ look for a source that it does not hold.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +23,6 @@ from capastream.dsp.subspace.faint_beams import watch_grid
 from capastream.dsp.subspace.model_order import NoiseFloor
 from capastream.dsp.subspace.rayleigh_ritz import power_step, rayleigh_ritz
 from capastream.dsp.subspace.snapshot_products import SnapshotProducts
-from capastream.dsp.subspace.subwindow_summaries import (
-    SubwindowSummaries,
-    owes_all_to_motion,
-    with_noise_restored,
-)
 
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
@@ -36,15 +30,9 @@ _BLIND_STEPS, _GUIDED_STEPS = 14, 4
 # A source with less than this share of the power that reaches the threshold is never reported.
 _PROMISING = 0.7
 # Single precision serves while it rounds the strongest eigenvalue by this share of the noise.
-_MOST_ROUNDING = 0.1
-_MARGINAL = 1.1
-# So far over the threshold, the noise that a summary leaves out is under 3 % of a vector's error.
-_STRONG, _SUMMARY_ERROR = 10, 0.03
-# A source of its own keeps 99 % of its eigenvalue when the strong waveforms are taken from it.
-_OWN_SHARE = 0.9
-# With fewer snapshots in a sub-window to each vector, its summary is hardly shorter.
-_SNAPSHOTS_PER_VECTOR = 4
-_MAX_SUMMARY_STEPS = 6
+MOST_ROUNDING = 0.1
+# In multiples of the threshold.
+MARGINAL, STRONG = 1.1, 10
 
 
 class _Ritz(NamedTuple):
@@ -62,7 +50,7 @@ class _Ritz(NamedTuple):
     @property
     def clear(self) -> int:
         """How many stand well above the threshold."""
-        return sum(value > _MARGINAL * self.floor.threshold for value in self.estimates)
+        return sum(value > MARGINAL * self.floor.threshold for value in self.estimates)
 
 
 class BlockLanczos(SnapshotProducts):
@@ -74,11 +62,12 @@ class BlockLanczos(SnapshotProducts):
         self._window = CovarianceOperator(array.nodes)
         self._detector: BeamspaceDetector | None = None
         self._random = np.random.default_rng(0)
-        self._summaries: SubwindowSummaries | None = None
         self._last_step: tuple[_Ritz, tuple[np.ndarray, np.ndarray, np.ndarray]] | None = None
-        self._complete_from = self._start = self._stop = self._summarise_from = 0
+        self._complete_from = self._start = self._stop = 0
         self._cold = True
         """Whether the basis is new, or was made for other snapshots or gains."""
+        self._drifted = False
+        """Whether the last window had moved away from the basis that it was given."""
         self._unsearched = 1.0
         """The share of the window that is new since the last search without a start vector."""
         self._searched_noise = 0.0
@@ -102,24 +91,13 @@ class BlockLanczos(SnapshotProducts):
         return window.start >= self._complete_from
 
     def solve(self, gain: np.ndarray) -> Eigenpairs:
-        window, self._trace = self._window, float(self.power @ gain**2)
-        if changed := gain is not window.gain and not np.array_equal(gain, window.gain):
+        if self._differs(gain):
             self._cold, self._unsearched = True, max(self._unsearched, 0.5)
-        if (summaries := self._summaries) is not None:
-            if not self._cold and (pairs := self._followed(summaries)) is not None:
-                return pairs
-            window.basis, self._summaries, changed = summaries.vectors, None, True
-            self._summarise_from = 2 * self._stop - self._start  # Try again in a window.
-        if changed:
-            window.regain(gain)
-        pairs = self._solved(gain)
-        due = self._drifted and self._stop >= self._summarise_from
-        if due and self._detector is not None and self._suits_summaries(pairs):
-            self._summaries = SubwindowSummaries(window)
-        return pairs
+            self._window.regain(gain)
+        self._trace = float(self.power @ gain**2)
+        return self._solved(gain)
 
     def _solved(self, gain: np.ndarray) -> Eigenpairs:
-        """From the snapshots themselves."""
         window, self._products = self._window, self._window.total()
         if not len(window.basis):
             self._extend(self._noise(SPARE_PAIRS + (self.request.least or 0)))
@@ -138,18 +116,18 @@ class BlockLanczos(SnapshotProducts):
         if blind or self._cold:
             self._cold, self._unsearched, self._searched_noise = False, 0.0, ritz.floor.noise
         rounding = SINGLE_ROUNDING * ritz.estimates[0] / max(ritz.floor.noise, 1e-300)
-        if rounding > _MOST_ROUNDING and not window.precise:
+        if rounding > MOST_ROUNDING and not window.precise:
             window.precise, self._cold, self._unsearched = True, True, 1.0
             window.transform(ritz.rotation[: ritz.floor.rank + 1])
             window.regain(gain)
             return self._solved(gain)
-        window.precise &= rounding > _MOST_ROUNDING / 10
+        window.precise &= rounding > MOST_ROUNDING / 10
         return self._recover(ritz)
 
     def rest(self) -> None:
         """Drop the basis, so that windows can pass at little cost while nobody solves them."""
         self._window.forget_basis()
-        self._cold, self._unsearched, self._summaries = True, 1.0, None
+        self._cold, self._unsearched = True, 1.0
 
     def products(self, vectors: np.ndarray) -> np.ndarray:
         window = self._window
@@ -167,9 +145,7 @@ class BlockLanczos(SnapshotProducts):
         self, manifold: Manifold, signal: np.ndarray, gain: np.ndarray
     ) -> BeamPowers | None:
         """From the sketch, if the last solution kept it up."""
-        if self._detector is None or self._watched_rank != len(signal):
-            return None
-        if gain is not self._window.gain and not np.array_equal(gain, self._window.gain):
+        if self._detector is None or self._watched_rank != len(signal) or self._differs(gain):
             return None
         return self._detector.beam_powers(self._snapshots)
 
@@ -178,57 +154,8 @@ class BlockLanczos(SnapshotProducts):
         """The pairs kept beyond those asked for, from which a new source grows."""
         return 1 + (self.request.least is None)
 
-    def _followed(self, summaries: SubwindowSummaries) -> Eigenpairs | None:
-        """From the summaries alone, unless the window may hold something that they do not."""
-        assert self._detector is not None
-        summaries.advance()
-        count, starts = len(summaries.vectors), summaries.vectors[:0]
-        nodes = int(np.count_nonzero(self._window.gain))
-        independent = self.request.independent(self._snapshots)
-        for _ in range(_MAX_SUMMARY_STEPS):
-            stepped = summaries.step(count, starts)
-            rest = self._snapshots * self._trace - stepped.sums.sum()
-            if (noise := rest / (nodes - len(stepped.sums))) <= 0:
-                return None
-            ratio = nodes / independent
-            sums, vectors, between, rises = with_noise_restored(stepped, noise, ratio, self._fresh)
-            floor = self._floor(values := sums / self._snapshots)
-            rank, count = floor.rank, floor.rank + self._spares
-            starts = self._noise(max(0, count - len(vectors)))
-            settled = self._tolerance * values[:rank] + (_MARGINAL - 1) * floor.threshold
-            if not len(starts) and (rises[:rank] < self._snapshots * settled).all():
-                break
-        else:
-            return None
-        sizes = np.sqrt(sums[:rank])
-        shares = between[:, :rank, :rank] / (sizes * sizes[:, None])
-        pairs = Eigenpairs(values[:count], vectors[:rank], shares, floor, independent)
-        if not self._suits_summaries(pairs) or self._must_search(floor):
-            return None
-        followed = partial(summaries.strongest_rows, count=_count_strong(pairs))
-        if len(self._detector.start_vectors(pairs.vectors, floor, self._snapshots, followed)):
-            return None
-        self._watched_rank = rank
-        return pairs
-
-    def _suits_summaries(self, pairs: Eigenpairs) -> bool:
-        """Whether every eigenvalue that counts is strong, or comes from a strong one's motion."""
-        floor, strong, window = pairs.floor, _count_strong(pairs), self._window
-        vectors = floor.rank + self._spares
-        return (
-            strong > 0
-            and self._tolerance >= _SUMMARY_ERROR
-            and (self.request.least or 0) <= floor.rank < self.request.cap
-            and _SNAPSHOTS_PER_VECTOR * vectors * len(window.subwindows) <= self._snapshots
-            and 2 * vectors < np.count_nonzero(window.gain)
-            and window.rounding * pairs.values[0] < _MOST_ROUNDING * floor.noise
-            and owes_all_to_motion(
-                pairs.subwindow_shares,
-                pairs.values[: floor.rank],
-                strong,
-                _OWN_SHARE * floor.threshold,
-            )
-        )
+    def _differs(self, gain: np.ndarray) -> bool:
+        return gain is not self._window.gain and not np.array_equal(gain, self._window.gain)
 
     def _watched(self, ritz: _Ritz, detector: BeamspaceDetector) -> _Ritz:
         """Converge, with the sources that the beamspace detector sees."""
@@ -236,7 +163,7 @@ class BlockLanczos(SnapshotProducts):
         # A random start needs a few steps to find what is strong, and so does what is marginal.
         ritz = self._converged(ritz, 3 if self._cold else 2 * (ritz.clear < ritz.floor.rank))
         # Fixed and strong sources that make up a given count leave no place for a weak one.
-        strong = sum(value > _STRONG * ritz.floor.threshold for value in ritz.estimates)
+        strong = sum(value > STRONG * ritz.floor.threshold for value in ritz.estimates)
         if least and ritz is before and strong >= least:
             return ritz
         rank = -1
@@ -346,7 +273,3 @@ class BlockLanczos(SnapshotProducts):
     def _noise(self, count: int) -> np.ndarray:
         draws = self._random.standard_normal((count, 2 * len(self.power))).view(complex)
         return draws * (self._window.gain > 0)
-
-
-def _count_strong(pairs: Eigenpairs) -> int:
-    return int(np.count_nonzero(pairs.values[: pairs.floor.rank] > _STRONG * pairs.floor.threshold))

@@ -11,7 +11,6 @@ from capastream.dsp.common.flags import merged
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.manifold.general import manifold_of
-from capastream.dsp.subspace.block_lanczos import BlockLanczos
 from capastream.dsp.subspace.decorrelation import Decorrelator
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.diffuse_noise import noise_of
@@ -24,6 +23,7 @@ from capastream.dsp.subspace.faint_beams import (
     watch_grid,
 )
 from capastream.dsp.subspace.model_order import DYNAMIC_RANGE, Criterion, measured_noise_loss
+from capastream.dsp.subspace.motion_follower import MotionFollower
 from capastream.dsp.subspace.noise_equalisation import NoiseEqualiser
 from capastream.dsp.subspace.noise_learning import NoiseLearner
 from capastream.dsp.subspace.subspace import Subspace
@@ -86,7 +86,7 @@ class Decomposition:
         self._equaliser = NoiseEqualiser(array.whitening, directional=array.pattern is not None)
         self._learner = NoiseLearner(array)
         self._decorrelator = Decorrelator(array, self.settings.tolerance)
-        self._lanczos: BlockLanczos | None = None
+        self._lanczos: MotionFollower | None = None
         self._watching: tuple[object, BeamWatch] | None = None
 
     def update(self, window: Window) -> Subspace:
@@ -207,7 +207,7 @@ class Decomposition:
 
     def _advance(self, window: Window, request: Request) -> bool:
         if self._lanczos is None or window.previous_stop is None:
-            self._lanczos = BlockLanczos(self._array, self.settings.tolerance)
+            self._lanczos = MotionFollower(self._array, self.settings.tolerance)
         return self._lanczos.advance(window, request)
 
     def _solver(self, window: Window, request: Request) -> Solver:

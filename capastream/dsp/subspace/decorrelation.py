@@ -12,6 +12,7 @@ from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.diffuse_noise import noise_of
 from capastream.dsp.subspace.eigensolver import Request, Solver
 from capastream.dsp.subspace.faint_beams import watch_grid
+from capastream.dsp.subspace.motion_follower import MotionFollower
 
 
 class Decorrelator:
@@ -55,7 +56,7 @@ class Decorrelator:
         plain.rest()
         if self._lanczos is None or window.previous_stop != self._stop:
             manifold = manifold_of(self._array, response, watch_grid(self._array), noise)
-            self._lanczos = BlockLanczos(self._array, self._tolerance, manifold)
+            self._lanczos = MotionFollower(self._array, self._tolerance, manifold)
             whole = np.concatenate(plain.subwindow_rows())
             window = replace(window, snapshots=whole, previous_stop=None)
         self._lanczos.advance(replace(window, snapshots=self._whitened(window.snapshots)), request)

@@ -180,7 +180,7 @@ def _level_errors(
         np.ascontiguousarray(power), gain, vectors, np.ascontiguousarray(pairs.values)
     )
     if len(gain) <= _EXACT_NODES:
-        least_information = 1 - 2 * np.vecdot(vectors, vectors, axis=0).real.max()
+        least_information = 1 - 2 * np.vecdot(vectors.T, vectors.T).real.max()
         if excess @ excess < enough * least_information:
             return change, float(excess @ excess / least_information)
         information = abs(np.eye(len(gain)) - vectors.T @ vectors.conj()) ** 2

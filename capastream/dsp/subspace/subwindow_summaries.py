@@ -37,7 +37,7 @@ class SubwindowSummaries:
         self._window, self.vectors = window, window.basis
         slots, nodes = len(window.moments), len(window.gain)
         # A sub-window is Σ weight · row rowᴴ, and its floor times the identity.
-        self._rows = np.zeros((slots, 0, nodes), window.precision)
+        self._rows: np.ndarray = np.zeros((slots, 0, nodes), window.precision)
         self._weights, self._floors = np.zeros((slots, 0)), np.zeros(slots)
         self._parts = np.zeros((slots, 0, len(self.vectors)), complex)
         """Each row's rowᴴ v, for each of the `vectors`."""

@@ -92,16 +92,29 @@ def test_a_source_that_fades_among_movers_is_kept_as_long_as_by_the_exact_form()
     assert misses(fast, exact).max() < 0.5
 
 
-def test_gaps_and_a_masked_node_leave_movers_where_the_exact_form_has_them():
-    samples = cs.emulate(cs.Scene(SMALL, movers()), 7000)
-    samples[2510:2790] = np.nan
-    messages = [
-        message(samples[:3650]),
-        message(samples[3790:5500], 3790),
-        message(samples[5500:], 5500, masked=[7]),
-    ]
-    fast, exact = (detections(messages, form) for form in ("snapshots", "covariance"))
-    assert np.sqrt(np.mean(misses(fast, exact) ** 2)) < 0.15
+def test_gaps_and_a_masked_node_cost_movers_no_more_accuracy_than_in_the_exact_form():
+    """Beside a gap a rate is extrapolated, so there the two forms can each err in their own way."""
+    errors, differences = {"snapshots": [], "covariance": []}, []
+    for seed in range(100, 104):
+        scene = cs.Scene(SMALL, movers(), seed=seed)
+        samples = cs.emulate(scene, 7000)
+        samples[2510:2790] = np.nan
+        messages = [
+            message(samples[:3650]),
+            message(samples[3790:5500], 3790),
+            message(samples[5500:], 5500, masked=[7]),
+        ]
+        runs = {form: detections(messages, form) for form in errors}
+        differences.extend(misses(*runs.values()))
+        for form, run in runs.items():
+            errors[form] += [
+                apart(angles(nearest(found, true)), true)
+                for hops, found in enumerate(run)
+                for true in scene.truth((499.5 + 100 * hops) / scene.rate)
+            ]
+    fast, exact = (np.mean(np.square(each)) for each in errors.values())
+    assert fast < 1.05 * exact
+    assert np.median(differences) < 0.03
 
 
 @pytest.mark.parametrize("fault", [None, np.nan, 1e12])
