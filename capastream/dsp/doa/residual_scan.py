@@ -19,7 +19,7 @@ def residual_peaks(
     """About `count` points at which one more source would gain most, and about how much."""
     manifold, moving = fit.manifold, fit.weighted_subspace.moving
     if moving:
-        rows = _lasting_rows(fit)
+        rows = _lasting_rows(fit, spiked)
     else:
         rows = fit.residuals[0] / np.sqrt(test.observed_variances(fit))[:, None]
     # Beside a known source, only the part of a steering vector that is new can help.
@@ -42,7 +42,7 @@ def residual_peaks(
     return manifold.confine(points), gain
 
 
-def _lasting_rows(fit: SubspaceFit) -> np.ndarray:
+def _lasting_rows(fit: SubspaceFit, spiked: SpikedModel) -> np.ndarray:
     """A moving fit's residual, summed over the window along each vector's waveform.
 
     A missing source is in the vectors, and so adds up in these few rows.
@@ -51,6 +51,8 @@ def _lasting_rows(fit: SubspaceFit) -> np.ndarray:
     total, pairs = data.covariances.sum(axis=0), len(data.vectors)
     powers, axes = np.linalg.eigh(total)
     whitening = axes / np.sqrt(np.maximum(powers, 1e-15 * powers[-1] + 1e-300))
+    # The fit makes up for what a weak eigenvector has lost, which would raise its noise as well.
+    whitening *= spiked.kept[:, None]
     waves = fit.manifold.steering(fit.paths.reshape(-1, fit.paths.shape[2]))
     parts = (fit.amplitudes @ data.covariances).reshape(-1, pairs)
     return (total @ whitening).T @ data.vectors - (parts @ whitening).T @ waves

@@ -43,7 +43,7 @@ class SpikedModel:
         table = spiked_theory(levels, nodes, subspace.snapshots)
         if subspace.beams is not None:
             table = np.hstack([table, self._with_beams(subspace.beams)])
-        self.levels, self.fit_weights, self._kept, self._stray, self.snrs = table
+        self.levels, self.fit_weights, self.kept, self._stray, self.snrs = table
         clear = self.fit_weights > _CLEAR * nodes
         self.lasting = self._lasting(clear) & self.noise_known
         """Whether each is more than a few snapshots' worth, which could be impulses of noise."""
@@ -84,7 +84,7 @@ class SpikedModel:
 
     def moving(self, manifold: Manifold) -> WeightedSubspace:
         """Weighted sub-window by sub-window, for sources that may move."""
-        scale = np.sqrt(self.subspace.snapshots * self.levels) / self._kept
+        scale = np.sqrt(self.subspace.snapshots * self.levels) / self.kept
         covariances = np.ascontiguousarray(self.signal_shares * np.outer(scale, scale))
         return WeightedSubspace(manifold, self.vectors, covariances, np.array(self.times))
 
