@@ -9,7 +9,7 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.significance import FALSE_ALARM
-from capastream.dsp.covariance.window import Window
+from capastream.dsp.covariance.window import SUBWINDOWS, Window
 from capastream.dsp.manifold.general import manifold_of
 from capastream.dsp.subspace.decorrelation import Decorrelator
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
@@ -136,11 +136,13 @@ class Decomposition:
         )
 
     def begin(self, window: Window) -> None:
-        """Take a `partial` window, so that the first whole one is no more work than any other."""
+        """Take a `partial` window, so that the first whole one starts from a good basis."""
         self.settings.check(self._array.nodes)
         self._advance(window, self._request())
         assert self._lanczos is not None
-        if self._array.noise_model.correlation is None:
+        # To solve each one would leave a fast stream further behind than to solve none.
+        due = len(window.counts) in (1, SUBWINDOWS // 2)
+        if due and self._array.noise_model.correlation is None:
             self._lanczos.solve(self._equaliser.gain)
 
     def _request(self) -> Request:

@@ -1,5 +1,7 @@
 """Moving sources followed from summaries, against a direct eigendecomposition."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -38,11 +40,11 @@ def misses(fast, exact):
 
 @pytest.fixture
 def rereads(monkeypatch):
-    """The end of each window that was read again."""
-    stops, extend = set(), CovarianceOperator.extend
+    """How often each window was read again, by its end."""
+    stops, extend = Counter(), CovarianceOperator.extend
 
     def counted(window, vectors):
-        stops.add(window.subwindows[-1].stop)
+        stops[window.subwindows[-1].stop] += 1
         return extend(window, vectors)
 
     monkeypatch.setattr(CovarianceOperator, "extend", counted)
@@ -77,7 +79,7 @@ def test_a_newcomer_is_found_within_a_hop_of_the_exact_form(kind, rereads):
             [len(found) for found in detections([message(samples)], form)]
             for form in ("snapshots", "covariance")
         )
-        assert not rereads & set(range(1300, 2001))
+        assert not rereads.keys() & set(range(1300, 2001))
         assert 10 < fast.index(3) <= exact.index(3) + 1
 
 
@@ -129,9 +131,10 @@ def test_a_head_start_spares_the_first_window_and_changes_no_result(fault, rerea
         accumulator._gives_head_start = head_start
         return run_blocks(messages, [accumulator, cs.EigenRecovery(), cs.MusicScanner()])
 
-    early, whole = updates(chunks, True), updates([message(samples)], True)
-    assert (1000 in rereads) == bool(fault)
-    plain = updates(chunks, False)
+    early, early_reads = updates(chunks, True), rereads.pop(1000)
+    plain, plain_reads = updates(chunks, False), rereads.pop(1000)
+    assert early_reads <= (plain_reads if fault else plain_reads / 2)
+    whole = updates([message(samples)], True)
     assert [u.detections for u in early] == [u.detections for u in whole]
     assert [(u.stop, u.flags) for u in early] == [(u.stop, u.flags) for u in plain]
     assert misses(*([u.detections for u in run] for run in (early, plain))).max() < 0.3
