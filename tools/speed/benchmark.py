@@ -16,11 +16,11 @@ from importlib.metadata import version
 
 import click
 import numpy as np
-import psutil
 
 import capastream as cs
 from capastream.dsp.simulation.emulator import Emulator
 from capastream.runtime.wire import encode
+from tools.common import warm_loop
 from tools.common.monte_carlo import PAPER, TWO_TARGETS, emitter
 from tools.common.ports import free_port
 from tools.common.textbook_music import (
@@ -31,15 +31,19 @@ from tools.common.textbook_music import (
     rms_error_deg,
     time_each,
 )
-from tools.common.warm_loop import time_loop
+from tools.speed import time_cli, zmq_feeder
 from tools.speed.other_packages import PEERS
-from tools.speed.time_cli import middle, recorded, seconds_until, track
-from tools.speed.zmq_feeder import bare_seconds, track_live
+from tools.speed.time_cli import middle, recorded
+from tools.speed.undisturbed import undisturbed
 
 RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
 HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
 MOVING = [emitter(10, 40, 10), emitter(100, 60, 0, -5)]
 COUNTS = ("2", "auto")
+
+track, seconds_until = undisturbed(time_cli.track), undisturbed(time_cli.seconds_until)
+track_live, bare_seconds = undisturbed(zmq_feeder.track_live), undisturbed(zmq_feeder.bare_seconds)
+time_loop = undisturbed(warm_loop.time_loop)
 
 
 def scene_of(array, targets, updates, window=WINDOW, hop=HOP, rate=10_000, **more):
@@ -145,18 +149,16 @@ def peers(updates, _):
 
 def live(updates, rounds):
     columns = "ms per hop", "Share of bare ZeroMQ", "First (ms)", "Median (ms)", "99 % (ms)"
-    heading("Two movers, fed over ipc; latency at half the top rate", "", *columns, "Stolen (%)")
+    heading("Two movers, fed over ipc; latency at half the top rate", "", *columns)
     with recorded(replace(scene_of(PAPER, [], updates // 2), sources=MOVING)) as (_, samples):
         bare = np.median([bare_seconds(PAPER, samples) for _ in range(rounds)])
-        row("Bare ZeroMQ", 1e3 * bare, 1, "", "", "", "")
+        row("Bare ZeroMQ", 1e3 * bare, 1, "", "", "")
         for transport in ("auto", "inproc"):
             feed = PAPER, samples, "--transport", transport
             top = middle([track_live(*feed)[0] for _ in range(rounds)]).seconds
-            psutil.cpu_times_percent()
             delays = 1e3 * np.array([track_live(*feed, period=2 * top)[1] for _ in range(rounds)])
-            stolen = getattr(psutil.cpu_times_percent(), "steal", "")
             figures = np.median(delays[:, 0]), *np.quantile(delays, [0.5, 0.99])
-            row(f"`track --transport {transport}`", 1e3 * top, bare / top, *figures, stolen)
+            row(f"`track --transport {transport}`", 1e3 * top, bare / top, *figures)
 
 
 def scaling(updates, _):
@@ -231,9 +233,7 @@ def emulator(updates, _):
 
 def start(_, rounds):
     heading("Starting", "", "Seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        cold = seconds_until("+-", "demo", environment=os.environ | {"NUMBA_CACHE_DIR": cache})
-    row("`demo` to its first direction, with nothing compiled yet", cold)
+    row("`demo` to its first direction, with nothing compiled yet", _cold_demo_seconds())
     with recorded(scene_of(RING, HIGH_TARGETS, 1, noise_power=0.1)) as (file, _):
         for name, command in {
             "The same, from then on": ("+-", "demo"),
@@ -241,6 +241,13 @@ def start(_, rounds):
             "`--help`": ("Usage", "--help"),
         }.items():
             row(name, np.median([seconds_until(*command) for _ in range(rounds + 2)]))
+
+
+@undisturbed
+def _cold_demo_seconds():
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        return time_cli.seconds_until("+-", "demo", environment=environment)
 
 
 def dashboard(updates, rounds):

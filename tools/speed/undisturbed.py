@@ -1,0 +1,23 @@
+"""Repeats a timing that a virtual machine's host disturbed by running its other guests."""
+
+import logging
+from functools import wraps
+
+import psutil
+
+MOST_STOLEN, _TRIES = 0.02, 6
+
+
+def undisturbed(measure):
+    @wraps(measure)
+    def repeated(*arguments, **options):
+        for _ in range(_TRIES):
+            before, result = psutil.cpu_times(), measure(*arguments, **options)
+            after = psutil.cpu_times()
+            stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+            if stolen <= MOST_STOLEN * (sum(after) - sum(before)):
+                return result
+        logging.warning("the host took over %g %% of the time in every try", 100 * MOST_STOLEN)
+        return result
+
+    return repeated
