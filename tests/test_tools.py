@@ -34,7 +34,8 @@ def test_the_papers_figures_in_quick_mode(tmp_path):
 
 
 def test_the_benchmark_runs_and_finds_the_sources():
-    printed = run_tool("speed.benchmark", "paper", "live", "--updates", 30, "--rounds", 1)
+    brief = "--updates", 30, "--rounds", 1, "--tries", 1
+    printed = run_tool("speed.benchmark", "paper", "live", *brief)
     rows = [line.split("|") for line in printed.splitlines() if "`track" in line]
     assert len(rows) == 4 and all(float(row[4]) < 0.05 for row in rows[:2])
 

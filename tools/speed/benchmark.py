@@ -31,10 +31,10 @@ from tools.common.textbook_music import (
     rms_error_deg,
     time_each,
 )
-from tools.speed import time_cli, zmq_feeder
+from tools.speed import quiet_host, time_cli, zmq_feeder
 from tools.speed.other_packages import PEERS
+from tools.speed.quiet_host import undisturbed
 from tools.speed.time_cli import middle, recorded
-from tools.speed.undisturbed import undisturbed
 
 RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
 HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
@@ -291,7 +291,9 @@ PARTS = {
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--updates", type=click.IntRange(min=30), default=1000, show_default=True)
 @click.option("--rounds", type=click.IntRange(min=1), default=3, show_default=True)
-def main(parts, updates, rounds):
+@click.option("--tries", type=click.IntRange(min=1), default=6, help="Of a disturbed timing.")
+def main(parts, updates, rounds, tries):
+    quiet_host.tries = tries
     for name in parts or PARTS:
         PARTS[name](updates, rounds)
 

@@ -5,13 +5,15 @@ from functools import wraps
 
 import psutil
 
-MOST_STOLEN, _TRIES = 0.02, 6
+MOST_STOLEN = 0.02
+tries = 6
+"""The benchmark's `--tries` sets it."""
 
 
 def undisturbed(measure):
     @wraps(measure)
     def repeated(*arguments, **options):
-        for _ in range(_TRIES):
+        for _ in range(tries):
             before, result = psutil.cpu_times(), measure(*arguments, **options)
             after = psutil.cpu_times()
             stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
