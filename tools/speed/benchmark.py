@@ -291,7 +291,9 @@ PARTS = {
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--updates", type=click.IntRange(min=30), default=1000, show_default=True)
 @click.option("--rounds", type=click.IntRange(min=1), default=3, show_default=True)
-@click.option("--tries", type=click.IntRange(min=1), default=6, help="Of a disturbed timing.")
+@click.option(
+    "--tries", type=click.IntRange(min=1), default=quiet_host.tries, help="Of a disturbed timing."
+)
 def main(parts, updates, rounds, tries):
     quiet_host.tries = tries
     for name in parts or PARTS:
