@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import capastream as cs
+from capastream.io.kraken_control import Tuner
 from tests.formula import worst_miss
 from tests.kraken import SAMPLES, frame
 from tests.support import (
@@ -110,6 +111,36 @@ def test_heimdall_is_tuned_from_the_command_line_and_by_control(tmp_path):
         assert command("control", control, "--frequency", 430e6).returncode == 0
         retuned = next(u for u in map(json.loads, child.stdout) if "retune" in u["flags"])
         assert retuned["station"]["frequency_hz"] == pytest.approx(430e6)
+
+
+@pytest.mark.parametrize("late_frame", [False, True])
+def test_frames_from_before_the_tuning_are_left_out(late_frame, monkeypatch):
+    """The radio answers before the first frame is looked at, or while the second is on its way."""
+    heimdall, on_its_way, start = Heimdall(), threading.Event(), Tuner.start
+
+    def data(connection):
+        for number in range(10**6):
+            if connection.recv(1024) in (b"", b"q"):
+                return
+            made = frame(number, frequency=heimdall.hertz)
+            if number:
+                on_its_way.set()
+                source._tuner.join()
+            connection.sendall(made)
+
+    def control(connection):
+        if late_frame:
+            on_its_way.wait()
+        heimdall.control(connection)
+
+    if not late_frame:
+        monkeypatch.setattr(Tuner, "start", lambda tuner: (start(tuner), tuner.join()))
+    sink = cs.Collector()
+    with radio(data, control) as port:
+        source = cs.KrakenSource(f"127.0.0.1:{port}", RING, frequency=HERTZ)
+        with running(cs.Flowgraph().connect(source, cs.DirectionFinder(2000, 2000), sink)):
+            wait_until(lambda: sink.messages)
+    assert sink.messages[0].stream.array.frequency == pytest.approx(HERTZ)
 
 
 def test_the_suite_is_read_and_set():

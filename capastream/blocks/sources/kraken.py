@@ -77,7 +77,7 @@ class KrakenSource(Source):
         change = Setting(**settings).checked()
         if self._radio is None and not self.restarted:
             raise InputError("the KrakenSDR is not connected; try again when it is")
-        if self._tuner is not None and self._tuner.is_alive():
+        if self._being_tuned:
             raise InputError("the KrakenSDR has not answered the last change; try again")
         if (tuner := self._tune(change)) is not None:
             tuner.join(_ANSWER_SECONDS)
@@ -116,6 +116,7 @@ class KrakenSource(Source):
 
     def _read(self, link: KrakenLink) -> Iterator[Snapshots | Stall]:
         flags, self._radio = ["gap"] * (self._last is not None), None
+        asked_early = True  # Whether the coming frame was asked for before the radio was tuned.
         while not self.stopping:
             began = time.perf_counter_ns()
             try:
@@ -128,17 +129,23 @@ class KrakenSource(Source):
             if frame is not None and self._radio is None:
                 self._radio = frame[0]
                 self._tune(self._setting)
-            if frame is not None and self._is_usable(header := frame[0]):
+            if frame is not None and self._is_usable(header := frame[0], asked_early):
                 self._place(header)
                 flags += header.flags
                 yield self._tuning.message(header.snapshots(frame[1]), self._index, flags)
                 self._silence.heard(header.length / self._tuning.stream.rate)
                 self._index, self._last, flags = self._index + header.length, header, []
+            if frame is not None:
+                asked_early = self._being_tuned
             yield from self._silence.check()
 
-    def _is_usable(self, header: Header) -> bool:
+    @property
+    def _being_tuned(self) -> bool:
+        return self._tuner is not None and self._tuner.is_alive()
+
+    def _is_usable(self, header: Header, asked_early: bool) -> bool:
         # What it hears until it has been tuned is not what was asked for.
-        tuning = self._tuner is not None and self._tuner.is_alive()
+        tuning = asked_early or self._being_tuned
         if tuning and abs(header.frequency - (self._setting.frequency or header.frequency)) > 1e3:
             header = replace(header, usable=False)
         if not header.usable:
