@@ -5,8 +5,9 @@ import re
 import socket
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any, NamedTuple
 
 import msgspec
@@ -20,8 +21,6 @@ from capastream.monitor.metrics import GraphMetrics
 from capastream.runtime.sockets import is_local
 
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-_SCRIPTS = "app", "band", "canvas", "charts", "common", "locate", "plan", "sky"
-_FILES = "/", "/style.css", "/favicon.svg", *(f"/{name}.js" for name in _SCRIPTS)
 _POLICY = "default-src 'self'; frame-ancestors 'none'"
 
 
@@ -36,11 +35,22 @@ class Site(NamedTuple):
     """Where else the page may load pictures from."""
 
 
+def _page_files(folder: Traversable, route: str = "") -> Iterator[tuple[str, Traversable]]:
+    """Every file under a folder, with its route. No request's text is ever used as a path."""
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _page_files(entry, f"{route}/{entry.name}")
+        else:
+            yield f"{route}/{entry.name}", entry
+
+
 class WebServer:
     def __init__(
         self, host: str, port: int, site: Site, health: Health, metrics: GraphMetrics
     ) -> None:
         self._site, self._health, self._metrics = site, health, metrics
+        self._files = dict(_page_files(files("capastream.monitor") / "page"))
+        self._files["/"] = self._files[f"/{site.page}"]
         images = f"; img-src 'self' {site.image_origin}" if site.image_origin else ""
         self._headers = {
             "Cache-Control": "no-store",
@@ -69,7 +79,8 @@ class WebServer:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         routes = {"/state": self._state, "/metrics": self._scrape, "/healthz": self._healthz}
         routes |= dict.fromkeys(self._site.documents, self._document)
-        app.add_routes(web.get(path, routes.get(path, self._file)) for path in [*_FILES, *routes])
+        routes |= dict.fromkeys(self._files, self._file)
+        app.add_routes(web.get(path, handler) for path, handler in routes.items())
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=15)
         await runner.setup()
         await web.SockSite(runner, self._listener).start()
@@ -91,10 +102,9 @@ class WebServer:
         return response
 
     async def _file(self, request: web.Request) -> web.Response:
-        name = request.path[1:] or self._site.page
-        kind = _KINDS[name.rpartition(".")[2]]
-        body = files("capastream.monitor").joinpath("page", name).read_bytes()
-        return web.Response(body=body, content_type=kind, charset="utf-8")
+        file = self._files[request.path]
+        kind = _KINDS.get(file.name.rpartition(".")[2], "text/plain")
+        return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
 
     async def _document(self, request: web.Request) -> web.Response:
         kind, make = self._site.documents[request.path]
