@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-State = Literal["confirmed", "coasting", "ambiguous"]
+State = Literal["confirmed", "coasting", "ambiguous", "ended"]
 
 
 class Fix(msgspec.Struct, frozen=True, kw_only=True):
@@ -14,7 +14,8 @@ class Fix(msgspec.Struct, frozen=True, kw_only=True):
     ----------
     id : int or None
         Never used again for another. None for a place that may be a ghost.
-    state : "confirmed", "coasting" or "ambiguous"
+    state : "confirmed", "coasting", "ambiguous" or "ended"
+        An ended fix has coasted for its whole life, and has its last measured place and ellipse.
     latitude_deg, longitude_deg : float
     major_m, minor_m, major_bearing_deg : float
         The ellipse of one standard deviation. 2.45 times that holds 95 %.

@@ -32,6 +32,8 @@ class Plan(NamedTuple):
     ambiguous: list[Fix]
     lines: dict[str, list[float]]
     """The bearings that each station that is not silent has now."""
+    ended: list[tuple[Fix, float]]
+    """The fixes that expired since the previous plan, each with the time it was last detected."""
 
 
 @dataclass
@@ -58,6 +60,9 @@ class _Known:
         crossing, way = self.group.crossing, self.velocity * (time - self.time)
         covariance = crossing.covariance + np.eye(2) * (way @ way) / 4
         return replace(crossing, place=moved(crossing.place, *way), covariance=covariance)
+
+    def ended(self) -> Fix:
+        return _fix(self.id, "ended", self.group, self.group.crossing, self.velocity)
 
 
 class FixManager:
@@ -93,13 +98,13 @@ class FixManager:
             fit = [g for g in sure + unsure if self._is_fit_to_report(g, last)]
             settled += [group for group in fit if group in sure and group not in suspects]
             doubted += [group for group in fit if group not in settled]
-        self._follow(settled, doubted, time)
+        ended = [(known.ended(), known.heard) for known in self._follow(settled, doubted, time)]
         fixes = [self._report(known, time) for known in self._known if not known.doubted]
         self._last = time
         ambiguous = [
             _fix(None, "ambiguous", group, group.crossing, np.zeros(2)) for group in doubted
         ]
-        return Plan(fixes, ambiguous, self._bearings_now(members, time))
+        return Plan(fixes, ambiguous, self._bearings_now(members, time), ended)
 
     def _patience(self, station: _Station) -> float:
         return max(self._memory / 2, 2 * station.interval, station.window)
@@ -157,7 +162,8 @@ class FixManager:
         all_there_is = last and all(each.born == track.born for each in alike)
         return track.evidence > _BURST or len(alike) == 1 or all_there_is
 
-    def _follow(self, settled: list[Group], doubted: list[Group], time: float) -> None:
+    def _follow(self, settled: list[Group], doubted: list[Group], time: float) -> list[_Known]:
+        """Update the known fixes, and return those that expired while they were not doubted."""
         unmatched, followed = list(self._known), []
         for group in sorted(settled, key=lambda group: -group.score):
             likeness = [(self._likeness(known, group, time), known) for known in unmatched]
@@ -181,8 +187,12 @@ class FixManager:
         claimed = {track for group in settled + doubted for track in group.tracks}
         for known in unmatched:
             known.doubted |= not claimed.isdisjoint(known.group.tracks)
-        alive = [each for each in followed + unmatched if time - each.heard <= each.life]
-        self._known = sorted(alive, key=lambda known: known.id)
+        reported = {known.id for known in self._known}
+        every = sorted(followed + unmatched, key=lambda known: known.id)
+        self._known = [known for known in every if time - known.heard <= known.life]
+        expired = [known for known in every if time - known.heard > known.life]
+        # A slow station's tracks can outlive their fix, which must end only once.
+        return [known for known in expired if known.id in reported and not known.doubted]
 
     def _likeness(self, known: _Known, group: Group, time: float) -> float:
         """Above zero if they may be one transmitter: by their tracks, and else by their places."""
