@@ -6,13 +6,62 @@ const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignif
 export const $ = (id) => document.getElementById(id);
 export const timeText = (time) => (time > 1e9 ? new Date(1000 * time).toISOString() : `${time.toFixed(1)} s`);
 
-export function element(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
+// A number to so many decimals, never "-0.00"; a dash for none.
+export const fixed = (value, digits) => value?.toFixed(digits).replace(/^-(0(\.0*)?)$/, "$1") ?? "–";
+
+// Angles are wrapped after rounding: a bearing is in [0, 360), and an azimuth in (-180, 180].
+const wrapped = (degrees, digits) => ((Number(degrees.toFixed(digits)) % 360) + 360) % 360;
+export const bearingText = (degrees, digits) => fixed(degrees == null ? null : wrapped(degrees, digits), digits);
+export const azimuthText = (degrees, digits) => fixed(degrees == null ? null : 180 - wrapped(180 - degrees, digits), digits);
+
+// `key` tells setChildren which of its siblings this element is, such as a track's id.
+export function element(tag, text, className = "", key = null) {
+  const made = Object.assign(document.createElement(tag), { textContent: text, className });
+  if (key != null) made.dataset.key = key;
+  return made;
 }
 
+// The browser moves the ends of a selection to the start of any text that changes, so they are put back.
+function setData(text, data) {
+  if (text.data === data) return;
+  const selection = getSelection(), { anchorNode, anchorOffset, focusNode, focusOffset } = selection;
+  const moved = (node, offset) => (node === text && (offset === text.length || offset > data.length) ? data.length : offset);
+  const ends = [anchorNode, moved(anchorNode, anchorOffset), focusNode, moved(focusNode, focusOffset)];
+  text.data = data;
+  if (anchorNode === text || focusNode === text) selection.setBaseAndExtent(...ends);
+}
+
+function update(node, model) {
+  if (node.nodeType === Node.TEXT_NODE) return setData(node, model.data);
+  for (const name of node.getAttributeNames()) if (!model.hasAttribute(name)) node.removeAttribute(name);
+  for (const { name, value } of model.attributes) {
+    if (node.getAttribute(name) === value) continue;
+    if (name === "style") node.style.cssText = value;  // The content security policy forbids setting this attribute.
+    else node.setAttribute(name, value);
+  }
+  setChildren(node, [...model.childNodes]);
+}
+
+// Like parent.replaceChildren(...models), but it changes only what differs, so that selected text stays selected.
+// Children are matched by tag and key, and in order where those are equal. Event listeners are not copied.
+export function setChildren(parent, models) {
+  const identity = (node) => `${node.nodeName} ${node.dataset?.key ?? ""}`;
+  const unused = new Map();
+  for (const node of parent.childNodes) unused.set(identity(node), [...(unused.get(identity(node)) ?? []), node]);
+  const nodes = models.map((model) => unused.get(identity(model))?.shift() ?? model);
+  for (const node of [...unused.values()].flat()) node.remove();
+  nodes.forEach((node, n) => {
+    if (node !== models[n]) update(node, models[n]);
+    if (parent.childNodes[n] !== node) parent.insertBefore(node, parent.childNodes[n] ?? null);
+  });
+}
+
+// Like setting textContent, but selected text stays selected.
+export const setText = (node, text) => setChildren(node, text ? [document.createTextNode(text)] : []);
+
 function showStatus(status, notice) {
-  $("status").textContent = status;
-  $("notice").textContent = notice;
+  setText($("status"), status);
+  setText($("notice"), notice);
   $("notice").hidden = !notice;
   document.body.classList.toggle("stale", Boolean(notice));
 }
@@ -31,7 +80,7 @@ function showBlocks(blocks) {
     if (!losses.length) card.append(element("small", "no losses"));
     return card;
   });
-  $("blocks").replaceChildren(...cards);
+  setChildren($("blocks"), cards);
 }
 
 export function showHealth(state, latest, hint) {
@@ -40,7 +89,7 @@ export function showHealth(state, latest, hint) {
   else if (state.status !== "stalled") showStatus(latest ? "Live" : "Waiting", "");
   else if (latest) showStatus("Stale", `No data for ${seconds} s. What you see is out of date.`);
   else showStatus("No data", `Nothing has arrived in ${seconds} s. ${hint}`);
-  $("title").textContent = state.title;
+  setText($("title"), state.title);
   showBlocks(state.blocks);
 }
 
