@@ -1,8 +1,12 @@
-"""Creating files without ever overwriting one unasked."""
+"""Writing files: never over one unasked, and never so that a failure destroys the one there."""
 
+import errno
+import os
+import secrets
+import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
@@ -10,30 +14,87 @@ from capastream.errors import InputError
 from capastream.textfile import naming
 
 
-def create(path: Path, overwrite: bool) -> BinaryIO:
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse, before any work is done, a file that may not be written. Nothing is created."""
     with naming(path):
+        if path.is_dir():
+            raise _error(errno.EISDIR, path)
+        if path.exists() and not overwrite:
+            raise InputError("already exists; choose another name, or pass `overwrite=True`")
+        folder = path.resolve().parent
+        if not path.exists() and not folder.is_dir():
+            raise _error(errno.ENOTDIR if folder.exists() else errno.ENOENT, path)
+        if not os.access(path if path.exists() else folder, os.W_OK):
+            raise _error(errno.EACCES, path)
+
+
+def create(path: Path, overwrite: bool) -> BinaryIO:
+    """Open `path` itself, for a stream that must be readable while it is written."""
+    check_output(path, overwrite)
+    with naming(path):
+        return path.open("wb")
+
+
+class Draft:
+    """A temporary file beside `target`, which replaces it in one step when it is complete.
+
+    A device or a pipe is written directly. So is a file in a folder that cannot be written.
+    """
+
+    def __init__(self, target: Path) -> None:
+        self.path, self._target = target, target.resolve()
+        replaceable = target.is_file() or not target.exists()
+        self._direct = not (replaceable and os.access(self._target.parent, os.W_OK))
+        if not self._direct:
+            name = f".{self._target.name[:50]}.{secrets.token_hex(4)}.part"
+            self.path = self._target.with_name(name)
+
+    def publish(self) -> None:
+        if self._direct:
+            return
+        # Otherwise a power failure can leave the new name on a file with no contents.
+        with self.path.open("r+b") as file:
+            os.fsync(file.fileno())
+        with suppress(OSError):
+            status = self._target.stat()
+            self.path.chmod(status.st_mode & 0o777)
+            shutil.chown(self.path, status.st_uid, status.st_gid)
         try:
-            return path.open("wb") if overwrite else path.open("xb")
-        except FileExistsError:
-            raise InputError(
-                "already exists; choose another name, or pass `overwrite=True`"
-            ) from None
+            os.replace(self.path, self._target)
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+            # A file that is mounted into a container cannot be renamed over.
+            shutil.copyfile(self.path, self._target)
+
+    def discard(self) -> None:
+        if not self._direct:
+            with suppress(OSError):
+                self.path.unlink()
 
 
 @contextmanager
 def writing(name: object) -> Iterator[None]:
-    """Name the file in an error that would not, such as a full disk's."""
+    """Name this file in any error of the system's, such as a full disk."""
     try:
         yield
     except OSError as error:
-        if error.filename is None and error.errno is not None:
+        if error.errno is not None:
             error.filename = str(name)
+            del error.filename2
         raise
 
 
 def save(path: Path, data: bytes, overwrite: bool) -> None:
-    with writing(path), create(path, overwrite) as file:
-        file.write(data)
+    """Write a whole file atomically: a reader sees either the old contents or the new."""
+    check_output(path, overwrite)
+    draft = Draft(path)
+    try:
+        with naming(path), writing(path):
+            draft.path.write_bytes(data)
+            draft.publish()
+    finally:
+        draft.discard()
 
 
 def write_text(file: TextIO | None, text: str) -> None:
@@ -46,3 +107,7 @@ def write_text(file: TextIO | None, text: str) -> None:
 def check_writable(file: object) -> None:
     if file is not None and not hasattr(file, "write"):
         raise InputError(f"file must be an open text file, not {file!r:.60}")
+
+
+def _error(number: int, path: Path) -> OSError:
+    return OSError(number, os.strerror(number), str(path))
