@@ -2,7 +2,7 @@
 
 import logging
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from capastream.errors import InputError
 from capastream.monitor.health import Health
@@ -27,13 +27,18 @@ class Serving(Block):
         self._host, self._port = match[1] or "127.0.0.1", int(match[2])
         self._graph, self._title = graph, title.encode(errors="replace").decode()
         self._server: WebServer | None = None
+        self._ended = False
         self.url = ""
         """Set at the start."""
 
     def _serve(self, site: "Site", health: Health, metrics: "GraphMetrics") -> None:
         from capastream.monitor.web import WebServer
 
-        self._server = WebServer(self._host, self._port, site, health, metrics)
+        def view(after: int) -> dict[str, Any]:
+            ending = self._ending()  # Read first, so that an ended view is the final one.
+            return site.view(after) | {"ended": ending is not None, "ending": ending}
+
+        self._server = WebServer(self._host, self._port, site._replace(view=view), health, metrics)
         host = f"[{self._host}]" if ":" in self._host else self._host
         self.url = f"http://{host}:{self._server.port}/"
         if not is_local(self._host):
@@ -42,6 +47,15 @@ class Serving(Block):
             )
         log.info("the dashboard is at %s", self.url)
 
+    def _ending(self) -> str | None:
+        """Why no more data will come, or None while it may."""
+        if not self._ended:
+            return None
+        if (supervisor := self._graph._supervisor) is not None and supervisor.error is not None:
+            return "failed"
+        return "stopped" if self.stopping else "finished"
+
     def close(self) -> None:
+        self._ended = True
         if self._server is not None:
             self._server.close()

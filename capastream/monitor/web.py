@@ -6,6 +6,7 @@ import socket
 import threading
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from capastream.runtime.sockets import is_local
 
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _POLICY = "default-src 'self'; frame-ancestors 'none'"
+# A browser that does not read its last state must not hold up the exit.
+_FAREWELL_SECONDS = 0.2
 
 
 class Site(NamedTuple):
@@ -66,6 +69,7 @@ class WebServer:
             raise InputError(f"cannot serve the dashboard on {host}:{port}: {reason}") from None
         self.port: int = self._listener.getsockname()[1]
         self._closing = threading.Event()
+        self._watchers: set[web.WebSocketResponse] = set()
         self._thread = threading.Thread(
             target=lambda: asyncio.run(self._serve()), name="WebServer", daemon=True
         )
@@ -77,7 +81,8 @@ class WebServer:
 
     async def _serve(self) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
-        routes = {"/state": self._state, "/metrics": self._scrape, "/healthz": self._healthz}
+        routes: dict[str, Handler] = {"/state": self._state, "/end": self._end}
+        routes |= {"/metrics": self._scrape, "/healthz": self._healthz}
         routes |= dict.fromkeys(self._site.documents, self._document)
         routes |= dict.fromkeys(self._files, self._file)
         app.add_routes(web.get(path, handler) for path, handler in routes.items())
@@ -90,7 +95,19 @@ class WebServer:
                 self._health.sample()
             ticks += 1
             await asyncio.sleep(SAMPLE_SECONDS / 4)
+        await self._send_last_state()
         await runner.cleanup()
+
+    async def _send_last_state(self) -> None:
+        if not self._watchers:
+            return
+        self._health.sample()
+        state = self._encoded_state(0).decode()
+        sends = [watcher.send_str(state) for watcher in self._watchers]
+        with suppress(TimeoutError):
+            await asyncio.wait_for(
+                asyncio.gather(*sends, return_exceptions=True), _FAREWELL_SECONDS
+            )
 
     @web.middleware
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -113,6 +130,24 @@ class WebServer:
     async def _state(self, request: web.Request) -> web.Response:
         after = request.query.get("after", "")
         known = request.query.get("run") == self._run and re.fullmatch(r"[0-9]{1,15}", after)
+        body = self._encoded_state(int(after) if known else 0)
+        return web.Response(body=body, content_type="application/json")
+
+    async def _end(self, request: web.Request) -> web.StreamResponse:
+        """A WebSocket that carries only the last state, which polling would miss."""
+        # Any site may open a WebSocket, but only our own page can have read the run's id.
+        if request.query.get("run") != self._run:
+            raise web.HTTPNotFound
+        watcher = web.WebSocketResponse(compress=False, max_msg_size=1024, heartbeat=60)
+        await watcher.prepare(request)
+        self._watchers.add(watcher)
+        try:
+            await watcher.receive()
+        finally:
+            self._watchers.discard(watcher)
+        return watcher
+
+    def _encoded_state(self, after: int) -> bytes:
         state: dict[str, Any] = {
             "run": self._run,
             "title": self._site.title,
@@ -120,8 +155,7 @@ class WebServer:
             "silence": self._health.silence,
             "blocks": self._health.blocks(),
         }
-        state |= self._site.view(int(after) if known else 0)
-        return web.Response(body=msgspec.json.encode(state), content_type="application/json")
+        return msgspec.json.encode(state | self._site.view(after))
 
     async def _scrape(self, _: web.Request) -> web.Response:
         body = generate_latest(self._metrics.registry)

@@ -60,7 +60,7 @@ def test_the_page_shows_tracks_a_stall_and_a_reconnection(page):
             assert page.evaluate("document.documentElement.scrollWidth") <= 360
         expect(page.locator("#notice")).to_contain_text("No data for")
         assert complaints == []
-    expect(page.locator("#notice")).to_contain_text("Reconnecting")
+    expect(page.locator("#notice")).to_contain_text("was stopped")
     with running(watched(cs.FrontEnd(scene, paced=True), port)[0]):
         expect(page.locator("#status")).to_have_text("Live")
         expect(page.locator("#tracks tr.confirmed")).to_have_count(2)

@@ -52,8 +52,9 @@ function showFacts({ update, nodes, frequency, band, latency_ms }) {
 }
 
 function show(state) {
-  if (state.run !== run) [run, history] = [state.run, []];
-  for (const point of state.history) {
+  run = state.run;
+  const known = history.at(-1)?.[0] ?? 0;
+  for (const point of state.history.filter(([number]) => number > known)) {
     if (point[1] < history.at(-1)?.[1]) history = [];  // The front end's clock started again.
     history.push(point);
   }
@@ -82,4 +83,9 @@ function drawCharts(state) {
   else drawEigenvalues($("eigenvalues"), state.eigenvalues_db ?? [], state.threshold_db);
 }
 
-poll(() => `state?run=${run}&after=${history.at(-1)?.[0] ?? 0}`, show);
+function forget() {
+  history = [];
+  $("misfit").hidden = $("truth-key").hidden = true;
+}
+
+poll(() => `state?run=${run}&after=${history.at(-1)?.[0] ?? 0}`, show, forget);

@@ -59,11 +59,13 @@ export function setChildren(parent, models) {
 // Like setting textContent, but selected text stays selected.
 export const setText = (node, text) => setChildren(node, text ? [document.createTextNode(text)] : []);
 
-function showStatus(status, notice) {
+// The level is "good", "warning", "idle" or "bad". The last one also dims what the page shows.
+export function showStatus(status, level, notice = "") {
   setText($("status"), status);
   setText($("notice"), notice);
   $("notice").hidden = !notice;
-  document.body.classList.toggle("stale", Boolean(notice));
+  document.body.dataset.level = level;
+  document.body.classList.toggle("stale", level === "bad");
 }
 
 function showBlocks(blocks) {
@@ -83,12 +85,19 @@ function showBlocks(blocks) {
   setChildren($("blocks"), cards);
 }
 
-export function showHealth(state, latest, hint) {
+const ENDINGS = {
+  finished: ["Ended", "idle", "The input has ended. These are the last results."],
+  stopped: ["Ended", "idle", "capastream was stopped. These are the last results."],
+  failed: ["Failed", "bad", "capastream stopped on an error, which its terminal or log gives. What you see is out of date."],
+};
+
+// `flowing` is what showStatus is given while data arrives.
+export function showHealth(state, latest, hint, flowing = ["Live", "good"]) {
   const seconds = Math.round(state.silence);
-  if (state.ended) showStatus("Ended", "");
-  else if (state.status !== "stalled") showStatus(latest ? "Live" : "Waiting", "");
-  else if (latest) showStatus("Stale", `No data for ${seconds} s. What you see is out of date.`);
-  else showStatus("No data", `Nothing has arrived in ${seconds} s. ${hint}`);
+  if (state.ending) showStatus(...ENDINGS[state.ending]);
+  else if (state.status !== "stalled") showStatus(...(latest ? flowing : ["Waiting", "idle"]));
+  else if (latest) showStatus("Stale", "bad", `No data for ${seconds} s. What you see is out of date.`);
+  else showStatus("No data", "bad", `Nothing has arrived in ${seconds} s. ${hint}`);
   setText($("title"), state.title);
   showBlocks(state.blocks);
 }
@@ -101,9 +110,40 @@ async function ask(url) {
   }
 }
 
-export async function poll(url, show) {
-  const state = await ask(url());
-  setTimeout(poll, state ? POLL_MS : 4 * POLL_MS, url, show);
-  if (state) show(state);
-  else showStatus("Offline", "Cannot reach capastream, so what you see is out of date. Reconnecting…");
+// Gives `show` each state from `url()`, and the last one when the program ends, which has `ended` set.
+// Before the first state of each run, `forget` must clear whatever the page keeps of the run before.
+export function poll(url, show, forget = () => {}) {
+  let run = null, ended = false, closed = false, watcher = null;
+
+  function take(state) {
+    if (state.run !== run) {
+      watcher?.close();
+      [run, closed, watcher] = [state.run, false, null];
+      for (const id of ["facts", "flags"]) setText($(id), "");
+      forget();
+    }
+    if (closed) return;  // An answer that the last state overtook.
+    ended = state.ended;
+    if (!watcher) watch();
+    show(state);
+  }
+
+  function watch() {
+    watcher = new WebSocket(new URL(`end?run=${run}`, location).href.replace(/^http/, "ws"));
+    watcher.onmessage = ({ data }) => {
+      take(JSON.parse(data));
+      closed = true;
+    };
+    // After a lost link it is opened again, but seldom, since a proxy may never pass it.
+    const own = watcher;
+    watcher.onclose = () => setTimeout(() => watcher === own && (watcher = null), TIMEOUT_MS);
+  }
+
+  async function next() {
+    const state = await ask(url());
+    setTimeout(next, state ? POLL_MS : 4 * POLL_MS);
+    if (state) take(state);
+    else if (!ended) showStatus("Offline", "bad", "Cannot reach capastream, so what you see is out of date. Reconnecting…");
+  }
+  next();
 }
