@@ -9,80 +9,84 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numba
 from numba import types
-from numba.core.caching import FunctionCache
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.errors import NumbaError
-from numba.core.runtime import rtsys
+from numba.extending import typeof_impl
 
 from capastream.cores import usable_cores
-
-if TYPE_CHECKING:
-    from capastream.dsp.common.jit import Kernel
+from capastream.dsp.common.cache_checksum import CacheEntry
+from capastream.dsp.common.jit import Kernel
 
 log = logging.getLogger(__name__)
 
-_TRIED_RELEASE = 0, 68
 _helped = False
-# A type holds its function only weakly.
-_subroutines: list[Any] = []
 
 
-def cached(kernel: "Kernel") -> Any:
-    """From the cache, without the half second that Numba takes to get ready to compile.
-
-    That reaches past Numba's public interface, so any other release leaves it all to `build`.
-    """
-    if numba.version_info[:2] != _TRIED_RELEASE:
-        return None
-    with suppress(Exception), global_compiler_lock:
-        dispatcher = numba.njit(**kernel.options)(kernel.function)
-        context = dispatcher.targetctx
-        rtsys.initialize(context)
-        if result := FunctionCache(kernel.function)._load_overload(_signature(kernel), context):
-            dispatcher.add_overload(result)
+def load(kernel: Kernel, others: Sequence[Kernel] = ()) -> Any:
+    """Load it from the cache, or compile it while a second process starts on the `others`."""
+    if numba.config.DISABLE_JIT:
+        return kernel.function
+    dispatcher = _with_cache(kernel)
+    if dispatcher is not None:
+        try:
+            _load_checked(dispatcher, kernel, others)
+        except OSError as error:
+            _warn_of_cache(error.strerror)
+        if dispatcher.signatures:  # Also where only the saving failed.
             dispatcher.disable_compile()
             return dispatcher
+    _start_helper(())
+    return numba.njit([_signature(kernel)], **kernel.options)(kernel.function)
+
+
+def _with_cache(kernel: Kernel) -> Any:
+    """A dispatcher that has read nothing yet, or None if no folder can be written."""
+    with_cache = numba.njit(cache=True, **kernel.options)
+    with suppress(RuntimeError, OSError):
+        return with_cache(kernel.function)
+    with suppress(RuntimeError, OSError):
+        _cache_until_exit()
+        return with_cache(kernel.function)
     return None
 
 
-def build(kernel: "Kernel", others: "list[Kernel]") -> Any:
-    """Compile it, while a second process starts on the `others` from their far end."""
-    try:
-        FunctionCache(kernel.function)
-    except (RuntimeError, OSError):  # Nowhere to keep the cache.
-        with suppress(OSError):
-            _cache_until_exit()
-    _start_helper(others)
-    with suppress(RuntimeError, OSError):
-        return _compile(kernel, keep=True)
-    return _compile(kernel, keep=False)
+def _load_checked(dispatcher: Any, kernel: Kernel, others: Sequence[Kernel]) -> None:
+    entry = CacheEntry(dispatcher.stats.cache_path, kernel.function, numba.__version__)
+    if not (intact := entry.is_intact()):
+        _start_helper(others)
+        entry.discard()
+    dispatcher.compile(_signature(kernel))
+    # An intact entry misses too, if it was compiled for another processor.
+    if not intact or dispatcher.stats.cache_misses:
+        entry.record_checksum()
+        _start_helper(others)
 
 
-def subroutine(kernel: "Kernel") -> Any:
-    """Its type as a function for compiled callers alone, which is quicker to compile."""
+@cache
+def _warn_of_cache(reason: str) -> None:
+    log.warning(
+        "cannot write the compile cache (%s); set NUMBA_CACHE_DIR to another folder", reason
+    )
+
+
+@typeof_impl.register(Kernel)
+def _type_of_kernel(kernel: Kernel, _context: object) -> Any:
+    return numba.typeof(_subroutine(kernel))
+
+
+@cache
+def _subroutine(kernel: Kernel) -> Any:
+    """For compiled callers alone, which is quicker to compile. Its type holds it only weakly."""
     compile_it = numba.njit([_signature(kernel)], no_cpython_wrapper=True, **kernel.options)
-    _subroutines.append(compile_it(kernel.function))
-    return types.Dispatcher(_subroutines[-1])
+    return compile_it(kernel.function)
 
 
-def _compile(kernel: "Kernel", keep: bool) -> Any:
-    compile_it = numba.njit([_signature(kernel)], cache=keep, **kernel.options)
-    try:
-        return compile_it(kernel.function)
-    except Exception as error:  # Unpickling a damaged file can raise almost anything.
-        if not keep or isinstance(error, NumbaError | RuntimeError):
-            raise
-        FunctionCache(kernel.function).flush()
-        return compile_it(kernel.function)
-
-
-def _start_helper(kernels: "list[Kernel]") -> None:
+def _start_helper(kernels: Sequence[Kernel]) -> None:
     global _helped
     if _helped:
         return
@@ -114,7 +118,7 @@ def _cache_until_exit() -> None:
     numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = folder
 
 
-def _signature(kernel: "Kernel") -> tuple[Any, ...]:
+def _signature(kernel: Kernel) -> tuple[Any, ...]:
     return tuple(map(_numba_type, kernel.arguments))
 
 
@@ -129,4 +133,4 @@ def _numba_type(text: str) -> Any:
 if __name__ == "__main__":
     gc.set_threshold(50_000)
     for name in sys.argv[1:]:
-        _compile(pkgutil.resolve_name(name), keep=True)
+        load(pkgutil.resolve_name(name))

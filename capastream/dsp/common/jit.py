@@ -53,14 +53,7 @@ class Kernel:
     def dispatcher(self) -> Any:
         from capastream.dsp.common import compiler
 
-        return compiler.cached(self) or compiler.build(self, _entry_points())
-
-    @cached_property
-    def _numba_type_(self) -> Any:
-        """What Numba asks for when another kernel calls this one."""
-        from capastream.dsp.common import compiler
-
-        return compiler.subroutine(self)
+        return compiler.load(self, _entry_points())
 
 
 def _entry_points() -> list[Kernel]:
