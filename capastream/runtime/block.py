@@ -58,6 +58,8 @@ class Block:
     _reads: Sequence[Path] = ()
     _writes: Sequence[Path] = ()
     """The files that it uses, so that a graph can keep its outputs off its inputs."""
+    _live = True
+    """Whether its input comes in real time and only once. A graph copies it from the sources."""
     _follows_one_stream = False
     """Whether it keeps a state that messages from several origins would muddle."""
     _stays_with_caller = False

@@ -37,6 +37,7 @@ class Edge:
 
     endpoint: str
     drops: bool
+    live: bool
     array_queue: ArrayQueue | None
     ended: Any = field(default_factory=lambda: RawValue("b", 0))
     """Set once the receiver has read the end of the stream."""

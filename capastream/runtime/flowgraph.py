@@ -70,6 +70,7 @@ class Flowgraph:
         if self._supervisor is not None:
             raise InputError("a flowgraph runs once; build another to run again")
         self._topology.check_complete()
+        self._topology.mark_live_blocks()
         self._load()
         supervisor = Supervisor(self._topology, self._transport, self._queue_bytes)
         self._supervisor = supervisor

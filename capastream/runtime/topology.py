@@ -65,6 +65,10 @@ class Topology:
             [path for block in self.blocks for path in block._reads],
         )
 
+    def mark_live_blocks(self) -> None:
+        for block in self.blocks:
+            block._live = any(each._live for each in self._upstream(block) if each.accepts is None)
+
     def names(self) -> dict[Block, str]:
         """Each block's class name, numbered from the second of a kind on."""
         seen: Counter[str] = Counter()

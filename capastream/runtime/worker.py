@@ -82,7 +82,8 @@ class Worker:
 
     def _messages(self, ports: dict[str, InputPort]) -> Iterable[Message | None]:
         if isinstance(self.block, Merge):
-            return MergedPorts(ports, self.block.patience)
+            live = {name for name, edge in self.inputs.items() if edge.live}
+            return MergedPorts(ports, live, self.block.patience)
         port = next(iter(ports.values()), None)
         if port is None:
             return ()

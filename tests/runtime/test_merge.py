@@ -1,3 +1,4 @@
+import itertools
 import time
 
 import pytest
@@ -5,7 +6,7 @@ import pytest
 import capastream as cs
 from capastream.runtime.wire import Stall
 from tests.support import running, wait_until
-from tests.toy_blocks import Clock, Count, Relay
+from tests.toy_blocks import Clock, Count, Relay, Tick
 
 
 def merged(*sources, transport="inproc", **settings):
@@ -33,6 +34,47 @@ def test_a_silent_input_holds_the_others_up_only_for_the_patience(caplog):
         assert graph.wait(30)
     assert [message.time_ns for message in messages] == [*range(100), 5]
     assert "Clock2 is silent" in caplog.text
+
+
+class Ticking(Clock):
+    """A live sender that never ends, whose clock reads `seconds(step)`."""
+
+    def generate(self):
+        for step in itertools.count():
+            time.sleep(0.005)
+            yield Tick(time_ns=round(1e9 * self.times(step)))
+
+
+@pytest.mark.parametrize(
+    ("seconds", "patience", "warned"),
+    [
+        pytest.param(lambda step: step / 200 + 3600 * (step < 10), 600, True, id="restarted"),
+        pytest.param(lambda step: step / 200, 0.2, True, id="started an hour later"),
+        pytest.param(lambda step: step / 200 + 3600 * (1 + (step > 9)), 0.2, True, id="set ahead"),
+        pytest.param(
+            lambda step: step / 200 + 3600 * (1 + (step == 9)), 600, False, id="one bad time"
+        ),
+    ],
+)
+def test_one_inputs_clock_starves_no_input(caplog, seconds, patience, warned):
+    healthy = Ticking(lambda step: step / 200 + 3600)
+    graph, messages = merged(Ticking(seconds), healthy, patience=patience)
+    with running(graph):
+        for name in ("Ticking", "Ticking2"):
+            wait_until(lambda name=name: [each.origin for each in messages].count(name) > 100)
+    assert ("behind that of" in caplog.text) == warned
+    times = [each.time_ns for each in messages if each.origin == "Ticking2"]
+    assert times == [round(1e9 * healthy.times(step)) for step in range(len(times))]
+
+
+def test_a_recording_waits_however_far_ahead_it_is():
+    ring = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
+    slow = cs.FrontEnd(cs.Scene(ring, rate=1000, duration=1.5), paced=True)
+    ahead = cs.FrontEnd(cs.Scene(ring, rate=1000, duration=2), chunk=1400)
+    graph, messages = merged(slow, ahead, patience=0.7)
+    graph.run()
+    times = [each.time_of(each.index) for each in messages]
+    assert times == sorted(times)
 
 
 def test_only_a_stall_of_every_input_is_passed_on():

@@ -69,10 +69,29 @@ class Locator(Block):
         self._readers: dict[str, StationReader] = {}
         self._now = self._due = 0
         self._late_since: int | None = None
+        self._ahead: Update | None = None
+        """An update so far ahead that it would end every fix, until the next one confirms it."""
         self._faults: dict[str, str] = {}
         self._any_bearing = False
 
     def work(self, message: Update) -> Iterator[Fixes]:
+        memory = round(self._memory * 1e9)
+        if self._ahead is not None and message.time_ns <= self._now + memory:
+            self.count("lost")
+            lead, self._ahead = (self._ahead.time_ns - self._now) / 1e9, None
+            log.warning("left out an update whose timestamp is %.0f s ahead of the others", lead)
+        yield from self._take_the_update_ahead()
+        if self._manager is not None and message.time_ns > self._now + memory:
+            self._ahead = message
+        else:
+            yield from self._take(message)
+
+    def _take_the_update_ahead(self) -> Iterator[Fixes]:
+        if self._ahead is not None:
+            message, self._ahead = self._ahead, None
+            yield from self._take(message)
+
+    def _take(self, message: Update) -> Iterator[Fixes]:
         station, time_ns = message.station, message.time_ns
         name = (station and station.name) or message.origin or "the station"
         if "stalled" in message.flags or "stale_position" in message.flags:
@@ -104,10 +123,12 @@ class Locator(Block):
         self._manager.take(name, message.time, reader.window, place, bearings)
 
     def stalled(self, seconds: float) -> Iterator[Fixes]:
+        yield from self._take_the_update_ahead()
         if self._manager is not None:
             yield self._fixes(self._now + round(seconds * 1e9))
 
     def finish(self) -> Iterator[Fixes]:
+        yield from self._take_the_update_ahead()
         if self._faults and not self._any_bearing:
             raise InputError("; ".join(f"{name} {fault}" for name, fault in self._faults.items()))
         if self._manager is not None:

@@ -12,6 +12,7 @@ from msgspec.structs import asdict, replace
 
 from capastream.arrays.station import Station
 from capastream.blocks.messages import Stream, Update
+from capastream.blocks.sources._log_times import ContinuedClock, outliers_interpolated
 from capastream.dsp.common.results import Detection, Direction
 from capastream.errors import InputError
 from capastream.io.pipes import display_name, is_pipe
@@ -20,8 +21,6 @@ from capastream.io.update_log import LogLine, read_lines, rotation
 
 log = logging.getLogger(__name__)
 
-# A clock that goes back by more than this has started again: one from zero, or one with a date.
-_RESTART_NS, _RESET_NS = 10**9, 60 * 10**9
 _UNDESCRIBED = Stream()
 # Some programs write every number with a point.
 _Index = Annotated[float, msgspec.Meta(ge=0, le=1 << 62)]
@@ -32,22 +31,23 @@ class _Direction(Direction, frozen=True, kw_only=True):
     state: str = ""
 
 
-class _Named(LogLine, kw_only=True):
+class _Line(LogLine, kw_only=True):
     time: Annotated[float, msgspec.Meta(gt=-LATEST_SECONDS, lt=LATEST_SECONDS)]
     origin: str = ""
     station: Station | None = None
-
-    @property
-    def name(self) -> str:
-        return (self.station and self.station.name) or self.origin
-
-
-class _Line(_Named, kw_only=True):
     start: _Index = 0
     stop: _Index = 0
     flags: list[str] = []
     detections: list[_Direction] = []
     tracks: list[_Direction] = []
+
+    @property
+    def name(self) -> str:
+        return (self.station and self.station.name) or self.origin
+
+    @property
+    def time_ns(self) -> int:
+        return round(self.time * 1e9)
 
     def update(self, name: str, time_ns: int) -> Update:
         # Tracks repeat the detections, so they serve only in a log that keeps none.
@@ -75,6 +75,8 @@ class _Part:
     station: Station | None
     first: int
     last: int
+    corrected: dict[tuple[int, int], int]
+    """The right time of each outlier, by its number among these lines and its stated time."""
     shift: int = 0
 
 
@@ -84,24 +86,36 @@ def merged_logs(paths: list[Path]) -> Iterator[Update]:
     parts = [part for path in paths if not is_pipe(path) for part in _parts(path)]
     _tell_apart(parts)
     _share_a_clock(parts)
-    streams = [
-        *(_updates(part.path, part) for part in parts),
-        *map(_updates, filter(is_pipe, paths)),
-    ]
+    streams = [*map(_file_updates, parts), *map(_pipe_updates, filter(is_pipe, paths))]
     return heapq.merge(*streams, key=lambda update: update.time_ns)
 
 
 def _parts(path: Path) -> list[_Part]:
-    parts: dict[str, _Part] = {}
-    for line in read_lines(path, _Named, quiet=True):
-        moment, name = round(line.time * 1e9), line.name
-        part = parts.setdefault(
-            name, _Part(path, name, name or path.stem, line.station, moment, moment)
-        )
-        part.last = max(part.last, moment)
-    if not parts:
+    stations: dict[str, tuple[Station | None, list[int]]] = {}
+    for line in read_lines(path, _Line, quiet=True):
+        stations.setdefault(line.name, (line.station, []))[1].append(line.time_ns)
+    if not stations:
         raise InputError(f"{path}: holds no updates; give a `track --log` or its --json output")
-    return list(parts.values())
+    return [_part(path, name, station, stated) for name, (station, stated) in stations.items()]
+
+
+def _part(path: Path, name: str, station: Station | None, stated: list[int]) -> _Part:
+    times, label = outliers_interpolated(stated), name or path.stem
+    corrected = {
+        (number, stated[number]): time
+        for number, time in enumerate(times)
+        if time != stated[number]
+    }
+    if corrected:
+        log.warning(
+            "%s: %d of the timestamps of %s are out of sequence, the first being %.3f; "
+            "they are interpolated from their neighbours",
+            path,
+            len(corrected),
+            label,
+            min(corrected)[1] / 1e9,
+        )
+    return _Part(path, name, label, station, times[0], max(times), corrected)
 
 
 def _tell_apart(parts: list[_Part]) -> None:
@@ -141,19 +155,24 @@ def _share_a_clock(parts: list[_Part]) -> None:
             )
 
 
-def _updates(path: Path, part: _Part | None = None) -> Iterator[Update]:
-    shift, last = part.shift if part else 0, None
+def _file_updates(part: _Part) -> Iterator[Update]:
+    clock = ContinuedClock()
+    lines = (line for line in read_lines(part.path, _Line) if line.name == part.name)
+    for number, line in enumerate(lines):
+        time_ns = part.corrected.get((number, line.time_ns), line.time_ns)
+        yield line.update(part.label, _continued(clock, time_ns, part.label) + part.shift)
+
+
+def _pipe_updates(path: Path) -> Iterator[Update]:
+    """A pipe cannot be read ahead, so its outliers are left to the `Locator`."""
+    clock = ContinuedClock()
     for line in read_lines(path, _Line):
-        if part is not None and line.name != part.name:
-            continue
-        label, moment = (
-            part.label if part else line.name or display_name(path),
-            round(line.time * 1e9),
-        )
-        if last is not None and last - moment - shift > (
-            _RESET_NS if is_date(moment) else _RESTART_NS
-        ):
-            log.warning("the clock of %s goes back; its log is taken to run on", label)
-            shift = last - moment + 1
-        last = moment + shift
-        yield line.update(label, last)
+        label = line.name or display_name(path)
+        yield line.update(label, _continued(clock, line.time_ns, label))
+
+
+def _continued(clock: ContinuedClock, stated: int, label: str) -> int:
+    shift, time_ns = clock.shift, clock.continued(stated)
+    if clock.shift > shift:
+        log.warning("the clock of %s goes back; its log is taken to run on", label)
+    return time_ns

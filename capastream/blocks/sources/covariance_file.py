@@ -51,6 +51,7 @@ class CovarianceSource(Source):
         if self._spool is not None:
             self._path, self._stays_with_caller = self._spool.path, True
         self._paced, self._reads = paced, [self._path]
+        self._live = paced
         check_whole(snapshots=snapshots)
         if snapshots < 2:
             raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")

@@ -70,6 +70,7 @@ class FileSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, chunk)
+        self._live = paced or follow
         paths = as_paths(path)
         if array is not None:
             check_array(array)

@@ -46,6 +46,7 @@ class PipeSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, None)
+        self._live = True
         check_array(array)
         self._paths, self._follow, self.array = as_paths(path), follow, array
         self._name = describe_paths(list(map(display_name, self._paths)))

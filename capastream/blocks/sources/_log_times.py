@@ -1,0 +1,92 @@
+"""Corrects the timestamps of a log, whose lines are in the order that they were written."""
+
+import numpy as np
+
+from capastream.io.recording import is_date
+
+# A step back of less than this is jitter.
+_JITTER_NS = 10**9
+# A clock with a date may be stepped back by this much, and is still believed.
+_RESET_NS = 60 * 10**9
+
+
+def outliers_interpolated(stated: list[int]) -> list[int]:
+    """`stated`, with each run of outliers interpolated between its neighbours.
+
+    A step back in time lies between a run that is ahead and one that is behind. Either is a run of
+    outliers if its neighbours leave an interval that holds it. If both are, the one that fills its
+    interval more exactly is taken. If neither is, the clock was restarted, and the times stay.
+    """
+    times = list(stated)
+    steps = np.diff(np.array(stated, float))
+    if not (steps > 0).any():
+        return times
+    usual_step = round(np.median(steps[steps > 0]))
+    for after in range(1, len(times)):
+        if times[after] < times[after - 1] - _JITTER_NS:
+            runs = [_run_ahead(times, after), _run_behind(times, after)]
+            if fitting := [run for run in runs if _fits(times, run, usual_step)]:
+                run = min(fitting, key=lambda run: _misfit(times, run, usual_step))
+                _interpolate(times, run, usual_step)
+    # A computer with no clock of its own has no date until it reaches a time server.
+    undated = next((number for number, time in enumerate(times) if is_date(time)), 0)
+    if undated and len(times) - undated > 1:
+        shift = times[undated] - usual_step - times[undated - 1]
+        times[:undated] = [time + shift for time in times[:undated]]
+    return times
+
+
+def _run_ahead(times: list[int], stop: int) -> range:
+    start = stop - 1
+    while start > 0 and times[stop] < times[start - 1] <= times[start] + _JITTER_NS:
+        start -= 1
+    return range(start, stop)
+
+
+def _run_behind(times: list[int], start: int) -> range:
+    stop = start + 1
+    while stop < len(times) and times[stop - 1] - _JITTER_NS <= times[stop] < times[start - 1]:
+        stop += 1
+    return range(start, stop)
+
+
+def _fits(times: list[int], run: range, usual_step: int) -> bool:
+    if run.stop == len(times):
+        return False
+    if run.start == 0:
+        # A clock with no date starts from zero again at every restart.
+        return 2 * len(run) < len(times) and (len(run) == 1 or is_date(times[run.stop]))
+    return 2 * (times[run.stop] - times[run.start - 1]) >= len(run) * usual_step
+
+
+def _misfit(times: list[int], run: range, usual_step: int) -> int:
+    """At the start there is no interval, so a short run fits best."""
+    interval = times[run.stop] - times[run.start - 1] if run.start else 0
+    return abs(interval - (len(run) + 1) * usual_step)
+
+
+def _interpolate(times: list[int], run: range, usual_step: int) -> None:
+    end = times[run.stop]
+    step = (end - times[run.start - 1]) // (len(run) + 1) if run.start else usual_step
+    for number in run:
+        times[number] = end - (run.stop - number) * step
+
+
+class ContinuedClock:
+    """Continues a clock that was restarted from where it stopped, one timestamp at a time."""
+
+    def __init__(self) -> None:
+        self.shift = 0
+        self._latest: list[int] = []
+
+    def continued(self, stated: int) -> int:
+        if self._latest:
+            tolerance = _RESET_NS if is_date(stated) else _JITTER_NS
+            # The earlier of the last two, since the last may have been an outlier.
+            floor = min(self._latest) - tolerance
+            if stated >= max(self._latest):
+                self.shift = 0
+            elif stated + self.shift < floor:
+                self.shift = self._latest[-1] - stated + 1
+        self._latest = [*self._latest[-1:], stated + self.shift]
+        return stated + self.shift
