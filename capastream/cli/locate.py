@@ -84,7 +84,9 @@ def locate(
     ]
     keys = list(filter(None, (each.load(binds=False, connects=live) for each in securities)))
     source = StationSource(names, follow=follow, keys=keys[0] if len(keys) == 1 else keys or None)
-    locator = Locator(every=every, heading_error_deg=heading_error, memory=memory, coast=coast)
+    locator = Locator(
+        every=every, heading_error_deg=heading_error, memory=memory, coast=coast, interim=True
+    )
     graph = Flowgraph().connect(source, locator, JsonSink() if as_json else TableSink())
     if geojson:
         graph.connect(locator, MapSink(geojson, "geojson", overwrite=overwrite))

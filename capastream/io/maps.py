@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
@@ -15,7 +16,13 @@ _DEVIATIONS = math.sqrt(-2 * math.log(0.05))
 _CORNERS = 48
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 # As KML has them: opacity, blue, green, red.
-_COLOURS = {"station": "c9b34f", "bearing": "c9b34f", "ambiguous": "b5a193", "": "57c8ff"}
+_COLOURS = {
+    "station": "c9b34f",
+    "bearing": "c9b34f",
+    "route": "c9b34f",
+    "ambiguous": "b5a193",
+    "": "57c8ff",
+}
 
 Point = tuple[float, float]
 """Longitude, then latitude."""
@@ -24,7 +31,7 @@ Point = tuple[float, float]
 class Feature(NamedTuple):
     shape: Literal["Point", "LineString", "Polygon"]
     parts: list[list[Point]]
-    """Two, where the 180° meridian cuts it."""
+    """Several, where the 180° meridian cuts it."""
     name: str
     properties: dict[str, Any]
 
@@ -36,7 +43,7 @@ def features(fixes: Sequence[dict[str, Any]], stations: Sequence[dict[str, Any]]
         kind = "ambiguous" if fix["id"] is None else "fix"
         name = "ambiguous" if fix["id"] is None else f"fix {fix['id']}"
         found.append(Feature("Point", [[_point(_place(fix))]], name, {"kind": kind, **fix}))
-        outline = _cut(list(_ellipse(fix)), closed=True)
+        outline = _cut_ring(list(_ellipse(fix)))
         about = {"kind": "ellipse", "id": fix["id"], "state": fix["state"], "probability": 0.95}
         found.append(Feature("Polygon", outline, f"{name}, 95 %", about))
     for station in stations:
@@ -44,12 +51,21 @@ def features(fixes: Sequence[dict[str, Any]], stations: Sequence[dict[str, Any]]
         found.append(Feature("Point", [[_point(place)]], name, {"kind": "station", **station}))
         reach = 1.5 * max([path(place, _place(fix)).metres for fix in fixes], default=5000)
         for bearing in station["bearings_deg"]:
-            line = _cut(
-                [along(place, bearing, reach * step / 8) for step in range(9)], closed=False
-            )
+            line = _cut_line([along(place, bearing, reach * step / 8) for step in range(9)])
             about = {"kind": "bearing", "station": name, "bearing_deg": bearing}
-            found.append(Feature("LineString", line, f"{name}, {bearing:.1f}°", about))
+            label = f"{name}, {round(bearing, 1) % 360:.1f}°"
+            found.append(Feature("LineString", line, label, about))
     return found
+
+
+def route(station: str, places: list[Place]) -> Feature:
+    about = {"kind": "route", "station": station}
+    return Feature("LineString", _cut_line(places), f"{station}, route", about)
+
+
+def trail(fix_id: int, places: list[Place]) -> Feature:
+    about = {"kind": "trail", "id": fix_id}
+    return Feature("LineString", _cut_line(places), f"fix {fix_id}, trail", about)
 
 
 def _place(thing: dict[str, Any]) -> Place:
@@ -69,11 +85,25 @@ def _ellipse(fix: dict[str, Any]) -> Iterator[Place]:
         yield along(_place(fix), bearing, _DEVIATIONS * math.hypot(ahead, right))
 
 
-def _cut(places: list[Place], closed: bool) -> list[list[Point]]:
+def _cut_line(places: Sequence[Place]) -> list[list[Point]]:
+    """A new part begins at each crossing of the 180° meridian."""
+    parts = [[_point(places[0])]]
+    for (x, y), (next_x, next_y) in pairwise(map(_point, places)):
+        if abs(next_x - x) > 180:
+            edge = math.copysign(180, x)
+            span = next_x + 2 * edge - x
+            crossing = y + (next_y - y) * ((edge - x) / span if span else 0)
+            parts[-1].append((edge, crossing))
+            parts.append([(-edge, crossing)])
+        parts[-1].append((next_x, next_y))
+    return parts
+
+
+def _cut_ring(places: list[Place]) -> list[list[Point]]:
     """What lies on each side of the 180° meridian. Maps would draw the whole round the world."""
     start = _point(places[0])[0]
     points = [(start + wrapped(x - start), y) for x, y in map(_point, places)]
-    points += points[:1] * closed
+    points += points[:1]
     if all(abs(x) <= 180 for x, _ in points):
         return [points]
     edge, parts = math.copysign(180, start), []
@@ -86,7 +116,7 @@ def _cut(places: list[Place], closed: bool) -> list[list[Point]]:
                 part.append(
                     (edge - 2 * edge * beyond, y + (next_y - y) * (edge - x) / (next_x - x))
                 )
-        parts.append(part + part[:1] * (closed and part[0] != part[-1]))
+        parts.append(part + part[:1] * (part[0] != part[-1]))
     return parts
 
 
@@ -121,7 +151,7 @@ def kml(found: list[Feature]) -> bytes:
     for feature in found:
         mark, about = SubElement(document, "Placemark"), feature.properties
         add_text(mark, "name", feature.name)
-        colour = _COLOURS.get(about["kind"]) or _COLOURS.get(about["state"], _COLOURS[""])
+        colour = _COLOURS.get(about["kind"]) or _COLOURS.get(about.get("state", ""), _COLOURS[""])
         style = SubElement(mark, "Style")
         for tag, opacity in (("IconStyle", "ff"), ("LineStyle", "ff"), ("PolyStyle", "40")):
             add_text(SubElement(style, tag), "color", opacity + colour)

@@ -5,8 +5,9 @@ from collections import deque
 from typing import Any
 
 from capastream.blocks.fixes import Fixes
+from capastream.blocks.sinks._fix_history import FixHistory
 from capastream.blocks.sinks._fix_table import remarks
-from capastream.blocks.sinks.map import FORMATS, map_features
+from capastream.blocks.sinks.map import FORMATS
 from capastream.dsp.location.geodesy import Place, along, path
 from capastream.errors import InputError
 from capastream.monitor._serving import Serving
@@ -51,6 +52,7 @@ class PlanView(Serving):
         self._tiles, self._tile_origin = tiles, None if tiles is None else _origin(tiles)
         self._stay, self._ended = stay, False
         self._latest: Fixes | None = None
+        self._history = FixHistory()
         self._trails: dict[int | str, deque[Place]] = {}
 
     def start(self) -> None:
@@ -75,6 +77,7 @@ class PlanView(Serving):
             if not trail or path(trail[-1], place).metres > _TRAIL_STEP_METRES:
                 trail.append(place)
         self._latest, self._trails = message, trails
+        self._history.add(message)
         self._metrics.observe(message)
 
     def finish(self) -> None:
@@ -85,7 +88,7 @@ class PlanView(Serving):
             time.sleep(POLL_SECONDS)
 
     def _map(self, kind: str) -> bytes:
-        return FORMATS[kind](map_features(self._latest, []) if self._latest else [])
+        return FORMATS[kind](self._history.picture(self._latest).features() if self._latest else [])
 
     def _view(self, _after: int) -> dict[str, Any]:
         if (latest := self._latest) is None:

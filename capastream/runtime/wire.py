@@ -58,6 +58,8 @@ class Stall(Message, frozen=True, kw_only=True, tag="stall"):
     seconds: float
     over: bool = False
     """Data has come again, and its own counter and clock do not show the outage."""
+    unheard: list[str] | None = None
+    """From a source with several inputs: those that have sent no data yet."""
 
     @property
     def items(self) -> int:

@@ -22,6 +22,9 @@ class StationReader:
         self._last: Update | None = None
         self._places: deque[tuple[float, Place]] = deque(maxlen=_REMEMBERED_PLACES)
         self.window = 0.0
+        self.has_heading = False
+        """Whether its azimuths can be made bearings, by its heading or by bearings of its own."""
+        self._states_bearings = False
 
     @property
     def place(self) -> Place:
@@ -41,6 +44,11 @@ class StationReader:
             self.window = length / update.stream.rate
         elif last is not None and hop > 0 and update.time > last.time and not update.flags:
             self.window = length * (update.time - last.time) / hop
+        if update.detections:
+            self._states_bearings = any(each.bearing_deg is not None for each in update.detections)
+        self.has_heading = station.heading_deg is not None or (
+            self._states_bearings and "no_heading" not in update.flags
+        )
         self._places.append((update.time, place))
         time = update.time - self.window / 2
         error = self._heading_error if station.heading_std_deg is None else station.heading_std_deg

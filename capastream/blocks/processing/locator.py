@@ -1,18 +1,34 @@
 import logging
 import math
+import time
 from collections.abc import Iterator
 
-from capastream.blocks.fixes import Fixes, StationState
+from msgspec.structs import asdict
+
+from capastream.arrays.station import Station
+from capastream.blocks.fixes import (
+    MOST_ROUTE_POINTS,
+    EndedFix,
+    Fixes,
+    LeftOut,
+    Reason,
+    StationState,
+)
 from capastream.blocks.messages import Update
 from capastream.blocks.processing._station_bearings import StationReader
+from capastream.blocks.processing._station_roll import MOST_STATIONS, StationRoll
+from capastream.dsp.location.fix import Fix
 from capastream.dsp.location.fix_manager import FixManager
 from capastream.dsp.location.geodesy import Place
+from capastream.dsp.location.polyline import Polyline
 from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Block
+from capastream.runtime.silence import STALL_SECONDS
+from capastream.runtime.wire import Stall
 
 log = logging.getLogger(__name__)
 
-_MOST_STATIONS = 256
+_PLAN_NS = 10**9
 
 
 class Locator(Block):
@@ -24,7 +40,8 @@ class Locator(Block):
     Parameters
     ----------
     every : float
-        The seconds between its messages.
+        The seconds between its reports. Bearings are crossed at least once a second regardless, and
+        each report lists the fixes that have ended since the one before.
     heading_error_deg : float
         How far the heading may be off, at a station whose array does not say.
     memory : float
@@ -33,6 +50,8 @@ class Locator(Block):
     coast : float
         The seconds that a silent transmitter keeps its fix. One that a moving station found keeps
         it for ten minutes or more.
+    interim : bool
+        Whether to send each second between reports too, marked `interim`, to keep maps current.
 
     Examples
     --------
@@ -57,6 +76,7 @@ class Locator(Block):
         heading_error_deg: float = 2.0,
         memory: float = 10.0,
         coast: float = 30.0,
+        interim: bool = False,
     ) -> None:
         check_numbers(every=every, heading_error_deg=heading_error_deg, memory=memory, coast=coast)
         if not (1e-3 <= every < 1e9 and 0 < memory < math.inf and 0 <= coast < math.inf):
@@ -65,14 +85,23 @@ class Locator(Block):
             raise InputError(f"a heading error is from 0 to 45 degrees, not {heading_error_deg}")
         self._every_ns, self._heading_error = round(every * 1e9), heading_error_deg
         self._memory, self._coast = memory, coast
+        self._interim = interim
         self._manager: FixManager | None = None
         self._readers: dict[str, StationReader] = {}
-        self._now = self._due = 0
+        self._roll = StationRoll()
+        self._now = self._plan_due = self._report_due = 0
         self._late_since: int | None = None
         self._ahead: Update | None = None
         """An update so far ahead that it would end every fix, until the next one confirms it."""
-        self._faults: dict[str, str] = {}
         self._any_bearing = False
+        # The time since the last usable update, and when each left-out station's next one came.
+        self._outage_ns = 0
+        self._left_out_since: dict[str, int] = {}
+        # What the next message has to tell.
+        self._ended: list[EndedFix] = []
+        self._unreported: list[EndedFix] = []
+        self._routes: dict[str, Polyline] = {}
+        self._announced: list[LeftOut] = []
 
     def work(self, message: Update) -> Iterator[Fixes]:
         memory = round(self._memory * 1e9)
@@ -94,51 +123,86 @@ class Locator(Block):
     def _take(self, message: Update) -> Iterator[Fixes]:
         station, time_ns = message.station, message.time_ns
         name = (station and station.name) or message.origin or "the station"
-        if "stalled" in message.flags or "stale_position" in message.flags:
+        if "stalled" in message.flags:
+            return
+        if "stale_position" in message.flags:
+            yield from self._leave_out(name, "stale_position", time_ns)
             return
         if station is None or station.latitude_deg is None or station.longitude_deg is None:
-            self._leave_out(name, "has no place; give its array latitude_deg and longitude_deg")
+            self.count("lost")
+            self._roll.warn(name, "no_place")
+            yield from self._leave_out(name, "no_place", time_ns)
             return
-        if name not in self._readers and len(self._readers) >= _MOST_STATIONS:
-            self._leave_out("a station", f"is one more than the {_MOST_STATIONS} that are allowed")
+        if name not in self._readers and len(self._readers) >= MOST_STATIONS:
+            self.count("lost")
+            self._roll.warn_of_surplus()
             return
         if self._is_too_late(name, time_ns):
             return
         if self._manager is None:
             self._begin(time_ns, self._checkpoint or 1)
-        if time_ns > self._due:
-            yield self._fixes(self._due)
+        for due in sorted({min(self._plan_due, self._report_due), self._report_due}):
+            if time_ns > due:
+                yield from self._plan(due, report=due == self._report_due)
         self._now = max(self._now, time_ns)
-        self._due = -(-self._now // self._every_ns) * self._every_ns
-        reader = self._readers.setdefault(name, StationReader(self._heading_error))
-        if reader.repeats(message):
-            return
-        place = Place(station.latitude_deg, station.longitude_deg)
-        bearings = reader.bearings(message, station, place)
-        unheaded = station.heading_deg is None and "no_heading" not in message.flags
-        if message.detections and not bearings and unheaded:
-            self._leave_out(name, "has no heading; give its array heading_deg")
-        self._any_bearing |= bool(bearings)
-        assert self._manager is not None
-        self._manager.take(name, message.time, reader.window, place, bearings)
+        self._schedule(self._now)
+        self._outage_ns, self._left_out_since = 0, {}
+        self._take_bearings(
+            name, message, station, Place(station.latitude_deg, station.longitude_deg)
+        )
 
     def stalled(self, seconds: float) -> Iterator[Fixes]:
         yield from self._take_the_update_ahead()
-        if self._manager is not None:
-            yield self._fixes(self._now + round(seconds * 1e9))
+        if self._manager is None:
+            return
+        self._outage_ns = max(self._outage_ns, round(seconds * 1e9))
+        time_ns = self._now + self._outage_ns
+        yield from self._plan(time_ns, report=time_ns >= self._report_due)
+        self._schedule(time_ns + 1)
 
     def finish(self) -> Iterator[Fixes]:
         yield from self._take_the_update_ahead()
-        if self._faults and not self._any_bearing:
-            raise InputError("; ".join(f"{name} {fault}" for name, fault in self._faults.items()))
+        if (faults := self._roll.faults) and not self._any_bearing:
+            raise InputError("; ".join(f"{name} {fault}" for name, fault in faults.items()))
         if self._manager is not None:
-            yield self._fixes(self._now, last=not self.stopping)
+            yield from self._plan(self._now + self._outage_ns, report=True, last=not self.stopping)
         elif not self.stopping:
             raise InputError("the input holds no update with a fresh position")
 
+    def _take_notice(self, stall: Stall) -> Iterator[Fixes]:
+        if stall.unheard is not None:
+            self._roll.unheard = stall.unheard
+            yield from self._announce(time.time_ns())
+        if not stall.over:
+            yield from self.stalled(stall.seconds)
+
+    def _take_bearings(self, name: str, update: Update, station: Station, place: Place) -> None:
+        reader = self._readers.setdefault(name, StationReader(self._heading_error))
+        if reader.repeats(update):
+            return
+        bearings = reader.bearings(update, station, place)
+        self._roll.mark(name, None if reader.has_heading else "no_heading")
+        # A vehicle that has not moved yet says so with a flag, and is not misconfigured.
+        if update.detections and not reader.has_heading and "no_heading" not in update.flags:
+            self.count("lost")
+            self._roll.warn(name, "no_heading")
+        self._any_bearing |= bool(bearings)
+        self._routes.setdefault(name, Polyline(MOST_ROUTE_POINTS)).add(place)
+        assert self._manager is not None
+        self._manager.take(name, update.time, reader.window, place, bearings)
+
     def _begin(self, time_ns: int, first_id: int) -> None:
+        if self._manager is not None:
+            self._note_ended(self._manager.end_all())
         self._manager = FixManager(self._memory, self._coast, first_id)
-        self._readers, self._now, self._due = {}, time_ns, time_ns + self._every_ns
+        self._readers, self._now = {}, time_ns
+        self._schedule(time_ns)
+
+    def _schedule(self, time_ns: int) -> None:
+        """The next plan and the next report, at this time or after it."""
+        step_ns = min(self._every_ns, _PLAN_NS)
+        self._plan_due = -(-time_ns // step_ns) * step_ns
+        self._report_due = -(-time_ns // self._every_ns) * self._every_ns
 
     def _is_too_late(self, name: str, time_ns: int) -> bool:
         """If everything has been, for a whole memory, it is the clocks that have been set back."""
@@ -156,16 +220,32 @@ class Locator(Block):
         log.warning("left out an update of %s that is %.0f s behind the others", name, late)
         return True
 
-    def _leave_out(self, name: str, fault: str) -> None:
-        self.count("lost")
-        if self._faults.get(name) != fault and len(self._faults) < _MOST_STATIONS:
-            self._faults[name] = fault
-            log.warning("%s %s", name, fault)
+    def _leave_out(self, name: str, reason: Reason, time_ns: int) -> Iterator[Fixes]:
+        """While only such updates come, the fixes age as they do in a stall."""
+        self._roll.mark(name, reason)
+        yield from self._announce(time_ns)
+        if len(self._left_out_since) < MOST_STATIONS:
+            self._left_out_since.setdefault(name, time_ns)
+        outage_ns = time_ns - self._left_out_since.get(name, time_ns)
+        if outage_ns >= max(STALL_SECONDS * 1e9, self._outage_ns + _PLAN_NS):
+            yield from self.stalled(outage_ns / 1e9)
 
-    def _fixes(self, time_ns: int, last: bool = False) -> Fixes:
+    def _announce(self, time_ns: int) -> Iterator[Fixes]:
+        """Until some station is usable there are no plans, so tell the maps what is wrong."""
+        if self._manager is None and (left_out := self._roll.left_out) != self._announced:
+            self._announced = left_out
+            yield Fixes(time_ns=time_ns, left_out=left_out, interim=True)
+
+    def _note_ended(self, ended: list[tuple[Fix, float]]) -> None:
+        self._ended += [EndedFix(**asdict(fix), time=heard) for fix, heard in ended]
+
+    def _plan(self, time_ns: int, report: bool, last: bool = False) -> Iterator[Fixes]:
         assert self._manager is not None
         plan = self._manager.plan(time_ns / 1e9, last)
         self._save_checkpoint(self._manager.next_id)
+        self._note_ended(plan.ended)
+        if not (report or self._interim):
+            return
         stations = [
             StationState(
                 name=name,
@@ -176,4 +256,18 @@ class Locator(Block):
             )
             for name, reader in sorted(self._readers.items())
         ]
-        return Fixes(time_ns=time_ns, fixes=plan.fixes, ambiguous=plan.ambiguous, stations=stations)
+        routes = {name: route.places() for name, route in self._routes.items()}
+        self._unreported += self._ended
+        yield Fixes(
+            time_ns=time_ns,
+            fixes=plan.fixes,
+            ambiguous=plan.ambiguous,
+            ended=self._unreported if report else self._ended,
+            stations=stations,
+            left_out=self._roll.left_out,
+            routes={name: places for name, places in routes.items() if len(places) > 1},
+            interim=not report,
+        )
+        self._routes, self._ended = {}, []
+        if report:
+            self._unreported = []

@@ -1,6 +1,6 @@
 """Fixes as rows of text."""
 
-from capastream.blocks.fixes import Fixes
+from capastream.blocks.fixes import EXPLANATIONS, Fixes
 from capastream.dsp.location.fix import Fix
 
 _ROW = "{:>14}  {:>4}  {:<9}  {:>10}  {:>11}  {:>22}  {}"
@@ -19,12 +19,16 @@ def remarks(fix: Fix) -> list[str]:
     if fix.altitude_m is not None:
         texts.append(f"altitude {fix.altitude_m:.0f} m")
     if fix.speed_m_s is not None:
-        texts.append(f"{fix.speed_m_s:.1f} m/s towards {fix.course_deg:.0f}")
+        texts.append(f"{fix.speed_m_s:.1f} m/s towards {round(fix.course_deg or 0) % 360}")
     return texts
 
 
 def rows(message: Fixes) -> list[str]:
     silent = [f"{printable(each.name)} is silent" for each in message.stations if each.silent]
+    silent += [
+        f"{printable(each.name)} {EXPLANATIONS[each.reason].partition(';')[0]}"
+        for each in message.left_out
+    ]
     cells: list[tuple[object, ...]] = [
         (
             fix.id or "-",
@@ -34,10 +38,13 @@ def rows(message: Fixes) -> list[str]:
             f"{fix.major_m:.1f} x {fix.minor_m:.1f} at {fix.major_bearing_deg:3.0f}",
             "  ".join([",".join(map(printable, fix.stations)), *remarks(fix), *silent]),
         )
-        for fix in message.fixes + message.ambiguous
+        for fix in [*message.ended, *message.fixes, *message.ambiguous]
     ]
+    left_out = {each.name for each in message.left_out}
     heard = [
-        f"{printable(s.name)} has {len(s.bearings_deg)}" for s in message.stations if not s.silent
+        f"{printable(station.name)} has {len(station.bearings_deg)}"
+        for station in message.stations
+        if not station.silent and station.name not in left_out
     ]
     nothing = "-", "nothing", *"---", "bearings: " + ", ".join(heard + silent)
     return [_ROW.format(f"{message.time:.3f}", *row).rstrip() for row in cells or [nothing]]

@@ -29,4 +29,5 @@ class JsonSink(Block):
         self._file = file
 
     def work(self, message: Update | Fixes) -> None:
-        write_text(self._file, json_line(message.to_dict()))
+        if not (isinstance(message, Fixes) and message.interim):
+            write_text(self._file, json_line(message.to_dict()))

@@ -1,34 +1,30 @@
 import logging
 import math
-import os
 import time
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from capastream.blocks.fixes import Fixes
+from capastream.blocks.sinks._fix_history import FixHistory
 from capastream.errors import InputError
 from capastream.io import maps
-from capastream.io.files import save
+from capastream.io.files import check_output, save
 from capastream.runtime.block import Block
 
 log = logging.getLogger(__name__)
 
 FORMATS = {"geojson": maps.geojson, "kml": maps.kml}
-_MOST_ENDED = 200
-
-
-def map_features(message: Fixes, ended: list[dict[str, Any]]) -> list[maps.Feature]:
-    now: Any = message.to_dict()
-    fixes = [fix | {"time": message.time} for fix in now["fixes"] + now["ambiguous"]]
-    return maps.features(fixes + ended, now["stations"])
+# The most of its time that it spends on writing, however large the map grows.
+_WRITING_SHARE = 0.1
 
 
 class MapSink(Block):
     """A sink that keeps a file of the stations, their bearings, and the fixes with 95 % ellipses.
 
     The file is replaced whole, at most once a second, so a map can read it at any time. It keeps
-    the last 200 fixes that have ended, where they were last.
+    the route of each station that moves, and the last 2000 fixes that have ended. It is first
+    written when there is a usable station, so a run that is refused changes no file.
 
     Parameters
     ----------
@@ -40,6 +36,7 @@ class MapSink(Block):
     """
 
     accepts = Fixes
+    _leaving_seconds = 5.0
 
     def __init__(
         self,
@@ -53,43 +50,36 @@ class MapSink(Block):
         if self._kind not in FORMATS:
             raise InputError(f"a map is 'geojson' or 'kml', not {kind!r}")
         self._writes = [self._path]
-        self._latest: Fixes | None = None
-        self._ended: dict[int | None, dict[str, Any]] = {}
-        self._written = -math.inf
+        self._history = FixHistory()
+        self._begun, self._due = False, -math.inf
 
     def start(self) -> None:
-        """A map that is there stays until there is something to put in its place."""
-        if not (self._overwrite and self._path.is_file()):
-            save(self._path, FORMATS[self._kind]([]), self._overwrite)
+        check_output(self._path, self._overwrite)
 
     def work(self, message: Fixes) -> None:
-        # One that has become ambiguous has not ended, and may have been a ghost.
-        before: Any = self._latest.to_dict() if self._latest else {"fixes": []}
-        for fix in before["fixes"]:
-            if fix["state"] == "coasting":
-                self._ended[fix["id"]] = fix | {"state": "ended", "time": before["time"]}
-        for number in [*(fix.id for fix in message.fixes), *list(self._ended)[:-_MOST_ENDED]]:
-            self._ended.pop(number, None)
-        self._latest = message
-        if time.monotonic() - self._written >= 1:
+        self._history.add(message)
+        self._begun = self._begun or _is_worth_a_map(message)
+        if self._begun and (began := time.monotonic()) >= self._due:
             try:
-                self.finish()
+                self._write()
             except (OSError, InputError) as error:  # A full disk must not stop the fixes.
                 self.count("lost")
                 log.warning("cannot write the map: %s", error)
+            self._due = began + max(1.0, (time.monotonic() - began) / _WRITING_SHARE)
 
     def finish(self) -> None:
-        if self._latest is None:
-            return
-        self._written = time.monotonic()
-        data = FORMATS[self._kind](map_features(self._latest, list(self._ended.values())))
-        if not self._path.is_file():
-            save(self._path, data, overwrite=True)
-            return
-        target = self._path.resolve()
-        draft = target.with_name(f".{target.name}.{os.getpid()}.part")
-        try:
-            save(draft, data, overwrite=True)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+        # A graph that fails is stopping too.
+        if self._begun or not self.stopping:
+            self._write()
+
+    def _write(self) -> None:
+        if (latest := self._history.latest) is not None:
+            features = self._history.picture(latest).features()
+            save(self._path, FORMATS[self._kind](features), overwrite=True)
+
+
+def _is_worth_a_map(message: Fixes) -> bool:
+    """Whether it shows that the run will not be refused for want of a place or a heading."""
+    if message.fixes or message.ambiguous or any(each.bearings_deg for each in message.stations):
+        return True
+    return bool(message.stations) and all(each.reason == "no_data" for each in message.left_out)

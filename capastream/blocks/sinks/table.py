@@ -97,6 +97,8 @@ class TableSink(Block):
 
     def work(self, message: Update | Fixes) -> None:
         if isinstance(message, Fixes):
+            if message.interim:
+                return
             lines, self._headed = [_fix_table.HEADING] * (not self._headed), True
             write_text(self._file, "\n".join(lines + _fix_table.rows(message)) + "\n")
             return

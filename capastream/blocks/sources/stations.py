@@ -16,10 +16,10 @@ from capastream.io.pipes import is_pipe
 from capastream.io.update_log import log_files
 from capastream.runtime.block import Source
 from capastream.runtime.curve import Keys
-from capastream.runtime.silence import SilenceWatch
+from capastream.runtime.silence import STALL_SECONDS, SilenceWatch
 from capastream.runtime.sockets import PeerSocket, full_endpoint, is_endpoint
 from capastream.runtime.switch import POLL_SECONDS
-from capastream.runtime.wire import End, Message, decode
+from capastream.runtime.wire import End, Message, Stall, decode
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +80,9 @@ class StationSource(Source):
     def _listen(self, peers: dict[str, PeerSocket]) -> Iterator[Message]:
         clocks, silence, ended = StationClocks(), SilenceWatch("any station"), set[str]()
         watches = {endpoint: SilenceWatch(endpoint) for endpoint in peers}
+        # Until its first update, a station goes by its endpoint or by the name in its heartbeats.
+        unheard = {endpoint: endpoint for endpoint in peers}
+        called, roll_call = False, time.monotonic() + STALL_SECONDS
         while not self.stopping and (self._follow or len(ended) < len(peers)):
             began = time.perf_counter_ns()
             ready = zmq.select([peer.socket for peer in peers.values()], [], [], POLL_SECONDS)[0]
@@ -90,8 +93,13 @@ class StationSource(Source):
                 message = self._receive(peer, endpoint) if peer.socket in ready else None
                 if isinstance(message, End):
                     ended.add(endpoint)
-                elif isinstance(message, Update) and "stalled" not in message.flags:
+                elif isinstance(message, Update) and "stalled" in message.flags:
+                    if endpoint in unheard:
+                        unheard[endpoint] = self._name(message, endpoint)
+                elif isinstance(message, Update):
                     ended.discard(endpoint)
+                    if unheard.pop(endpoint, None) and called:
+                        yield _roll_call(unheard)
                     name = self._name(message, endpoint)
                     yield replace(
                         message,
@@ -103,6 +111,9 @@ class StationSource(Source):
                     )
                     silence.heard()
                     watches[endpoint].heard()
+            if unheard and time.monotonic() >= roll_call:
+                called, roll_call = True, time.monotonic() + 1
+                yield _roll_call(unheard)
             yield from silence.check()
 
     def _receive(self, peer: PeerSocket, endpoint: str) -> Message | None:
@@ -121,3 +132,8 @@ class StationSource(Source):
             self._owners[longer] = endpoint
             log.warning("two stations are called %s; give each array a name of its own", name)
         return longer
+
+
+def _roll_call(unheard: dict[str, str]) -> Stall:
+    """A notice that is no stall, since other stations may be sending."""
+    return Stall(seconds=0, over=True, unheard=list(unheard.values()))

@@ -106,6 +106,10 @@ class FixManager:
         ]
         return Plan(fixes, ambiguous, self._bearings_now(members, time), ended)
 
+    def end_all(self) -> list[tuple[Fix, float]]:
+        """Every fix, as `Plan.ended` has them, for when the stations' time starts afresh."""
+        return [(known.ended(), known.heard) for known in self._known if not known.doubted]
+
     def _patience(self, station: _Station) -> float:
         return max(self._memory / 2, 2 * station.interval, station.window)
 

@@ -1,0 +1,189 @@
+"""What `locate` keeps of a run, and what it says of stations that it cannot use."""
+
+import io
+import json
+
+import fastkml
+import geojson
+import msgspec
+import numpy as np
+import pytest
+from fastkml.utils import find_all
+from msgspec.structs import replace
+
+import capastream as cs
+from capastream.blocks.fixes import EndedFix, StationState
+from capastream.blocks.sinks._fix_history import MOST_ENDED
+from capastream.runtime.wire import Stall
+from tests.locating import EARLY, LATE, MASTS, fix_at, heard, lacking, two_in_turn, written
+from tests.support import run_here
+from tools.location.scenes import EARTH, HOME, START, at, miss, update
+
+
+def locate(*arguments):
+    return run_here("locate", *arguments, "--json")
+
+
+def of_kind(path, kind):
+    features = json.loads(path.read_text())["features"]
+    return [each for each in features if each["properties"]["kind"] == kind]
+
+
+def states(path):
+    return {each["properties"]["id"]: each["properties"]["state"] for each in of_kind(path, "fix")}
+
+
+def test_every_thins_only_what_is_printed(tmp_path):
+    log, maps, printed = written(tmp_path / "log", two_in_turn()), {}, {}
+    for every in 1, 60, 1000:
+        files = [tmp_path / f"{every}.{kind}" for kind in ("json", "kml")]
+        printed[every] = locate(log, "--every", every, "--geojson", files[0], "--kml", files[1])
+        maps[every] = [file.read_bytes() for file in files]
+        (ended,) = [fix for line in printed[every] for fix in line["ended"]]
+        assert ended["state"] == "ended" and ended["time"] == pytest.approx(START + 14, abs=1)
+        assert miss(msgspec.convert(ended, cs.Fix), EARLY)[0] < 1
+    assert maps[1] == maps[60] == maps[1000]
+    assert states(tmp_path / "60.json") == {1: "ended", 2: "confirmed"}
+    assert [line["time"] - START for line in printed[60]] == [0, 60, 69]
+    assert printed[60][-1] == printed[1][-1]
+
+
+@pytest.mark.parametrize("every", [0.5, 2.5, 60])
+def test_a_scripts_locator_sends_only_its_reports_and_loses_no_fix(tmp_path, every):
+    messages = cs.Locator(every=every).process(two_in_turn())
+    assert all((each.time - START) % every == 0 and not each.interim for each in messages[:-1])
+    cs.MapSink(tmp_path / "map").process(messages)
+    assert states(tmp_path / "map") == {1: "ended", 2: "confirmed"}
+    cs.TableSink(table := io.StringIO()).process(messages)
+    assert table.getvalue().count(" 1  ended ") == 1
+
+
+def test_fixes_end_when_the_clocks_start_afresh(tmp_path):
+    updates = heard(range(100, 110), lambda _: [EARLY]) + heard(range(20), lambda _: [LATE])
+    cs.MapSink(tmp_path / "map").process(cs.Locator().process(updates))
+    assert states(tmp_path / "map") == {1: "ended", 2: "confirmed"}
+
+
+def test_messages_of_the_last_release_still_leave_their_ended_fixes(tmp_path):
+    messages = [replace(each, ended=[]) for each in cs.Locator().process(two_in_turn())]
+    cs.MapSink(tmp_path / "map").process(messages)
+    assert states(tmp_path / "map") == {1: "ended", 2: "confirmed"}
+
+
+def test_a_map_says_when_it_drops_its_oldest_ended_fixes(tmp_path, caplog):
+    ended = [
+        EndedFix(**msgspec.structs.asdict(fix_at(number, HOME, "ended")), time=number)
+        for number in range(1, MOST_ENDED + 3)
+    ]
+    cs.MapSink(tmp_path / "map").process([cs.Fixes(time_ns=0, ended=ended)])
+    assert list(states(tmp_path / "map")) == list(range(3, MOST_ENDED + 3))
+    assert f"only the last {MOST_ENDED} fixes" in caplog.text
+
+
+@pytest.mark.parametrize(("home", "parts"), [(HOME, 1), ((-17.0, 179.9999), 7)])
+def test_the_whole_route_is_in_both_files_however_seldom_lines_are_printed(tmp_path, home, parts):
+    turns = 2 * np.pi * np.arange(900) / 299 - 0.5
+    places = [at(800 * np.sin(turn), 800 * np.cos(turn), home) for turn in turns[:-1]]
+    updates = [update("car", place, second, []) for second, place in enumerate(places)]
+    messages = cs.Locator(every=600).process(updates)
+    for kind in "geojson", "kml":
+        cs.MapSink(tmp_path / f"map.{kind}").process(messages)
+    (route,) = of_kind(tmp_path / "map.geojson", "route")
+    assert geojson.loads(json.dumps(route)).is_valid and route["properties"]["station"] == "car"
+    lines = route["geometry"]["coordinates"] if parts > 1 else [route["geometry"]["coordinates"]]
+    assert len(lines) == parts and all(np.ptp(np.array(line)[:, 0]) < 1 for line in lines)
+    assert lines[0][0][::-1] == pytest.approx(places[0], abs=1e-7)
+    assert lines[-1][-1][::-1] == pytest.approx(places[-1], abs=1e-7)
+    metres = sum(
+        EARTH.Inverse(*line[n][::-1], *line[n + 1][::-1])["s12"]
+        for line in lines
+        for n in range(len(line) - 1)
+    )
+    assert metres == pytest.approx(800 * (turns[-2] - turns[0]), rel=1e-3)
+    document = fastkml.KML.parse(tmp_path / "map.kml", validate=True)
+    marks = {mark.name: mark for mark in find_all(document, of_type=fastkml.Placemark)}
+    np.testing.assert_allclose(
+        list(geojson.utils.coords(marks["car, route"].geometry.__geo_interface__)),
+        np.concatenate(lines),
+    )
+
+
+def test_stations_that_stand_still_have_no_route(tmp_path):
+    jitter = np.random.default_rng(0).uniform(-5, 5, (50, 2))
+    updates = [update("mast", at(*each), second, []) for second, each in enumerate(jitter)]
+    cs.MapSink(tmp_path / "map").process(cs.Locator().process(updates))
+    assert len(of_kind(tmp_path / "map", "station")) == 1 and not of_kind(tmp_path / "map", "route")
+
+
+@pytest.mark.parametrize("fault", ["no_place", "no_heading", "no updates", "no port"])
+def test_a_refused_run_makes_no_map_and_replaces_none(tmp_path, fault):
+    updates = heard(range(5), lambda _: [HOME])
+    if fault in ("no_place", "no_heading"):
+        updates = [lacking(fault, each) for each in updates]
+    log = written(tmp_path / "log", [] if fault == "no updates" else updates)
+    (tmp_path / "old.kml").write_text("an earlier map")
+    maps = "--geojson", tmp_path / "new.json", "--kml", tmp_path / "old.kml", "--overwrite"
+    graph = cs.Flowgraph()
+    taken = cs.PlanView(graph, 0)
+    taken.start()
+    try:
+        with pytest.raises(cs.InputError):
+            busy = ["--dashboard", taken.url.split("/")[2]] if fault == "no port" else []
+            locate(log, *maps, *busy)
+    finally:
+        taken.close()
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["log", "old.kml"]
+    assert (tmp_path / "old.kml").read_text() == "an earlier map"
+
+
+@pytest.mark.parametrize("reason", ["no_place", "no_heading", "stale_position"])
+def test_a_station_that_cannot_be_used_is_listed_until_it_can(reason):
+    updates = [
+        lacking(reason, each) if each.station.name == "north" and each.time < START + 10 else each
+        for each in heard(range(15), lambda second: [HOME] * (second > 3))
+    ]
+    messages = [each for each in cs.Locator().process(updates) if not each.interim]
+    for during in messages[1], messages[8]:
+        assert during.to_dict()["left_out"] == [{"name": "north", "reason": reason}]
+        assert during.flags == ["station_left_out"]
+        cs.TableSink(table := io.StringIO()).process([during])
+        assert "north has no " in table.getvalue() and "north has 0" not in table.getvalue()
+    assert not messages[-1].left_out and messages[-1].fixes[0].stations == sorted(MASTS)
+
+
+def test_a_log_of_bearings_needs_no_heading():
+    def stated(each):
+        found = [replace(one, bearing_deg=-one.azimuth_deg % 360) for one in each.detections]
+        return replace(lacking("no_heading", each), detections=found)
+
+    updates = map(stated, heard(range(10), lambda second: [HOME] * (second < 7)))
+    assert not any(each.left_out for each in cs.Locator().process(updates))
+
+
+@pytest.mark.parametrize("reason", ["no_place", "stale_position"])
+def test_a_fix_does_not_stay_confirmed_while_only_useless_updates_come(reason):
+    updates = heard(range(60), lambda _: [HOME])
+    messages = cs.Locator().process(updates[:30] + [lacking(reason, each) for each in updates[30:]])
+    seen = [fix.state for each in messages for fix in each.fixes + each.ended]
+    assert list(dict.fromkeys(seen)) == ["confirmed", "coasting", "ended"]
+    assert np.all(np.diff([each.time for each in messages]) >= 0) and not messages[-1].fixes
+
+
+def test_time_runs_on_through_a_stall_and_every_still_holds():
+    stalls = [Stall(seconds=float(seconds)) for seconds in range(5, 30)]
+    inputs = heard(range(8), lambda _: [HOME]) + stalls + heard(range(37, 45), lambda _: [HOME])
+    messages = cs.Locator(every=10).process(inputs)
+    times = [each.time - START for each in messages if isinstance(each, cs.Fixes)]
+    assert times == [0, 12, 20, 30, 40, 44]
+
+
+def test_no_bearing_is_printed_as_360(tmp_path):
+    mast = StationState(
+        name="a", latitude_deg=0, longitude_deg=0, silent=False, bearings_deg=[359.97]
+    )
+    fix = replace(fix_at(1, HOME), speed_m_s=3.0, course_deg=359.7)
+    message = cs.Fixes(time_ns=0, fixes=[fix], stations=[mast])
+    cs.TableSink(table := io.StringIO()).process([message])
+    cs.MapSink(tmp_path / "map").process([message])
+    assert "towards 0" in table.getvalue()
+    assert of_kind(tmp_path / "map", "bearing")[0]["properties"]["name"] == "a, 0.0°"

@@ -1,0 +1,50 @@
+"""Noiseless stations, for the tests of what `locate` keeps and shows."""
+
+import msgspec
+from msgspec.structs import replace
+
+import capastream as cs
+from tools.location.scenes import at, bearing, seen, update
+
+MASTS = {"north": at(0, 2500), "east": at(2200, -1200), "west": at(-2300, -1100)}
+EARLY, LATE = at(-600, 200), at(500, 0)
+
+
+def heard(seconds, transmitters):
+    """Each mast's update each second, of the places that `transmitters(second)` lists."""
+    return [
+        update(name, mast, second, [seen(bearing(mast, place)) for place in transmitters(second)])
+        for second in seconds
+        for name, mast in MASTS.items()
+    ]
+
+
+def two_in_turn():
+    """The first transmitter comes and goes within a minute."""
+    return heard(range(70), lambda second: [EARLY] * (5 <= second < 15) + [LATE] * (second >= 55))
+
+
+def lacking(reason, message):
+    if reason == "stale_position":
+        return replace(message, flags=[reason])
+    keys = ["heading_deg"] if reason == "no_heading" else ["latitude_deg", "longitude_deg"]
+    return replace(message, station=replace(message.station, **dict.fromkeys(keys)))
+
+
+def written(path, updates):
+    path.write_bytes(msgspec.json.Encoder().encode_lines(each.to_dict() for each in updates))
+    return path
+
+
+def fix_at(number, place, state="confirmed"):
+    return cs.Fix(
+        id=number,
+        state=state,
+        latitude_deg=place[0],
+        longitude_deg=place[1],
+        major_m=100.0,
+        minor_m=50.0,
+        major_bearing_deg=30.0,
+        frequency_hz=None,
+        stations=sorted(MASTS),
+    )
