@@ -67,6 +67,8 @@ class Position(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Whether the heading is the course that it had before it stopped."""
     lasts: bool = False
     """Whether it holds until the next one, as a capture's does, and is no point on a path."""
+    following: "Position | None" = None
+    """The next report, where a log gives it in advance."""
 
     def __post_init__(self) -> None:
         check_place(self.latitude_deg, self.longitude_deg)

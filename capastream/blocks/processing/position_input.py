@@ -4,6 +4,7 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator
+from itertools import zip_longest
 from os import PathLike, fspath
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from msgspec.structs import replace
 from capastream.arrays.station import Position
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.dsp.location.heading import HeadingFinder
-from capastream.dsp.location.trajectory import UNKNOWN
+from capastream.dsp.location.trajectory import UNKNOWN, are_joined
 from capastream.errors import InputError, check_numbers
 from capastream.io.gpsd import GpsdClient, gpsd_address
 from capastream.io.position_log import PositionLog, read_position_log
@@ -115,10 +116,18 @@ class _LogFeed:
             bisect_left(self._positions, moment - shift, key=lambda each: each.time_ns)
             for moment in (start + 1, stop)
         )
-        return [
+        first, last = max(0, first - 1), max(first, last)
+        shifted = [
             replace(each, time_ns=each.time_ns + shift, heard_ns=each.time_ns + shift)
-            for each in self._positions[max(0, first - 1) : max(first, last)]
+            for each in self._positions[first : last + 1]
         ]
+        # The stream may end before the next report is due, so each brings that one with it.
+        return [
+            replace(each, following=following)
+            if following and are_joined(each, following)
+            else each
+            for each, following in zip_longest(shifted, shifted[1:])
+        ][: last - first]
 
     def _shift_at(self, start: int) -> int:
         """From the log's clock to the stream's, which begins at `start`."""

@@ -176,7 +176,9 @@ class FileSource(ReplaySource):
             return
         if position.lasts or not self._own_headings:
             heading = tuning.stream.array.heading_deg
-            position = replace(position, heading_deg=heading, heading_noise_deg=None, held=False)
+            position = replace(
+                position, heading_deg=heading, heading_noise_deg=None, held=False, following=None
+            )
         if position.lasts:
             moment = tuning.time_of(capture.index)
             position = replace(position, time_ns=moment, heard_ns=moment)

@@ -35,6 +35,7 @@ class BearingTrack:
         self._batches: deque[Bearing] = deque([replace(first, lobes=first.lobes[:1])], maxlen=3)
         self._scatters: deque[float] = deque(maxlen=_SCATTER_BATCHES)
         self._excess, self._lasting_share = 1.0, 0.0
+        self._bars = deque([first.variance], maxlen=_SCATTER_BATCHES)
         self._bar = first.variance
         self._elevation, self._nearness = first.elevation, first.nearness
 
@@ -79,7 +80,9 @@ class BearingTrack:
     def flush(self) -> None:
         if not self._pending:
             return
-        self._bar = median(each.variance for each in self._pending)
+        # The lasting share is measured over many batches, so it scales their typical variance.
+        self._bars.append(median(each.variance for each in self._pending))
+        self._bar = median(self._bars)
         batch, self._pending = _mean(self._pending), []
         self._elevation, self._nearness = batch.elevation, batch.nearness
         self._batches.append(batch)

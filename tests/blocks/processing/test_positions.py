@@ -55,6 +55,35 @@ def test_a_drive_gives_steady_bearings_one_fix_and_a_recording_that_replays_alik
     assert (tenth["core:sample_start"], tenth["spatial:aperture_azimuth"]) == (10 * RATE, 90)
 
 
+@pytest.mark.parametrize("logged", [70, 60])
+def test_the_last_update_of_a_drive_is_placed_and_keeps_the_ellipse(tmp_path, logged):
+    files = drive_files(tmp_path, PATH[:61], sentences(PATH[:logged]), **ALWAYS)
+    updates = run_here("track", *files, "--log", tmp_path / "car.log")
+    last = updates[-1]["station"]
+    assert updates[-1]["time"] == 60 and updates[-1]["flags"] == []
+    assert [last["latitude_deg"], last["longitude_deg"]] == pytest.approx(
+        at(*PATH[60, :2]), abs=2e-6
+    )
+    # Past the end of the log, the place is dead-reckoned and the heading is in doubt.
+    assert (last["heading_noise_deg"] < 0.5) == (logged > 60)
+    *_, before, end = run_graph(cs.StationSource([tmp_path / "car.log"]), cs.Locator())
+    assert end.fixes[0].major_m == pytest.approx(before.fixes[0].major_m, rel=0.2)
+
+
+def test_an_input_that_lies_between_two_reports_is_placed_between_them(tmp_path):
+    (tmp_path / "log.csv").write_text("time,lat,lon,course,speed\n-1,52,5,80,9\n3,52,5.0004,84,9\n")
+    ring = RING.replace(elevation_deg=(0, 0))
+    message = cs.Snapshots(
+        stream=cs.Stream.of(ring, RATE), index=0, samples=vehicle.samples(PATH[:2])
+    )
+    placed = cs.PositionInput(tmp_path / "log.csv").process([message])
+    updates = cs.DirectionFinder(500, 500).process(placed)
+    stations = [each.station for each in updates]
+    assert [each.longitude_deg for each in stations] == pytest.approx([5.00015, 5.0002], abs=1e-9)
+    assert [each.heading_deg for each in stations] == pytest.approx([81.5, 82])
+    assert max(each.heading_noise_deg for each in stations) < 1.5
+
+
 def test_a_track_coasts_through_a_turn_and_keeps_its_bearing(tmp_path):
     files = drive_files(tmp_path, PATH[35:53], on_air=lambda times: (times < 4.5) | (times > 10.5))
     updates = run_here("track", *files[:-2], "--coast", 10)
