@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 
 from capastream.arrays.station import Station
-from capastream.blocks.messages import Update
+from capastream.blocks.messages import Stream, Update
 from capastream.blocks.sinks.table import detection_of
 from capastream.dsp.common.results import Track
 from capastream.io.maps import add_text
@@ -22,13 +22,17 @@ _UNUSABLE = frozenset({"stalled", "stale_position", "no_heading"})
 # DF Aggregator wants a confidence of 10 or more, which this error bar gets.
 _VAGUEST_DEG = 20.0
 _LOBE_DB, _NARROWEST_LOBE_DEG = 20.0, 3.0
+# The narrowest usual channel spacing from VHF up, which divides 12.5, 25 and 100 kHz, and at HF.
+_VHF_HZ, _VHF_SPACING_HZ, _HF_SPACING_HZ = 30e6, 6250.0, 1000.0
+# A receiver's oscillator is good to about this fraction of its frequency.
+_OSCILLATOR_ERROR = 1e-6
 
 
 class _Reading(NamedTuple):
     time_ms: int
     latency_ms: int
     station: Station
-    hertz: float
+    hertz: int
     azimuth: float
     """From 0 to 360."""
     deviation: float
@@ -62,7 +66,7 @@ class PolledBearings:
                     (update.time_ns if is_date(update.time_ns) else posted_ns) // 10**6,
                     max(0, posted_ns - update.arrived_ns) // 10**6,
                     update.station or Station(),
-                    track.frequency_hz or update.stream.array.frequency,
+                    round(_served_frequency(track, update.stream)),
                     round(track.azimuth_deg or 0, 2) % 360,
                     track.azimuth_std_deg or 0,
                     0.0 if found is None or math.isnan(found.snr_db) else found.snr_db,
@@ -89,13 +93,30 @@ class PolledBearings:
 
     def rows(self) -> bytes:
         """One for each channel, even with no place or heading, which the phone may supply."""
-        strongest = {round(each.hertz): each for each in reversed(self._readings())}
+        strongest = {each.hertz: each for each in reversed(self._readings())}
         return "".join(map(_row, sorted(strongest.values(), key=lambda e: -e.snr_db))).encode()
 
 
 def _is_sure(track: Track) -> bool:
     known = track.azimuth_deg is not None and (track.azimuth_std_deg or 0) <= _VAGUEST_DEG
     return known and track.state == "confirmed" and not track.aliases
+
+
+def _served_frequency(track: Track, stream: Stream) -> float:
+    """DF Aggregator crosses two bearings only if their frequencies are equal.
+
+    So a measured one is rounded to a grid. Its step is wide against the oscillator's error, and
+    grows with the bandwidth, as the error of a spectral centroid does. It grows fourfold, so that
+    two stations seldom choose different steps, and each grid is a subset of the finer ones.
+    """
+    hertz = track.frequency_hz or stream.array.frequency
+    if not track.frequency_hz or stream.bandwidth_hz is not None:  # It was set, not measured.
+        return hertz
+    three_figures = 10.0 ** math.floor(math.log10(abs(hertz)) - 2)
+    step = _VHF_SPACING_HZ if hertz >= _VHF_HZ else min(_HF_SPACING_HZ, three_figures)
+    while step < 4 * _OSCILLATOR_ERROR * hertz or 4 * step <= (track.bandwidth_hz or 0) / 3:
+        step *= 4
+    return step * round(hertz / step)
 
 
 def _pose(station: Station) -> tuple[float, float, float]:
@@ -113,7 +134,7 @@ def _row(reading: _Reading) -> str:
         round(-reading.azimuth % 360, 2),
         reading.confidence,
         f"{reading.snr_db:.1f}",
-        round(reading.hertz),
+        reading.hertz,
         "Custom",
         reading.latency_ms,
         "".join(c if c.isprintable() and c not in ',"<>' else "_" for c in name),
