@@ -2,8 +2,9 @@
 
 import ctypes
 import socket
+import struct
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from tests.support import RING_MODEL, SOURCES
 
 U32, U64 = ctypes.c_uint32, ctypes.c_uint64
 SAMPLES = RING_MODEL.snapshots(np.random.default_rng(0), SOURCES, 2000, 0.01)
+HERTZ = 428_274_944
 
 
 class Header(ctypes.Structure):
@@ -49,3 +51,35 @@ def heimdall(*sessions):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve, daemon=True).start()
         yield listener.getsockname()[1], requests
+
+
+def suite_frame(state=4, noise_source=0, retuning=0, hertz=(HERTZ,) * 5, samples=SAMPLES):
+    header = b"MCHQ" + struct.pack(">7I", 5, len(samples), state, noise_source, 0, 0, retuning)
+    tunings = b"".join(struct.pack("<ff", each, 20.7) for each in hertz)
+    parts = np.ascontiguousarray(samples.T).view(np.float32)
+    return header + tunings + np.rint(parts * 25 + 127.5).clip(0, 255).astype(np.uint8).tobytes()
+
+
+@contextmanager
+def radio(*servers):
+    """Runs each function on every connection to one of two adjacent ports, and yields the first."""
+
+    def serve(listener, handle):
+        with suppress(OSError):
+            while True:
+                with listener.accept()[0] as connection, suppress(OSError):
+                    handle(connection)
+
+    while True:
+        with ExitStack() as stack:
+            data = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+            try:
+                control = stack.enter_context(
+                    socket.create_server(("127.0.0.1", data.getsockname()[1] + 1))
+                )
+            except OSError:
+                continue
+            for pair in zip((data, control), servers, strict=False):
+                threading.Thread(target=serve, args=pair, daemon=True).start()
+            yield data.getsockname()[1]
+            return

@@ -16,6 +16,7 @@ _SYNC_WORD, _VERSION, _DATA_FRAME = 0x2BF7B95A, 7, 0
 # The fields that matter here, at their places in the firmware's aligned struct.
 _FIELDS = struct.Struct("<II20xI8xQ8xQI4xQ4xI12xII128xII4xI768xI")
 MARK = struct.pack("<I", _SYNC_WORD)
+HEIMDALL_PORT, SUITE_PORT = 5000, 8091
 SUITE_MARK, SUITE_RATE = b"MCHQ", 2_400_000
 _SUITE_FIELDS = struct.Struct(">4x7I")
 SUITE_START_BYTES = _SUITE_FIELDS.size
@@ -79,10 +80,10 @@ def parse_header(data: bytes | bytearray) -> Header:
     return Header(*fields, bool(overdrive), holds_data, usable)
 
 
-def header_bytes(start: bytes | bytearray) -> int:
+def suite_header_bytes(start: bytes | bytearray) -> int:
     """From a frame's first `SUITE_START_BYTES`."""
     if not start.startswith(SUITE_MARK):
-        return HEADER_BYTES
+        raise InputError("the frame does not begin with the Suite's mark")
     channels, length, *_ = _SUITE_FIELDS.unpack(start)
     if not 0 < channels <= _SUITE_MOST_CHANNELS or 2 * channels * length > MAX_PAYLOAD_BYTES:
         raise InputError(f"a frame of {channels} × {length} samples is outside the limits")

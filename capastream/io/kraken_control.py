@@ -1,5 +1,6 @@
 """Sets a KrakenSDR's frequency and gain, through the port after its data port."""
 
+import bisect
 import logging
 import socket
 import struct
@@ -13,7 +14,10 @@ from capastream.errors import InputError, check_numbers
 
 log = logging.getLogger(__name__)
 
-_LOWEST_HZ, _HIGHEST_HZ = 24e6, 1766e6
+# The wideband variant, which only the Suite drives, has a mixer before each tuner.
+_LOWEST_HZ, _HIGHEST_TUNER_HZ, _HIGHEST_WIDEBAND_HZ = 24e6, 1766e6, 6668e6
+# Where that variant switches to a smaller ring of antennas.
+_RING_CHANGES_HZ = 1e9, 2.5e9
 # The tuner's steps, in tenths of a dB. Heimdall acknowledges any other, and ignores it.
 _GAINS = (0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254, 280, 297, 328, 338, 364,
           372, 386, 402, 421, 434, 439, 445, 480, 496)  # fmt: skip
@@ -28,8 +32,11 @@ class Setting(NamedTuple):
 
     def checked(self) -> "Setting":
         check_numbers(frequency=self.frequency, gain_db=self.gain_db)
-        if self.frequency is not None and not _LOWEST_HZ <= self.frequency <= _HIGHEST_HZ:
-            raise InputError(f"a KrakenSDR tunes from 24e6 to 1766e6 Hz, not {self.frequency:g}")
+        if self.frequency is not None and not _LOWEST_HZ <= self.frequency <= _HIGHEST_WIDEBAND_HZ:
+            raise InputError(
+                "a KrakenSDR tunes from 24e6 to 1766e6 Hz, and its wideband variant to 6668e6 Hz, "
+                f"not {self.frequency:g}"
+            )
         if self.gain_db is None:
             return self
         if not 0 <= self.gain_db <= 50:
@@ -38,6 +45,20 @@ class Setting(NamedTuple):
         if step != self.gain_db:
             log.info("the tuner's nearest gain is %.1f dB", step)
         return Setting(self.frequency, step)
+
+    def check_for_heimdall(self) -> None:
+        """It would acknowledge any frequency. The Suite refuses those that it cannot reach."""
+        if (self.frequency or 0) > _HIGHEST_TUNER_HZ:
+            raise InputError(
+                f"Heimdall tunes from 24e6 to 1766e6 Hz, not {self.frequency:g}; "
+                "above that, use the wideband variant with Suite V2"
+            )
+
+
+def changes_ring(old_hz: float, new_hz: float) -> bool:
+    """Whether a retune shows that this is the wideband variant, and that it changed antennas."""
+    old_ring, new_ring = (bisect.bisect(_RING_CHANGES_HZ, hertz) for hertz in (old_hz, new_hz))
+    return old_ring != new_ring and max(old_hz, new_hz) > _HIGHEST_TUNER_HZ
 
 
 class Tuner(threading.Thread):
@@ -48,6 +69,7 @@ class Tuner(threading.Thread):
         self._address, self._setting = (data[0], data[1] + 1), setting
         self._channels, self._suite = channels, suite
         self.error: str | None = None
+        self.ended_ms = 0
         self.start()
 
     def run(self) -> None:
@@ -55,9 +77,10 @@ class Tuner(threading.Thread):
             with socket.create_connection(self._address, timeout=2) as connection:
                 connection.settimeout(_ANSWER_SECONDS)
                 (self._tell_suite if self._suite else self._tell_heimdall)(connection)
-        except (OSError, OverflowError, msgspec.DecodeError) as error:
+        except Exception as error:  # Whatever it is, `adjust` must not report success.
             self.error = "cannot set the KrakenSDR at {}:{}: {}".format(*self._address, error)
             log.warning("%s", self.error)
+        self.ended_ms = time.time_ns() // 10**6
 
     def _tell_heimdall(self, connection: socket.socket) -> None:
         (frequency, gain), messages = self._setting, [b"INIT"]

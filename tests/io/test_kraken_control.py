@@ -3,7 +3,6 @@ import socket
 import struct
 import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ import pytest
 import capastream as cs
 from capastream.io.kraken_control import Tuner
 from tests.formula import worst_miss
-from tests.kraken import SAMPLES, frame
+from tests.kraken import HERTZ, SAMPLES, frame, radio, suite_frame
 from tests.support import (
     RING,
     RING_FILE,
@@ -24,40 +23,6 @@ from tests.support import (
     running,
     wait_until,
 )
-
-HERTZ = 428_274_944
-
-
-def suite_frame(state=4, noise_source=0, retuning=0, hertz=(HERTZ,) * 5, samples=SAMPLES):
-    header = b"MCHQ" + struct.pack(">7I", 5, len(samples), state, noise_source, 0, 0, retuning)
-    tunings = b"".join(struct.pack("<ff", each, 20.7) for each in hertz)
-    parts = np.ascontiguousarray(samples.T).view(np.float32)
-    return header + tunings + np.rint(parts * 25 + 127.5).clip(0, 255).astype(np.uint8).tobytes()
-
-
-@contextmanager
-def radio(*servers):
-    """Runs each function on every connection to one of two adjacent ports, and yields the first."""
-
-    def serve(listener, handle):
-        with suppress(OSError):
-            while True:
-                with listener.accept()[0] as connection, suppress(OSError):
-                    handle(connection)
-
-    while True:
-        with ExitStack() as stack:
-            data = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
-            try:
-                control = stack.enter_context(
-                    socket.create_server(("127.0.0.1", data.getsockname()[1] + 1))
-                )
-            except OSError:
-                continue
-            for pair in zip((data, control), servers, strict=False):
-                threading.Thread(target=serve, args=pair, daemon=True).start()
-            yield data.getsockname()[1]
-            return
 
 
 class Heimdall:
@@ -187,11 +152,29 @@ def test_the_suite_is_read_and_set():
 
 @pytest.mark.parametrize(
     ("setting", "complaint"),
-    [({"frequency": 433.92}, "24e6 to 1766e6 Hz"), ({"gain_db": 207}, "0 to 50 dB")],
+    [
+        ({"frequency": 433.92}, "24e6 to 1766e6 Hz"),
+        ({"frequency": 6669e6}, "wideband variant to 6668e6 Hz"),
+        ({"gain_db": 207}, "0 to 50 dB"),
+    ],
 )
 def test_settings_in_the_wrong_unit_are_refused(setting, complaint):
     with pytest.raises(cs.InputError, match=complaint):
         cs.KrakenSource("127.0.0.1", RING, **setting)
+
+
+def test_heimdall_is_never_sent_a_frequency_of_the_wideband_variant():
+    heimdall, sink = Heimdall(), cs.Collector()
+    with radio(heimdall.data, heimdall.control) as port:
+        source = cs.KrakenSource(f"127.0.0.1:{port}", RING, frequency=2400e6)
+        with pytest.raises(cs.BlockError, match="Heimdall tunes from 24e6 to 1766e6 Hz"):
+            cs.Flowgraph().connect(source, cs.Collector()).run()
+        source = cs.KrakenSource(f"127.0.0.1:{port}", RING)
+        with running(cs.Flowgraph().connect(source, sink)) as graph:
+            wait_until(lambda: sink.messages)
+            with pytest.raises(cs.InputError, match="Heimdall tunes"):
+                graph.adjust(frequency=2400e6)
+    assert heimdall.words == []
 
 
 def test_iqf_files_follow_each_other_by_their_stamps(tmp_path, caplog):

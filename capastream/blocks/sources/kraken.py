@@ -6,13 +6,16 @@ from dataclasses import replace
 from typing import Any
 from urllib.parse import urlsplit
 
+import numpy as np
+
 from capastream.arrays.array import Array
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._tuning import Tuning
 from capastream.errors import InputError
-from capastream.io.kraken import SUITE_RATE, Header
-from capastream.io.kraken_control import Setting, Tuner
+from capastream.io.kraken import HEIMDALL_PORT, SUITE_PORT, SUITE_RATE, Header
+from capastream.io.kraken_control import Setting, Tuner, changes_ring
 from capastream.io.kraken_link import LEAVING_SECONDS, KrakenLink
+from capastream.io.kraken_suite import BACKLOG_SECONDS
 from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.switch import POLL_SECONDS
@@ -28,6 +31,14 @@ _ANSWER_SECONDS = 3.0
 _JITTER_NS, _CLOCK_SET_NS = 500_000_000, 60 * 10**9
 # What a calibration or dummy frame covers of a data frame's time, with the firmware's settings.
 _SHORT_FRAME = 0.25
+_TOO_SLOW = (
+    "processing fell %g s behind the KrakenSDR Suite, which cannot wait, so that backlog was "
+    "discarded; select a narrower channel or a longer hop, or use a faster computer"
+)
+_OTHER_RING = (
+    "at %.9g Hz the wideband KrakenSDR switches to another ring of antennas, so directions are "
+    "wrong unless the array is that ring's; start again with its radius"
+)
 
 
 class KrakenSource(Source):
@@ -42,7 +53,7 @@ class KrakenSource(Source):
     rate : float, optional
         Snapshots per second, for frames that state none.
     overflow
-        As for `ZmqSource`.
+        As for `ZmqSource`. The Suite cannot wait: a backlog of 2 s is discarded, and counted.
     frequency, gain_db : float, optional
         Set the radio to these, in Hz and dB, at each connection. `Flowgraph.adjust` changes them.
     """
@@ -63,7 +74,7 @@ class KrakenSource(Source):
     ) -> None:
         try:
             parts = urlsplit(address if "://" in address else f"tcp://{address}")
-            self._address = parts.hostname or "127.0.0.1", parts.port or 5000
+            self._address = parts.hostname or "127.0.0.1", parts.port or HEIMDALL_PORT
         except ValueError:
             raise InputError(f"{address!r} is not an address; write HOST or HOST:PORT") from None
         self._array, self._rate = array, Stream.of(array, rate).stated_rate
@@ -89,6 +100,8 @@ class KrakenSource(Source):
     def _tune(self, setting: Setting) -> Tuner | None:
         if self._radio is None or setting == Setting():
             return None
+        if not self._radio.from_suite:
+            setting.check_for_heimdall()
         channels = self._radio.channels or self._array.channels
         self._tuner = Tuner(self._address, setting, channels, self._radio.from_suite)
         return self._tuner
@@ -98,19 +111,16 @@ class KrakenSource(Source):
         self._last: Header | None = None
         self._skipped: tuple[int, float] = 0, 0.0
         """The frames that came since then but were no use, and their length in data frames."""
+        is_suite = self._address[1] == SUITE_PORT
         while not self.stopping:
+            link = None
             try:
                 with closing(KrakenLink(self._address)) as link:
                     yield from self._read(link)
             except OSError as error:
-                self._radio = None
+                self._radio, is_suite = None, is_suite or (link is not None and link.is_suite)
                 if not self.stopping:
-                    log.warning(
-                        "no KrakenSDR at %s:%d (%s); trying again. Heimdall serves this port only "
-                        "with out_data_iface_type = eth",
-                        *self._address,
-                        error,
-                    )
+                    log.warning(_advice(error, link is not None, is_suite), *self._address, error)
             self.sleep_until(time.monotonic() + _RETRY_SECONDS)
             yield from self._silence.check()
 
@@ -130,7 +140,7 @@ class KrakenSource(Source):
                 self._radio = frame[0]
                 self._tune(self._setting)
             if frame is not None and self._is_usable(header := frame[0], asked_early):
-                self._place(header)
+                self._place(header := self._as_tuned(header), reconnected="gap" in flags)
                 flags += header.flags
                 yield self._tuning.message(header.snapshots(frame[1]), self._index, flags)
                 self._silence.heard(header.length / self._tuning.stream.rate)
@@ -145,7 +155,8 @@ class KrakenSource(Source):
 
     def _is_usable(self, header: Header, asked_early: bool) -> bool:
         # What it hears until it has been tuned is not what was asked for.
-        tuning = asked_early or self._being_tuned
+        queued = header.from_suite and self._tuner and header.time_ms <= self._tuner.ended_ms
+        tuning = asked_early or queued or self._being_tuned
         if tuning and abs(header.frequency - (self._setting.frequency or header.frequency)) > 1e3:
             header = replace(header, usable=False)
         if not header.usable:
@@ -159,7 +170,13 @@ class KrakenSource(Source):
             self._skip(f"a frame of {header.channels} channels")
         return header.usable and header.channels == self._array.channels
 
-    def _place(self, header: Header) -> None:
+    def _as_tuned(self, header: Header) -> Header:
+        """The Suite states its frequency in single precision, which is up to 256 Hz off."""
+        asked = round(self._setting.frequency or 0)
+        rounded = header.from_suite and int(np.float32(asked)) == header.frequency
+        return replace(header, frequency=asked) if rounded else header
+
+    def _place(self, header: Header, reconnected: bool) -> None:
         """Move the counter over whatever was missed, and set the tuning and the clock."""
         tuning, last, (count, frames) = self._tuning, self._last, self._skipped
         stated = header.rate or (SUITE_RATE if header.from_suite and not self._rate else None)
@@ -168,11 +185,18 @@ class KrakenSource(Source):
         if last is not None and (count or header.number != (last.number + 1) % 2**32):
             # Frames differ in length, so their stamps measure a break better than their number.
             stamped = (began - tuning.time_of(self._index)) / 1e9 * tuning.stream.rate
-            frames += max(0, header.number - last.number - 1 - count)
+            unread = max(0, header.number - last.number - 1 - count)
             # The Suite's are all of one length, and stamped only as they arrive.
-            counted = header.from_suite and header.number == last.number + 1 + count
+            counted = header.from_suite and not reconnected
             known = stamped >= 1 and last.time_ms and not counted
-            self._index += max(1, round(stamped if known else frames * last.length))
+            missed = max(1, round(stamped if known else (frames + unread) * last.length))
+            self._index += missed
+            if header.from_suite and (unread or reconnected):
+                self.count("lost", max(0, missed - count * last.length))
+            if counted and unread:
+                log.warning(_TOO_SLOW, BACKLOG_SECONDS)
+        if last is not None and changes_ring(last.frequency, header.frequency):
+            log.warning(_OTHER_RING, header.frequency)
         tuning.set_frequency(header.frequency)
         tuning.set_full_scale(header.datatype.full_scale)
         tuning.set_rate(stated, self._index)
@@ -183,3 +207,20 @@ class KrakenSource(Source):
     def _skip(self, reason: object) -> None:
         self.count("malformed")
         log.warning("skipped a malformed frame from the KrakenSDR: %s", reason)
+
+
+def _advice(error: OSError, connected: bool, is_suite: bool) -> str:
+    """A log message that takes the host, the port and the error."""
+    if not connected:
+        return "no KrakenSDR at %s:%d (%s); trying again. " + (
+            "Check that the Suite is running"
+            if is_suite
+            else "Heimdall serves this port only with out_data_iface_type = eth"
+        )
+    if is_suite and isinstance(error, ConnectionError):
+        return (
+            "the KrakenSDR Suite at %s:%d closed the connection (%s); reconnecting. Unless it was "
+            "stopped, this reader was too slow for its 190 Mbit/s: use a wired network or the "
+            "Kraken's own computer, and stop other heavy programs"
+        )
+    return "lost the KrakenSDR at %s:%d (%s); reconnecting"
