@@ -124,7 +124,10 @@ reading = bundle(
         help="The centre frequency, in place of the array file's. A KrakenSDR is tuned to it.",
     ),
     click.option(
-        "--datatype", metavar="TYPE", help="For raw samples, as in SigMF: cf32_le, ci16_be, cu8…"
+        "--datatype",
+        metavar="TYPE",
+        help="For raw samples, as in SigMF: cf32_le, ci16_be, cu8… A complex one says that a WAV "
+        "file holds I and Q.",
     ),
     click.option(
         "--layout",

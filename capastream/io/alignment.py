@@ -39,7 +39,7 @@ def align(parts: list[Recording], names: list[str]) -> Recording:
             each = [_from(head, first) for head in heads]
             times = [capture.time_ns for capture in each if capture.time_ns is not None]
             lag = max(lag, (max(times, default=0) - min(times, default=0)) / 1e9)
-            captures.append(replace(_common(each), row=length))
+            captures.append(replace(common_capture(each), row=length))
             turns = np.exp(-1j * np.radians([capture.phase_offset_deg for capture in each]))
             pieces.append([(c.row - length, turn) for c, turn in zip(each, turns, strict=True)])
             length += stop[1] - first[1]
@@ -112,7 +112,7 @@ def _from(stretch: _Stretch, place: Place) -> Capture:
     )
 
 
-def _common(captures: list[Capture]) -> Capture:
+def common_capture(captures: list[Capture]) -> Capture:
     rates = {capture.rate for capture in captures}
     frequencies = [capture.frequency for capture in captures if capture.frequency]
     if len(rates) > 1:

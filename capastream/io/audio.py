@@ -1,29 +1,144 @@
-"""WAV and FLAC, and whatever else libsndfile reads."""
+"""Sound files, whose channels are real samples or pairs of I and Q.
+
+Plain WAV is read directly, and whatever else libsndfile reads through that.
+"""
 
 import re
+from bisect import bisect_right
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from capastream.arrays.array import Array
 from capastream.errors import InputError
+from capastream.io.datatypes import Datatype
+from capastream.io.raw import raw_recording
 from capastream.io.recording import Capture, Recording
+from capastream.io.spans import Span
+from capastream.io.wave_chunks import (
+    LOOK_BYTES,
+    UnsupportedEncodingError,
+    WaveFormat,
+    WaveParser,
+    is_wave,
+)
 
 SUFFIXES = ".wav", ".flac", ".rf64", ".w64"
+_UNKNOWN_FRAMES = 1 << 62
+_AUXI_WRAP_HZ = 1 << 32
 
 
-def is_audio(head: bytes) -> bool:
-    wave = head.startswith((b"RIFF", b"RIFX", b"RF64")) and head[8:].startswith(b"WAVE")
-    # FLAC's first block is 34 bytes of stream information.
-    return wave or (head.startswith(b"fLaC") and head[5:].startswith(b"\0\0\x22"))
+@dataclass(frozen=True)
+class Expected:
+    """What the array and the options say of a sound file."""
+
+    array: Array
+    channels: int | None
+    """Of the array's, how many this file is for, if that is known."""
+    datatype: Datatype | None
+
+    def is_iq(self, channels: int, from_sdr: bool = False) -> bool:
+        paired = channels == 2 * (self.channels or 0)
+        if self.datatype is None and paired and not from_sdr:
+            raise InputError(
+                f"has {channels} channels, and the array takes {self.channels} from it; if they "
+                "are pairs of I and Q, say so with a complex `datatype=`, such as ci16_le"
+            )
+        iq = paired if self.datatype is None else not self.datatype.real
+        if iq and channels % 2:
+            raise InputError(
+                f"has {channels} channels, which cannot be pairs of I and Q; leave out `datatype=`"
+            )
+        return iq
+
+    def layout(self, wave: WaveFormat) -> tuple[Datatype, int]:
+        """The type of a WAV file's samples, and how many make a snapshot."""
+        datatype = Datatype(wave.part, real=not self.is_iq(wave.channels, wave.from_sdr))
+        return datatype, wave.channels // datatype.parts
+
+    def capture(self, wave: WaveFormat, row: int = 0) -> Capture:
+        frequency = wave.frequency
+        # The `auxi` chunk keeps only 32 bits of the frequency.
+        if frequency and self.array.tuned and frequency < _AUXI_WRAP_HZ < self.array.frequency:
+            frequency += _AUXI_WRAP_HZ * round((self.array.frequency - frequency) / _AUXI_WRAP_HZ)
+        return Capture(row, row, time_ns=wave.time_ns, frequency=frequency, rate=wave.rate)
 
 
-def open_audio(path: Path) -> Recording:
+def full_scale(bits: int) -> float:
+    """A word of 32 bits usually holds a converter's 24."""
+    return 1 - 2.0 ** (1 - min(bits, 24))
+
+
+def wave_full_scale(wave: WaveFormat) -> float | None:
+    return None if wave.part.kind == "f" else full_scale(8 * wave.part.itemsize)
+
+
+def understated(name: object) -> str:
+    return f"the header of {name} understates its length; reading the samples to their end"
+
+
+def open_audio(path: Path, expected: Expected) -> Recording:
+    span = Span.of(path)
+    if is_wave(span.read(0, 12)):
+        with suppress(UnsupportedEncodingError):
+            return _open_wave(span, path, expected)
+    return _open_with_libsndfile(path, expected)
+
+
+def _open_wave(span: Span, path: Path, expected: Expected) -> Recording:
+    parser, position, truncated = WaveParser(), 0, False
+    extents: list[tuple[int, int]] = []
+    formats: dict[int, WaveFormat] = {}
+    while position < span.size:
+        step = parser.step(span.read(position, LOOK_BYTES), ended=True)
+        assert step is not None
+        start = position + step.skipped
+        position = span.size if step.samples is None else start + step.samples
+        if step.samples is None:
+            extents[-1] = extents[-1][0], span.size
+        elif step.is_data:
+            extents.append((start, min(position, span.size)))
+            truncated = position > span.size and not parser.length_is_placeholder
+        if parser.format is not None:
+            formats[len(extents)] = parser.format
+    if (wave := parser.format) is None:
+        raise InputError("truncated, or not a sound file (it has no data chunk)")
+    datatype, channels = expected.layout(wave)
+    parts = [
+        raw_recording(span.part(start, stop - start), datatype, channels, path)
+        for start, stop in extents
+    ]
+    *rows, length = accumulate((part.length for part in parts), initial=0)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        """Rows of one capture."""
+        number = bisect_right(rows, start) - 1
+        return parts[number].read(start - rows[number], stop - rows[number])
+
+    warnings = [_truncated(path, length)] if truncated else parts[-1].warnings
+    return replace(
+        parts[0],
+        length=length,
+        read=read,
+        captures=list(map(expected.capture, formats.values(), rows)),
+        full_scale=wave_full_scale(wave),
+        warnings=[understated(path)] if parser.understated else warnings,
+    )
+
+
+def _open_with_libsndfile(path: Path, expected: Expected) -> Recording:
     import soundfile
 
     try:
         file = soundfile.SoundFile(path)
     except soundfile.LibsndfileError as error:
         raise InputError(f"truncated, or not a sound file ({error.error_string})") from None
+    iq = expected.is_iq(file.channels)
+    length = file.frames if file.frames < _UNKNOWN_FRAMES else _count_frames(path)
 
     def read(start: int, stop: int) -> np.ndarray:
         try:
@@ -33,18 +148,53 @@ def open_audio(path: Path) -> Recording:
             samples = np.empty(0)
         if len(samples) < stop - start:
             raise InputError(f"{path} is damaged or truncated after snapshot {start}")
-        return samples
+        return samples.view(np.complex64) if iq else samples
 
     bits = re.fullmatch(r"PCM_[SU]?(\d+)", file.subtype)
-    # The library mends a length that is too great, and says so only in its log.
-    short = re.search(r"^data : \d+ \(should be", file.extra_info, re.MULTILINE)
     return Recording(
         None,
-        file.channels,
-        file.frames,
+        file.channels // 2 if iq else file.channels,
+        length,
         read,
         [Capture(rate=float(file.samplerate))],
-        full_scale=1 - 2.0 ** (1 - min(int(bits[1]), 24)) if bits else None,
-        warnings=[f"{path} is truncated: reading its {file.frames} whole snapshots"] * bool(short),
-        real=True,
+        full_scale=full_scale(int(bits[1])) if bits else None,
+        warnings=_length_warnings(path, file, length),
+        real=not iq,
     )
+
+
+def _count_frames(path: Path) -> int:
+    """By bisection, for a FLAC file whose encoder could not go back to fill in its length."""
+    import soundfile
+
+    def exists(frame: int) -> bool:
+        with suppress(soundfile.LibsndfileError), soundfile.SoundFile(path) as file:
+            return bool(file.seek(frame) == frame)
+        return False
+
+    # The library seeks again after a read, so the very last frame cannot be read.
+    return max(0, bisect_right(range(1 << 36), False, key=lambda frame: not exists(frame)) - 1)
+
+
+def _length_warnings(path: Path, file: Any, length: int) -> list[str]:
+    import soundfile
+
+    # The library mends a length that is too great, and says so only in its log.
+    sizes = re.findall(r"(\d+) \(should be (\d+)\)", file.extra_info)
+    if any(int(actual) + 1 < int(stated) for stated, actual in sizes):
+        return [_truncated(path, length)]
+    with suppress(soundfile.LibsndfileError), path.open("rb") as stream:
+        with soundfile.SoundFile(stream) as probe:
+            probe.seek(max(0, length - 1))
+            probe.read(1)
+        spare, after = path.stat().st_size - stream.tell(), stream.read(8)
+        if spare > 8 and not re.match(rb"\0?[A-Za-z0-9 (]{3}", after):
+            return [
+                f"the header of {path} understates its length: its last {spare} bytes are left "
+                "out. Repair it, as with `sox --ignore-length`"
+            ]
+    return []
+
+
+def _truncated(path: Path, length: int) -> str:
+    return f"{path} is truncated: reading its {length} whole snapshots"

@@ -15,11 +15,11 @@ _READ_VALUES = 1 << 20
 class CovarianceStack:
     def __init__(self, path: Path, reading: Reading) -> None:
         with naming(path):
-            if (kind := identify(path, "cf32_le")) in ("raw", "SigMF"):
+            if (kind := identify(path, "cf32_le")) in ("raw", "SigMF", "sound", ".iqf"):
                 raise InputError("a covariance must be in a .npy, .npz, .mat or HDF5 file")
             reading.check(kind)
             matrix = open_matrix(path, kind, reading.variable)
-            shape = matrix.shape
+            shape, self.warnings = matrix.shape, [f"{path} {each}" for each in matrix.warnings]
             # A real covariance is one too, so only square slices can make a last axis I and Q.
             pairs = len(shape) == 4 or matrix.dtype.names
             self._matrix = matrix.complex() if pairs else matrix

@@ -16,6 +16,8 @@ SUFFIXES = {
     ".rf32": "rf32_le",
     ".ri16": "ri16_le",
 }
+INT24 = np.dtype([("low", "<u2"), ("high", "i1")])
+"""WAV's words of three bytes, for which SigMF has no name."""
 
 
 class Datatype(NamedTuple):
@@ -62,6 +64,8 @@ def full_scale(part: np.dtype) -> float | None:
 
 def as_real(values: np.ndarray) -> np.ndarray:
     """Float32, with integers scaled to ±1."""
+    if values.dtype == INT24:
+        values = values["high"].astype("i4") << 24 | values["low"].astype("i4") << 8
     with np.errstate(over="ignore"):
         if _is_converter_word(values.dtype):
             half = 2.0 ** (8 * values.itemsize - 1)

@@ -1,15 +1,16 @@
 """Opens a recording by what it holds, or failing that, by its name."""
 
+import tarfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, get_args
+from typing import get_args
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
-from capastream.io import audio, kraken
+from capastream.io import audio
 from capastream.io.alignment import align
-from capastream.io.containers import Container, Folder
+from capastream.io.containers import Container, Folder, unpacking
 from capastream.io.datatypes import SUFFIXES, Datatype
 from capastream.io.hdf5 import load_classic_mat, open_hdf5
 from capastream.io.kraken_files import open_iqf
@@ -19,16 +20,19 @@ from capastream.io.raw import raw_recording
 from capastream.io.recording import Recording
 from capastream.io.sigmf_meta import DATA, META
 from capastream.io.sigmf_reader import is_metadata, open_sigmf
+from capastream.io.signatures import (
+    HEAD_BYTES,
+    Kind,
+    check_headerless,
+    is_compressed,
+    kind_by_content,
+)
 from capastream.io.spans import Span
 from capastream.textfile import naming
 
-Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5", "sound", ".iqf"]
-HEAD_BYTES = 520
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _BY_SUFFIX: dict[str, Kind] = {".npy": ".npy", ".npz": ".npz", ".mat": ".mat"}
 _BY_SUFFIX |= {".h5": "HDF5", ".hdf5": "HDF5", ".iqf": ".iqf"}
 _BY_SUFFIX |= dict.fromkeys(audio.SUFFIXES, "sound")
-_PACKED = (b"\x1f\x8b\x08", b"\xfd7zXZ\0")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +53,8 @@ class Reading:
     def check(self, kind: Kind) -> None:
         """Refuse what would have no effect on this kind of file."""
         useless = {
-            "`datatype=` is for raw samples": self.datatype and kind != "raw",
+            "`datatype=` is for raw samples and sound files": self.datatype
+            and kind not in ("raw", "sound"),
             "`variable=` is for .npz, .mat and HDF5 files": self.variable is not None
             and kind in ("raw", "SigMF", ".npy", "sound", ".iqf"),
             "`checksum=True` is for SigMF": self.checksum and kind != "SigMF",
@@ -60,46 +65,34 @@ class Reading:
             raise InputError(f"{complaint}, and this is {kind}; leave it out")
 
 
-def kind_by_content(head: bytes) -> Kind | None:
-    """From marks long enough that raw samples do not begin with them by chance."""
-    if head.startswith(b"\x93NUMPY"):
-        return ".npy"
-    if head.startswith(_HDF5) or head[512:].startswith(_HDF5):
-        return "MATLAB 7.3" if head.startswith(b"MATLAB") else "HDF5"
-    if head.startswith(b"MATLAB"):
-        return ".mat"
-    if head.startswith(kraken.MARK):
-        return ".iqf"
-    if audio.is_audio(head):
-        return "sound"
-    return "SigMF" if head[257:].startswith(b"ustar") else None
-
-
-def is_packed(head: bytes) -> bool:
-    return head.startswith((b"PK\3\4", *_PACKED))
-
-
 def identify(path: Path, datatype: str | None = None) -> Kind:
     with path.open("rb") as file:
         head, suffix = file.read(HEAD_BYTES), path.suffix.lower()
-    # Raw I and Q behind a WAV header have always been read as raw, given their datatype.
-    if (kind := kind_by_content(head)) and not (kind == "sound" and datatype):
+    if kind := kind_by_content(head):
         return "MATLAB 7.3" if kind == "HDF5" and suffix == ".mat" else kind
+    if is_compressed(head) and (kind := _kind_of_archive(path, head)):
+        return kind
     if suffix in SUFFIXES or (datatype and suffix == DATA):
         return "raw"
     if suffix in _BY_SUFFIX and not (suffix in audio.SUFFIXES and datatype):
         return _BY_SUFFIX[suffix]
     if suffix.startswith(".sigmf") or is_metadata(path):
         return "SigMF"
-    if is_packed(head) and not (datatype and head.startswith(_PACKED[0])):
-        zipped = head.startswith(b"PK") and Container(path).names
-        return ".npz" if any(name.endswith(".npy") for name in zipped or ()) else "SigMF"
+    if is_compressed(head):
+        raise InputError("is compressed, and no SigMF archive; unpack it, as with `zcat FILE | …`")
     if datatype is None:
         raise InputError(
             "unknown kind of file: not SigMF, WAV, FLAC, .iqf, .npy, .npz, .mat or HDF5. For raw "
             "samples, give `datatype=`, such as cf32_le, ci16_le or cu8"
         )
     return "raw"
+
+
+def _kind_of_archive(path: Path, head: bytes) -> Kind | None:
+    if head.startswith(b"PK"):
+        return ".npz" if any(name.endswith(".npy") for name in Container(path).names) else "SigMF"
+    with unpacking():
+        return "SigMF" if tarfile.is_tarfile(path) else None
 
 
 def locate(path: Path) -> Path:
@@ -130,8 +123,10 @@ def open_recording(paths: Sequence[Path], array: Array | None, reading: Reading)
             raise InputError(f"{name}: some are .iqf and some are not; give files of one kind")
         recording = replace(open_iqf(paths), array=array)
     elif array is not None:
-        whole = array if len(paths) == 1 else None
-        parts = [_open_plain(*each, whole, reading) for each in zip(paths, kinds, strict=True)]
+        parts = [
+            _open_plain(path, kind, array, len(paths), reading)
+            for path, kind in zip(paths, kinds, strict=True)
+        ]
         recording = replace(align(parts, list(map(str, paths))), array=array, files=paths)
     with naming(name):
         if ("SigMF" not in kinds and array is None) or recording.array is None:
@@ -144,16 +139,21 @@ def describe_paths(paths: Sequence[object]) -> str:
     return str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"
 
 
-def _open_plain(path: Path, kind: Kind, array: Array | None, reading: Reading) -> Recording:
+def _open_plain(path: Path, kind: Kind, array: Array, files: int, reading: Reading) -> Recording:
     with naming(path):
         if kind == "sound":
-            return audio.open_audio(path)
+            # Several sound files may each hold several nodes, as stereo recorders do.
+            channels = None if array.channels % files else array.channels // files
+            given = Datatype.named(reading.datatype) if reading.datatype else None
+            return audio.open_audio(path, audio.Expected(array, channels, given))
         if kind != "raw":
             matrix = open_matrix(path, kind, reading.variable)
-            return matrix_recording(matrix, array, reading.layout)
+            recording = matrix_recording(matrix, array if files == 1 else None, reading.layout)
+            return replace(recording, warnings=[f"{path} {each}" for each in matrix.warnings])
         datatype = Datatype.named(reading.datatype or SUFFIXES[path.suffix.lower()])
-        channels = 1 if array is None else array.channels
-        return raw_recording(Span.of(path), datatype, channels, path, reading.layout)
+        channels, span = array.channels if files == 1 else 1, Span.of(path)
+        check_headerless(span.read(0, HEAD_BYTES), path, channels, "leave out `datatype=`")
+        return raw_recording(span, datatype, channels, path, reading.layout)
 
 
 def open_matrix(path: Path, kind: Kind, variable: str | None) -> Matrix:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from capastream.errors import InputError
+from capastream.io.hdf5_chunks import ChunkedDataset
 from capastream.io.matrix import Matrix, choose_variable
 
 
@@ -19,6 +20,8 @@ def _parsing(complaint: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Both readers raise many kinds of error for a damaged file.
+        if isinstance(error, OSError) and error.filename:  # The system's, such as a full disk.
+            raise
         raise InputError(f"{complaint} ({error}); save it again") from None
 
 
@@ -46,7 +49,10 @@ def open_hdf5(path: Path, variable: str | None, from_matlab: bool) -> Matrix:
         h5py.File(path, "r").visititems(note)
         order = -1 if from_matlab else 1  # MATLAB stores its axes in reverse.
         kinds = {key: (item.shape[::order], item.dtype) for key, item in datasets.items()}
-        matrix = Matrix.sliced(datasets[choose_variable(kinds, variable)])
+        dataset = datasets[choose_variable(kinds, variable)]
+        matrix = Matrix.sliced(dataset)
+        if dataset.id.get_create_plist().get_nfilters():
+            matrix = replace(matrix, cut=ChunkedDataset(dataset).cut)
     size = path.stat().st_size
 
     def cut(axis: int, start: int, stop: int) -> np.ndarray:

@@ -27,6 +27,8 @@ class Matrix:
     cut: Callable[[int, int, int], np.ndarray]
     """Takes an axis, and where to start and stop along it."""
     full_scale: float | None = None
+    warnings: tuple[str, ...] = ()
+    """What its file holds that is left out, each to follow the file's name."""
 
     @classmethod
     def sliced(cls, values: np.ndarray) -> Self:

@@ -3,6 +3,7 @@
 import io
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,9 +27,14 @@ def open_npy(span: Span) -> Matrix:
             "copy or record it again"
         )
     data = span.part(offset, needed)
-    if fortran:
-        return Matrix.stored(data, dtype, shape[::-1]).transposed()
-    return Matrix.stored(data, dtype, shape)
+    matrix = Matrix.stored(data, dtype, shape[::-1] if fortran else shape)
+    if held > needed:
+        warning = (
+            f"holds {held - needed} bytes after its array of {shape}, which are left out; if more "
+            "was appended to it, save the whole as one array"
+        )
+        matrix = replace(matrix, warnings=(warning,))
+    return matrix.transposed() if fortran else matrix
 
 
 def open_npz(path: Path, variable: str | None) -> Matrix:

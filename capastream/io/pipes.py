@@ -1,4 +1,4 @@
-"""Raw samples from standard input and named pipes, which can be read only once and in order."""
+"""Samples from standard input and named pipes, which can be read only once and in order."""
 
 import logging
 import os
@@ -12,11 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
+from capastream.arrays.array import Array
 from capastream.errors import InputError
+from capastream.io.alignment import common_capture
+from capastream.io.audio import Expected
 from capastream.io.datatypes import Datatype
 from capastream.io.files import writing
-from capastream.io.formats import HEAD_BYTES, is_packed, kind_by_content
+from capastream.io.pipe_framing import PipeFraming
 from capastream.io.raw import cut_short
+from capastream.io.recording import Capture
+from capastream.io.signatures import HEAD_BYTES, is_compressed, kind_by_content
 from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
@@ -45,7 +50,7 @@ class Spool:
         self.path = Path(folder, "stdin" if pipe == STDIN else pipe.name)
         with naming(display_name(pipe)), open(os.dup(0) if pipe == STDIN else pipe, "rb") as source:
             head = source.read(HEAD_BYTES)
-            if not (kind_by_content(head) or is_packed(head)):
+            if not (kind_by_content(head) or is_compressed(head)):
                 raise InputError(
                     "for raw samples, give `datatype=`, such as cf32_le, ci16_le or cu8"
                     if head
@@ -57,11 +62,14 @@ class Spool:
 
 
 class PipeReader:
-    """One pipe with all `channels`, or a pipe for each."""
+    """One pipe with all the channels of `array`, or a pipe for each."""
 
-    def __init__(self, paths: Sequence[Path], datatypes: Sequence[Datatype], channels: int) -> None:
-        self._paths, self._datatypes, self._channels = paths, datatypes, channels // len(paths)
-        self._sizes = [datatype.size * self._channels for datatype in datatypes]
+    def __init__(self, paths: Sequence[Path], datatypes: Sequence[Datatype], array: Array) -> None:
+        self._paths, self._channels = paths, array.channels // len(paths)
+        self._framings = [
+            PipeFraming(display_name(path), Expected(array, self._channels, datatype))
+            for path, datatype in zip(paths, datatypes, strict=True)
+        ]
         self._held = [bytearray() for _ in paths]
         self._open: dict[int, int] = {}
         self._snapshots = 0
@@ -75,6 +83,20 @@ class PipeReader:
     def ended(self) -> bool:
         return not self._open and not self._available()
 
+    @property
+    def capture(self) -> Capture:
+        """What the pipes' headers state, which is known once a snapshot has come."""
+        return common_capture([framing.capture for framing in self._framings])
+
+    @property
+    def full_scale(self) -> float | None:
+        scales = {framing.full_scale for framing in self._framings}
+        return scales.pop() if len(scales) == 1 else None
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [framing.datatype.size * self._channels for framing in self._framings]
+
     def read(self, most: int, timeout: float) -> np.ndarray:
         """Up to `most` snapshots; none if they have not come in `timeout` seconds."""
         wait = 0.0 if self._available() else timeout
@@ -83,7 +105,8 @@ class PipeReader:
             if self._exhausted():
                 break
         count, blocks = min(most, self._available()), []
-        for held, datatype, size in zip(self._held, self._datatypes, self._sizes, strict=True):
+        for held, framing, size in zip(self._held, self._framings, self._sizes, strict=True):
+            datatype = framing.datatype
             parts = np.frombuffer(held[: count * size], datatype.part)
             blocks.append(datatype.samples(parts).reshape(count, self._channels))
             del held[: count * size]
@@ -113,9 +136,10 @@ class PipeReader:
                     selector.register(descriptor, selectors.EVENT_READ, number)
             ready = selector.select(timeout)
         for key, _ in ready:
-            if data := os.read(key.fd, _READ_BYTES):
-                self._held[key.data] += data
-            else:
+            data = os.read(key.fd, _READ_BYTES)
+            with naming(display_name(self._paths[key.data])):
+                self._held[key.data] += self._framings[key.data].samples_in(data)
+            if not data:
                 os.close(self._open.pop(key.data))
         return bool(ready)
 

@@ -30,6 +30,8 @@ from capastream.io.sigmf_meta import (
     nanoseconds,
     parse,
 )
+from capastream.io.signatures import HEAD_BYTES, check_headerless
+from capastream.textfile import naming
 
 Place = Container | Folder
 
@@ -120,6 +122,9 @@ def _open_stream(place: Place, name: str, meta: Meta, checksum: bool) -> Recordi
         raise InputError("the data does not match core:sha512, or there is none; copy it again")
     header = sum(capture.header_bytes for capture in meta.captures)
     data = data.part(header, data.size - header - info.trailing_bytes)
+    cure = "name that file itself, or state the length of its header as core:header_bytes"
+    with naming(dataset):
+        check_headerless(data.read(0, HEAD_BYTES), dataset, info.num_channels, cure)
     recording = raw_recording(data, datatype, info.num_channels, stem)
     captures = _captures(meta)
     short = [f"{stem} is truncated: it ends before its last capture"]

@@ -40,13 +40,26 @@ class Span:
         return cls(source, 0, os.fstat(source.file.fileno()).st_size)
 
     @classmethod
+    def temporary(cls, name: object) -> Self:
+        """An empty span of a new temporary file."""
+        with writing(tempfile.gettempdir()):
+            return cls(_OpenFile(tempfile.TemporaryFile(), name), 0, 0)
+
+    @classmethod
     def spilled(cls, stream: IO[bytes], name: object) -> Self:
         """What `stream` holds, through a temporary file and never all in memory."""
+        source = cls.temporary(name).source
         with writing(tempfile.gettempdir()):
-            source = _OpenFile(tempfile.TemporaryFile(), name)  # noqa: SIM115
             shutil.copyfileobj(stream, source.file)
             source.file.flush()
         return cls(source, 0, source.file.tell())
+
+    def followed_by(self, data: memoryview) -> Self:
+        """Write `data` after this, the last span of a temporary file, and return its own span."""
+        with writing(tempfile.gettempdir()):
+            self.source.file.write(data)
+            self.source.file.flush()
+        return type(self)(self.source, self.offset + self.size, data.nbytes)
 
     def part(self, offset: int, size: int) -> Self:
         if (missing := offset + size - self.size) > 0 or size < 0:

@@ -58,7 +58,7 @@ class Block:
     _reads: Sequence[Path] = ()
     _writes: Sequence[Path] = ()
     """The files that it uses, so that a graph can keep its outputs off its inputs."""
-    _live = True
+    _input_is_live = False
     """Whether its input comes in real time and only once. A graph copies it from the sources."""
     _follows_one_stream = False
     """Whether it keeps a state that messages from several origins would muddle."""
@@ -174,6 +174,7 @@ class Source(Block):
     1
     """
 
+    _input_is_live = True
     _between_messages: Callable[[], None] | None = None
 
     @property

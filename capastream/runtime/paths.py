@@ -15,13 +15,14 @@ from capastream.errors import InputError
 
 # A folder of our own, and a number in it.
 _SOCKET_NAME_BYTES = 32
+_STDIN = "/dev/stdin"
 
 
 def check_apart(
     outputs: Iterable[str | PathLike[str]], inputs: Iterable[str | PathLike[str]]
 ) -> None:
-    """Refuse to write an input under any of its names, or one file twice."""
-    taken = {_identity(path): "an input" for path in inputs}
+    """Refuse to write an input under any of its names, "-" among them, or one file twice."""
+    taken = {_identity(_STDIN if str(path) == "-" else path): "an input" for path in inputs}
     for path in outputs:
         if (identity := _identity(path)) in taken:
             raise InputError(

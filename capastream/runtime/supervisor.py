@@ -80,7 +80,7 @@ class Supervisor(threading.Thread):
                 endpoint = f"ipc://{folder}/{number}"
             else:
                 endpoint, array_queue = f"inproc://edge-{number}", ArrayQueue()
-            edge = Edge(endpoint, drops, producer._live, array_queue)
+            edge = Edge(endpoint, drops, producer._input_is_live, array_queue)
             self.workers[producer].outputs.append(edge)
             self.workers[consumer].inputs[origin] = edge
             self.workers[consumer].input_kind = producer.emits

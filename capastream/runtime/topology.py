@@ -67,7 +67,9 @@ class Topology:
 
     def mark_live_blocks(self) -> None:
         for block in self.blocks:
-            block._live = any(each._live for each in self._upstream(block) if each.accepts is None)
+            block._input_is_live = any(
+                each._input_is_live for each in self._upstream(block) if each.accepts is None
+            )
 
     def names(self) -> dict[Block, str]:
         """Each block's class name, numbered from the second of a kind on."""

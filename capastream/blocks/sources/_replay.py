@@ -30,7 +30,7 @@ class ReplaySource(Source):
         if chunk is not None and chunk < 1:
             raise InputError(f"a chunk must hold at least 1 snapshot, not {chunk}")
         self._paced, self._chunk = paced, chunk
-        self._live = paced
+        self._input_is_live = paced
 
     def _spans(self, stream: Stream, first: int, last: int | None) -> Iterator[tuple[int, int]]:
         """Cut rows `first` to `last`, or without end, into chunks, each when it is due."""

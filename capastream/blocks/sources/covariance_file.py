@@ -1,3 +1,4 @@
+import logging
 import time
 from collections.abc import Iterator
 from os import PathLike
@@ -13,6 +14,8 @@ from capastream.io.formats import Reading
 from capastream.io.matrix import Layout
 from capastream.io.pipes import Spool, is_pipe
 from capastream.runtime.block import Source
+
+log = logging.getLogger(__name__)
 
 
 class CovarianceSource(Source):
@@ -50,14 +53,17 @@ class CovarianceSource(Source):
         self._spool = Spool(self._path) if is_pipe(self._path) else None
         if self._spool is not None:
             self._path, self._stays_with_caller = self._spool.path, True
-        self._paced, self._reads = paced, [self._path]
-        self._live = paced
+        self._paced, self._reads = paced, [Path(path)]
+        self._input_is_live = paced
         check_whole(snapshots=snapshots)
         if snapshots < 2:
             raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")
         self._array, self._snapshots = array, snapshots
         self._rate = Stream.of(array, rate).stated_rate
-        self.matrices = len(CovarianceStack(self._path, self._reading))
+        stack = CovarianceStack(self._path, self._reading)
+        self.matrices = len(stack)
+        for warning in stack.warnings:
+            log.warning("%s", warning)
 
     def generate(self) -> Iterator[Covariance]:
         stream, began = Stream.of(self._array, self._rate), time.monotonic()

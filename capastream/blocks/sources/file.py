@@ -1,7 +1,9 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
@@ -50,7 +52,8 @@ class FileSource(ReplaySource):
     checksum : bool
         Whether to check a SigMF recording's hash first.
     datatype : str, optional
-        SigMF's name for raw samples, such as "cu8".
+        SigMF's name for raw samples, such as "cu8". A complex one says that a sound file's
+        channels are pairs of I and Q.
     follow : bool
         Whether the end of the file is a wait for more.
     """
@@ -70,7 +73,7 @@ class FileSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, chunk)
-        self._live = paced or follow
+        self._input_is_live = paced or follow
         paths = as_paths(path)
         if array is not None:
             check_array(array)
@@ -89,7 +92,8 @@ class FileSource(ReplaySource):
         self._recording: Recording | None = open_recording(self._paths, array, first)
         assert self._recording.array is not None
         self.array, self.snapshots = self._recording.array, self._recording.length
-        self._rate, self._reads = Stream.of(self.array, rate).stated_rate, self._recording.files
+        self._rate = Stream.of(self.array, rate).stated_rate
+        self._reads = [*self._spools, *self._recording.files]
         self._own_headings = True
         if not follow:
             if not self.snapshots:
@@ -106,16 +110,20 @@ class FileSource(ReplaySource):
         # Another process opens the file for itself.
         return vars(self) | {"_recording": None}
 
-    def _open(self) -> Recording:
-        return open_recording(self._paths, self._given_array, self._reading)
+    def _open(self, paths: Sequence[Path]) -> Recording:
+        return open_recording(paths, self._given_array, self._reading)
 
     def generate(self) -> Iterator[Any]:
-        recording = self._recording or self._open()
+        recording = self._recording or self._open(self._paths)
         self._rewind(recording)
         if not self._follow:
             yield from self._play(recording)
             return
-        growing, watch = GrowingRecording(self._open, recording.files), OutageWatch(self._name)
+        with closing(GrowingRecording(self._open, self._paths, recording.files)) as growing:
+            yield from self._play_as_it_grows(growing)
+
+    def _play_as_it_grows(self, growing: GrowingRecording) -> Iterator[Message]:
+        watch = OutageWatch(self._name)
         while not self.stopping:
             try:
                 if (grown := growing.look()) is None:

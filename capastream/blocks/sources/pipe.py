@@ -4,9 +4,10 @@ from os import PathLike
 from pathlib import Path
 
 from capastream.arrays.array import Array, check_array
-from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.messages import Stream
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
+from capastream.blocks.sources._tuning import Tuning
 from capastream.errors import InputError
 from capastream.io.datatypes import SUFFIXES, Datatype
 from capastream.io.formats import describe_paths
@@ -16,7 +17,7 @@ from capastream.runtime.wire import Message
 
 
 class PipeSource(ReplaySource):
-    """Reads raw samples as `Snapshots` as they come, from standard input or a named pipe.
+    """Reads raw or WAV samples as `Snapshots` as they come, from standard input or a named pipe.
 
     Parameters
     ----------
@@ -24,9 +25,10 @@ class PipeSource(ReplaySource):
         "-" is standard input. Several pipes are one node each.
     array : Aperture or DiscreteArray
     rate : float, optional
-        Snapshots per second.
+        Snapshots per second, unless a WAV header states it.
     datatype : str
-        SigMF's name for the samples, such as "cu8", unless the pipe's name ends in one.
+        SigMF's name for the samples, such as "cu8", unless the pipe's name ends in one. Of a
+        WAV stream it says only whether the channels are real, or pairs of I and Q.
     paced : bool
         Whether to hold a fast writer to real time.
     follow : bool
@@ -46,7 +48,7 @@ class PipeSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, None)
-        self._live = True
+        self._input_is_live = True
         check_array(array)
         self._paths, self._follow, self.array = as_paths(path), follow, array
         self._name = describe_paths(list(map(display_name, self._paths)))
@@ -62,9 +64,7 @@ class PipeSource(ReplaySource):
         self._datatypes = [Datatype.named(name or "") for name in datatypes]
         if len({each.real for each in self._datatypes}) > 1:
             raise InputError(f"{self._name}: some channels are real and some complex")
-        scales = {each.full_scale for each in self._datatypes}
-        self._stream_out = Stream.of(array, rate, scales.pop() if len(scales) == 1 else None)
-        self._reads = [Path("/dev/stdin") if each == STDIN else each for each in self._paths]
+        self._rate, self._reads = Stream.of(array, rate).stated_rate, self._paths
 
     def generate(self) -> Iterator[Message]:
         watch = OutageWatch(self._name)
@@ -73,19 +73,23 @@ class PipeSource(ReplaySource):
             yield from self._one_writer(watch)
 
     def _one_writer(self, watch: OutageWatch) -> Iterator[Message]:
-        stream, index, began = self._stream_out, 0, None
-        chunk = self._natural_chunk(stream)
-        reader = PipeReader(self._paths, self._datatypes, self.array.channels)
+        tuning, index, began = Tuning(self.array, self._rate, real=self._datatypes[0].real), 0, None
+        reader = PipeReader(self._paths, self._datatypes, self.array)
         try:
             while not (reader.ended or self.stopping):
                 mark = time.perf_counter_ns()
-                samples = reader.read(chunk, POLL_SECONDS)
+                samples = reader.read(self._natural_chunk(tuning.stream), POLL_SECONDS)
                 self._waited_since(mark)
                 if len(samples):
-                    began = began or time.monotonic()
+                    if began is None:
+                        began, stated = time.monotonic(), reader.capture
+                        tuning.set_full_scale(reader.full_scale)
+                        tuning.set_frequency(stated.frequency)
+                        tuning.set_rate(stated.rate, 0)
+                        tuning.set_time(stated.time_ns, 0)
                     if self._paced:
-                        self.sleep_until(began + (index + len(samples)) / stream.rate)
-                    yield from watch.passing(Snapshots(stream=stream, index=index, samples=samples))
+                        self.sleep_until(began + (index + len(samples)) / tuning.stream.rate)
+                    yield from watch.passing(tuning.message(samples, index, []))
                     index += len(samples)
                 yield from watch.check()
         finally:

@@ -61,7 +61,7 @@ class StationSource(Source):
             raise InputError("give one `server=` key for all the endpoints, or one for each")
         self._reads = [part for path in self._paths for part in log_files(path)]
         self._follow, self._stays_with_caller = follow, any(map(is_pipe, self._paths))
-        self._live = bool(self._endpoints)
+        self._input_is_live = bool(self._endpoints)
         self._owners: dict[str, str] = {}
 
     def generate(self) -> Iterator[Message]:
