@@ -111,7 +111,7 @@ documentation: |-
   Window: a time such as 100ms, or a number of samples.
   More Options: for `capastream track`, such as --dashboard 8600 --calibration gains.json
 
-  bearing: degrees clockwise from north, about 100 a second, of one confirmed track. With none it is NaN, which would stay in an averaging block: give those another value under With No Track.
+  bearing: degrees clockwise from north, about 100 a second, of one confirmed track. With none it is NaN, for which a QT GUI Compass draws no needle. A QT GUI Number Sink shows NaN as 0, and an averaging block keeps it: give those another value under With No Track.
   updates: a dictionary for each update, with every detection and track.
 
   The block starts and stops capastream itself. The first start can take a quarter of a minute.

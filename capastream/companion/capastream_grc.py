@@ -12,6 +12,7 @@ import os
 import shlex
 import struct
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import ExitStack, suppress
@@ -29,6 +30,8 @@ _POLL_MS = 50
 # A file is read no further ahead of the results than this, so that the bearings keep step with it.
 _LEAD_SECONDS = 0.3
 _LEAVING_SECONDS = 5.0
+# Qt's displays ignore samples that come within 0.1 s of their last update.
+_DISPLAY_SECONDS = 0.2
 
 
 class Ring(NamedTuple):
@@ -45,6 +48,24 @@ class Line(NamedTuple):
 
     def table(self, count: int) -> str:
         return f"[linear]\ncount = {count}\nspacing = {float(self.spacing)}\n"
+
+
+def _let_compasses_show_nan() -> None:
+    """Have the QT GUI Compass draw no needle for NaN, on which it would abort the program.
+
+    Any number in place of NaN would look like a bearing, and a compass block of our own would not
+    help the flowgraphs that users have saved.
+    """
+    compass: Any = getattr(sys.modules.get("gnuradio.qtgui.compass"), "Compass", None)
+    draw = getattr(compass, "drawNeedle", None)
+    if draw is None or draw.__module__ == __name__:
+        return
+
+    def draw_if_finite(widget: Any, painter: Any) -> None:
+        if math.isfinite(widget.angle):
+            draw(widget, painter)
+
+    compass.drawNeedle = draw_if_finite
 
 
 class _Child:
@@ -148,12 +169,13 @@ class DirectionFinder(gr.decim_block):  # type: ignore[misc]
         self._tuning = {**self._tuning, "rx_freq": float(frequency)}
 
     def start(self) -> bool:
+        _let_compasses_show_nan()
         if self._child is None:
             hertz = self._tuning["rx_freq"]
             self._child = _Child(self._arguments, self._array, self._channels, hertz)
             self._index, self._sent, self._reported = 0, 0.0, 0.0
             self._followed: int | None = None
-            self._bearing = self._idle
+            self._bearing, self._failed = self._idle, False
         return True
 
     def stop(self) -> bool:
@@ -163,14 +185,32 @@ class DirectionFinder(gr.decim_block):  # type: ignore[misc]
         return True
 
     def work(self, input_items: list[np.ndarray], output_items: list[np.ndarray]) -> int:
-        if (child := self._child) is None or not child.alive:
-            gr.logger(self.alias()).error("capastream has stopped; its reason is printed above")
+        if self._failed:
             return int(gr.WORK_DONE)
+        try:
+            count = self._exchange(input_items)
+        except Exception as error:  # It would end this thread, and leave the last bearing on show.
+            gr.logger(self.alias()).error(f"no more bearings: {type(error).__name__}: {error}")
+            count, self._bearing, self._failed = len(input_items[0]), self._idle, True
+            time.sleep(_DISPLAY_SECONDS)
+        for output in output_items:
+            output[:] = self._bearing
+        return count // self._step
+
+    def _exchange(self, input_items: list[np.ndarray]) -> int:
+        """Take the updates that have come, send the samples if it is time, and say how many."""
+        if (child := self._child) is None or not child.alive:
+            raise RuntimeError("capastream has stopped; its reason is printed above")
         if not self._index:
             self._began = time.time()
         ahead = self._sent > max(time.time() - self._began, self._reported) + _LEAD_SECONDS
         while child.updates.poll(_POLL_MS * ahead):
-            self._take(pmt.deserialize_str(child.updates.recv()))
+            data = child.updates.recv()
+            try:
+                self._take(pmt.deserialize_str(data))
+            except Exception as error:
+                gr.logger(self.alias()).warn(f"skipped an update that cannot be read: {error!r}")
+                self._bearing = self._idle
             ahead = False
         if ahead or not child.samples.poll(_POLL_MS, zmq.POLLOUT):
             return 0
@@ -179,9 +219,7 @@ class DirectionFinder(gr.decim_block):  # type: ignore[misc]
             self._header(tuning) + np.stack(input_items, axis=1).tobytes(), copy=False
         )
         self._index, self._sent = self._index + count, self._sent + count / tuning["rx_rate"]
-        for output in output_items:
-            output[:] = self._bearing
-        return count // self._step
+        return count
 
     def _header(self, tuning: dict[str, float]) -> bytes:
         """Each message says what the block was told, whatever a radio's tags once said."""
@@ -210,7 +248,7 @@ class DirectionFinder(gr.decim_block):  # type: ignore[misc]
             key=lambda t: (
                 t["state"] == "coasting",
                 t["id"] != self._followed,
-                t["azimuth_std_deg"],
+                t["azimuth_std_deg"] or math.inf,
             ),
             default=None,
         )

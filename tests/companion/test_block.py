@@ -61,16 +61,75 @@ def have_ended(processes):
     return not any(map(lives, processes))
 
 
-def test_the_companion_file_compiles_gives_the_bearing_and_leaves_nothing_running(installed):
+@pytest.fixture(scope="module")
+def example(installed):
+    """Runs a script where it can import the shipped example, as Companion generates it."""
     settings = os.environ | {"HOME": str(installed), "QT_QPA_PLATFORM": "offscreen"}
-    command = [
-        SYSTEM_PYTHON,
-        shutil.which("grcc"),
-        "-o",
-        installed,
-        ROOT / "flowgraphs/gnuradio/bearing.grc",
-    ]
+    source = ROOT / "flowgraphs/gnuradio/bearing.grc"
+    command = [SYSTEM_PYTHON, shutil.which("grcc"), "-o", installed, source]
     subprocess.run(command, env=settings, check=True, capture_output=True)
+    options = {"cwd": installed, "env": settings, "stdin": subprocess.PIPE}
+    return lambda script: background(
+        "-c", textwrap.dedent(script), program=[SYSTEM_PYTHON], **options
+    )
+
+
+def test_the_painted_example_has_a_needle_only_while_a_bearing_is_measured(example):
+    script = """
+        import json, numpy as np
+        from PyQt5 import Qt
+        import bearing_grc
+
+        def needle(top):
+            # The bearing of the red pixels, or None if there are none.
+            image = top.compass.numberControl.grab().toImage()
+            image = image.convertToFormat(Qt.QImage.Format_RGBA8888)
+            data = np.frombuffer(image.bits().asstring(image.byteCount()), np.uint8)
+            pixels = data.reshape(image.height(), image.width(), 4)
+            y, x = np.nonzero((pixels == [255, 0, 0, 255]).all(axis=2))
+            if len(x):
+                east, north = x.mean() - image.width() / 2, image.height() / 2 - y.mean()
+                return np.degrees(np.arctan2(east, north))
+
+        def steps(top):
+            seen, captions = [needle(top)], [top.compass.lblcontrol.text()]
+            for change in (
+                lambda: None,
+                lambda: top.transmitter.set_amplitude(0),
+                lambda: top.transmitter.set_amplitude(1),
+                lambda: top.finder._child._process.kill(),
+            ):
+                change()
+                while ((now := needle(top)) is None) == (seen[-1] is None):
+                    yield
+                seen.append(now)
+                yield
+                captions.append(top.compass.lblcontrol.text())
+            print(json.dumps([seen, captions]), flush=True)
+            top.close()
+            yield
+
+        class Watched(bearing_grc.bearing_grc):
+            def show(self):
+                super().show()
+                self.steps, self.timer = steps(self), Qt.QTimer()
+                next(self.steps)
+                self.timer.timeout.connect(lambda: next(self.steps, None))
+                self.timer.start(50)
+
+        bearing_grc.main(Watched)
+    """
+    with example(script) as child:
+        printed, complaints = child.communicate(timeout=200)
+    assert child.returncode == 0, complaints
+    seen, captions = json.loads(next(line for line in printed.splitlines() if line.startswith("[")))
+    assert seen == [None, pytest.approx(30, abs=3), None, pytest.approx(30, abs=3), None]
+    assert captions[::2] == ["No track"] * 3
+    assert float(captions[1].split()[1]) == pytest.approx(30, abs=1)
+    assert "capastream has stopped" in printed + complaints
+
+
+def test_the_example_gives_the_bearing_and_leaves_nothing_running(example):
     script = """
         import time
         from PyQt5 import Qt
@@ -90,15 +149,15 @@ def test_the_companion_file_compiles_gives_the_bearing_and_leaves_nothing_runnin
         print("stopped", flush=True)
         input()
     """
-    options = {"cwd": installed, "env": settings, "stdin": subprocess.PIPE}
-    with background("-c", textwrap.dedent(script), program=[SYSTEM_PYTHON], **options) as child:
+    with example(script) as child:
         line = next((line for line in child.stdout if line.startswith("bearing")), "")
         assert float(line[8:] or child.stderr.read()) == pytest.approx(30, abs=0.3)
         started = children_of(child)
         folder = os.path.dirname(next(a for a in started[0].cmdline() if a.startswith("ipc:"))[6:])
         print(file=child.stdin, flush=True)
         assert "stopped\n" in child.stdout
-        assert have_ended(started) and not os.path.exists(folder)
+        assert have_ended(started[:1]) and not os.path.exists(folder)
+        wait_until(lambda: have_ended(started))  # Its resource tracker follows it.
 
 
 def test_a_file_at_a_radios_rate_gives_messages_and_a_stream_and_follows_a_retune(installed):
@@ -128,6 +187,26 @@ def test_a_file_at_a_radios_rate_gives_messages_and_a_stream_and_follows_a_retun
     assert (
         (in_message, last) == pytest.approx((30, 30), abs=0.3) and first != first and abs(age) < 100
     )
+
+
+def test_an_unreadable_update_is_skipped_and_another_fault_ends_the_stream_aloud(installed):
+    script = """
+        top, finder = graph(1e4, 1, heading=90, idle=-1)
+        top.connect(finder, sink := blocks.vector_sink_f())
+        junk, deserialize = [b"junk"], pmt.deserialize_str
+        pmt.deserialize_str = lambda data: deserialize(junk.pop() if junk else data)
+        top.start()
+        while max(sink.data(), default=0) <= 0:
+            time.sleep(0.05)
+        finder.set_rate(0)
+        top.wait()
+        print("bearings", max(sink.data()), sink.data()[-1])
+    """
+    with in_gnuradio(installed, script) as child:
+        printed = "".join(child.communicate(timeout=200))
+    assert "skipped an update" in printed and "no more bearings: ZeroDivisionError" in printed
+    found, last = map(float, printed.split("\nbearings")[1].split()[:2])
+    assert (found, last) == (pytest.approx(30, abs=1), -1)
 
 
 def test_capastream_stops_even_if_its_flowgraph_is_killed(installed):
