@@ -114,7 +114,8 @@ def _served_frequency(track: Track, stream: Stream) -> float:
         return hertz
     three_figures = 10.0 ** math.floor(math.log10(abs(hertz)) - 2)
     step = _VHF_SPACING_HZ if hertz >= _VHF_HZ else min(_HF_SPACING_HZ, three_figures)
-    while step < 4 * _OSCILLATOR_ERROR * hertz or 4 * step <= (track.bandwidth_hz or 0) / 3:
+    width = min(track.bandwidth_hz or 0, hertz)
+    while step < 4 * _OSCILLATOR_ERROR * hertz or 4 * step <= width / 3:
         step *= 4
     return step * round(hertz / step)
 

@@ -74,7 +74,7 @@ def _warn_of_cache(reason: str) -> None:
     )
 
 
-@typeof_impl.register(Kernel)
+@typeof_impl.register(Kernel)  # type: ignore[untyped-decorator]
 def _type_of_kernel(kernel: Kernel, _context: object) -> Any:
     return numba.typeof(_subroutine(kernel))
 
