@@ -1,9 +1,12 @@
 """Noiseless stations, for the tests of what `locate` keeps and shows."""
 
+from contextlib import contextmanager
+
 import msgspec
 from msgspec.structs import replace
 
 import capastream as cs
+from tests.support import running
 from tools.location.scenes import at, bearing, seen, update
 
 MASTS = {"north": at(0, 2500), "east": at(2200, -1200), "west": at(-2300, -1100)}
@@ -48,3 +51,22 @@ def fix_at(number, place, state="confirmed"):
         frequency_hz=None,
         stations=sorted(MASTS),
     )
+
+
+class Replay(cs.Source):
+    emits = cs.Update
+
+    def __init__(self, updates):
+        self.updates = updates
+
+    def generate(self):
+        yield from self.updates
+
+
+@contextmanager
+def planned(updates, port=0, tiles=None):
+    """A plan view that stays up after these updates."""
+    graph = cs.Flowgraph()
+    view = cs.PlanView(graph, port, tiles=tiles, stay=True)
+    with running(graph.connect(Replay(updates), cs.Locator(), view)):
+        yield view

@@ -1,8 +1,9 @@
 """The message that a `Locator` sends."""
 
-from typing import Literal
+from typing import Literal, Self
 
 import msgspec
+from msgspec.structs import asdict, replace
 
 from capastream.dsp.location.fix import Fix
 from capastream.dsp.location.geodesy import Place
@@ -13,7 +14,7 @@ Reason = Literal["no_data", "no_place", "no_heading", "stale_position"]
 EXPLANATIONS: dict[Reason, str] = {
     "no_data": "has sent no data; check its address, and that it is running",
     "no_place": "has no place; give its array latitude_deg and longitude_deg",
-    "no_heading": "has no heading; give its array heading_deg",
+    "no_heading": "has no heading; give its array heading_deg, or if it is a vehicle, move it",
     "stale_position": "has no fresh position; check its satellite receiver",
 }
 MOST_ROUTE_POINTS = 4000
@@ -35,6 +36,10 @@ class LeftOut(msgspec.Struct, frozen=True, kw_only=True):
 class EndedFix(Fix, frozen=True, kw_only=True):
     time: float
     """When it was last detected, in seconds."""
+
+    @classmethod
+    def of(cls, fix: Fix, time: float) -> Self:
+        return cls(**asdict(replace(fix, state="ended")), time=time)
 
 
 class Fixes(Message, frozen=True, kw_only=True, tag="fixes"):

@@ -64,13 +64,25 @@ class FixMetrics(GraphMetrics):
         self._silent = Gauge(
             "capastream_station_silent", "1 if it is.", ["station"], registry=self.registry
         )
+        self._left_out = Gauge(
+            "capastream_station_left_out",
+            "1 for each station that can give no bearings.",
+            ["station", "reason"],
+            registry=self.registry,
+        )
+        self._listed = set[tuple[str, str]]()
 
-    def observe(self, message: Fixes) -> None:
+    def observe(self, message: Fixes, ended: int) -> None:
         states = [fix.state for fix in message.fixes + message.ambiguous]
         for state in get_args(State):
-            self._fixes.labels(state).set(states.count(state))
+            self._fixes.labels(state).set(ended if state == "ended" else states.count(state))
         for station in message.stations:
             self._silent.labels(station.name).set(station.silent)
+        before, self._listed = self._listed, {(each.name, each.reason) for each in message.left_out}
+        for labels in before - self._listed:
+            self._left_out.remove(*labels)
+        for labels in self._listed:
+            self._left_out.labels(*labels).set(1)
 
 
 class Metrics(GraphMetrics):

@@ -1,30 +1,34 @@
 import logging
 import re
+import threading
 import time
-from collections import deque
 from typing import Any
 
-from capastream.blocks.fixes import Fixes
-from capastream.blocks.sinks._fix_history import FixHistory
+import msgspec
+
+from capastream.blocks.fixes import EXPLANATIONS, Fixes
+from capastream.blocks.sinks._fix_history import FixHistory, Picture
 from capastream.blocks.sinks._fix_table import remarks
 from capastream.blocks.sinks.map import FORMATS
 from capastream.dsp.location.geodesy import Place, along, path
 from capastream.errors import InputError
 from capastream.monitor._serving import Serving
 from capastream.monitor.health import Health
+from capastream.monitor.timeline import Timeline
 from capastream.runtime.flowgraph import Flowgraph
 from capastream.runtime.switch import POLL_SECONDS
 
 log = logging.getLogger(__name__)
 
-_TRAIL_POINTS, _TRAIL_STEP_METRES = 600, 15.0
 _RAY_POINTS, _SHORTEST_RAY_METRES = 12, 10_000.0
 
 
 class PlanView(Serving):
     """A sink for `Fixes` that serves a plan of them, with `/metrics` and `/healthz`.
 
-    It also serves `/fixes.geojson` and `/fixes.kml`. It needs no network, unless it is given tiles.
+    The plan keeps the routes and the fixes that have ended, and has a slider for earlier moments.
+    `/fixes.geojson` and `/fixes.kml` are what a `MapSink` writes. It needs no network, unless it is
+    given tiles.
 
     Parameters
     ----------
@@ -50,15 +54,14 @@ class PlanView(Serving):
     ) -> None:
         super().__init__(graph, address, title)
         self._tiles, self._tile_origin = tiles, None if tiles is None else _origin(tiles)
-        self._stay, self._ended = stay, False
-        self._latest: Fixes | None = None
-        self._history = FixHistory()
-        self._trails: dict[int | str, deque[Place]] = {}
+        self._stay = stay
+        self._history, self._timeline = FixHistory(), Timeline()
 
     def start(self) -> None:
         from capastream.monitor.metrics import FixMetrics
         from capastream.monitor.web import Site
 
+        self._lock = threading.Lock()
         health = Health(self._graph)
         self._metrics = FixMetrics(self._graph, health, self._title)
         documents = {
@@ -66,19 +69,14 @@ class PlanView(Serving):
             "/fixes.kml": ("application/vnd.google-earth.kml+xml", lambda: self._map("kml")),
         }
         site = Site("locate.html", self._title, self._view, documents, self._tile_origin)
+        site = site._replace(numbered={"/moment": self._moment})
         self._serve(site, health, self._metrics)
 
     def work(self, message: Fixes) -> None:
-        things: list[tuple[int | str, Any]] = [(each.name, each) for each in message.stations]
-        things += [(fix.id, fix) for fix in message.fixes if fix.id and fix.speed_m_s]
-        trails = {key: self._trails.get(key, deque(maxlen=_TRAIL_POINTS)) for key, _ in things}
-        for key, thing in things:
-            place, trail = Place(thing.latitude_deg, thing.longitude_deg), trails[key]
-            if not trail or path(trail[-1], place).metres > _TRAIL_STEP_METRES:
-                trail.append(place)
-        self._latest, self._trails = message, trails
-        self._history.add(message)
-        self._metrics.observe(message)
+        with self._lock:
+            self._history.add(message)
+            self._timeline.add(self._history.count, message)
+        self._metrics.observe(message, self._history.ended_count)
 
     def finish(self) -> None:
         self._ended = True
@@ -88,22 +86,63 @@ class PlanView(Serving):
             time.sleep(POLL_SECONDS)
 
     def _map(self, kind: str) -> bytes:
-        return FORMATS[kind](self._history.picture(self._latest).features() if self._latest else [])
+        with self._lock:
+            latest = self._history.latest
+            picture = latest and self._history.picture(latest)
+        return FORMATS[kind](picture.features() if picture else [])
 
-    def _view(self, _after: int) -> dict[str, Any]:
-        if (latest := self._latest) is None:
-            return {"latest": None}
-        return {
-            "latest": latest.to_dict(),
-            "remarks": list(map(remarks, latest.fixes + latest.ambiguous)),
-            "rays": _rays(latest),
-            "trails": [
-                (key if isinstance(key, int) else None, list(trail.copy()))
-                for key, trail in self._trails.items()
-            ],
-            "tiles": self._tiles,
-            "ended": self._ended,
-        }
+    def _view(self, after: int) -> dict[str, Any]:
+        """The present, without what a page has had since the message numbered `after`."""
+        history = self._history
+        with self._lock:
+            state = {
+                "tiles": self._tiles,
+                "number": history.count,
+                "moments": len(self._timeline),
+                "forgotten": history.forgotten,
+            }
+            if history.latest is None:
+                return state | {"latest": None}
+            if after == history.count:
+                return state
+            picture, has_ended = history.picture(history.latest), after >= history.ended_changed
+        return state | _present(picture) | ({} if after and has_ended else _past(picture))
+
+    def _moment(self, index: int) -> dict[str, Any]:
+        """The run as it stood at one position of the slider."""
+        with self._lock:
+            if not self._timeline:
+                return {"latest": None}
+            number, message = self._timeline.at(index)
+            picture = self._history.picture(message, number)
+        return _present(picture) | _past(picture)
+
+
+def _present(picture: Picture) -> dict[str, Any]:
+    message = picture.message
+    trails = [(fix.id, picture.trails[fix.id]) for fix in message.fixes if fix.id in picture.trails]
+    paths = [*((None, places) for places in picture.routes.values()), *trails]
+    return {
+        "latest": message.to_dict(),
+        "remarks": list(map(remarks, message.fixes + message.ambiguous)),
+        "explanations": {each.reason: EXPLANATIONS[each.reason] for each in message.left_out},
+        "rays": _rays(message),
+        "trails": [(fix_id, _rounded(places)) for fix_id, places in paths],
+    }
+
+
+def _past(picture: Picture) -> dict[str, Any]:
+    ended = [
+        msgspec.to_builtins(fix)
+        | {"remarks": remarks(fix), "trail": _rounded(picture.trails.get(fix.id or 0, []))}
+        for fix in picture.ended
+    ]
+    return {"ended_fixes": ended}
+
+
+def _rounded(places: list[Place]) -> list[tuple[float, float]]:
+    """To a tenth of a metre, which halves what a phone has to fetch."""
+    return [(round(latitude, 6), round(longitude, 6)) for latitude, longitude in places]
 
 
 def _origin(tiles: str) -> str:

@@ -5,7 +5,7 @@ import re
 import socket
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from importlib.resources import files
 from importlib.resources.abc import Traversable
@@ -22,6 +22,7 @@ from capastream.monitor.metrics import GraphMetrics
 from capastream.runtime.sockets import is_local
 
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_NUMBER = r"[0-9]{1,15}"
 _POLICY = "default-src 'self'; frame-ancestors 'none'"
 # A browser that does not read its last state must not hold up the exit.
 _FAREWELL_SECONDS = 0.2
@@ -36,6 +37,8 @@ class Site(NamedTuple):
     """More routes, each with its media type."""
     image_origin: str | None = None
     """Where else the page may load pictures from."""
+    numbered: Mapping[str, Callable[[int], dict[str, Any]]] = {}
+    """More routes, each of which gives JSON for `?index=N`."""
 
 
 def _page_files(folder: Traversable, route: str = "") -> Iterator[tuple[str, Traversable]]:
@@ -54,7 +57,8 @@ class WebServer:
         self._site, self._health, self._metrics = site, health, metrics
         self._files = dict(_page_files(files("capastream.monitor") / "page"))
         self._files["/"] = self._files[f"/{site.page}"]
-        images = f"; img-src 'self' {site.image_origin}" if site.image_origin else ""
+        # Leaflet cancels a tile's request by giving it a blank picture as a data: address.
+        images = f"; img-src 'self' data: {site.image_origin}" if site.image_origin else ""
         self._headers = {
             "Cache-Control": "no-store",
             "Content-Security-Policy": _POLICY + images,
@@ -84,6 +88,7 @@ class WebServer:
         routes: dict[str, Handler] = {"/state": self._state, "/end": self._end}
         routes |= {"/metrics": self._scrape, "/healthz": self._healthz}
         routes |= dict.fromkeys(self._site.documents, self._document)
+        routes |= dict.fromkeys(self._site.numbered, self._numbered)
         routes |= dict.fromkeys(self._files, self._file)
         app.add_routes(web.get(path, handler) for path, handler in routes.items())
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=15)
@@ -125,11 +130,18 @@ class WebServer:
 
     async def _document(self, request: web.Request) -> web.Response:
         kind, make = self._site.documents[request.path]
-        return web.Response(body=make(), content_type=kind, charset="utf-8")
+        body = await asyncio.to_thread(make)  # A large map must not hold up /state and /healthz.
+        return web.Response(body=body, content_type=kind, charset="utf-8")
+
+    async def _numbered(self, request: web.Request) -> web.Response:
+        if not re.fullmatch(_NUMBER, index := request.query.get("index", "")):
+            raise web.HTTPBadRequest(text="give ?index=N, a whole number from 0\n")
+        answer = self._site.numbered[request.path](int(index))
+        return web.Response(body=msgspec.json.encode(answer), content_type="application/json")
 
     async def _state(self, request: web.Request) -> web.Response:
         after = request.query.get("after", "")
-        known = request.query.get("run") == self._run and re.fullmatch(r"[0-9]{1,15}", after)
+        known = request.query.get("run") == self._run and re.fullmatch(_NUMBER, after)
         body = self._encoded_state(int(after) if known else 0)
         return web.Response(body=body, content_type="application/json")
 

@@ -58,6 +58,25 @@ def test_a_scripts_locator_sends_only_its_reports_and_loses_no_fix(tmp_path, eve
     assert table.getvalue().count(" 1  ended ") == 1
 
 
+def test_a_fix_is_kept_when_the_next_transmitter_takes_over_its_tracks(tmp_path):
+    first, second = at(450, 380), at(-340, 50)
+    updates = heard(range(30), lambda t: [first] * (t < 10) + [second] * (t >= 17))
+    messages = cs.Locator().process(updates)
+    assert not any(each.ended for each in messages) and len(messages[-1].fixes) == 1
+    cs.MapSink(tmp_path / "map").process(messages)
+    assert states(tmp_path / "map") == {1: "ended", 2: "confirmed"}
+    assert of_kind(tmp_path / "map", "fix")[1]["geometry"]["coordinates"] == pytest.approx(
+        first[::-1], abs=1e-5
+    )
+
+
+def test_a_fix_that_turns_out_ambiguous_is_not_kept(tmp_path):
+    fixes = [[fix_at(1, HOME, "coasting")], *[[fix_at(1, HOME)]] * 20, []]
+    messages = [cs.Fixes(time_ns=n * 10**9, fixes=each) for n, each in enumerate(fixes)]
+    cs.MapSink(tmp_path / "map").process(messages)
+    assert states(tmp_path / "map") == {}
+
+
 def test_fixes_end_when_the_clocks_start_afresh(tmp_path):
     updates = heard(range(100, 110), lambda _: [EARLY]) + heard(range(20), lambda _: [LATE])
     cs.MapSink(tmp_path / "map").process(cs.Locator().process(updates))
@@ -71,10 +90,7 @@ def test_messages_of_the_last_release_still_leave_their_ended_fixes(tmp_path):
 
 
 def test_a_map_says_when_it_drops_its_oldest_ended_fixes(tmp_path, caplog):
-    ended = [
-        EndedFix(**msgspec.structs.asdict(fix_at(number, HOME, "ended")), time=number)
-        for number in range(1, MOST_ENDED + 3)
-    ]
+    ended = [EndedFix.of(fix_at(number, HOME), number) for number in range(1, MOST_ENDED + 3)]
     cs.MapSink(tmp_path / "map").process([cs.Fixes(time_ns=0, ended=ended)])
     assert list(states(tmp_path / "map")) == list(range(3, MOST_ENDED + 3))
     assert f"only the last {MOST_ENDED} fixes" in caplog.text

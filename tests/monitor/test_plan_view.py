@@ -1,13 +1,9 @@
-import http.server
-import io
 import json
 import os
 import re
 import signal
-import threading
 from xml.etree import ElementTree
 
-import matplotlib.image
 import msgspec
 import numpy as np
 import psutil
@@ -26,7 +22,7 @@ from tests.support import (
     running,
     wait_until,
 )
-from tools.location.scenes import at, bearing, miss, seen, update
+from tools.location.scenes import at, miss
 
 ODD = '<img src=x onerror="document.title=1">,&'
 
@@ -69,55 +65,6 @@ def test_three_stations_show_two_fixes_and_one_that_is_killed_comes_back(page):
         for a, b, c in zip(before, during, after, strict=True)
     )
     assert not complaints and not psutil.wait_procs(stations, 10)[1]
-
-
-class Logged(cs.Source):
-    emits = cs.Update
-
-    def generate(self):
-        for second in range(8):
-            for name, place in {ODD: at(-2000, -1500), "b": at(2000, -1500)}.items():
-                yield update(name, place, second, [seen(bearing(place, at(0, 0)))])
-
-
-def test_tiles_come_from_the_given_address_and_names_stay_text(page):
-    asked, picture = [], io.BytesIO()
-    matplotlib.image.imsave(picture, np.full((256, 256, 3), [255, 0, 0], np.uint8))
-
-    class Tiles(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            asked.append(tuple(map(int, re.findall(r"\d+", self.path))))
-            self.send_response(200)
-            self.end_headers()
-            self.wfile.write(picture.getvalue())
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Tiles) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        graph, tiles = (
-            cs.Flowgraph(),
-            f"http://127.0.0.1:{server.server_port}/{{z}}/{{x}}/{{y}}.png",
-        )
-        view = cs.PlanView(graph, 0, tiles=tiles, stay=True)
-        with running(graph.connect(Logged(), cs.Locator(), view)):
-            page.goto(view.url)
-            expect(page.locator("#status")).to_have_text("Ended")
-            expect(page.locator("#stations td").first).to_have_text(ODD)
-            plan = page.locator("#plan")
-            wait_until(
-                lambda: (
-                    np.ptp(matplotlib.image.imread(io.BytesIO(plan.screenshot()))[5, 5, :3]) > 0.3
-                )
-            )
-            assert page.title() == "capastream locate"
-            assert 'capastream_fixes{state="confirmed"} 1.0' in fetch(view.url + "metrics")[1]
-            assert (
-                json.loads(fetch(view.url + "fixes.geojson")[1])["features"][0]["properties"]["id"]
-                == 1
-            )
-        server.shutdown()
-    zoom = asked[0][0]
-    row = (1 - np.log(np.tan(np.radians(45 + 52 / 2))) / np.pi) / 2
-    assert (zoom, int(185 / 360 * 2**zoom), int(row * 2**zoom)) in asked
 
 
 def test_an_address_that_is_no_tile_template_is_refused():

@@ -3,8 +3,6 @@ import math
 import time
 from collections.abc import Iterator
 
-from msgspec.structs import asdict
-
 from capastream.arrays.station import Station
 from capastream.blocks.fixes import (
     MOST_ROUTE_POINTS,
@@ -237,7 +235,7 @@ class Locator(Block):
             yield Fixes(time_ns=time_ns, left_out=left_out, interim=True)
 
     def _note_ended(self, ended: list[tuple[Fix, float]]) -> None:
-        self._ended += [EndedFix(**asdict(fix), time=heard) for fix, heard in ended]
+        self._ended += [EndedFix.of(fix, heard) for fix, heard in ended]
 
     def _plan(self, time_ns: int, report: bool, last: bool = False) -> Iterator[Fixes]:
         assert self._manager is not None

@@ -5,9 +5,9 @@ import math
 from typing import Any, NamedTuple
 
 import msgspec
-from msgspec.structs import asdict
 
 from capastream.blocks.fixes import MOST_ROUTE_POINTS, EndedFix, Fixes
+from capastream.dsp.location.fix import Fix
 from capastream.dsp.location.geodesy import Place
 from capastream.dsp.location.polyline import Polyline
 from capastream.io import maps
@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 MOST_ENDED = 2000
 _MOST_TRAIL_POINTS = 200
+# The default memory: by then no bearing of the transmitter before counts any more.
+_TAKEOVER_SECONDS = 10.0
 
 
 class Picture(NamedTuple):
@@ -40,6 +42,14 @@ class Picture(NamedTuple):
         ]
 
 
+class _Pause(NamedTuple):
+    """A fix's last spell of coasting."""
+
+    fix: Fix
+    began: float
+    until: float
+
+
 class FixHistory:
     """Takes each message of a run, numbered from 1, in bounded memory."""
 
@@ -52,8 +62,13 @@ class FixHistory:
         """The number of the last message that changed the ended fixes."""
         self._ended: dict[int | None, tuple[int, EndedFix]] = {}
         self._unreported = set[int | None]()
+        self._pauses: dict[int | None, _Pause] = {}
         self._routes: dict[str, Polyline] = {}
         self._trails: dict[int, Polyline] = {}
+
+    @property
+    def ended_count(self) -> int:
+        return len(self._ended) + self.forgotten
 
     def add(self, message: Fixes) -> None:
         self.count += 1
@@ -75,16 +90,11 @@ class FixHistory:
         )
 
     def _follow_ended(self, message: Fixes) -> None:
-        before, present = self.latest, {fix.id for fix in message.fixes}
+        present = {fix.id for fix in message.fixes}
         # A report repeats those of the interim messages before it.
         ended = {fix.id: fix for fix in message.ended if fix.id not in self._unreported}
         self._unreported = self._unreported | ended.keys() if message.interim else set()
-        # Release 0.1.0 lists none, nor does a locator that was restarted. A fix that vanishes while
-        # confirmed has become ambiguous, and may have been a ghost.
-        for fix in before.fixes if before else ():
-            if before and fix.state == "coasting" and fix.id not in present:
-                fields = asdict(fix) | {"state": "ended", "time": before.time}
-                ended.setdefault(fix.id, EndedFix(**fields))
+        ended = self._vanished_after_a_pause(message) | ended
         resumed = present & self._ended.keys()
         if ended or resumed:
             self.ended_changed = self.count
@@ -98,6 +108,23 @@ class FixHistory:
             self.forgotten += 1
             if self.forgotten == 1:
                 log.warning("a map keeps only the last %d fixes that have ended", MOST_ENDED)
+
+    def _vanished_after_a_pause(self, message: Fixes) -> dict[int | None, EndedFix]:
+        """The fixes that the locator withdraws, though their transmitters have only stopped.
+
+        That happens when the next transmitter on a channel takes over a coasting fix's tracks. One
+        that is withdrawn while it is being heard may have been a ghost, and is not kept.
+        """
+        before, pauses, self._pauses = self.latest, self._pauses, {}
+        for fix in message.fixes:
+            pause = pauses.pop(fix.id, None)
+            if fix.state == "coasting":
+                if not (pause and before and pause.until == before.time):
+                    pause = _Pause(fix, message.time, message.time)
+                self._pauses[fix.id] = pause._replace(until=message.time)
+            elif pause and message.time - pause.until <= _TAKEOVER_SECONDS:
+                self._pauses[fix.id] = pause
+        return {fix_id: EndedFix.of(pause.fix, pause.began) for fix_id, pause in pauses.items()}
 
     def _follow_paths(self, message: Fixes) -> None:
         for station in message.stations:

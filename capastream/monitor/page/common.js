@@ -102,7 +102,7 @@ export function showHealth(state, latest, hint, flowing = ["Live", "good"]) {
   showBlocks(state.blocks);
 }
 
-async function ask(url) {
+export async function ask(url) {
   try {
     return await (await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
   } catch {
