@@ -175,7 +175,7 @@ moving = bundle(
     click.option(
         "--position",
         metavar="SOURCE",
-        help="A moving station's place and heading: gpsd://HOST:PORT, or an NMEA or CSV log.",
+        help="A moving station's place and heading: gpsd://HOST:PORT, or a GPX, NMEA or CSV log.",
     ),
     click.option(
         "--mount",

@@ -6,15 +6,16 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
-from typing import Annotated
 from urllib.parse import urlsplit
 
 import msgspec
 
 from capastream.dsp.location.heading import Report
 from capastream.errors import InputError
-from capastream.io.nmea import compass_heading
-from capastream.io.sigmf_meta import nanoseconds
+from capastream.io.nmea import UNCORRECTED_COMPASS, Compass
+from capastream.io.position_cells import dated_ns
+from capastream.io.position_reports import checked
+from capastream.io.position_times import TimeGate
 
 log = logging.getLogger(__name__)
 
@@ -28,12 +29,15 @@ _COMPASS_LASTS_NS = 1_500_000_000
 _LONGEST_LINE = 1 << 16
 
 
-class _Message(msgspec.Struct, rename={"kind": "class", "altitude": "altHAE"}):
+class _Kind(msgspec.Struct, rename={"kind": "class"}):
     kind: str
+
+
+class _Message(msgspec.Struct, rename={"altitude": "altHAE"}):
     mode: int = 0
     time: str | float | None = None
-    lat: Annotated[float, msgspec.Meta(ge=-90, le=90)] | None = None
-    lon: Annotated[float, msgspec.Meta(ge=-180, le=180)] | None = None
+    lat: float | None = None
+    lon: float | None = None
     altitude: float | None = None
     track: float | None = None
     speed: float | None = None
@@ -56,8 +60,10 @@ class GpsdClient:
         self._fixes: deque[tuple[Report, int]] = deque(maxlen=100)
         self._epoch: tuple[Report, int] | None = None
         self._compass: tuple[float, int] | None = None
-        self._own_compass = False
-        self._variation: float | None = None
+        self._own_compass = self._warned = False
+        self._sentences, self._gate = Compass(), TimeGate()
+        self.skipped = 0
+        """How many lines and fixes were of no use."""
         self._thread = threading.Thread(target=self._serve, name="GpsdClient", daemon=True)
         self._thread.start()
 
@@ -78,6 +84,10 @@ class GpsdClient:
                 log.warning(
                     "no positions from gpsd at %s:%d (%s); trying again", *self._address, error
                 )
+            except Exception as error:  # Nothing else would notice that this thread had ended.
+                log.error(
+                    "the client of gpsd at %s:%d failed (%r); trying again", *self._address, error
+                )
             self._closing.wait(_RETRY_SECONDS)
 
     def _read(self, connection: socket.socket) -> None:
@@ -92,24 +102,28 @@ class GpsdClient:
                     self._take_line(line)
             if self._epoch and time.time_ns() - self._epoch[1] > _EPOCH_SECONDS * 1e9:
                 self._end_epoch()
+            if self._epoch is None:
+                self._fixes.extend(self._gate.overdue(time.time_ns()))
             if time.monotonic() - self._fixed_at > _SILENCE_SECONDS:
                 raise TimeoutError("it has no fix")
 
     def _take_line(self, line: bytes) -> None:
-        now = time.time_ns()
         try:
-            if line.startswith((b"$", b"!")):
-                self._take_compass(compass_heading(line.decode().strip(), self._variation), now)
-                return
+            self._decode(line.strip(), time.time_ns())
+        except (ValueError, RecursionError, msgspec.DecodeError) as error:
+            self.skipped += 1
+            log.warning("skipped a line from gpsd: %.100r", str(error))
+
+    def _decode(self, line: bytes, now: int) -> None:
+        if line.startswith((b"$", b"!")):
+            self._take_compass(self._sentences.read(line.decode("latin-1")), now)
+        elif line and (kind := msgspec.json.decode(line, type=_Kind).kind) in ("ATT", "TPV"):
             message = msgspec.json.decode(line, type=_Message)
-            moment = nanoseconds(message.time) if isinstance(message.time, str) else None
-        except (msgspec.DecodeError, ValueError, RecursionError) as error:
-            log.warning("skipped a line from gpsd: %.100s", error)
-            return
-        if message.kind == "ATT":
-            self._take_compass(message.heading, now)
-        elif message.kind == "TPV" and message.mode >= 2 and None not in (message.lat, message.lon):
-            self._take_fix(message, moment, now)
+            if kind == "ATT":
+                report = checked(Report(time_ns=now, compass_deg=message.heading))
+                self._take_compass(report.compass_deg, now)
+            elif message.mode >= 2 and None not in (message.lat, message.lon):
+                self._take_fix(message, now)
 
     def _take_compass(self, heading: float | None, now: int) -> None:
         if heading is not None:
@@ -117,22 +131,44 @@ class GpsdClient:
             if self._epoch is not None and not self._own_compass:
                 self._epoch[0].compass_deg, self._own_compass = heading, True
 
-    def _take_fix(self, message: _Message, moment: int | None, now: int) -> None:
+    def _take_fix(self, message: _Message, now: int) -> None:
+        moment = dated_ns(message.time) if isinstance(message.time, str) else None
+        fix = checked(
+            Report(
+                time_ns=now if moment is None else moment,
+                latitude_deg=message.lat,
+                longitude_deg=message.lon,
+                altitude_m=message.altitude,
+                course_deg=message.track,
+                speed_m_s=message.speed,
+            )
+        )
         if self._epoch is not None and moment not in (None, self._epoch[0].time_ns):
             self._end_epoch()
         if self._epoch is None:
-            self._epoch, self._own_compass = (Report(time_ns=moment or now), now), False
+            self._epoch, self._own_compass = (fix, now), False
             if self._compass is not None and now - self._compass[1] < _COMPASS_LASTS_NS:
-                self._epoch[0].compass_deg = self._compass[0]
+                fix.compass_deg = self._compass[0]
         report, self._fixed_at = self._epoch[0], time.monotonic()
-        report.latitude_deg, report.longitude_deg = message.lat, message.lon
-        self._variation = self._variation if message.magvar is None else message.magvar
-        if message.altitude is not None:
-            report.altitude_m = message.altitude
-        if message.speed is not None:
-            report.course_deg, report.speed_m_s = message.track, message.speed
+        report.latitude_deg, report.longitude_deg = fix.latitude_deg, fix.longitude_deg
+        # gpsd has already put its own model's value in place of a receiver's 0.0.
+        if message.magvar is not None and abs(message.magvar) <= 180:
+            self._sentences.variation = message.magvar
+        if fix.altitude_m is not None:
+            report.altitude_m = fix.altitude_m
+        if fix.speed_m_s is not None:
+            report.course_deg, report.speed_m_s = fix.course_deg, fix.speed_m_s
 
     def _end_epoch(self) -> None:
-        if self._epoch is not None:
-            self._fixes.append(self._epoch)
-            self._epoch = None
+        epoch, self._epoch = self._epoch, None
+        if epoch is None:
+            return
+        passed, wrong = self._gate.push(*epoch)
+        self._fixes.extend(passed)
+        if wrong:
+            self.skipped += 1
+            log.warning("skipped a fix from gpsd whose time is repeated or out of sequence")
+        lacks_variation = self._sentences.uncorrected and self._sentences.variation is None
+        if lacks_variation and self._compass is None and not self._warned:
+            self._warned = True
+            log.warning("from gpsd, %s", UNCORRECTED_COMPASS)

@@ -1,59 +1,72 @@
 """A table of times, places and headings, as loggers and spreadsheets save it."""
 
 import csv
-import math
 import re
-from collections.abc import Iterator
-from decimal import Decimal, InvalidOperation
+from collections.abc import Callable, Iterator
+from statistics import median_low
 
-from capastream.arrays.station import check_place
 from capastream.dsp.location.heading import Report
 from capastream.errors import InputError
-from capastream.io.recording import LATEST_SECONDS
-from capastream.io.sigmf_meta import nanoseconds
+from capastream.io import position_cells as parse
+from capastream.io.position_columns import Column, columns_of
+from capastream.io.position_reports import Reading, checked
+from capastream.io.position_times import typical_step_ns, unwrapped
+from capastream.io.recording import LATEST_SECONDS, is_date
 
-_NAMES = {
-    "time_ns": ("time", "timestamp", "datetime", "utc", "unix", "seconds", "t"),
-    "latitude_deg": ("latitude", "lat"),
-    "longitude_deg": ("longitude", "lon", "lng", "long"),
-    "altitude_m": ("altitude", "alt", "height", "elevation", "ele"),
-    "compass_deg": ("heading", "compass"),
-    "course_deg": ("course", "track", "cog", "bearing"),
-    "speed_m_s": ("speed", "sog"),
-}
-_NEEDED = {"time_ns", "latitude_deg", "longitude_deg"}
-_PLAIN = dict.fromkeys(["", "deg", "degrees", "true"], 1.0)
-_UNITS = {
-    "time_ns": {"": 1e9, "s": 1e9, "utc": 1e9, "time": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0},
-    "altitude_m": {"": 1.0, "m": 1.0, "ft": 0.3048},
-    "speed_m_s": {"": 1.0, "ms": 1.0, "mps": 1.0, "mph": 0.44704}
-    | dict.fromkeys(["kmh", "kph"], 1 / 3.6)
-    | dict.fromkeys(["kn", "kt", "kts", "knots"], 1852 / 3600),
-}
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
-_HEADER_LINES = 20
+_NEEDED = "time_ns", "latitude_deg", "longitude_deg"
+_COORDINATES = {"latitude_deg": ("north_south", "NS"), "longitude_deg": ("east_west", "EW")}
+_OPTIONAL = "altitude_m", "compass_deg", "course_deg", "speed_m_s"
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_HHMMSS = re.compile(r"[0-2]\d[0-5]\d[0-5]\d(\.\d+)?")
+_HEADER_LINES, _SAMPLED_ROWS = 100, 100
+# A spreadsheet counts days from 1900. These are the years 2000 to 2100.
+_SPREADSHEET_DAYS = 36_526, 73_051
+_QUICKEST_STEP_NS = 10**6
 
-Columns = dict[str, tuple[int, float]]
+Rows = list[tuple[int, list[str]]]
 
 
-def read_position_csv(text: str) -> tuple[list[Report], int]:
-    """The reports, and how many rows had no time or place."""
-    lines = text.split("\n")
-    top, delimiter, columns, width = _find_header(lines)
-    reports, skipped = list[Report](), 0
-    for number, cells in _rows(lines, top + 1, delimiter):
-        if _columns(cells) == columns:
-            continue
+def read_position_csv(text: str) -> Reading:
+    """A bad row is skipped. If most are bad, it is the form that is wrong, and that is refused."""
+    titles, rows = _table(text.split("\n"))
+    reading, errors = Reading(), list[str]()
+    if not rows:
+        return reading
+    table = _Table(titles, rows, reading)
+    if not text.endswith("\n") and _is_cut(rows, table.numbers):
+        reading.faults.append(f"line {rows.pop()[0]} is cut short")
+    for line, cells in rows:
         try:
-            if any(cells[width:]):
-                raise InputError(f"{len(cells)} columns, not {width}; are there decimal commas?")
-            # A row that is cut short may end in the middle of a number.
-            report = _report(cells, columns) if len(cells) > max(columns.values())[0] else None
+            if report := table.report(cells):
+                reading.reports.append(report)
+            else:
+                reading.faults.append(f"line {line} has no time or no place")
         except InputError as error:
-            raise InputError(f"line {number}: {error}") from None
-        skipped += report is None
-        reports += filter(None, [report])
-    return reports, skipped
+            errors.append(f"line {line}: {error}")
+    if len(errors) > len(reading.reports):
+        raise InputError(errors[0])
+    reading.faults[:0] = errors
+    if reading.time_of_day:
+        times = unwrapped([report.time_ns for report in reading.reports])
+        for report, time in zip(reading.reports, times, strict=True):
+            report.time_ns = time
+    return reading
+
+
+def _table(lines: list[str]) -> tuple[list[str], Rows]:
+    for top, line in enumerate(lines[:_HEADER_LINES]):
+        for delimiter in ";\t,| ":
+            found = columns_of(titles := _cells(line, delimiter))
+            if found.keys() >= _COORDINATES.keys() and found.keys() & {"time_ns", "date"}:
+                rows = [row for row in _rows(lines, top + 1, delimiter) if row[1] != titles]
+                if rows and _are_units(rows[0][1], titles):
+                    titles = [" ".join(pair) for pair in zip(titles, rows.pop(0)[1], strict=True)]
+                if delimiter != " " or not any(mark in line for mark in ";\t,|"):
+                    return titles, rows
+    raise InputError(
+        "is not GPX, NMEA or a table whose header names time, latitude and longitude, and perhaps "
+        "altitude, heading, course and speed"
+    )
 
 
 def _rows(lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -70,58 +83,143 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _find_header(lines: list[str]) -> tuple[int, str, Columns, int]:
-    for top, line in enumerate(lines[:_HEADER_LINES]):
-        for delimiter in ";\t,| ":
-            if (columns := _columns(cells := _cells(line, delimiter))).keys() >= _NEEDED:
-                return top, delimiter, columns, len(cells)
-    raise InputError(
-        "is neither NMEA nor a table whose header names time, latitude and longitude, and perhaps "
-        "altitude, heading, course and speed"
+def _are_units(cells: list[str], titles: list[str]) -> bool:
+    """Some loggers give them in a row of their own."""
+    return len(cells) == len(titles) and any(
+        re.fullmatch(r"\W*(deg\w*|rad|°)\W*", c) for c in cells
     )
 
 
-def _columns(cells: list[str]) -> Columns:
-    columns: Columns = {}
-    for column, cell in enumerate(cells):
-        name, *unit = re.findall("[a-z]+", cell.lower()) or [""]
-        for field in (field for field, names in _NAMES.items() if name in names):
-            if (factor := _UNITS.get(field, _PLAIN).get("".join(unit))) is not None:
-                columns.setdefault(field, (column, factor))
-    return columns
+def _is_cut(rows: Rows, used: set[int]) -> bool:
+    """Whether the last row ends inside a number: one shorter than the last, and off its trend."""
+    last = len(rows[-1][1]) - 1
+    texts = [cells[last] for _, cells in rows[-3:] if last < len(cells)]
+    if last not in used or len(texts) < 3 or len(texts[2]) >= len(texts[1]):
+        return False
+    if not all(map(parse.is_number, texts)):
+        return False
+    first, second, third = map(parse.decimal, texts)
+    return abs(third - 2 * second + first) > abs(second - first)
 
 
-def _report(cells: list[str], columns: Columns) -> Report | None:
-    given = {
-        f: (cells[c], unit) for f, (c, unit) in columns.items() if cells[c].lower() not in _MISSING
-    }
-    if not given.keys() >= _NEEDED:
-        return None
-    report = Report(time_ns=_time_ns(*given.pop("time_ns")))
-    for field, (text, factor) in given.items():
-        setattr(report, field, float(_number(text)) * factor)
-    check_place(report.latitude_deg, report.longitude_deg)
-    return report
+class _Table:
+    """Chooses the columns, notes each choice that is not plain, and reads rows."""
+
+    def __init__(self, titles: list[str], rows: Rows, reading: Reading) -> None:
+        self._rows, self._reading, self._width = rows, reading, len(titles)
+        self._ignored: list[str] = []
+        candidates = columns_of(titles)
+        if "time_ns" not in candidates:
+            dates = candidates.pop("date")
+            candidates["time_ns"] = [each._replace(factor=each.factor and 0.0) for each in dates]
+        chosen = {field: self._choose(field, found) for field, found in candidates.items()}
+        self._columns = {field: column for field, column in chosen.items() if column}
+        self.numbers = {column.number for column in self._columns.values()}
+        # Some programs leave out the empty cells at the end of a row.
+        self._fewest = min(max(self.numbers) + 1, median_low(len(cells) for _, cells in rows))
+        if (course := self._columns.get("course_deg")) and course.rank:
+            reading.ambiguous_course = course.title
+        self._time_ns = self._time_reader()
+        if self._ignored:
+            reading.notes.append("ignored " + "; ".join(self._ignored))
+
+    def _sample(self, column: Column) -> list[str]:
+        texts = self._texts(column)
+        return texts[:: 1 + len(texts) // _SAMPLED_ROWS]
+
+    def _texts(self, column: Column) -> list[str]:
+        texts = [cells[column.number] for _, cells in self._rows if column.number < len(cells)]
+        return [text for text in texts if text.lower() not in _MISSING]
+
+    def _mostly(self, column: Column, test: Callable[[str], object]) -> bool:
+        texts = self._sample(column)
+        return 2 * sum(bool(test(text)) for text in texts) >= max(1, len(texts))
+
+    def _choose(self, field: str, found: list[Column]) -> Column | None:
+        usable, notes = [], []
+        for column in found:
+            if column.factor is None and re.search(r"(?i)mag|deg\W*m\b|\Wm\W*$", column.title):
+                notes.append(f"the column {column.title!r:.60}, which is not from true north")
+            elif column.factor is None:
+                notes.append(f"the column {column.title!r:.60}, whose unit or meaning is unknown")
+            elif column.rank and self._sample(column) and not self._mostly(column, parse.is_number):
+                notes.append(f"the column {column.title!r:.60}, which does not hold numbers")
+            else:
+                usable.append(column)
+        if not usable and field in _NEEDED:
+            raise InputError(
+                f"cannot use {notes[0]}; give times in UTC or each with its offset, and places in "
+                "degrees"
+            )
+        usable = [column for column in usable if self._sample(column)] or usable[:1]
+        self._ignored += notes + [
+            f"the column {each.title!r:.60}, in favour of {usable[0].title!r:.60}"
+            for each in usable[1:]
+        ]
+        return usable[0] if usable else None
+
+    def _time_reader(self) -> Callable[[dict[str, str]], int]:
+        column, date = self._columns["time_ns"], self._columns.get("date")
+        if self._mostly(column, parse.is_dated):
+            day_first = parse.is_day_first(self._sample(column))
+            return lambda row: parse.dated_ns(row["time_ns"], day_first)
+        # Loggers copy NMEA's hhmmss, which only a date or a leading zero tells from seconds.
+        sample = self._sample(column)
+        padded = all(map(_HHMMSS.fullmatch, sample)) and any(text[0] == "0" for text in sample)
+        compact = self._mostly(column, _HHMMSS.fullmatch) if date else padded
+        if compact or self._mostly(column, parse.is_time_of_day):
+            if date is None:
+                self._reading.time_of_day = True
+                return lambda row: parse.time_of_day_ns(row["time_ns"])
+            day_first = parse.is_day_first(self._sample(date))
+            return lambda row: parse.dated_ns(f"{row.get('date', '')} {row['time_ns']}", day_first)
+        if date:
+            self._ignored.append(f"the column {date.title!r:.60}, as the time is no time of day")
+        unit_ns = int(column.factor or 0) or self._unit_ns(column)
+        return lambda row: _counted_ns(row["time_ns"], unit_ns)
+
+    def _unit_ns(self, column: Column) -> int:
+        """Seconds, unless both the size of the numbers and their steps show another unit."""
+        times = [int(parse.decimal(t) * 10**9) for t in self._texts(column) if parse.is_number(t)]
+        middle, step = median_low(times or [0]), typical_step_ns(times)
+        first_day, last_day = _SPREADSHEET_DAYS
+        if first_day < middle / 10**9 < last_day and 0 < step < _QUICKEST_STEP_NS:
+            raise InputError(
+                f"the column {column.title!r:.60} counts a spreadsheet's days; format it like "
+                "2026-01-31 12:00:00.5"
+            )
+        for name, per_second in ("milli", 10**3), ("micro", 10**6), ("nano", 10**9):
+            moment = middle // per_second
+            plausible = is_date(moment) and moment < LATEST_SECONDS * 10**9
+            if plausible and step // per_second >= _QUICKEST_STEP_NS:
+                self._reading.notes.append(f"took {column.title!r:.60} for Unix {name}seconds")
+                return 10**9 // per_second
+        return 10**9
+
+    def report(self, cells: list[str]) -> Report | None:
+        if any(cells[self._width :]):
+            raise InputError(f"{len(cells)} columns, not {self._width}; are there decimal commas?")
+        row = {
+            field: cells[column.number]
+            for field, column in self._columns.items()
+            if column.number < len(cells) and cells[column.number].lower() not in _MISSING
+        }
+        if len(cells) < self._fewest or not all(field in row for field in _NEEDED):
+            return None
+        values = {field: parse.number(row[field]) for field in _OPTIONAL if field in row}
+        for field, (side, letters) in _COORDINATES.items():
+            values[field] = parse.coordinate(row[field] + row.get(side, ""), letters)
+        report = Report(time_ns=self._time_ns(row))
+        for field, value in values.items():
+            setattr(report, field, value * (self._columns[field].factor or 1))
+        return checked(report)
 
 
-def _number(text: str) -> Decimal:
-    try:
-        if math.isfinite(number := Decimal(text.removesuffix("°").replace(",", "."))):
-            return number
-    except (InvalidOperation, ValueError):
-        pass
-    raise InputError(f"{text!r:.40} is not a number")
-
-
-def _time_ns(text: str, unit_ns: float) -> int:
-    try:
-        if re.match(r"\d{4}-\d\d-\d\d[T ]\d", text):
-            return nanoseconds(text)
-        moment = int(_number(text) * int(unit_ns))
-    except InputError:
+def _counted_ns(text: str, unit_ns: int) -> int:
+    if not parse.is_number(text):
         raise InputError(
             f"the time {text!r:.40} is neither seconds nor like 2026-01-31T12:00:00.5Z"
-        ) from None
-    if abs(moment) >= LATEST_SECONDS * 10**9:
-        raise InputError(f"the time {text} is too large for seconds; head the column time_ms")
+        )
+    if abs(moment := int(parse.decimal(text) * unit_ns)) >= LATEST_SECONDS * 10**9:
+        raise InputError(f"the time {text:.40} is too large for seconds; head the column time_ms")
     return moment

@@ -1,24 +1,27 @@
-"""A vehicle's log of places and headings, as NMEA or CSV."""
+"""A vehicle's log of places and headings, as GPX, NMEA or CSV."""
 
 import logging
-import math
-from bisect import bisect_left, bisect_right
+from datetime import UTC, datetime
 from pathlib import Path
+from statistics import median
 from typing import Literal, NamedTuple
 
 from capastream.dsp.location.heading import Report
+from capastream.dsp.location.trajectory import LONGEST_GAP_NS
 from capastream.errors import InputError
+from capastream.io.gpx import is_gpx, read_gpx
 from capastream.io.nmea import is_nmea, read_nmea
 from capastream.io.position_csv import read_position_csv
-from capastream.io.recording import is_date
+from capastream.io.position_motion import add_velocities
+from capastream.io.position_reports import Reading
+from capastream.io.position_times import in_time_order, typical_step_ns, undo_rollover
 from capastream.textfile import decode_text, naming
 
 log = logging.getLogger(__name__)
 
 _MAX_BYTES = 256 << 20
-_METRES_PER_DEGREE = 111_320
-# Where no velocity is given, it comes from places this far to each side, which jitter by this much.
-_REACH_NS, _JITTER_METRES = 10**9, 1.5
+# Smaller times count from the input's start. After a rollover, a date can be as early as this.
+_GPS_EPOCH_NS = 315_964_800 * 10**9
 
 
 class PositionLog(NamedTuple):
@@ -26,48 +29,68 @@ class PositionLog(NamedTuple):
     reports: list[Report]
     """In time order, and each with a place."""
     clock: Literal["date", "time of day", "seconds"]
+    start_ns: int
+    """When it begins: a step before its first report, if the one before had a wrong time."""
 
 
 def read_position_log(path: Path) -> PositionLog:
     with naming(path):
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-        if len(data) > _MAX_BYTES:
-            raise InputError(f"is over {_MAX_BYTES >> 20} MB; cut it to the time of the recording")
-        try:
-            text = decode_text(data)
-        except InputError:  # Receivers put binary messages between their sentences.
-            text = data.decode("latin-1")
-        reports, skipped = read_nmea(text) if is_nmea(text) else read_position_csv(text)
-        placed = {each.time_ns: each for each in reports if each.latitude_deg is not None}
-        if not placed:
-            raise InputError("holds no place with a time; did the receiver have a fix?")
-    if skipped:
-        log.warning("skipped %d lines of %s that are broken or have no place", skipped, path)
-    reports = [placed[moment] for moment in sorted(placed)]
-    _add_velocities(reports)
-    undated: Literal["time of day", "seconds"] = "time of day" if is_nmea(text) else "seconds"
-    return PositionLog(str(path), reports, "date" if is_date(reports[0].time_ns) else undated)
-
-
-def _add_velocities(reports: list[Report]) -> None:
-    times = [report.time_ns for report in reports]
-    for number, report in enumerate(reports):
-        stated = report.speed_m_s is not None and (
-            report.course_deg is not None or report.speed_m_s < 1
+        reading = _read(path)
+        placed = _with_places(reading)
+    notes, faults = reading.notes, reading.faults
+    if faults:
+        notes.append(f"skipped {len(faults)} lines that are broken or have no place ({faults[0]})")
+    if moved := undo_rollover(placed):
+        notes.append(f"moved {moved} dates by 1024 weeks, for a GPS week rollover")
+    reports, wrong = in_time_order(placed)
+    if wrong:
+        notes.append(
+            f"skipped {len(wrong)} points whose time is repeated or out of sequence, such as "
+            + _time_text(wrong[0].time_ns, reading.time_of_day)
         )
-        if stated or report.compass_deg is not None:
-            continue
-        before = reports[max(0, min(number - 1, bisect_left(times, times[number] - _REACH_NS)))]
-        ahead = max(number + 1, bisect_right(times, times[number] + _REACH_NS) - 1)
-        after = reports[min(ahead, len(reports) - 1)]
-        if not 0 < (seconds := (after.time_ns - before.time_ns) / 1e9) <= 10:
-            continue
-        north = (after.latitude_deg or 0) - (before.latitude_deg or 0)
-        east = ((after.longitude_deg or 0) - (before.longitude_deg or 0) + 180) % 360 - 180
-        east *= math.cos(math.radians(report.latitude_deg or 0))
-        if report.speed_m_s is None:
-            report.speed_m_s = math.hypot(east, north) * _METRES_PER_DEGREE / seconds
-        if report.course_deg is None:
-            report.course_deg = math.degrees(math.atan2(east, north)) % 360
-        report.velocity_error_m_s = _JITTER_METRES / seconds
+    step = typical_step_ns([report.time_ns for report in reports])
+    if step > LONGEST_GAP_NS:
+        notes.append(
+            f"its points are {step / 1e9:.0f} s apart, so most positions will be stale; log one "
+            f"at least every {LONGEST_GAP_NS / 1e9:.0f} s"
+        )
+    for note in notes + add_velocities(reports, reading.ambiguous_course):
+        log.warning("%s: %s", path, note, extra={"template": note})
+    start = reports[0].time_ns - step * any(each is placed[0] for each in wrong)
+    if reading.time_of_day:
+        return PositionLog(str(path), reports, "time of day", start)
+    return PositionLog(str(path), reports, "date" if start > _GPS_EPOCH_NS else "seconds", start)
+
+
+def _read(path: Path) -> Reading:
+    with path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise InputError(f"is over {_MAX_BYTES >> 20} MB; cut it to the time of the recording")
+    try:
+        text = decode_text(data)
+    except InputError:  # Receivers mix in binary messages, and a power cut leaves zeros at the end.
+        text = data.replace(b"\0", b"").decode("utf-8-sig", errors="replace")
+    if is_gpx(text):
+        return read_gpx(text)
+    return read_nmea(text) if is_nmea(text) else read_position_csv(text)
+
+
+def _with_places(reading: Reading) -> list[Report]:
+    placed = [each for each in reading.reports if each.latitude_deg is not None]
+    if not placed:
+        cause = reading.faults[0] if reading.faults else "did the receiver have a fix?"
+        raise InputError(f"holds no place with a time; {cause}")
+    # Loggers write 0, 0 until they have a fix.
+    real = [each for each in placed if each.latitude_deg or each.longitude_deg]
+    if real and median(abs(r.latitude_deg or 0) + abs(r.longitude_deg or 0) for r in real) > 1:
+        reading.faults += ["a place is 0, 0"] * (len(placed) - len(real))
+        return real
+    return placed
+
+
+def _time_text(time_ns: int, time_of_day: bool) -> str:
+    if not time_of_day and time_ns <= _GPS_EPOCH_NS:
+        return f"{time_ns / 1e9:g} s"
+    moment = datetime.fromtimestamp(time_ns // 10**9, UTC)
+    return f"{moment:%H:%M:%S}" if time_of_day else f"{moment:%Y-%m-%dT%H:%M:%SZ}"

@@ -17,6 +17,7 @@ from capastream.dsp.location.trajectory import UNKNOWN, are_joined
 from capastream.errors import InputError, check_numbers
 from capastream.io.gpsd import GpsdClient, gpsd_address
 from capastream.io.position_log import PositionLog, read_position_log
+from capastream.io.position_times import DAY_NS, ROLLOVER_NS, nearest_multiple
 from capastream.io.recording import is_date
 from capastream.runtime.block import Block
 
@@ -25,7 +26,6 @@ log = logging.getLogger(__name__)
 # Clocks that agree to within what a delivery can take are taken to be one.
 _DELIVERY_NS = 1_500_000_000
 _CLOCK_MEMORY_SECONDS = 20
-_DAY_NS = 86_400 * 10**9
 
 
 class PositionInput(Block):
@@ -37,7 +37,7 @@ class PositionInput(Block):
     Parameters
     ----------
     source : str or path
-        "gpsd://HOST:PORT", or an NMEA or CSV log.
+        "gpsd://HOST:PORT", or a GPX, NMEA or CSV log.
     mount_deg : float
         How far clockwise the array's +x is from the vehicle's heading.
     heading_deg : float, optional
@@ -92,6 +92,8 @@ class PositionInput(Block):
     def work(self, message: Snapshots) -> Iterator[Snapshots]:
         start, stop = (message.time_of(message.index + count) for count in (0, message.items))
         positions = self._feed.during(start, stop)
+        if skipped := self._feed.take_skipped():
+            self.count("malformed", skipped)
         if not positions or positions[0].heard_ns > start:
             positions = [UNKNOWN, *positions]
         yield replace(message, stream=self._output, positions=positions)
@@ -99,7 +101,7 @@ class PositionInput(Block):
 
 class _LogFeed:
     def __init__(self, given: PositionLog, headings: HeadingFinder) -> None:
-        self._name, self._clock = given.name, given.clock
+        self._name, self._clock, self._start_ns = given.name, given.clock, given.start_ns
         self._positions = list(map(headings.position, given.reports))
         self._shift: int | None = None
 
@@ -108,6 +110,10 @@ class _LogFeed:
 
     def close(self) -> None:
         pass
+
+    def take_skipped(self) -> int:
+        """A log's losses are told when it is read."""
+        return 0
 
     def during(self, start: int, stop: int) -> list[Position]:
         """Those from `start` to `stop`, and the one before."""
@@ -124,7 +130,7 @@ class _LogFeed:
         # The stream may end before the next report is due, so each brings that one with it.
         return [
             replace(each, following=following)
-            if following and are_joined(each, following)
+            if following and are_joined(each.time_ns, following.time_ns)
             else each
             for each, following in zip_longest(shifted, shifted[1:])
         ][: last - first]
@@ -136,10 +142,13 @@ class _LogFeed:
             return start * is_date(start)
         if not is_date(start):
             log.warning("the input has no date, so it is taken to begin when %s does", self._name)
-            return -first
-        shift = 0
+            return -self._start_ns
+        shift, ahead = 0, start - (first + last) // 2
         if self._clock == "time of day":
-            shift = round((start - (first + last) // 2) / _DAY_NS) * _DAY_NS
+            shift = nearest_multiple(ahead, DAY_NS)
+        elif (weeks := nearest_multiple(ahead, ROLLOVER_NS)) and abs(ahead - weeks) < DAY_NS:
+            log.warning("moved the dates of %s by 1024 weeks, for a GPS week rollover", self._name)
+            shift = weeks
         if (off := max(first + shift - start, start - last - shift) / 1e9) > 60:
             log.warning("the input begins %.0f s outside %s; are both in UTC?", off, self._name)
         return shift
@@ -174,6 +183,7 @@ class _LiveFeed:
         self._client: GpsdClient | None = None
         self._stream, self._receiver = _Lead(), _Lead()
         self._latest: list[Position] = []
+        self._counted = self._last_ns = 0
 
     def start(self) -> None:
         self._client = GpsdClient(self._address)
@@ -182,11 +192,19 @@ class _LiveFeed:
         if self._client is not None:
             self._client.close()
 
+    def take_skipped(self) -> int:
+        assert self._client is not None
+        before, self._counted = self._counted, self._client.skipped
+        return self._counted - before
+
     def during(self, start: int, stop: int) -> list[Position]:
         assert self._client is not None
         self._stream.note(stop, time.time_ns())
         positions = [each for each in self._latest[-1:] if each.heard_ns <= start]
         for report, arrived_ns in self._client.take():
+            if report.time_ns < self._last_ns:  # Its clock was set back.
+                self._receiver = _Lead()
+            self._last_ns = report.time_ns
             self._receiver.note(report.time_ns, arrived_ns)
             shift = self._stream.beyond_delivery - self._receiver.beyond_delivery
             if abs(self._stream.value - self._receiver.value) < _DELIVERY_NS:

@@ -28,6 +28,10 @@ class Report:
     velocity_error_m_s: float = _VELOCITY_ERROR_M_S
 
 
+def slowest_with_course(velocity_error_m_s: float) -> float:
+    return max(_SLOWEST_M_S, 5 * velocity_error_m_s)
+
+
 class HeadingFinder:
     """`mount_deg` turns the array clockwise from the vehicle. A `fixed_deg` beats all else."""
 
@@ -59,11 +63,11 @@ class HeadingFinder:
         if report.compass_deg is not None:
             self._kept = report.compass_deg, _COMPASS_NOISE_DEG
             return False
-        slowest = max(_SLOWEST_M_S, 5 * report.velocity_error_m_s)
+        slowest = slowest_with_course(report.velocity_error_m_s)
         if report.course_deg is not None and speed is not None and speed >= slowest:
             self._kept = report.course_deg, math.degrees(report.velocity_error_m_s / speed)
             return False
-        seconds = math.inf if last is None else (report.time_ns - last.time_ns) / 1e9
+        seconds = math.inf if last is None else abs(report.time_ns - last.time_ns) / 1e9
         if self._kept is None or last is None or speed is None or seconds > _LONGEST_GAP_SECONDS:
             self._kept = None
             return False

@@ -51,7 +51,7 @@ class Trajectory:
         before, after = round_it[0], round_it[-1]
         if before.lasts:
             return before, False
-        if are_joined(before, after):
+        if are_joined(before.time_ns, after.time_ns):
             return _between(before, after, time_ns), False
         nearest = min(round_it, key=lambda report: abs(report.time_ns - time_ns))
         stale = (age := abs(nearest.time_ns - time_ns)) > _STALE_NS
@@ -67,7 +67,7 @@ class Trajectory:
     def _dead_reckoned(self, end: Position, time_ns: int) -> Position:
         """The report at an end of the path, moved on to `time_ns` at the velocity there."""
         for before, after in pairwise(self._reports):
-            if end in (before, after) and are_joined(before, after):
+            if end in (before, after) and are_joined(before.time_ns, after.time_ns):
                 return _moved(end, before, after, time_ns)
         return end
 
@@ -80,8 +80,8 @@ def turn_between(first: float, second: float) -> float:
     return (second - first + 180) % 360 - 180
 
 
-def are_joined(before: Position, after: Position) -> bool:
-    return 0 < after.time_ns - before.time_ns <= LONGEST_GAP_NS
+def are_joined(before_ns: int, after_ns: int) -> bool:
+    return 0 < after_ns - before_ns <= LONGEST_GAP_NS
 
 
 def _moved(position: Position, before: Position, after: Position, time_ns: int) -> Position:

@@ -1,0 +1,60 @@
+"""What the readers of position logs and of gpsd have in common."""
+
+import math
+from dataclasses import dataclass, field
+
+from capastream.arrays.station import check_place
+from capastream.dsp.location.heading import Report
+from capastream.dsp.location.trajectory import turn_between
+from capastream.errors import InputError
+from capastream.io.recording import LATEST_SECONDS
+
+KNOT_M_S = 1852 / 3600
+JITTER_METRES = 1.5
+"""How far a receiver's place wanders from one report to the next."""
+_METRES_PER_DEGREE = 111_320
+_LIMITS = {"altitude_m": 1e7, "compass_deg": 720, "course_deg": 720, "speed_m_s": 1e5}
+
+
+@dataclass
+class Reading:
+    """A log's reports in the order of the file, and what its reader could not use."""
+
+    reports: list[Report] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    """One for each line or point that was skipped."""
+    notes: list[str] = field(default_factory=list)
+    time_of_day: bool = False
+    """Whether times count from a midnight of unknown date."""
+    ambiguous_course: str | None = None
+    """The name of the course column, if that name has other meanings too."""
+
+
+def checked(report: Report) -> Report:
+    """Refuses impossible values, and blanks the -1 that phones write for an unknown one."""
+    check_place(report.latitude_deg, report.longitude_deg)
+    if abs(report.time_ns) >= LATEST_SECONDS * 10**9:
+        raise InputError("the time is out of range")
+    for name, limit in _LIMITS.items():
+        value = getattr(report, name)
+        if value is not None and not abs(value) <= limit:
+            raise InputError(f"{value:g} is no {name.partition('_')[0]}")
+    if report.compass_deg == -1:
+        report.compass_deg = None
+    if report.course_deg == -1:
+        report.course_deg = None
+    if (report.speed_m_s or 0) < 0:
+        report.speed_m_s = None
+    return report
+
+
+def metres_apart(first: Report, second: Report) -> float:
+    return math.hypot(*east_and_north(first, second))
+
+
+def east_and_north(start: Report, end: Report) -> tuple[float, float]:
+    """The metres between two places that are close together."""
+    north = (end.latitude_deg or 0) - (start.latitude_deg or 0)
+    east = turn_between(start.longitude_deg or 0, end.longitude_deg or 0)
+    east *= math.cos(math.radians((start.latitude_deg or 0) + north / 2))
+    return east * _METRES_PER_DEGREE, north * _METRES_PER_DEGREE
