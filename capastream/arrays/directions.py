@@ -23,6 +23,21 @@ def wrap_deg(angle: np.ndarray) -> np.ndarray:
     return 180 - (180 - angle) % 360
 
 
+def in_circle(degrees: float) -> float:
+    """The same angle in [0, 360). One remainder would turn a tiny negative angle into 360."""
+    return degrees % 360 % 360
+
+
+def clockwise_text(degrees: float, digits: int) -> str:
+    """A bearing in [0, 360), which holds only if it is wrapped after rounding."""
+    return f"{round(degrees, digits) % 360:.{digits}f}"
+
+
+def signed_text(degrees: float, digits: int) -> str:
+    """The same for an azimuth in (−180, 180], or an elevation."""
+    return f"{180 - (180 - round(degrees, digits)) % 360:z.{digits}f}"
+
+
 def separation_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The angle between unit vectors, accurate when it is tiny."""
     chord = np.linalg.norm(first - second, axis=-1)

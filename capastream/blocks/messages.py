@@ -3,16 +3,18 @@
 import math
 import time
 from functools import lru_cache
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import msgspec
 import numpy as np
 from msgspec.structs import force_setattr, replace
 
 from capastream.arrays.array import Array, check_array
+from capastream.arrays.directions import in_circle
 from capastream.arrays.spec import ArraySpec, describe
 from capastream.arrays.station import Position, Station
-from capastream.dsp.common.results import Detection, Track, TrackEvent
+from capastream.blocks.bearings import Compass
+from capastream.dsp.common.results import Alias, Detection, Direction, Track, TrackEvent
 from capastream.dsp.common.snapshots import DEFAULT_RATE, as_snapshots, is_real
 from capastream.errors import InputError, check_numbers
 from capastream.runtime.wire import Message
@@ -162,6 +164,8 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
         Passed on to every window that holds these snapshots.
     masked : list of int
         Nodes that those windows leave out.
+    clipping_channels : list of int
+        With the flag "clipping": the columns of `samples` that the front end says have clipped.
     clipped, positions
         Internal. `with_samples` passes them on, with all the rest.
     """
@@ -172,6 +176,7 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
     clipped: Clipped | None = None
     positions: list[Position] = []
     """Of a station that moves: those heard during the message, and the one before."""
+    clipping_channels: list[int] = []
 
     def __post_init__(self) -> None:
         if isinstance(self.samples, np.ndarray) and is_real(self.samples) and not self.stream.real:
@@ -248,6 +253,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         Its name, place and heading at `time`, if any of them is known.
     flags : list of str
         What was wrong with the window's data.
+    dead_nodes, clipping_nodes : list of int
+        The nodes that the flags "dead_channel" and "clipping" are about, where that is known.
     detections : list of Detection
     tracks, events
         From the tracker: a list of `Track`, and the births and deaths, each with `event` and `id`.
@@ -275,22 +282,27 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     band: BandPower | None = None
     station: Station | None = None
     positions: list[Position] = []
+    dead_nodes: list[int] = []
+    clipping_nodes: list[int] = []
 
     @property
     def time(self) -> float:
         return self.time_ns / 10**9
 
+    @property
+    def _compass(self) -> Compass:
+        described = self.station is not None and self.stream.has_array
+        return Compass(self.station, self.stream.array.sky if described else None)
+
+    @property
+    def _faulty_nodes(self) -> dict[str, list[int]]:
+        """By the flag that is about them."""
+        return {"dead_channel": self.dead_nodes, "clipping": self.clipping_nodes}
+
     def to_dict(self) -> dict[str, object]:
         """The update as `--json` prints it."""
-        detections, tracks = msgspec.to_builtins([self.detections, self.tracks])
-        for direction in detections + tracks:
-            for internal in ("measurement", "significant"):
-                direction.pop(internal, None)
-            if direction["frequency_hz"] is None:
-                del direction["frequency_hz"], direction["bandwidth_hz"]
-            for each in (direction, *direction["aliases"]):
-                if each["bearing_deg"] is None:
-                    del each["bearing_deg"]
+        compass = self._compass
+        faulty = {"dead_nodes": self.dead_nodes, "clipping_nodes": self.clipping_nodes}
         station = {"station": self.station.to_dict()} if self.station else {}
         return ({"origin": self.origin} if self.origin else {}) | {
             "start": self.start,
@@ -299,7 +311,27 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
             "time_ns": self.time_ns,
             **station,
             "flags": self.flags,
-            "detections": detections,
-            "tracks": tracks,
+            **{key: nodes for key, nodes in faulty.items() if nodes},
+            "detections": [_direction_dict(each, compass) for each in self.detections],
+            "tracks": [_direction_dict(each, compass) for each in self.tracks],
             "events": msgspec.to_builtins(self.events),
         }
+
+
+def _direction_dict(direction: Direction, compass: Compass) -> dict[str, Any]:
+    fields: dict[str, Any] = msgspec.to_builtins(direction)
+    for internal in ("measurement", "significant"):
+        fields.pop(internal, None)
+    if direction.frequency_hz is None:
+        del fields["frequency_hz"], fields["bandwidth_hz"]
+    if direction.bearing_deg is not None:
+        fields["bearing_std_deg"] = compass.bearing_std(direction)
+    lobes: list[Direction | Alias] = [direction, *direction.aliases]
+    for lobe, entry in zip(lobes, [fields, *fields["aliases"]], strict=True):
+        if lobe.bearing_deg is None:
+            del entry["bearing_deg"]
+            continue
+        entry["bearing_deg"] = in_circle(lobe.bearing_deg)
+        if (mirror := compass.mirror_bearing(lobe)) is not None:
+            entry["mirror_bearing_deg"] = mirror
+    return fields

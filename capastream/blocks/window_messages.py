@@ -22,6 +22,8 @@ class Windowed(Timed, frozen=True, kw_only=True):
     time_ns: int
     """The time of the window's end."""
     positions: list[Position] = []
+    dead_nodes: list[int] = []
+    clipping_nodes: list[int] = []
 
     @property
     def _data(self) -> Window | Subspace | BandWindow:
@@ -52,6 +54,8 @@ class Windowed(Timed, frozen=True, kw_only=True):
             detections=list(detections),
             station=self.stream.array.station(moving=bool(self.positions)),
             positions=self.positions,
+            dead_nodes=self.dead_nodes,
+            clipping_nodes=self.clipping_nodes,
         )
 
 
@@ -68,6 +72,8 @@ class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
     flags : list of str
     masked : list of int
         The nodes to leave out.
+    dead_nodes, clipping_nodes : list of int
+        As for an `Update`. Dead nodes are found only by later blocks.
     positions
         Internal, for a station that moves.
 
@@ -114,7 +120,7 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     eigenvalues : array, (count,)
     noise_power : float
         What an eigenvalue of noise alone would be.
-    stream, start, stop, time_ns, flags, positions
+    stream, start, stop, time_ns, flags, dead_nodes, clipping_nodes, positions
         As for a `Kernel`.
 
     `steering(azimuth_deg, elevation_deg)` gives vectors to compare them with, and

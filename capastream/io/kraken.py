@@ -33,7 +33,8 @@ class Header:
     time_ms: int
     """When the frame's last sample arrived."""
     number: int
-    overdriven: bool
+    overdriven: int
+    """Bit n is set if channel n clipped."""
     holds_data: bool
     """As against a calibration or dummy frame."""
     usable: bool
@@ -47,7 +48,11 @@ class Header:
 
     @property
     def flags(self) -> list[str]:
-        return ["clipping"] * self.overdriven + ["stale_calibration"] * self.stale
+        return ["clipping"] * bool(self.overdriven) + ["stale_calibration"] * self.stale
+
+    @property
+    def clipping_channels(self) -> list[int]:
+        return [channel for channel in range(self.channels) if self.overdriven >> channel & 1]
 
     @property
     def payload_bytes(self) -> int:
@@ -77,7 +82,7 @@ def parse_header(data: bytes | bytearray) -> Header:
     usable = holds_data and delays_synced and phases_synced and not noise_source
     usable = bool(usable and length and channels)
     fields = channels, frequency, rate, length, time_ms, number
-    return Header(*fields, bool(overdrive), holds_data, usable)
+    return Header(*fields, overdrive, holds_data, usable)
 
 
 def suite_header_bytes(start: bytes | bytearray) -> int:
@@ -98,4 +103,4 @@ def parse_suite_header(data: bytes | bytearray, number: int, time_ms: int) -> He
     tuned = bool(0 < tunings[0] < 1e12 and (tunings == tunings[0]).all())
     usable = tuned and state & 0xFF == _SUITE_CONVERGED and not (noise_source or retuning)
     fields = channels, int(tunings[0]) if tuned else 0, 0, length, time_ms, number
-    return Header(*fields, False, True, usable and length > 0, True, bool(state & _SUITE_STALE))
+    return Header(*fields, 0, True, usable and length > 0, True, bool(state & _SUITE_STALE))

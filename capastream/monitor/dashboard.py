@@ -36,7 +36,7 @@ class Dashboard(Serving):
         scene: Scene | None = None,
     ) -> None:
         super().__init__(graph, address, title)
-        self._dashboard_state, self._polled = DashboardState(scene), PolledBearings()
+        self._dashboard_state, self._polled = DashboardState(graph, scene), PolledBearings()
 
     def start(self) -> None:
         from capastream.monitor.metrics import Metrics

@@ -12,7 +12,9 @@ from capastream.blocks.messages import Stream, Update
 from capastream.blocks.sinks.table import detection_of, frequency_text, quality_texts, remarks
 from capastream.dsp.common.results import Track
 from capastream.dsp.simulation.scene import Scene
+from capastream.monitor.condition import REFILLING, Condition
 from capastream.monitor.sky_image import SkyImage, SkySamples, only_elevation
+from capastream.runtime.flowgraph import Flowgraph
 
 _MAP_PIXELS = 181
 _BAND_COLUMNS = 512
@@ -23,7 +25,7 @@ _HISTORY_POINTS = 600
 def _details(track: Track, update: Update) -> tuple[str, ...]:
     """Its frequency, SNR, fit and remarks, as the table has them."""
     detection = detection_of(track, update.detections)
-    notes = "; ".join(remarks(track, detection)).replace("+-", "±")
+    notes = "; ".join(remarks(track, detection, update._compass)).replace("+-", "±")
     return frequency_text(track), *quality_texts(detection), notes
 
 
@@ -47,8 +49,8 @@ def _samples_of(stream: Stream) -> SkySamples:
 class DashboardState:
     """The stream's thread calls `post`, which only keeps references. The server's does the rest."""
 
-    def __init__(self, scene: Scene | None) -> None:
-        self._scene = scene
+    def __init__(self, graph: Flowgraph, scene: Scene | None) -> None:
+        self._scene, self._condition = scene, Condition(graph)
         self._latest: tuple[Update, float, float] | None = None
         self._with_spectrum: Update | None = None
         self._history: deque[tuple[int, float, list[tuple[Any, ...]]]] = deque(
@@ -61,6 +63,7 @@ class DashboardState:
 
     def post(self, update: Update) -> None:
         now = time.monotonic()
+        self._condition.post(update)
         self._latest = update, now, (time.time_ns() - update.arrived_ns) / 1e6
         if update.spectrum is not None:
             self._with_spectrum = update
@@ -78,9 +81,12 @@ class DashboardState:
         if self._latest is None:
             return {"update": None, "history": []}
         update, posted, latency_ms = self._latest
-        array = update.stream.array
+        array, status = update.stream.array, self._condition.status(update)
         return {
             "update": update.to_dict(),
+            "condition": status,
+            "superseded": status is REFILLING,
+            "notes": self._condition.notes(update),
             "details": [_details(track, update) for track in update.tracks],
             "age": time.monotonic() - posted,
             "latency_ms": latency_ms,

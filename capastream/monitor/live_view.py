@@ -5,17 +5,21 @@ from rich.table import Table
 from rich.text import Text
 
 from capastream.blocks.messages import Update
+from capastream.blocks.sinks._fix_table import printable
 from capastream.blocks.sinks.table import (
     angle_text,
+    bearing_text,
     detection_of,
     frequency_text,
     quality_texts,
     remarks,
 )
+from capastream.monitor.condition import REFILLING, Condition
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 
 _STYLES = {"tentative": "dim", "confirmed": "green", "coasting": "yellow"}
+_LEVELS = {"good": "green", "warning": "yellow", "bad": "bold red", "info": "", "past": "dim"}
 
 
 class LiveView(Block):
@@ -34,22 +38,23 @@ class LiveView(Block):
     def __init__(self, graph: Flowgraph, console: Console | None = None) -> None:
         self._graph, self._console = graph, console
         self._latest: Update | None = None
-        self._silence = 0.0
-        self._live: Live | None = None
+        self._silence, self._condition = 0.0, Condition(graph)
+        self._display: Live | None = None
 
     def start(self) -> None:
-        self._live = Live(console=self._console, get_renderable=self._draw, refresh_per_second=5)
-        self._live.start()
+        self._display = Live(console=self._console, get_renderable=self._draw, refresh_per_second=5)
+        self._display.start()
 
     def work(self, message: Update) -> None:
+        self._condition.post(message)
         self._latest, self._silence = message, self._silence * ("stalled" in message.flags)
 
     def stalled(self, seconds: float) -> None:
         self._silence = seconds
 
     def close(self) -> None:
-        if self._live is not None:
-            self._live.stop()
+        if self._display is not None:
+            self._display.stop()
 
     def _draw(self) -> Group:
         update, status = self._latest, Text()
@@ -57,18 +62,28 @@ class LiveView(Block):
             status.append("Waiting for the first window")
         else:
             status.append(f"{update.time:.2f} s, snapshot {update.stop:,}")
-            status.append(f"  {', '.join(update.flags)}", "yellow")
         if self._silence:
             status.append(f"  No data for {self._silence:.0f} s", "bold red")
         stats = self._graph.stats().values()
         for kind in ("dropped", "lost", "malformed"):
             if total := sum(getattr(block, kind) for block in stats):
                 status.append(f"  {total:,} {kind}", "red")
-        return Group(_table(update), status) if update else Group(status)
+        if update is None:
+            return Group(status)
+        condition = self._condition.status(update)
+        if not self._silence:
+            status.append(f"  {condition.name}", _LEVELS[condition.level])
+        if condition is REFILLING:
+            return Group(status, Text(condition.notice))
+        notes = [
+            Text(f"{printable(note.flag)}: {note.meaning} {note.cure}", _LEVELS[note.level])
+            for note in self._condition.notes(update)
+        ]
+        return Group(_table(update), status, *notes)
 
 
 def _table(update: Update) -> Table:
-    table = Table(box=box.SIMPLE_HEAD)
+    table, compass = Table(box=box.SIMPLE_HEAD), update._compass
     bearings = any(track.bearing_deg is not None for track in update.tracks)
     frequencies = any(track.frequency_hz is not None for track in update.tracks)
     for heading in (
@@ -92,7 +107,7 @@ def _table(update: Update) -> Table:
             angle_text(track.elevation_deg, track.elevation_std_deg).replace("+-", "±"),
             *quality_texts(detection),
             *[frequency_text(track)] * frequencies,
-            *([f"{track.bearing_deg:.2f}"] if track.bearing_deg is not None else []),
-            "  ".join(remarks(track, detection)).replace("+-", "±"),
+            *[bearing_text(track, compass).replace("+-", "±")] * bearings,
+            "  ".join(remarks(track, detection, compass)).replace("+-", "±"),
         )
     return table

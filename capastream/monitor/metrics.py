@@ -29,8 +29,8 @@ _TIMES = {
     "output_wait": "Time spent waiting for room in a queue.",
 }
 _LATENCIES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5)
-# A feeder can invent flags, and each label value costs memory for good.
-_MAX_FLAGS = 32
+# Each label value costs memory for good. A feeder can invent flags, and nodes can be thousands.
+_MAX_FLAGS, _MAX_FAULTS = 32, 256
 
 
 class GraphMetrics(Collector):
@@ -113,6 +113,15 @@ class Metrics(GraphMetrics):
             state: self._tracks.labels(state) for state in ("tentative", "confirmed", "coasting")
         }
         self._known_flags: set[str] = set()
+        labels = ["flag", "node"]
+        self._faulty = Gauge(
+            "capastream_faulty_node", "1 while it is dead or clipping.", labels, registry=registry
+        )
+        self._faulty_updates = Counter(
+            "capastream_faulty_node_updates", "Updates that named it.", labels, registry=registry
+        )
+        self._known_faults: set[tuple[str, str]] = set()
+        self._faults: set[tuple[str, str]] = set()
 
     def observe(self, update: Update) -> None:
         self._updates.inc()
@@ -121,6 +130,7 @@ class Metrics(GraphMetrics):
             if len(self._known_flags) < _MAX_FLAGS:
                 self._known_flags.add(flag)
             self._flags.labels(flag if flag in self._known_flags else "other").inc()
+        self._observe_nodes(update)
         for event in update.events:
             self._events.labels(event.event).inc()
         fit = update.detections[0].fit if update.detections else None
@@ -128,3 +138,15 @@ class Metrics(GraphMetrics):
         self._aliased.set(sum(bool(track.aliases) for track in update.tracks))
         for state, gauge in self._states.items():
             gauge.set(sum(track.state == state for track in update.tracks))
+
+    def _observe_nodes(self, update: Update) -> None:
+        faults = set()
+        for flag, nodes in update._faulty_nodes.items():
+            for fault in ((flag, str(node)) for node in nodes):
+                if len(self._known_faults) < _MAX_FAULTS:
+                    self._known_faults.add(fault)
+                faults.add(fault if fault in self._known_faults else (flag, "other"))
+        for fault in faults | self._faults:
+            self._faulty.labels(*fault).set(fault in faults)
+            self._faulty_updates.labels(*fault).inc(fault in faults)
+        self._faults = faults

@@ -29,6 +29,8 @@ class Counters:
         self._values = RawArray("q", len(_SLOTS))
         self.checkpoint = RawValue("q", -1)
         """One number that a block can leave for its successor, should it be killed."""
+        self.refilling = RawValue("b", False)
+        """Whether it has discarded its state, and gives no output until it has more input."""
 
     def add(self, name: str, amount: int = 1) -> None:
         self._values[_SLOTS[name]] += amount

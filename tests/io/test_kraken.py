@@ -30,7 +30,7 @@ def test_only_synchronised_data_is_used_and_a_broken_stream_is_picked_up(tmp_pat
     (tmp_path / "ring.toml").write_text(RING_FILE)
     wrong = np.ones_like(SAMPLES)
     first = [frame(0, wrong[:0], kind=1), frame(1, wrong, iq_sync=0), frame(2), frame(3)]
-    first += [frame(4, wrong, kind=3), frame(5, overdrive=1), b"x" * 1024]
+    first += [frame(4, wrong, kind=3), frame(5, overdrive=0b1010), b"x" * 1024]
     with (
         heimdall(first, [frame(9), frame(10)]) as (port, requests),
         background(
@@ -51,6 +51,7 @@ def test_only_synchronised_data_is_used_and_a_broken_stream_is_picked_up(tmp_pat
     assert requests[:8] == [b"streaming", *[b"IQDownload"] * 6, b"streaming"]
     assert [update["stop"] for update in updates] == [2000, 4000, 8000, 16000, 18000]
     assert [update["flags"] for update in updates] == [[], [], ["clipping"], [], []]
+    assert [update.get("clipping_nodes") for update in updates] == [None, None, [1, 3], None, None]
     assert updates[0]["time_ns"] == 1_800_000_000_200_000_000
     assert all(worst_miss(update["detections"], SOURCES) < 1 for update in updates)
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import zmq
 from playwright.sync_api import expect
-from prometheus_client.parser import text_string_to_metric_families
 
 import capastream as cs
 from capastream.monitor.sky_image import SkyImage
 from capastream.runtime.wire import encode
+from tests.station import metrics
 from tests.support import (
     RING,
     SMALL,
@@ -66,11 +66,6 @@ def test_the_page_shows_tracks_a_stall_and_a_reconnection(page):
         expect(page.locator("#tracks tr.confirmed")).to_have_count(2)
     # The browser itself reports each refused connection.
     assert [text for text in complaints if "net::ERR_" not in str(text)] == []
-
-
-def metrics(url):
-    families = text_string_to_metric_families(fetch(url + "metrics")[1])
-    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
 
 def test_health_and_metrics_follow_a_stall_and_its_end():
@@ -145,8 +140,7 @@ def test_a_poor_fit_and_aliases_show_on_the_page_in_the_metrics_and_in_the_table
         expect(page.locator("#tracks tr.remarks")).to_contain_text("or 13")
         expect(page.locator("#misfit")).to_be_visible()
         shown = float(page.locator("#tracks tr.confirmed td:last-child").inner_text())
-        families = text_string_to_metric_families(fetch(f"{dashboard.url}metrics")[1])
-        values = {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+        values = metrics(dashboard.url)
     assert 0.6 < shown < 0.95 and values["capastream_fit",] == pytest.approx(shown, abs=0.01)
     assert values["capastream_aliased_tracks",] == 1
     assert values["capastream_flagged_updates_total", "misfit"] > 0

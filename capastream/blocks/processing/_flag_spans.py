@@ -12,6 +12,7 @@ from capastream.dsp.covariance.window import Window
 from capastream.dsp.wideband.sliding_frames import Frames
 
 Cut = TypeVar("Cut", Window, Frames)
+Mark = TypeVar("Mark", str, int)
 
 _MAX_FLAGS = 16
 NO_SAMPLES = np.empty((0, 2), np.int64)
@@ -42,12 +43,21 @@ def with_clipped(message: Snapshots, samples: np.ndarray) -> Snapshots:
     )
 
 
+def _within(spans: dict[Mark, tuple[int, int]], window: Window | Frames) -> set[Mark]:
+    """The marks whose spans overlap a window. Those that ended before it are deleted."""
+    for mark in [mark for mark, (_, stop) in spans.items() if stop <= window.start]:
+        del spans[mark]
+    return {mark for mark, (first, _) in spans.items() if first < window.stop}
+
+
 class FlagSpans:
     def __init__(self, nodes: int) -> None:
         self._nodes = nodes
         # Each mark's latest span of snapshots; repeats that one window could hold are joined.
         self._flags: dict[str, tuple[int, int]] = {}
         self._masked: dict[int, tuple[int, int]] = {}
+        self._overdriven: dict[int, tuple[int, int]] = {}
+        """The nodes that the front end says have clipped. They are named, but not masked."""
         self._last_clipped = np.full(nodes, -1)
         self._clipped_ahead = NO_SAMPLES
 
@@ -63,25 +73,24 @@ class FlagSpans:
                     self._flags.get(flag, (first,))[0],
                     first if flag == "gap" else stop,
                 )
-        for node in masked:
-            if 0 <= node < self._nodes:
-                self._masked[node] = self._masked.get(node, (first,))[0], stop
+        for spans, nodes in ((self._masked, masked), (self._overdriven, message.clipping_channels)):
+            for node in nodes:
+                if 0 <= node < self._nodes:
+                    spans[node] = spans.get(node, (first,))[0], stop
 
-    def apply(self, window: Cut) -> Cut:
-        self._flags = {key: span for key, span in self._flags.items() if span[1] > window.start}
-        self._masked = {key: span for key, span in self._masked.items() if span[1] > window.start}
+    def apply(self, window: Cut) -> tuple[Cut, list[int]]:
+        """The window with its flags and masks, and the nodes that clipped in it."""
+        flags, masked = _within(self._flags, window), _within(self._masked, window)
+        overdriven = _within(self._overdriven, window)
         self._pass_clipped(window.stop)
         clipping = np.flatnonzero(self._last_clipped >= window.start)
-        if not (self._flags or self._masked or len(clipping)):
-            return window
-        flags = {flag for flag, span in self._flags.items() if span[0] < window.stop}
-        flags.update(["clipping"] * bool(len(clipping)))
-        masked = sorted(node for node, span in self._masked.items() if span[0] < window.stop)
-        return replace(
-            window,
-            flags=merged(window.flags, sorted(flags)),
-            masked=masked_with_clipping(masked, clipping, self._nodes),
-        )
+        if not (flags or masked or len(clipping)):
+            return window, []
+        if len(clipping):
+            flags.add("clipping")
+        left_out = masked_with_clipping(sorted(masked), clipping, self._nodes)
+        named = sorted(overdriven.union(clipping.tolist()))
+        return replace(window, flags=merged(window.flags, sorted(flags)), masked=left_out), named
 
     def _pass_clipped(self, stop: int) -> None:
         if len(self._clipped_ahead):

@@ -65,6 +65,7 @@ class Accumulator(Block):
         expected = self._sliding.next_index
         if not self._received and self.restarted:
             self._restart_flags = ["restart", "gap"]
+            self._mark_refilling(True)
             self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
         if expected is not None and message.index < expected:
             log.warning("the snapshot counter went back from %d to %d", expected, message.index)
@@ -86,16 +87,17 @@ class Accumulator(Block):
             if getattr(window, "partial", False):
                 yield self._message(window, message, message.time_of(window.stop))
                 continue
-            window = self._spans.apply(window)
+            window, clipping = self._spans.apply(window)
             if self._restart_flags:
                 window = replace(window, flags=merged(window.flags, self._restart_flags))
                 self._restart_flags = []
+                self._mark_refilling(False)
             self._emitted += 1
             # A window that a gap cut short ended on the old clock.
             clock = before if before and window.stop <= message.index else message
             cut = self._message(window, message, clock.time_of(window.stop))
             positions = self._positions.until(cut.time_ns)
-            yield replace(cut, positions=positions) if positions else cut
+            yield replace(cut, positions=positions, clipping_nodes=clipping)
 
     def finish(self) -> None:
         if not (self._emitted or self.stopping or self.restarted):
@@ -109,3 +111,10 @@ class Accumulator(Block):
         self._sliding, self._spans = self._cutter(stream), FlagSpans(stream.array.nodes)
         self._clock = None
         self._restart_flags = merged(self._restart_flags, filter(None, [flag]))
+        if flag:
+            self._mark_refilling(True)
+
+    def _mark_refilling(self, refilling: bool) -> None:
+        """No message goes out until the window is full, so displays learn of it this way."""
+        if self._counters is not None:
+            self._counters.refilling.value = refilling

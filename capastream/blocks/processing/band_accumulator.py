@@ -2,13 +2,15 @@ import dataclasses
 import logging
 from typing import Any
 
+import numpy as np
+
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._windowing import Accumulator
 from capastream.blocks.window_messages import BandSubspaces
 from capastream.dsp.common.jit import preload
 from capastream.dsp.covariance.durations import Length, duration_text, snapshots_in
 from capastream.dsp.subspace.decomposition import DecompositionSettings
-from capastream.dsp.wideband.band_analysis import BandAnalysis
+from capastream.dsp.wideband.band_analysis import BandAnalysis, BandWindow
 from capastream.dsp.wideband.coverage import BandPlan, Coverage
 from capastream.dsp.wideband.sliding_frames import Frames, SlidingFrames
 from capastream.errors import InputError
@@ -57,8 +59,20 @@ class BandAccumulator(Accumulator):
         assert self._analysis is not None
         self._stop, analysed = window.stop, self._analysis.window(window, self._settings)
         return BandSubspaces(
-            stream=self._output, time_ns=time_ns, window=analysed, arrived_ns=latest.arrived_ns
+            stream=self._output,
+            time_ns=time_ns,
+            window=analysed,
+            arrived_ns=latest.arrived_ns,
+            dead_nodes=self._dead_nodes(window, analysed),
         )
+
+    def _dead_nodes(self, frames: Frames, analysed: BandWindow) -> list[int]:
+        assert self._analysis is not None
+        if "dead_channel" not in analysed.flags or not frames.good.any():
+            return []
+        gains = self._analysis.plan.array.whitening.copy()
+        gains[frames.masked] = 0
+        return np.flatnonzero(self._analysis._dead(frames, analysed.power, gains)).tolist()
 
     def adjust(self, **settings: Any) -> int:
         """`select` is as at the start, and the others list channels by their offset and width."""

@@ -4,6 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.blocks.messages import BandPower, Stream, Update
+from capastream.blocks.processing._dead_nodes import disconnected_in_signals
 from capastream.blocks.processing.scanner import Scanner, warn_of_doubts
 from capastream.blocks.window_messages import BandSubspaces
 from capastream.dsp.common.jit import preload
@@ -27,6 +28,12 @@ class BandScanner(Scanner):
     def configure(self, stream: Stream) -> None:
         self._estimator = BandEstimator(stream.array, self._near_field)
         warn_of_doubts(stream, by_frequency=True)
+
+    def _disconnected(self, window: BandSubspaces) -> list[int]:
+        bins = window.window.bins
+        assert bins is not None
+        in_all = np.flatnonzero(self._estimator._deaf(bins)).tolist()
+        return in_all or disconnected_in_signals(bins)
 
     def work(self, message: BandSubspaces) -> Iterator[Update]:
         window = message.window

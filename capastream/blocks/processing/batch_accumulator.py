@@ -27,6 +27,7 @@ class BatchAccumulator(Block):
         self._start, self._positions = 0, PositionRelay()
         self._flags: set[str] = set()
         self._masked: set[int] = set()
+        self._overdriven: set[int] = set()
         self._clipping = np.empty(0, np.int64)
 
     def configure(self, stream: Stream) -> None:
@@ -47,6 +48,7 @@ class BatchAccumulator(Block):
         flags, masked, clipped = without_clipped(message)
         self._flags.update(flags, ["clipping"] * bool(len(clipped)))
         self._masked.update(masked)
+        self._overdriven.update(message.clipping_channels)
         self._clipping = np.union1d(self._clipping, np.flatnonzero(np.bincount(clipped[:, 1])))
         self._last = message
 
@@ -65,4 +67,10 @@ class BatchAccumulator(Block):
         window = replace(window, edges=edges, flags=flags, masked=masked)
         time_ns = self._last.time_of(stop)
         positions = self._positions.until(time_ns)
-        yield Kernel(stream=self._last.stream, time_ns=time_ns, window=window, positions=positions)
+        yield Kernel(
+            stream=self._last.stream,
+            time_ns=time_ns,
+            window=window,
+            positions=positions,
+            clipping_nodes=sorted({*self._clipping.tolist(), *self._overdriven}),
+        )

@@ -90,6 +90,7 @@ class ChannelSelector(Block):
                 flags=flags,
                 masked=masked,
                 positions=message.positions,
+                clipping_channels=message.clipping_channels,
             )
             yield with_clipped(selected, self._release_clipped(index + start, index + stop))
 

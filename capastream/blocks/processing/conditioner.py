@@ -113,6 +113,7 @@ class Conditioner(Block):
             masked=sorted({*masked, *self._corrector.masked}),
             flags=sorted({*flags, *["recalibrated"] * self._recalibrated}),
             clipped=None,
+            clipping_channels=self._corrector.nodes_of(message.clipping_channels),
         )
         self._recalibrated = False
         yield with_clipped(corrected, clipped)

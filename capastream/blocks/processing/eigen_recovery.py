@@ -5,6 +5,7 @@ from typing import Any, Literal
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream
+from capastream.blocks.processing._dead_nodes import quiet_nodes
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.jit import preload
@@ -77,10 +78,13 @@ class EigenRecovery(Block):
         if self._last is None and self.restarted:
             subspace = replace(subspace, flags=merged(subspace.flags, ["gap"]))
         self._last = message
+        dead = quiet_nodes(message.window, subspace) if "dead_channel" in subspace.flags else []
         yield Eigenfunctions(
             stream=message.stream,
             time_ns=message.time_ns,
             arrived_ns=message.arrived_ns,
             positions=message.positions,
+            dead_nodes=dead,
+            clipping_nodes=message.clipping_nodes,
             subspace=subspace,
         )

@@ -7,6 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream, Update
+from capastream.blocks.processing._dead_nodes import disconnected_nodes
 from capastream.blocks.window_messages import Eigenfunctions, Windowed
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.jit import preload
@@ -82,7 +83,14 @@ class Scanner(Block):
             centre = window.stream.centre
             found = [replace(each, frequency_hz=centre, bandwidth_hz=width) for each in found]
         flags = merged(window.flags, findings.flags, ["gap"] * after_restart)
-        return replace(window.to_update(found), flags=flags)
+        dead = window.dead_nodes
+        if "dead_channel" in findings.flags:
+            dead = sorted({*dead, *self._disconnected(window)})
+        return replace(window.to_update(found), flags=flags, dead_nodes=dead)
+
+    def _disconnected(self, window: Any) -> list[int]:
+        """The nodes that the estimator left out, since they have noise but no signal."""
+        raise NotImplementedError
 
 
 class MusicScanner(Scanner):
@@ -126,6 +134,10 @@ class MusicScanner(Scanner):
             stream.array, self._method, self._remove_dc, self._near_field
         )
         warn_of_doubts(stream)
+
+    def _disconnected(self, window: Eigenfunctions) -> list[int]:
+        manifold = self._estimator._manifold(window.subspace)
+        return disconnected_nodes(self._estimator._settled(window.subspace, manifold))
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
         subspace = message.subspace

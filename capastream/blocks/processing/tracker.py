@@ -152,6 +152,8 @@ class Tracker(Block):
         self._last = replace(
             self._last,
             flags=["stalled"],
+            dead_nodes=[],
+            clipping_nodes=[],
             detections=[],
             tracks=tracks,
             events=events,

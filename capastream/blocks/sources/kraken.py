@@ -7,6 +7,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import numpy as np
+from msgspec import structs
 
 from capastream.arrays.array import Array
 from capastream.blocks.messages import Snapshots, Stream
@@ -142,7 +143,8 @@ class KrakenSource(Source):
             if frame is not None and self._is_usable(header := frame[0], asked_early):
                 self._place(header := self._as_tuned(header), reconnected="gap" in flags)
                 flags += header.flags
-                yield self._tuning.message(header.snapshots(frame[1]), self._index, flags)
+                message = self._tuning.message(header.snapshots(frame[1]), self._index, flags)
+                yield structs.replace(message, clipping_channels=header.clipping_channels)
                 self._silence.heard(header.length / self._tuning.stream.rate)
                 self._index, self._last, flags = self._index + header.length, header, []
             if frame is not None:

@@ -38,6 +38,12 @@ class ChannelCorrector:
             samples[:, self.masked] = 0
         return samples, clipped
 
+    def nodes_of(self, channels: list[int]) -> list[int]:
+        """Those that some input channels feed."""
+        if not (channels and self._steps.channel_map):
+            return channels
+        return [node for node, channel in enumerate(self._steps.channel_map) if channel in channels]
+
     def _as_pairs(self, samples: np.ndarray) -> np.ndarray:
         """Rails are learned in the IQ plane, so a real sample takes the one before it for its Q."""
         if self._last is None or not len(samples):
