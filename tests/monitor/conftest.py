@@ -6,11 +6,18 @@ from playwright.sync_api import expect, sync_playwright
 from tests.support import need
 
 
-@pytest.fixture
-def page():
-    chromium = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
+@pytest.fixture(scope="module")
+def chromium():
+    program = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        browser = playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
         expect.set_options(timeout=60_000)
-        yield browser.new_page()
+        yield browser
         browser.close()
+
+
+@pytest.fixture
+def page(chromium):
+    yield chromium.new_page()
+    for context in chromium.contexts:
+        context.close()

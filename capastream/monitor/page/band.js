@@ -1,14 +1,18 @@
 // The band's power spectrum, and a waterfall of it, with each track marked.
 
-import { TRACE, colour, frame, heatImage, label, line, prepare } from "./canvas.js";
+import { TRACE, colour, frame, heatImage, label, line, outlinedLabel, prepare } from "./canvas.js";
 
 const ROWS = 80;
 let rows = [], shown = null;
 
 export const unitOf = (hertz) => (hertz >= 1e6 ? [1e6, "MHz"] : hertz >= 1e4 ? [1e3, "kHz"] : [1, "Hz"]);
 
+export function forgetBand() {
+  [rows, shown] = [[], null];
+}
+
 function remember(band, tracks) {
-  if (shown?.low !== band.low || shown.levels.length !== band.levels.length) rows = [];
+  if (shown?.low !== band.low || shown.high !== band.high || shown.levels.length !== band.levels.length) rows = [];
   if (shown?.stop !== band.stop || !rows.length) rows = [{ levels: band.levels, tracks }, ...rows].slice(0, ROWS);
   shown = band;
 }
@@ -36,7 +40,7 @@ export function drawBand(spectrum, waterfall, { band, update }) {
     const under = tracks.slice(0, n).filter((other) => Math.abs(x(other.frequency_hz) - x(frequency_hz)) < 14).length;
     pen.fillStyle = `${colour(id)}33`;
     pen.fillRect(from - 1, y(base + span), to - from + 2, y(base) - y(base + span));
-    label(pen, id, x(frequency_hz), 16 + 12 * under, colour(id));
+    outlinedLabel(pen, id, x(frequency_hz), 16 + 12 * under, colour(id));
   });
   line(pen, TRACE, ...band.levels.map((level, n) => [left + (n + 0.5) * pitch, y(Math.max(level, base))]));
 

@@ -2,7 +2,7 @@
 
 const COLOURS = ["#ffc857", "#ff8fa3", "#7ee787", "#d2a8ff", "#ffa657", "#79e0ff", "#f0f68c", "#ff7b72"];
 const RAMP = [[16, 26, 48], [39, 88, 143], [79, 179, 201], [255, 255, 255]];
-export const GRID = "#93a1b544", LABEL = "#93a1b5", TRACE = "#4fb3c9";
+export const GRID = "#93a1b544", LABEL = "#93a1b5", TRACE = "#4fb3c9", OUTLINE = "#0c111a";
 
 export const colour = (id) => COLOURS[(id - 1) % COLOURS.length];
 export const levelsOf = ({ pixels }) => Array.from(atob(pixels), (byte) => byte.charCodeAt(0) / 256);
@@ -27,6 +27,25 @@ export function line(pen, style, ...points) {
 export function label(pen, text, x, y, style = LABEL) {
   pen.fillStyle = style;
   pen.fillText(text, x, y);
+}
+
+// Legible on any part of the spectrum's colour scale, which ends in white.
+export function outlinedLabel(pen, text, x, y, style = LABEL) {
+  pen.save();
+  pen.setLineDash([]);
+  Object.assign(pen, { strokeStyle: OUTLINE, lineWidth: 4, lineJoin: "round" });
+  pen.strokeText(text, x, y);
+  label(pen, text, x, y, style);
+  pen.restore();
+}
+
+// Strokes the present path in the same way.
+export function outlinedStroke(pen) {
+  pen.save();
+  Object.assign(pen, { strokeStyle: OUTLINE, lineWidth: pen.lineWidth + 2 });
+  pen.stroke();
+  pen.restore();
+  pen.stroke();
 }
 
 // A picture of levels from 0 to 1, row by row.

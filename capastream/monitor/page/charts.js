@@ -34,6 +34,9 @@ export function drawProfile(canvas, { spectrum, heading, mirror, update }) {
   for (const track of update?.tracks ?? []) {
     const at = x(track.bearing_deg ?? track.azimuth_deg);
     line(pen, colour(track.id), [at, y(0)], [at, y(top)]);
+    if (track.mirror_bearing_deg == null) continue;
+    const image = x(track.mirror_bearing_deg);
+    line(pen, `${colour(track.id)}55`, [image, y(0)], [image, y(top)]);
   }
 }
 

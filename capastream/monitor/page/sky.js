@@ -1,6 +1,6 @@
 // The polar map. With a heading it is a compass, with north at the top.
 
-import { GRID, LABEL, TRACE, colour, heatImage, label, levelsOf, line, prepare } from "./canvas.js";
+import { GRID, LABEL, TRACE, colour, heatImage, label, levelsOf, line, outlinedLabel, outlinedStroke, prepare } from "./canvas.js";
 
 const RADIANS = Math.PI / 180;
 const TRAIL_POINTS = 150;
@@ -61,7 +61,7 @@ function drawGrid(dial, elevations) {
   for (const elevation of elevations) {
     dial.circle(0, 0, rim * (1 - elevation / 90));
     pen.stroke();
-    if (elevation) label(pen, `${elevation}°`, ...dial.at(-105 - dial.turn, elevation + 4));
+    if (elevation) outlinedLabel(pen, `${elevation}°`, ...dial.at(-105 - dial.turn, elevation + 4));
   }
 }
 
@@ -69,19 +69,21 @@ function drawEllipse(dial, track, magnify) {
   const { pen, rim } = dial, [x, y] = dial.at(track.azimuth_deg, track.elevation_deg);
   const axis = (pixels) => Math.min(rim / 5, Math.max(2, 2 * magnify * pixels));
   const radial = axis(((track.elevation_std_deg ?? 0) / 90) * rim);
-  const around = axis((track.azimuth_std_deg ?? 0) * RADIANS * Math.hypot(x, y));
+  // The heading's error is large enough to see, and is not magnified.
+  const own = track.azimuth_std_deg ?? 0, headingVariance = Math.max(0, (track.bearing_std_deg ?? own) ** 2 - own ** 2);
+  const around = axis(Math.sqrt(own ** 2 + headingVariance / magnify ** 2) * RADIANS * Math.hypot(x, y));
   dial.onMap(() => {
     pen.beginPath();
     pen.ellipse(x, y, radial, around, Math.atan2(y, x), 0, 7);
     pen.fill();
-    pen.stroke();
+    outlinedStroke(pen);
   });
 }
 
 // A ray, in a wedge of two deviations to each side. A line of nodes has a mirror image of it.
 function drawRay(dial, track, mirror) {
   const { pen, rim } = dial, middle = -(track.azimuth_deg + dial.turn) * RADIANS;
-  const half = Math.min(2 * (track.azimuth_std_deg ?? 0), 90) * RADIANS;
+  const half = Math.min(2 * (track.bearing_std_deg ?? track.azimuth_std_deg ?? 0), 90) * RADIANS;
   pen.beginPath();
   pen.moveTo(0, 0);
   pen.arc(0, 0, rim, middle - half, middle + half);
@@ -91,26 +93,33 @@ function drawRay(dial, track, mirror) {
 }
 
 function drawTracks(dial, { update, azimuth_only, mirror }, magnify) {
-  const { pen, rim } = dial, taken = [];
-  // Inside the map, and clear of the labels of other tracks in the same direction.
-  function name(text, id, { azimuth_deg, elevation_deg }) {
-    const [x, y] = dial.at(azimuth_deg, azimuth_only ? 0 : elevation_deg), inward = Math.min(1, (rim - 30) / Math.hypot(x, y));
-    const place = [x * inward + 13, y * inward - 13];
-    while (taken.some(([u, v]) => Math.hypot(u - place[0], v - place[1]) < 14)) place[1] += y > 0 ? -15 : 15;
-    taken.push(place);
-    label(pen, text, ...place, colour(id));
-  }
-  pen.font = "bold 13px system-ui, sans-serif";
+  const { pen } = dial;
   for (const track of update?.tracks ?? []) {
     pen.setLineDash(track.state === "confirmed" ? [] : [3, 3]);
     Object.assign(pen, { strokeStyle: colour(track.id), fillStyle: `${colour(track.id)}44`, lineWidth: 1.5 });
     if (azimuth_only) drawRay(dial, track, mirror);
     else drawEllipse(dial, track, magnify);
-    name(track.id, track.id, track);
-    for (const alias of track.aliases) name(`${track.id}?`, track.id, alias);
   }
   pen.setLineDash([]);
   pen.lineWidth = 1;
+}
+
+// Inside the map, and clear of each other. An alias or a mirror image has a question mark.
+function drawLabels(dial, { update, azimuth_only, mirror }) {
+  const { pen, rim } = dial, tracks = update?.tracks ?? [], taken = [];
+  function name(text, id, { azimuth_deg, elevation_deg }) {
+    const [x, y] = dial.at(azimuth_deg, azimuth_only ? 0 : elevation_deg), inward = Math.min(1, (rim - 30) / Math.hypot(x, y));
+    const place = [x * inward + 13, y * inward - 13];
+    while (taken.some(([u, v]) => Math.abs(u - place[0]) < 20 && Math.abs(v - place[1]) < 14)) place[1] += y > 0 ? -15 : 15;
+    taken.push(place);
+    outlinedLabel(pen, text, ...place, colour(id));
+  }
+  pen.font = "bold 13px system-ui, sans-serif";
+  for (const track of tracks) name(track.id, track.id, track);
+  for (const track of tracks) {
+    const images = mirror == null ? [] : [track, ...track.aliases].map(({ azimuth_deg }) => ({ azimuth_deg: 2 * mirror - azimuth_deg }));
+    for (const other of [...track.aliases, ...images]) name(`${track.id}?`, track.id, other);
+  }
 }
 
 export function drawSky(canvas, state, history, magnify) {
@@ -130,6 +139,8 @@ export function drawSky(canvas, state, history, magnify) {
     const [x, y] = at(azimuth, elevation);
     for (const [dx, dy] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
       line(pen, "#fff", [x + 4 * dx, y + 4 * dy], [x + 9 * dx, y + 9 * dy]);
+      outlinedStroke(pen);
     }
   }
+  drawLabels(dial, state);
 }
