@@ -83,6 +83,13 @@ def test_fixes_end_when_the_clocks_start_afresh(tmp_path):
     assert states(tmp_path / "map") == {1: "ended", 2: "confirmed"}
 
 
+def test_a_first_update_that_is_an_hour_ahead_costs_no_others():
+    updates = heard(range(5), lambda _: [HOME])
+    assert cs.Locator().process(heard([3600], lambda _: [])[:1] + updates) == cs.Locator().process(
+        updates
+    )
+
+
 def test_messages_of_the_last_release_still_leave_their_ended_fixes(tmp_path):
     messages = [replace(each, ended=[]) for each in cs.Locator().process(two_in_turn())]
     cs.MapSink(tmp_path / "map").process(messages)

@@ -91,7 +91,7 @@ class Locator(Block):
         self._late_since: int | None = None
         self._ahead: Update | None = None
         """An update so far ahead that it would end every fix, until the next one confirms it."""
-        self._any_bearing = False
+        self._taken, self._any_bearing = 0, False
         # The time since the last usable update, and when each left-out station's next one came.
         self._outage_ns = 0
         self._left_out_since: dict[str, int] = {}
@@ -184,6 +184,7 @@ class Locator(Block):
         if update.detections and not reader.has_heading and "no_heading" not in update.flags:
             self.count("lost")
             self._roll.warn(name, "no_heading")
+        self._taken += 1
         self._any_bearing |= bool(bearings)
         self._routes.setdefault(name, Polyline(MOST_ROUTE_POINTS)).add(place)
         assert self._manager is not None
@@ -209,7 +210,8 @@ class Locator(Block):
             self._late_since = None
             return False
         self._late_since = min(time_ns, time_ns if self._late_since is None else self._late_since)
-        if time_ns - self._late_since > memory:
+        # The first update alone is no better a witness of the time than the second.
+        if time_ns - self._late_since > memory or self._taken == 1:
             log.warning("the stations' time has gone back; starting afresh")
             self._begin(time_ns, self._manager.next_id)
             return False
