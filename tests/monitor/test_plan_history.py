@@ -11,10 +11,10 @@ from msgspec.structs import replace
 from playwright.sync_api import expect
 
 import capastream as cs
-from capastream.blocks.fixes import StationState
+from capastream.blocks.fixes import EndedFix, StationState
 from capastream.monitor.timeline import RECENT, SPREAD, Timeline
 from capastream.runtime.wire import encode
-from tests.locating import MASTS, fix_at, heard, lacking, planned, two_in_turn, written
+from tests.locating import MASTS, Replay, fix_at, heard, lacking, planned, two_in_turn, written
 from tests.support import background, fetch, free_endpoint, free_port, running, wait_until
 from tools.location.scenes import HOME, START, at, update
 
@@ -86,6 +86,18 @@ def test_the_timeline_thins_a_long_run_evenly_and_keeps_each_fixs_first_moment()
     assert len(kept) <= RECENT + SPREAD + 1 and kept[brief].fixes
     assert min(kept) == 1 and list(kept)[-RECENT:] == list(range(count - RECENT + 1, count + 1))
     assert 0 < min(np.diff(list(kept))) <= max(np.diff(list(kept))) <= 2 * count / SPREAD
+
+
+def test_of_many_ended_fixes_the_latest_are_listed_and_the_rest_counted(page):
+    ended = [EndedFix.of(fix_at(n, at(20 * n, 0)), n) for n in range(1, 61)]
+    graph = cs.Flowgraph()
+    view, source = cs.PlanView(graph, 0, stay=True), Replay([cs.Fixes(time_ns=0, ended=ended)])
+    source.emits = cs.Fixes
+    with running(graph.connect(source, view)):
+        page.goto(view.url)
+        expect(page.locator("#unlisted")).to_contain_text("10 more")
+        counts = [page.locator(each).count() for each in ("tr.ended", ".mark.ended", "path.old")]
+        assert counts == [50, 50, 10] and "60" in page.locator("tr.ended").first.inner_text()
 
 
 def test_a_restart_leaves_nothing_of_the_last_run(page):

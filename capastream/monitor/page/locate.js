@@ -56,7 +56,7 @@ function showFixes({ latest, remarks, ended_fixes }) {
   ]);
   const unlisted = ended_fixes.length - listed.length;
   showNote("unlisted", [
-    unlisted ? `${unlisted} more ended fixes are on the plan and in its downloads.` : "",
+    unlisted ? `Earlier fixes: ${unlisted} more, as dots on the plan and in its downloads.` : "",
     present.forgotten ? `The ${present.forgotten} oldest are no longer kept.` : "",
   ].join(" ").trim());
   $("doubt").hidden = !latest.ambiguous.length;
@@ -91,7 +91,7 @@ function showMoment() {
   showFixes(moment);
   showStations(latest, fault);
   plan.draw("present", presentMarks(moment, fault));
-  if (ended_fixes !== drawnEnded) plan.draw("ended", endedMarks((drawnEnded = ended_fixes)));
+  if (ended_fixes !== drawnEnded) plan.draw("ended", endedMarks((drawnEnded = ended_fixes), LISTED_ENDED));
   plan.follow({ closer: moment === present });
   showLiveness();
 }

@@ -1,4 +1,5 @@
-// What the plan draws, as plain descriptions: { places, colour, … } for a line, and { places, text, … } for a symbol.
+// What the plan draws, as plain descriptions: { kind, places, colour, … }. One place is a dot, or with `text` a symbol.
+// The view is fitted to those that are `framed`.
 
 import { colour } from "./canvas.js";
 
@@ -30,7 +31,7 @@ function fixMarks(fix) {
 export function presentMarks({ latest, rays, trails }, fault) {
   const stations = latest.stations.map((station) => {
     const wrong = fault(station), text = station.name.slice(0, LONGEST_NAME) + (wrong ? ` (${wrong})` : "");
-    return { kind: "station", places: [placeOf(station)], colour: wrong ? FAULTY : STATION, text, framed: true };
+    return { kind: "station", places: [placeOf(station)], colour: wrong ? FAULTY : STATION, text, framed: true, above: true };
   });
   return [
     ...stations,
@@ -40,7 +41,9 @@ export function presentMarks({ latest, rays, trails }, fault) {
   ];
 }
 
-export function endedMarks(fixes) {
+// All but the last `labelled` are plain dots, so that a long run does not bury the present.
+export function endedMarks(fixes, labelled) {
   const trail = ({ trail }) => (trail.length ? [{ kind: "trail", places: trail, colour: UNSURE, framed: true }] : []);
-  return fixes.flatMap((fix) => [...trail(fix), ...fixMarks(fix)]);
+  const dot = (fix) => ({ kind: "old", places: [placeOf(fix)], colour: UNSURE, framed: true });
+  return [...fixes.slice(0, -labelled).map(dot), ...fixes.slice(-labelled).flatMap((fix) => [...trail(fix), ...fixMarks(fix)])];
 }

@@ -12,6 +12,7 @@ export class Plan {
     const map = L.map(container, {
       center: [0, 0], zoom: 1, minZoom: 1, maxZoom: DEEPEST_ZOOM, zoomSnap: 0.25, zoomControl: false, attributionControl: false,
     });
+    map.createPane("dots").style.zIndex = 380;
     map.createPane("edges").style.zIndex = 390;  // Under the lines, which are at 400.
     Object.assign(this, { map, reportTiles, groups: new Map(), tiles: null, steered: false, fitting: false, meridian: null });
     this.scale = L.control.scale({ imperial: false, maxWidth: 130 }).addTo(map);
@@ -72,7 +73,7 @@ export class Plan {
 
   add(mark) {
     const places = this.unwrapped(mark.places), bounds = L.latLngBounds(places);
-    const layer = mark.text ? symbol(places[0], mark) : edgedLine(places, mark);
+    const layer = mark.text ? symbol(places[0], mark) : places.length === 1 ? dot(places[0], mark) : edgedLine(places, mark);
     return { layer: layer.addTo(this.map), corners: mark.framed ? [bounds.getNorthWest(), bounds.getSouthEast()] : [] };
   }
 
@@ -96,6 +97,11 @@ function symbol(place, { kind, colour, text, above }) {
   html.append(element("i", ""), element("span", text));
   const icon = L.divIcon({ html, className: "", iconSize: [0, 0] });
   return L.marker(place, { icon, interactive: false, keyboard: false, zIndexOffset: above ? 10_000 : 0 });
+}
+
+function dot(place, { kind, colour }) {
+  const style = { color: "#000", weight: EDGE_PIXELS, fillColor: colour, fillOpacity: 1 };
+  return L.circleMarker(place, { ...style, radius: 3, className: kind, interactive: false, pane: "dots" });
 }
 
 function edgedLine(places, { kind, colour, closed, dashed }) {
