@@ -60,7 +60,7 @@ class GpsdClient:
         self._fixes: deque[tuple[Report, int]] = deque(maxlen=100)
         self._epoch: tuple[Report, int] | None = None
         self._compass: tuple[float, int] | None = None
-        self._own_compass = self._warned = False
+        self._own_compass = self._warned_of_variation = False
         self._sentences, self._gate = Compass(), TimeGate()
         self.skipped = 0
         """How many lines and fixes were of no use."""
@@ -169,6 +169,6 @@ class GpsdClient:
             self.skipped += 1
             log.warning("skipped a fix from gpsd whose time is repeated or out of sequence")
         lacks_variation = self._sentences.uncorrected and self._sentences.variation is None
-        if lacks_variation and self._compass is None and not self._warned:
-            self._warned = True
+        if lacks_variation and self._compass is None and not self._warned_of_variation:
+            self._warned_of_variation = True
             log.warning("from gpsd, %s", UNCORRECTED_COMPASS)
