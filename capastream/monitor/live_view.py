@@ -1,4 +1,6 @@
-from rich import box
+from collections.abc import Iterator
+
+from rich import box, get_console
 from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Table
@@ -14,10 +16,14 @@ from capastream.blocks.sinks.table import (
     quality_texts,
     remarks,
 )
+from capastream.dsp.common.results import Track
 from capastream.monitor.condition import REFILLING, Condition
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 
+_HEADINGS = "Track", "State", "Frequency", "Bearing °", "Azimuth °", "Elevation °", "SNR dB", "Fit"
+# In characters: what all the columns take.
+_FULL_WIDTH = 110
 _STYLES = {"tentative": "dim", "confirmed": "green", "coasting": "yellow"}
 _LEVELS = {"good": "green", "warning": "yellow", "bad": "bold red", "info": "", "past": "dim"}
 
@@ -79,35 +85,44 @@ class LiveView(Block):
             Text(f"{printable(note.flag)}: {note.meaning} {note.cure}", _LEVELS[note.level])
             for note in self._condition.notes(update)
         ]
-        return Group(_table(update), status, *notes)
+        narrow = (self._console or get_console()).width < _FULL_WIDTH
+        return Group(_table(update, narrow), *_remarks(update), status, *notes)
 
 
-def _table(update: Update) -> Table:
-    table, compass = Table(box=box.SIMPLE_HEAD), update._compass
-    bearings = any(track.bearing_deg is not None for track in update.tracks)
-    frequencies = any(track.frequency_hz is not None for track in update.tracks)
-    for heading in (
-        "Track",
-        "State",
-        "Azimuth °",
-        "Elevation °",
-        "SNR dB",
-        "Fit",
-        *["Frequency"] * frequencies,
-        *["Bearing °"] * bearings,
-        "",
-    ):
-        table.add_column(heading, justify="left" if heading in ("State", "") else "right")
-    for track in update.tracks:
-        detection = detection_of(track, update.detections)
-        table.add_row(
-            str(track.id),
-            Text(track.state, _STYLES[track.state]),
-            angle_text(track.azimuth_deg, track.azimuth_std_deg).replace("+-", "±"),
-            angle_text(track.elevation_deg, track.elevation_std_deg).replace("+-", "±"),
-            *quality_texts(detection),
-            *[frequency_text(track)] * frequencies,
-            *[bearing_text(track, compass).replace("+-", "±")] * bearings,
-            "  ".join(remarks(track, detection, compass)).replace("+-", "±"),
+def _table(update: Update, narrow: bool) -> Table | Text:
+    """Without the columns that are empty; and if `narrow`, without azimuths beside bearings."""
+    if not update.tracks:
+        return Text("No tracks")
+    rows = [_cells(track, update) for track in update.tracks]
+    headings = [name for name in _HEADINGS if any(row[name] != "-" for row in rows)]
+    if narrow and "Bearing °" in headings:
+        headings = [name for name in headings if name != "Azimuth °"]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        table.add_column(
+            heading, justify="left" if heading == "State" else "right", overflow="fold"
         )
+    for row in rows:
+        texts = (row[name].replace("+-", "±") for name in headings)
+        table.add_row(*(Text(text, _STYLES.get(text, "")) for text in texts))
     return table
+
+
+def _cells(track: Track, update: Update) -> dict[str, str]:
+    texts = (
+        str(track.id),
+        track.state,
+        frequency_text(track),
+        bearing_text(track, update._compass),
+        angle_text(track.azimuth_deg, track.azimuth_std_deg),
+        angle_text(track.elevation_deg, track.elevation_std_deg),
+        *quality_texts(detection_of(track, update.detections)),
+    )
+    return dict(zip(_HEADINGS, texts, strict=True))
+
+
+def _remarks(update: Update) -> Iterator[Text]:
+    """On lines of their own, since a column of them would squeeze the numbers."""
+    for track in update.tracks:
+        if texts := remarks(track, detection_of(track, update.detections), update._compass):
+            yield Text(f"Track {track.id}: {'; '.join(texts)}".replace("+-", "±"))

@@ -125,3 +125,14 @@ def test_angles_are_wrapped_after_they_are_rounded():
     assert update.to_dict()["tracks"][1]["bearing_deg"] == 0
     unheaded = replace(tracks[0], bearing_deg=None, aliases=[Alias(azimuth_deg=-179.99)])
     assert all("or 180.0" in text for text in terminals(stated_update(RING, [unheaded])))
+
+
+def test_no_number_is_cut_short_on_a_terminal_of_80_columns():
+    update, screen = heard(WALL, 100, 20, heading_std_deg=12), io.StringIO()
+    (found,) = update.to_dict()["tracks"]
+    tuned = replace(update.tracks[0], frequency_hz=433.92e6, bandwidth_hz=500)
+    view = cs.LiveView(cs.Flowgraph(), Console(file=screen, width=80))
+    view.process([replace(update, tracks=[tuned])])
+    wanted = {f"{found[key]:.2f}" for key in ("bearing_deg", "mirror_bearing_deg")}
+    wanted |= {f"{found['elevation_deg']:.3f}", "433.92000", "confirmed", "(mirror)"}
+    assert wanted <= set(screen.getvalue().split())

@@ -141,6 +141,8 @@ def test_an_end_says_why_and_a_restart_keeps_nothing(page):
         page.wait_for_event("requestfailed")
         expect(notice).to_have_text("The input has ended. These are the last results.")
         expect(page.locator("#tracks")).to_contain_text("● 7")
+        page.set_viewport_size({"width": 360, "height": 640})
+        wait_until(lambda: page.locator("#sky").evaluate("sky => sky.width === sky.clientWidth"))
     with pytest.raises(cs.BlockError), watching(page, port=port, title="second") as feed:
         expect_status(page, "Waiting")
         text = page.locator("body").inner_text()

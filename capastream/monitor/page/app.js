@@ -7,7 +7,7 @@ import { drawSky } from "./sky.js";
 import { showTracks } from "./tracks.js";
 
 const HISTORY_POINTS = 600;
-let run = "", history = [];
+let run = "", history = [], redraw = () => {};
 
 function showFacts({ update, nodes, frequency, band, latency_ms }, superseded) {
   const [unit, name] = unitOf(frequency), edges = band ? [band.low, band.high] : [frequency];
@@ -59,7 +59,8 @@ function show(latest) {
   setText($("top"), state.spectrum?.top_db.toFixed(0) ?? "–");
   if (state.truth?.length) $("truth-key").hidden = false;
   showTracks(state);
-  drawCharts(state, superseded ? [] : history);
+  redraw = () => drawCharts(state, superseded ? [] : history);
+  redraw();
 }
 
 function drawCharts(state, trails) {
@@ -83,4 +84,6 @@ function forget() {
   $("truth-key").hidden = true;
 }
 
+// After the end, no new state comes to do this.
+window.onresize = $("magnify").onchange = () => redraw();
 poll(() => `state?run=${run}&after=${history.at(-1)?.[0] ?? 0}`, show, forget);
