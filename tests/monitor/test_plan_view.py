@@ -54,6 +54,7 @@ def test_three_stations_show_two_fixes_and_one_that_is_killed_comes_back(page):
             os.kill(pid, signal.SIGKILL)
             during = wait_until(lambda: fixes_from("north", "west"))
             expect(page.locator("#stations tr.loss")).to_have_text("eastsilent")
+            expect(page.locator("#left-out")).to_contain_text("east has stopped reporting; check")
             after = wait_until(lambda: fixes_from("north", "east", "west"))
         finally:
             stations = psutil.Process(script.pid).children(recursive=True)

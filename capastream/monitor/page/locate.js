@@ -7,6 +7,7 @@ import { Plan } from "./plan.js";
 import { Slider } from "./slider.js";
 
 const LISTED_ENDED = 50;
+const SILENT = "has stopped reporting; check that it is running, and its link";
 const FLAGS = { ambiguous: "ambiguous", silent_station: "a station is silent", station_left_out: "a station is left out" };
 
 // The state, with whatever the latest answer left out as unchanged.
@@ -71,9 +72,11 @@ function showStations({ stations, left_out }, fault) {
   setChildren($("stations"), [row("th", ["Name", "Bearings °"]), ...rows]);
 }
 
-function showLeftOut({ latest: { left_out }, explanations }) {
-  setChildren($("left-out"), left_out.map(({ name, reason }) => element("li", `${name} ${explanations[reason]}.`, "", name)));
-  $("left-out").hidden = !left_out.length;
+function showLeftOut({ latest: { left_out, stations }, explanations }) {
+  const silent = stations.filter(({ name, silent }) => silent && !left_out.some((each) => each.name === name));
+  const items = [...left_out, ...silent].map(({ name, reason }) => element("li", `${name} ${explanations[reason] ?? SILENT}.`, "", name));
+  setChildren($("left-out"), items);
+  $("left-out").hidden = !items.length;
 }
 
 function showMoment() {
