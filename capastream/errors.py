@@ -3,6 +3,7 @@
 Messages name Python arguments, as in `rate=`. The command line puts its own options in their place.
 """
 
+import sys
 from numbers import Integral, Real
 
 
@@ -42,6 +43,8 @@ def check_numbers(**arguments: object) -> None:
     for name, value in arguments.items():
         if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
             raise InputError(f"{name} must be a number, not {value!r}")
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            raise InputError(f"{name} is too large for a floating-point number")
 
 
 def check_type(name: str, value: object, kind: type, cure: str) -> None:

@@ -200,7 +200,9 @@ def load_array(path: str | PathLike[str]) -> Array:
 
 
 def named_files(path: Path) -> list[Path]:
-    """An array file, and the files that it names."""
-    keys = "positions", "calibration", "response", "noise_covariance"
-    names = map(read_toml(path).get, keys) if path.is_file() else ()
+    """An array or scene file, and the files that it names."""
+    table = read_toml(path) if path.is_file() else {}
+    if isinstance(array := table.get("array", table), str):
+        return [path, *named_files(path.parent / array)]
+    names = map(array.get, ("positions", "calibration", "response", "noise_covariance"))
     return [path, *(_find(path.parent, name) for name in names if isinstance(name, str))]

@@ -27,6 +27,7 @@ from capastream.cli.simulate import simulate
 from capastream.cli.track import track
 from capastream.errors import BlockError, InputError
 from capastream.monitor.logs import log_to_stderr
+from capastream.printable import printable
 
 
 @click.group(
@@ -76,5 +77,5 @@ def main() -> NoReturn:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"capastream: error: {' '.join(in_options(message).split())}", err=True)
+    click.echo(f"capastream: error: {printable(' '.join(in_options(message).split()))}", err=True)
     sys.exit(status)

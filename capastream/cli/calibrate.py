@@ -51,7 +51,7 @@ def calibrate(
     Without --source, measure the noise from an input that holds none.
     """
     from capastream.cli import calibrations, inputs
-    from capastream.io.files import save
+    from capastream.io.files import check_output, save
     from capastream.runtime.paths import check_apart
 
     if directions:
@@ -66,6 +66,7 @@ def calibrate(
     source, length = inputs.open_input(reading, reading.load_keys(Security.of(given)))
     # The array file may name the calibration that this one is to replace.
     check_apart([output], [path for path in source._reads if not _is_calibration(path)])
+    check_output(output, overwrite)
     if reading.covariance and length not in (None, 1):
         log.warning("using the first of the %d covariances", length)
     count = snapshots or (_LIVE_SNAPSHOTS if reading.is_live else None)
@@ -77,7 +78,7 @@ def calibrate(
 
 
 def _is_calibration(path: Path) -> bool:
-    if not path.is_file():
+    if str(path) == "-" or not path.is_file():
         return False
     with path.open("rb") as file:
         return b'"capastream-calibration"' in file.read(256)

@@ -23,6 +23,7 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
     """
     from capastream.blocks.processing._positions import placed_once
     from capastream.cli import inputs, pipeline
+    from capastream.io.files import check_output
     from capastream.monitor.plots import draw_spectrum, save_figure
     from capastream.runtime.paths import check_apart
 
@@ -31,7 +32,9 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
     estimation, coverage = Estimation.of(given), reading.coverage
     recovery, scanner = pipeline.estimator(estimation, spectrum=plot is not None)
     source, length = inputs.open_input(reading)
-    check_apart(filter(None, [plot]), source._reads)
+    if plot is not None:
+        check_apart([plot], source._reads)
+        check_output(plot, overwrite)
     if reading.covariance and length != 1:
         raise InputError(f"{reading.names[0]} holds {length} covariances; use `track` for a series")
     positions = inputs.positions(reading, length)

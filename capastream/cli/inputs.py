@@ -55,6 +55,7 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
         *source._reads,
         *(named_files(Path(given.array_file)) if given.array_file else []),
         *([Path(given.calibration)] if given.calibration else []),
+        *(keys._files if keys else []),
     ]
     return source, length
 

@@ -15,6 +15,7 @@ def install_grc(folder: Path | None) -> None:
     folder = (folder or _companions_folder()).expanduser().resolve()
     from importlib.resources import files
 
+    from capastream.io.files import save
     from capastream.textfile import naming
 
     ours = files("capastream.companion")
@@ -27,8 +28,8 @@ def install_grc(folder: Path | None) -> None:
     }
     with naming(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        for name, text in texts.items():
-            (folder / name).write_text(text, "utf-8")
+    for name, text in texts.items():
+        save(folder / name, text.encode(), overwrite=True)
     click.echo(f"installed in {folder}; restart Companion, and look under capastream", err=True)
 
 

@@ -16,5 +16,5 @@ def plot(log: Path, picture: Path, overwrite: bool) -> None:
     from capastream.monitor.plots import plot_history
     from capastream.runtime.paths import check_apart
 
-    check_apart([picture], log_files(log))
+    check_apart([picture], [log, *log_files(log)])
     plot_history(read_log(log), picture, overwrite)

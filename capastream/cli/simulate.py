@@ -47,6 +47,7 @@ def simulate(
     """Emulate a scene into a recording, or serve it on an endpoint."""
     from dataclasses import replace
 
+    from capastream.arrays.spec import named_files
     from capastream.blocks.sinks.gnuradio import GnuRadioSink
     from capastream.blocks.sinks.npy import NpySink
     from capastream.blocks.sinks.sigmf import Recorder
@@ -87,8 +88,10 @@ def simulate(
             f"cannot write {output}; name a .sigmf-meta, .npy or .cf32 file, or an endpoint"
         )
     writer = NpySink if plain else Recorder
-    graph = Flowgraph().connect(
-        FrontEnd(scene, paced=bool(paced)), writer(output, overwrite=overwrite)
-    )
+    source = FrontEnd(scene, paced=bool(paced))
+    source._reads = named_files(Path(scene_file))
+    graph = Flowgraph().connect(source, writer(output, overwrite=overwrite))
     pipeline.run(graph, snapshots=scene.snapshots, prints=False)
+    if lost := graph.stats()[writer.__name__].lost:
+        raise OSError(f"{lost} snapshots could not be written to {output}")
     warn_if_aliased(scene.array)

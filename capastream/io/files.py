@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import TextIO
 
 from capastream.errors import InputError
 from capastream.textfile import naming
@@ -28,29 +28,23 @@ def check_output(path: Path, overwrite: bool) -> None:
             raise _error(errno.EACCES, path)
 
 
-def create(path: Path, overwrite: bool) -> BinaryIO:
-    """Open `path` itself, for a stream that must be readable while it is written."""
-    check_output(path, overwrite)
-    with naming(path):
-        return path.open("wb")
-
-
 class Draft:
     """A temporary file beside `target`, which replaces it in one step when it is complete.
 
-    A device or a pipe is written directly. So is a file in a folder that cannot be written.
+    A device or a pipe is written directly. So is a file in a folder that cannot be written, and
+    any with `direct`, which is for a stream that must be readable while it is written.
     """
 
-    def __init__(self, target: Path) -> None:
+    def __init__(self, target: Path, direct: bool = False) -> None:
         self.path, self._target = target, target.resolve()
         replaceable = target.is_file() or not target.exists()
-        self._direct = not (replaceable and os.access(self._target.parent, os.W_OK))
-        if not self._direct:
+        self.direct = direct or not (replaceable and os.access(self._target.parent, os.W_OK))
+        if not self.direct:
             name = f".{self._target.name[:50]}.{secrets.token_hex(4)}.part"
             self.path = self._target.with_name(name)
 
     def publish(self) -> None:
-        if self._direct:
+        if self.direct:
             return
         # Otherwise a power failure can leave the new name on a file with no contents.
         with self.path.open("r+b") as file:
@@ -68,7 +62,7 @@ class Draft:
             shutil.copyfile(self.path, self._target)
 
     def discard(self) -> None:
-        if not self._direct:
+        if not self.direct:
             with suppress(OSError):
                 self.path.unlink()
 

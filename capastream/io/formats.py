@@ -140,17 +140,18 @@ def describe_paths(paths: Sequence[object]) -> str:
 
 
 def _open_plain(path: Path, kind: Kind, array: Array, files: int, reading: Reading) -> Recording:
+    name = reading.datatype or SUFFIXES.get(path.suffix.lower())
+    datatype = Datatype.named(name) if name else None
     with naming(path):
         if kind == "sound":
             # Several sound files may each hold several nodes, as stereo recorders do.
             channels = None if array.channels % files else array.channels // files
-            given = Datatype.named(reading.datatype) if reading.datatype else None
-            return audio.open_audio(path, audio.Expected(array, channels, given))
+            return audio.open_audio(path, audio.Expected(array, channels, datatype))
         if kind != "raw":
             matrix = open_matrix(path, kind, reading.variable)
             recording = matrix_recording(matrix, array if files == 1 else None, reading.layout)
             return replace(recording, warnings=[f"{path} {each}" for each in matrix.warnings])
-        datatype = Datatype.named(reading.datatype or SUFFIXES[path.suffix.lower()])
+        assert datatype is not None
         channels, span = array.channels if files == 1 else 1, Span.of(path)
         check_headerless(span.read(0, HEAD_BYTES), path, channels, "leave out `datatype=`")
         return raw_recording(span, datatype, channels, path, reading.layout)

@@ -50,7 +50,7 @@ class ChunkedDataset:
         """Only one chunk at a time is in memory."""
         dataset, chunks = self._dataset, []
         ranges = [
-            [slice(start, start + step) for start in range(0, size, step)]
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
             for size, step in zip(shape, dataset.chunks, strict=True)
         ]
         spill = Span.temporary(dataset.file.filename)

@@ -4,11 +4,11 @@ A capture is in the metadata before its samples are written. Captures come last 
 each new one is written over the closing brackets, and costs the same however many there are.
 """
 
-import os
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import msgspec
 import numpy as np
@@ -16,77 +16,95 @@ from sigmf import SigMFFile
 
 from capastream.arrays.array import Array
 from capastream.arrays.spec import describe
-from capastream.errors import InputError
 from capastream.io import sigmf_places as places
 from capastream.io import sigmf_spatial as spatial
-from capastream.io.files import create, writing
+from capastream.io.files import save, writing
 from capastream.io.recording import Capture, is_date
-from capastream.io.sigmf_meta import VERSION, sigmf_paths
+from capastream.io.sigmf_meta import VERSION
 
 # A larger array's geometry, repeated in each capture, would swamp the metadata.
 _FEW_CHANNELS = 16
 _ENDING = b"\n  ]\n}\n"
 
 
+class _Entry(NamedTuple):
+    """The last capture: its bytes in the metadata, and its row."""
+
+    start: int
+    stop: int
+    row: int
+
+
 class SigmfWriter:
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        self.meta_path, self._data_path = sigmf_paths(path)
-        if self.meta_path.exists() and not overwrite:
-            raise InputError(
-                f"{self.meta_path}: already exists; choose another name, or pass `overwrite=True`"
-            )
-        self._file = create(self._data_path, overwrite)
-        self.meta_path.unlink(missing_ok=True)
-        self._ending_at: int | None = None
+    """Creates its files at the first capture. After a failed write, begin another capture."""
+
+    def __init__(self, names: Sequence[Path], paths: Sequence[Path]) -> None:
+        """The metadata and the data are written to `paths`, and called by `names` in errors."""
+        self._meta_name, self._data_name = names
+        self._meta_path, self._data_path = paths
+        self._file: BinaryIO | None = None
+        self._entry: _Entry | None = None
         self.rows = 0
 
     def begin(self, array: Array, capture: Capture, full_scale: float | None, real: bool) -> None:
-        """Start a capture at the present row."""
+        """Start a capture at the present row, in place of one that has no samples."""
         fields = _capture_fields(array, capture, self.rows)
         if real or not array.tuned:
             del fields["core:frequency"]
-        if self._ending_at is None or array.channels <= _FEW_CHANNELS:
+        if not self.rows or array.channels <= _FEW_CHANNELS:
             fields["spatial:element_geometry"] = spatial.element_geometry(array)
         entry = msgspec.json.encode({key: v for key, v in fields.items() if v is not None})
-        with writing(self.meta_path):
-            if self._ending_at is None:
+        if self._file is None:
+            with writing(self._data_name):
+                self._meta_path.unlink(missing_ok=True)
+                self._file = self._data_path.open("wb", buffering=0)
+        with writing(self._meta_name):
+            if self._entry is None or not self.rows:
                 self._write_first(_global_fields(array, capture.rate, full_scale, real), entry)
             else:
-                self._write_next(self._ending_at, b",\n    " + entry)
+                self._write_next(self._entry, b",\n    " + entry)
 
     def append(self, samples: np.ndarray) -> None:
-        with writing(self._data_path):
-            stored = "<c8" if np.iscomplexobj(samples) else "<f4"
-            self._file.write(np.ascontiguousarray(samples, stored).data)
-            self._file.flush()
-        self.rows += len(samples)
+        """If the disk fills, `rows` still counts the whole snapshots that were written."""
+        assert self._file is not None
+        stored = np.ascontiguousarray(samples, "<c8" if np.iscomplexobj(samples) else "<f4")
+        data, row_bytes, written = stored.reshape(-1).view(np.uint8).data, stored[0].nbytes, 0
+        try:
+            with writing(self._data_name):
+                while written < len(data):
+                    written += self._file.write(data[written:])
+        finally:
+            self.rows += written // row_bytes
+            if written % row_bytes:
+                with suppress(OSError):
+                    self._file.seek(self.rows * row_bytes)
+                    self._file.truncate()
 
     def close(self) -> None:
-        with suppress(OSError):  # Only what `append` has already failed to write can be left.
-            self._file.close()
-        if self._ending_at is None:
-            self._data_path.unlink(missing_ok=True)
+        if self._file is None:
+            return
+        self._file.close()
+        for path in (self._meta_path, self._data_path):
+            if not self.rows and path.is_file():
+                path.unlink()
 
     def _write_first(self, fields: dict[str, Any], entry: bytes) -> None:
         text = msgspec.json.format(msgspec.json.encode({"global": fields, "annotations": []}))
-        text = text.removesuffix(b"\n}") + b',\n  "captures": [\n    ' + entry
-        draft = self.meta_path.with_name(self.meta_path.name + ".part")
-        try:
-            draft.write_bytes(text + _ENDING)
-            os.replace(draft, self.meta_path)
-        finally:
-            draft.unlink(missing_ok=True)
-        self._ending_at = len(text)
+        text = text.removesuffix(b"\n}") + b',\n  "captures": [\n    '
+        save(self._meta_path, text + entry + _ENDING, overwrite=True)
+        self._entry = _Entry(len(text), len(text) + len(entry), self.rows)
 
-    def _write_next(self, place: int, text: bytes) -> None:
-        with self.meta_path.open("r+b") as file:
+    def _write_next(self, last: _Entry, text: bytes) -> None:
+        start = last.start if last.row == self.rows else last.stop
+        text = text.ljust(last.stop - start)
+        with self._meta_path.open("r+b") as file:
             # Blanks claim the room first, so that a full disk leaves the JSON whole.
-            file.seek(place + len(_ENDING))
-            file.write(b" " * len(text))
+            file.seek(last.stop + len(_ENDING))
+            file.write(b" " * (start + len(text) - last.stop))
             file.flush()
-            file.seek(place)
+            file.seek(start)
             file.write(text + _ENDING)
-        self._ending_at = place + len(text)
+        self._entry = _Entry(start, start + len(text), self.rows)
 
 
 def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import msgspec
 from capastream.blocks.messages import Update
 from capastream.blocks.sinks.json import json_line
 from capastream.errors import InputError
+from capastream.io.files import check_output
 from capastream.io.update_log import (
     FILES,
     VERSION,
@@ -76,13 +77,14 @@ class HistoryLog(Block):
         self.next_id = self._last_id + 1
 
     def start(self) -> None:
-        with naming(self._path):
-            self._handler = _Handler(
-                self._path,
-                maxBytes=self._max_bytes // FILES,
-                backupCount=FILES - 1,
-                encoding="utf-8",
-            )
+        check_output(self._path, overwrite=True)
+        self._handler = _Handler(
+            self._path,
+            maxBytes=self._max_bytes // FILES,
+            backupCount=FILES - 1,
+            encoding="utf-8",
+            delay=True,  # So that a refused start leaves no empty file.
+        )
         self._handler.terminator = ""
 
     def work(self, message: Update) -> None:

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from capastream.printable import printable
+
 _MAX_KINDS = 256
 
 
@@ -46,6 +48,7 @@ class _Stderr(logging.Handler):
         self._reword = reword
 
     def emit(self, record: logging.LogRecord) -> None:
+        record.msg, record.args = printable(record.getMessage()), None
         with suppress(OSError):
             print(self._reword(self.format(record)), file=sys.stderr, flush=True)
 

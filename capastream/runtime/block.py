@@ -1,5 +1,6 @@
 """The base classes of all blocks."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -7,10 +8,14 @@ from typing import Any, Literal
 
 from capastream.errors import InputError
 from capastream.runtime.counters import Counters
+from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
 from capastream.runtime.wire import Message, Stall
 
+log = logging.getLogger(__name__)
+
 Overflow = Literal["wait", "drop"]
+Outcome = Literal["complete", "cut short", "refused"]
 
 
 def checked_overflow(overflow: Overflow) -> Overflow:
@@ -60,6 +65,10 @@ class Block:
     """The files that it uses, so that a graph can keep its outputs off its inputs."""
     _input_is_live = False
     """Whether its input comes in real time and only once. A graph copies it from the sources."""
+    _skips_unusable_streams = False
+    """Whether a later stream that `configure` refuses is skipped. The first is a wrong setting."""
+    _unusable: tuple[Any, str, SilenceWatch] | None = None
+    """The stream that is being skipped, and why."""
     _follows_one_stream = False
     """Whether it keeps a state that messages from several origins would muddle."""
     _stays_with_caller = False
@@ -98,6 +107,9 @@ class Block:
 
     def close(self) -> None:
         """Release what `start` opened. Also runs after a failure."""
+
+    def _conclude(self, outcome: Outcome) -> None:
+        """Keep or discard a sink's files, once every block of its graph has closed."""
 
     @property
     def stopping(self) -> bool:
@@ -139,10 +151,25 @@ class Block:
         if isinstance(message, Stall):
             return self._take_notice(message) or ()
         stream = getattr(message, "stream", None)
-        if stream != self._stream:
+        if stream != (self._unusable[0] if self._unusable else self._stream):
+            self._change_stream(stream)
+        if self._unusable is None:
+            return self.work(message) or ()
+        _, cause, silence = self._unusable
+        self.count("lost", message.items)
+        log.warning("the input has changed, and is skipped until it can be used again: %s", cause)
+        return silence.check() if self._input_is_live and self.emits is not None else ()
+
+    def _change_stream(self, stream: Any) -> None:
+        try:
             self.configure(stream)
-            self._stream = stream
-        return self.work(message) or ()
+        except InputError as error:
+            if not self._skips_unusable_streams or self._stream is None:
+                raise
+            silence = self._unusable[2] if self._unusable else SilenceWatch("a usable input")
+            self._unusable = stream, str(error), silence
+        else:
+            self._stream, self._unusable = stream, None
 
     def _take_notice(self, stall: Stall) -> Iterable[Message] | None:
         return None if stall.over else self.stalled(stall.seconds)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import tempfile
 from collections.abc import Callable, Iterable
 from os import PathLike
 from pathlib import Path
@@ -42,6 +43,7 @@ class Keys:
         self._allow = [Path(path).absolute() for path in named]
         self._admits = bool([_load(file) for file in self._allowed_files()])
         self._server = None if server is None else _load(Path(server))[0]
+        self._files = [Path(secret), *self._allowed_files(), *([Path(server)] if server else [])]
         if not self._admits and self._server is None:
             raise InputError("a secret key needs `allow=` or `server=`, to say whom to trust")
 
@@ -49,7 +51,7 @@ class Keys:
         return [
             file
             for path in self._allow
-            for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])
+            for file in (sorted(path.glob("*.key")) if os.path.isdir(path) else [path])
         ]
 
     def callback(self, _domain: str, key: bytes) -> bool:
@@ -91,8 +93,12 @@ def make_keys(name: Path) -> tuple[Path, Path]:
         raise InputError(f"{existing[0]} already exists; choose another name")
     if not name.parent.is_dir():
         raise InputError(f"{name.parent}: no such folder; make it first")
-    os.close(os.open(paths[1], os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-    zmq.auth.create_certificates(name.parent, name.name)
+    # Both are made in a private folder first, so that a failure leaves no half of a pair.
+    with tempfile.TemporaryDirectory(prefix=".capastream-", dir=name.parent) as folder:
+        public, secret = zmq.auth.create_certificates(folder, name.name)
+        os.chmod(secret, 0o600)
+        os.replace(secret, paths[1])
+        os.replace(public, paths[0])
     return paths
 
 

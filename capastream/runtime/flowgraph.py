@@ -152,12 +152,14 @@ class Flowgraph:
 
         def interrupt(*_: object) -> None:
             self.interrupted = True
+            if self._supervisor is not None:
+                self._supervisor.interrupted = True
             self.stop()
 
         previous = {sig: signal.signal(sig, interrupt) for sig in (signal.SIGINT, signal.SIGTERM)}
         try:
             if self.interrupted:
-                self.stop()
+                interrupt()
             yield
         finally:
             for number, handler in previous.items():

@@ -12,6 +12,7 @@ import zmq
 
 from capastream.errors import BlockError, InputError
 from capastream.runtime.blas import one_blas_thread
+from capastream.runtime.block import Outcome
 from capastream.runtime.edge import ArrayQueue, Edge
 from capastream.runtime.hosts import Host, ProcessHost, ThreadHost
 from capastream.runtime.paths import socket_folder
@@ -35,6 +36,7 @@ class Supervisor(threading.Thread):
         self.flowing = threading.Event()
         self.finished = threading.Event()
         self.error: BaseException | None = None
+        self.interrupted = False
         self.workers = {
             block: Worker(name, block, self.switch, queue_bytes)
             for block, name in topology.names().items()
@@ -65,6 +67,7 @@ class Supervisor(threading.Thread):
         except BaseException as error:
             self.error = self.error or error
         finally:
+            self._conclude()
             self._report_losses()
             self.finished.set()
             self.flowing.set()
@@ -206,6 +209,16 @@ class Supervisor(threading.Thread):
         else:
             self._context.term()
         self._hosts.clear()
+
+    def _conclude(self) -> None:
+        outcome: Outcome = "cut short" if self.error or self.interrupted else "complete"
+        if self.error is not None and isinstance(self.error.__cause__, InputError):
+            outcome = "refused"
+        for block, worker in self.workers.items():
+            try:
+                block._conclude(outcome)
+            except Exception as error:
+                self.error = self.error or BlockError(worker.name, error)
 
     def _report_losses(self) -> None:
         for worker in self.workers.values():

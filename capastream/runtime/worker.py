@@ -172,6 +172,8 @@ class Worker:
                 answer = self.block.adjust(**settings) or 0
             except (ValueError, TypeError) as error:
                 answer = str(error)
+            except Exception as error:  # No request, however odd, may end the stream.
+                answer = f"{type(error).__name__}: {error}"
             link.report("adjusted", (ticket, answer))
 
     def _emit(self, messages: Iterable[Message], output_ports: list[OutputPort]) -> None:

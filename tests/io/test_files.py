@@ -1,26 +1,11 @@
 import os
-import resource
-import signal
 import threading
-from contextlib import contextmanager
 
 import pytest
 
 from capastream import InputError
 from capastream.io.files import check_output, save
-
-
-@contextmanager
-def files_limited_to(size):
-    """Writes past `size` fail, as on a full disk."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
+from tests.full_disk import files_limited_to
 
 
 def test_a_failed_write_keeps_the_old_file_and_leaves_no_other(tmp_path):

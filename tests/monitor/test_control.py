@@ -184,3 +184,20 @@ def test_control_refuses_gains_made_for_another_frequency(here):
             run_here("control", server.endpoint, "--calibration", "0.11.json", "--json")
         assert run_here("control", server.endpoint, "--calibration", "0.1.json", "--json")
         wait_until(lambda: any("recalibrated" in update.flags for update in updates))
+
+
+def test_no_request_ends_the_graph_or_the_control_thread():
+    graph, updates = graph_of(endless())
+    names = "sources max_sources criterion false_alarm min_snr_db coast confirm calibration self"
+    values = [None, 10**400, -1e308, "x", [], [[10**400, 0]], [None], {"gains": 1}, [[[]]], True]
+    with running(graph), cs.ControlServer(graph, "tcp://127.0.0.1:0") as server:
+        wait_until(lambda: updates)
+        with zmq.Context() as context, context.socket(zmq.REQ) as asker:
+            asker.connect(server.endpoint)
+            for name in names.split():
+                for value in values:
+                    asker.send_json({name: value})
+                    assert asker.poll(30_000) and asker.recv_json()
+                    assert not graph.wait(0), (name, value)
+        count = len(updates)
+        wait_until(lambda: len(updates) > count + 2)

@@ -3,8 +3,10 @@
 import logging
 
 from capastream.blocks.fixes import EXPLANATIONS, LeftOut, Reason
+from capastream.printable import printable_arguments
 
 log = logging.getLogger(__name__)
+log.addFilter(printable_arguments)
 
 MOST_STATIONS = 256
 

@@ -37,6 +37,7 @@ def ready_array(stream: Stream) -> Array:
 class Accumulator(Block):
     accepts = Snapshots
     _follows_one_stream = True
+    _skips_unusable_streams = True
 
     def __init__(self, window: Length | None, hop: Length | None) -> None:
         counts = [

@@ -33,6 +33,7 @@ class ChannelSelector(Block):
     accepts = Snapshots
     emits = Snapshots
     _follows_one_stream = True
+    _skips_unusable_streams = True
 
     def __init__(self, bandwidth_hz: float | None = None, offset_hz: float = 0.0) -> None:
         check_numbers(bandwidth_hz=bandwidth_hz, offset_hz=offset_hz)

@@ -32,6 +32,7 @@ class Conditioner(Block):
     accepts = Snapshots
     emits = Snapshots
     _follows_one_stream = True
+    _skips_unusable_streams = True
     adjustable = ("calibration",)
 
     _coverage: Coverage | None = None

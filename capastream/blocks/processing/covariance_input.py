@@ -22,6 +22,7 @@ class CovarianceInput(Block):
     accepts = Covariance
     emits = Kernel
     _follows_one_stream = True
+    _skips_unusable_streams = True
 
     def __init__(self) -> None:
         self._last: Covariance | None = None

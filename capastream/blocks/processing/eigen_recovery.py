@@ -35,6 +35,7 @@ class EigenRecovery(Block):
     accepts = Kernel
     emits = Eigenfunctions
     _follows_one_stream = True
+    _skips_unusable_streams = True
     _takes_turns = True
     adjustable = ("sources", "max_sources", "criterion", "false_alarm")
 
@@ -60,6 +61,7 @@ class EigenRecovery(Block):
         preload("covariance", "manifold", "subspace", "scipy.linalg", "scipy.optimize")
 
     def configure(self, stream: Stream) -> None:
+        self._settings.check(stream.array.nodes)
         self._recovery = Decomposition(stream.array, self._settings)
 
     def adjust(self, **settings: Any) -> int:

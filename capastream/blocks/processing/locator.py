@@ -20,11 +20,13 @@ from capastream.dsp.location.fix_manager import FixManager
 from capastream.dsp.location.geodesy import Place
 from capastream.dsp.location.polyline import Polyline
 from capastream.errors import InputError, check_numbers
+from capastream.printable import printable_arguments
 from capastream.runtime.block import Block
 from capastream.runtime.silence import STALL_SECONDS
 from capastream.runtime.wire import Stall
 
 log = logging.getLogger(__name__)
+log.addFilter(printable_arguments)
 
 _PLAN_NS = 10**9
 

@@ -51,6 +51,7 @@ class Scanner(Block):
     """What is the same however the directions are found."""
 
     emits = Update
+    _skips_unusable_streams = True
     _takes_turns = True
     adjustable: tuple[str, ...] = ("min_snr_db",)
 

@@ -2,14 +2,10 @@
 
 from capastream.blocks.fixes import EXPLANATIONS, Fixes
 from capastream.dsp.location.fix import Fix
+from capastream.printable import printable
 
 _ROW = "{:>14}  {:>4}  {:<9}  {:>10}  {:>11}  {:>22}  {}"
 HEADING = _ROW.format("time/s", "fix", "state", "latitude", "longitude", "ellipse/m", "stations")
-
-
-def printable(name: str) -> str:
-    """A name comes from another machine, and must not steer this one's terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in name)
 
 
 def remarks(fix: Fix) -> list[str]:

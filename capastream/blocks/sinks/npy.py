@@ -1,40 +1,43 @@
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import BinaryIO
 
 from capastream.blocks.messages import Snapshots, Stream
-from capastream.io.files import create, writing
+from capastream.blocks.sinks._recording_sink import RecordingSink
+from capastream.io.files import writing
 from capastream.io.npy import NpyWriter
-from capastream.runtime.block import Block
 
 
-class NpySink(Block):
+class NpySink(RecordingSink):
     """Writes an unbroken stream to a .npy or raw file, which have no room for gaps or times."""
-
-    accepts = Snapshots
-    _follows_one_stream = True
 
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite
+        self._writes = [self._path]
         self._file: BinaryIO | None = None
-
-    def start(self) -> None:
-        self._file = create(self._path, self._overwrite)
+        self._writer: NpyWriter | None = None
 
     def configure(self, stream: Stream) -> None:
-        assert self._file is not None
+        assert self._output is not None
         with writing(self._path):
-            is_npy = self._path.suffix.lower() == ".npy"
-            self._writer = is_npy and NpyWriter(self._file, stream.array.channels)
+            self._file = self._file or self._output.paths[0].open("wb")
+            if self._path.suffix.lower() == ".npy":
+                self._writer = NpyWriter(self._file, stream.array.channels)
 
     def work(self, message: Snapshots) -> None:
+        assert self._file is not None
         with writing(self._path):
-            if self._writer:
+            if self._writer is not None:
                 self._writer.append(message.samples)
-            elif self._file is not None:
+            else:
                 self._file.write(message.samples.tobytes())
+                self._file.flush()
 
     def close(self) -> None:
-        if self._file is not None:
-            with writing(self._path):
-                self._file.close()
+        if self._file is None or self._output is None:
+            return
+        with suppress(OSError):  # Only what `work` has already failed to write can be left.
+            self._file.close()
+        if (path := self._output.paths[0]).is_file() and not path.stat().st_size:
+            path.unlink()

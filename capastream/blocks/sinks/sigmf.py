@@ -1,3 +1,4 @@
+import logging
 from bisect import bisect_right
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,18 +10,22 @@ from msgspec.structs import replace
 
 from capastream.arrays.spec import describe
 from capastream.blocks.messages import Snapshots, Stream, stored_samples
+from capastream.blocks.sinks._recording_sink import RecordingSink
 from capastream.errors import InputError
 from capastream.io.recording import Capture
 from capastream.io.sigmf_meta import sigmf_paths
-from capastream.runtime.block import Block
 from capastream.runtime.wire import Stall
 
 if TYPE_CHECKING:
     from capastream.io.sigmf_writer import SigmfWriter
 
+log = logging.getLogger(__name__)
 
-class Recorder(Block):
+
+class Recorder(RecordingSink):
     """A sink that writes `Snapshots` as SigMF, with their array, gaps, times and places.
+
+    On a live input, snapshots that cannot be written are counted as lost, and leave a gap.
 
     Parameters
     ----------
@@ -30,21 +35,21 @@ class Recorder(Block):
         Whether to replace a recording that is there.
     """
 
-    accepts = Snapshots
-    _follows_one_stream = True
-
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite
         self._writer: SigmfWriter | None = None
         self._opening: Snapshots | None = None
-        self._next_index = 0
+        self._next_index, self._has_lost = 0, False
         self._notices: dict[str, float] = {}
         self._writes = sigmf_paths(self._path)
 
     def start(self) -> None:
         from capastream.io.sigmf_writer import SigmfWriter
 
-        self._writer = SigmfWriter(self._path, self._overwrite)
+        super().start()
+        assert self._output is not None
+        self._writer = SigmfWriter(self._writes, self._output.paths)
+        self._skips_unusable_streams = self._input_is_live
 
     def configure(self, stream: Stream) -> None:
         if self._opening is not None:
@@ -59,11 +64,23 @@ class Recorder(Block):
 
     def work(self, message: Snapshots) -> None:
         assert self._writer is not None
-        for part in _with_one_position_each(message):
-            if self._notices or not self._continues(part):
-                self._begin(part)
-            self._writer.append(stored_samples(part))
-            self._next_index = part.index + part.items
+        rows = self._writer.rows
+        try:
+            for part in _with_one_position_each(message):
+                if self._notices or not self._continues(part):
+                    self._begin(part)
+                self._writer.append(stored_samples(part))
+                self._next_index, self._has_lost = part.index + part.items, False
+        except (OSError, InputError) as error:
+            self._lose(rows + message.items - self._writer.rows, error)
+
+    def _lose(self, snapshots: int, error: Exception) -> None:
+        """A full disk must not stop the tracking of an input that will not come again."""
+        if not self._input_is_live:
+            raise error
+        self._has_lost = True
+        self.count("lost", snapshots)
+        log.warning("cannot record, so snapshots are being lost: %s", error)
 
     def _take_notice(self, stall: Stall) -> None:
         """A replay gives the notices again, so that its tracks end where the live ones did."""
@@ -71,9 +88,12 @@ class Recorder(Block):
             self._notices["outage" if stall.over else "stalled"] = stall.seconds
 
     def finish(self) -> None:
-        if self._notices and (opening := self._opening) is not None:
+        if self._notices and not self._has_lost and (opening := self._opening) is not None:
             time_ns = opening.time_ns and opening.time_of(self._next_index)
-            self._begin(replace(opening, index=self._next_index, time_ns=time_ns, flags=[]))
+            try:
+                self._begin(replace(opening, index=self._next_index, time_ns=time_ns, flags=[]))
+            except (OSError, InputError) as error:
+                self._lose(0, error)
 
     def close(self) -> None:
         if self._writer is not None:
@@ -88,17 +108,18 @@ class Recorder(Block):
             flags=message.flags,
             masked=message.masked,
             position=message.positions[-1] if message.positions else None,
-            stalled=self._notices.pop("stalled", 0.0),
-            outage=self._notices.pop("outage", 0.0),
+            stalled=self._notices.get("stalled", 0.0),
+            outage=self._notices.get("outage", 0.0),
         )
         stream = message.stream
         self._writer.begin(stream.array, capture, stream.full_scale, stream.real)
-        self._opening = message
+        self._opening, self._notices = message, {}
 
     def _continues(self, message: Snapshots) -> bool:
         opening = self._opening
         return (
             opening is not None
+            and not self._has_lost
             and (message.index, message.stream, message.masked, message.positions)
             == (self._next_index, opening.stream, opening.masked, opening.positions)
             and message.flags == [flag for flag in opening.flags if flag != "gap"]

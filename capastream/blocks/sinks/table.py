@@ -9,6 +9,7 @@ from capastream.blocks.sinks import _fix_table
 from capastream.dsp.common.results import Alias, Detection, Direction, Track
 from capastream.errors import check_numbers
 from capastream.io.files import check_writable, write_text
+from capastream.printable import printable
 from capastream.runtime.block import Block
 
 _ROW = "{:>14}  {:>5}  {:<9}  {:>19}  {:>18}  {:>6}  {:>4}  {}"
@@ -145,7 +146,7 @@ class TableSink(Block):
         rows += [(end.id, "ended", *"----", []) for end in message.events if end.event == "death"]
         for *cells, notes in rows or [("-", "nothing", *"----", [])]:
             last = "  ".join(filter(None, [*notes, message.origin, *faults]))
-            lines.append(_ROW.format(f"{message.time:.3f}", *cells, last).rstrip())
+            lines.append(_ROW.format(f"{message.time:.3f}", *cells, printable(last)).rstrip())
         write_text(self._file, "\n".join(lines) + "\n")
         self._shown[message.origin] = message
 

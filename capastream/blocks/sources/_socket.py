@@ -9,12 +9,14 @@ import zmq
 
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.errors import InputError
+from capastream.printable import printable_arguments
 from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.curve import Keys
 from capastream.runtime.sockets import PeerSocket, full_endpoint
 from capastream.runtime.wire import Stall
 
 log = logging.getLogger(__name__)
+log.addFilter(printable_arguments)
 
 
 class SocketSource(Source):

@@ -5,8 +5,10 @@ import time
 from dataclasses import dataclass
 
 from capastream.io.recording import is_date
+from capastream.printable import printable_arguments
 
 log = logging.getLogger(__name__)
+log.addFilter(printable_arguments)
 
 # Clocks with dates are trusted this far apart, which delivery can explain; those without, hardly.
 _DATED_NS, _UNDATED_NS = 3 * 10**9, 5 * 10**8

@@ -18,8 +18,10 @@ from capastream.errors import InputError
 from capastream.io.pipes import display_name, is_pipe
 from capastream.io.recording import LATEST_SECONDS, is_date
 from capastream.io.update_log import LogLine, read_lines, rotation
+from capastream.printable import printable_arguments
 
 log = logging.getLogger(__name__)
+log.addFilter(printable_arguments)
 
 _UNDESCRIBED = Stream()
 # Some programs write every number with a point.

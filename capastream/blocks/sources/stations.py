@@ -14,6 +14,7 @@ from capastream.blocks.sources._station_logs import merged_logs
 from capastream.errors import InputError
 from capastream.io.pipes import is_pipe
 from capastream.io.update_log import log_files
+from capastream.printable import printable_arguments
 from capastream.runtime.block import Source
 from capastream.runtime.curve import Keys
 from capastream.runtime.silence import STALL_SECONDS, SilenceWatch
@@ -22,6 +23,7 @@ from capastream.runtime.switch import POLL_SECONDS
 from capastream.runtime.wire import End, Message, Stall, decode
 
 log = logging.getLogger(__name__)
+log.addFilter(printable_arguments)
 
 
 class StationSource(Source):
@@ -59,7 +61,10 @@ class StationSource(Source):
         self._keys = list(keys) if isinstance(keys, Sequence) else [keys] * len(self._endpoints)
         if len(self._keys) != len(self._endpoints):
             raise InputError("give one `server=` key for all the endpoints, or one for each")
-        self._reads = [part for path in self._paths for part in log_files(path)]
+        self._reads = [
+            *(part for path in self._paths for part in [path, *log_files(path)]),
+            *(file for each in self._keys if each is not None for file in each._files),
+        ]
         self._follow, self._stays_with_caller = follow, any(map(is_pipe, self._paths))
         self._input_is_live = bool(self._endpoints)
         self._owners: dict[str, str] = {}

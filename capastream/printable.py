@@ -1,0 +1,17 @@
+"""Keeps text that came from another machine or a file from steering this one's terminal."""
+
+import logging
+
+
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def printable_arguments(record: logging.LogRecord) -> bool:
+    """A logging filter, for a logger whose messages quote such text."""
+    if isinstance(record.args, tuple):
+        record.args = tuple(
+            printable(str(each)) if isinstance(each, str | Exception) else each
+            for each in record.args
+        )
+    return True
