@@ -63,7 +63,7 @@ class ControlServer:
             since = self._graph.adjust(**settings)
         except (ValueError, TypeError, RecursionError, msgspec.DecodeError) as error:
             log.warning("refused a control request: %.200s", error)
-            return {"error": str(error)}
+            return {"error": f"{error!s:.1000}"}
         log.info("%s changed from sample %d", ", ".join(settings), since)
         return {"from_sample": since}
 

@@ -7,7 +7,6 @@ from rich.table import Table
 from rich.text import Text
 
 from capastream.blocks.messages import Update
-from capastream.blocks.sinks._fix_table import printable
 from capastream.blocks.sinks.table import (
     angle_text,
     bearing_text,
@@ -18,6 +17,7 @@ from capastream.blocks.sinks.table import (
 )
 from capastream.dsp.common.results import Track
 from capastream.monitor.condition import REFILLING, Condition
+from capastream.printable import printable
 from capastream.runtime.block import Block
 from capastream.runtime.flowgraph import Flowgraph
 

@@ -17,6 +17,7 @@ from capastream.runtime.switch import POLL_SECONDS
 log = logging.getLogger(__name__)
 
 _MAX_CONTROL_BYTES = 8 << 20
+_REPLY_BACKLOG = 1000
 MAX_FRAME_BYTES = 256 << 20
 SocketKind = Literal["push", "pull", "pub", "sub", "req", "rep"]
 _TYPES = {
@@ -80,6 +81,9 @@ class PeerSocket:
             socket.subscribe(b"")
         if kind in ("req", "rep"):
             socket.maxmsgsize = _MAX_CONTROL_BYTES
+        if kind == "rep":
+            # It drops a reply when its queue seems full, and learns late of those that were sent.
+            socket.sndhwm = _REPLY_BACKLOG
         if bind and keys is None and reaches_beyond_loopback(endpoint):
             log.warning("%s is open to the network, with no encryption or keys", endpoint)
         self.watch = ConnectionWatch(socket, endpoint, bind)
