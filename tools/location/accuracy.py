@@ -4,9 +4,10 @@ import logging
 
 import click
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import capastream as cs
-from tools.location.scenes import Network, at, car_updates, miss
+from tools.location.scenes import Network, at, car_updates, miss, ring_updates, scattered
 
 HOLDS_95 = 2.448
 NETWORKS = {
@@ -15,6 +16,8 @@ NETWORKS = {
     "Headings off by 1°": {"heading_error": 1.0},
     "Headings off by 3°, where 2° is assumed": {"heading_error": 3.0},
 }
+# Stations, transmitters on one channel, and the deviation of the headings' errors.
+CROWDS = [(3, 16, 0), (5, 16, 0), (3, 4, 1.5), (3, 8, 1.5), (5, 8, 1.5), (5, 16, 1.5)]
 
 
 def network_trial(seed, heading_error=0.0, wild=0.0, every=1.0):
@@ -64,6 +67,16 @@ def cars(seeds, **faults):
     return np.mean(counts), np.nan, np.sqrt(np.mean(metres**2)), held, np.mean(ghosts)
 
 
+def crowd_trial(seed, stations, transmitters, heading=0.0, seconds=10):
+    """How many of the last fixes lie within 3σ of a transmitter of their own, and how many not."""
+    truths = scattered(random := np.random.default_rng(seed), transmitters)
+    updates = ring_updates(random, stations, truths, seconds, heading=heading)
+    fixes = cs.Locator().process(updates)[-1].fixes
+    near = np.reshape([miss(f, each)[1] < 3 for f in fixes for each in truths], (-1, transmitters))
+    placed = near[linear_sum_assignment(near, maximize=True)].sum()
+    return placed, len(fixes) - placed
+
+
 @click.command(help=__doc__)
 @click.option("--trials", default=100)
 @click.option("--seed", default=3000, help="Lower ones were used in tuning.")
@@ -78,6 +91,13 @@ def main(trials, seed):
         right, ratio, metres, held, ghosts = run(seeds, **faults)
         cells = f"{right:.1%} | {ratio:.2f} | {metres:.1f} | {held:.1%} | {ghosts:.1%}"
         print(f"| {name} | {cells.replace('nan', '').replace('%', ' %')} |", flush=True)
+    print("\n| Stations | Transmitters | Heading error | Placed | Wrong fixes |")
+    print("|---" * 5 + "|")
+    for stations, count, heading in CROWDS:
+        results = [crowd_trial(each, stations, count, heading) for each in seeds[: trials // 5]]
+        placed, wrong = np.sum(results, axis=0)
+        cells = f"{100 * placed / (count * len(results)):.0f} % | {wrong} of {placed + wrong}"
+        print(f"| {stations} | {count} | {heading:g}° | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

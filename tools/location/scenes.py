@@ -122,3 +122,72 @@ def car_updates(random, transmitter, deviation=2.0, heading_error=1.0, wild=0.0,
         found = [seen(heard, deviation)] * (second % 25 < 17)
         updates.append(update("car", at(*path[second, :2]), second, found))
     return updates
+
+
+def scattered(random, count):
+    """Places within 1.5 km east and north of home."""
+    return [at(*each) for each in random.uniform(-1500, 1500, (count, 2))]
+
+
+def ring_updates(random, stations, transmitters, seconds, deviation=0.3, wild=0.0, heading=0.0):
+    """Masts on a circle of 3 km, which each see all `transmitters` twice a second."""
+    turns = 2 * np.pi * np.arange(stations) / stations
+    masts = [at(3000 * np.sin(turn), 3000 * np.cos(turn)) for turn in turns]
+    true = np.array([[bearing(mast, each) for each in transmitters] for mast in masts])
+    true += heading * random.standard_normal((stations, 1))
+    noisy = true + deviation * random.standard_normal((2 * seconds, *true.shape))
+    noisy = np.where(random.random(noisy.shape) < wild, random.uniform(0, 360, noisy.shape), noisy)
+    return [
+        update(f"mast {n}", mast, step / 2, [seen(b, deviation) for b in noisy[step, n]], rate=4000)
+        for step in range(2 * seconds)
+        for n, mast in enumerate(masts)
+    ]
+
+
+def echo_updates(random, transmitters, seconds, reflections=1, cars=1, masts=0, parks=np.inf):
+    """Cars that circle at 2.5 km and 12 m/s, with four updates a second and errors of 1°.
+
+    Each also sees reflectors within 300 m east and north of itself, which change every 5 s. It
+    stands still from the second that it `parks`. The masts see only the `transmitters`.
+    """
+    updates, reflectors = [], [[] for _ in range(cars)]
+    for step in range(4 * seconds):
+        for number in range(cars + masts):
+            is_car = number < cars
+            turn = 2 * np.pi * number / (cars + masts) + is_car * min(step / 4, parks) * 12 / 2500
+            metres = 2500 * np.array([np.sin(turn), np.cos(turn)])
+            if is_car and step % 20 == 0:
+                offsets = random.uniform(-300, 300, (reflections, 2))
+                reflectors[number] = [at(*(metres + each)) for each in offsets]
+            sources = [*transmitters, *reflectors[number]] if is_car else transmitters
+            place = at(*metres)
+            found = [seen(bearing(place, each) + random.standard_normal()) for each in sources]
+            name = f"car {number}" if is_car else f"mast {number}"
+            updates.append(update(name, place, step / 4, found, rate=8000))
+    return updates
+
+
+def traffic_updates(random, seconds, stations=3, speed=0.0, channels=1, at_once=16, lasting=20):
+    """Transmitters that each last so many seconds, in new places and on random channels.
+
+    The stations are on a circle of 3 km, which they follow at `speed`, and report twice a second.
+    """
+    updates, live = [], {}
+    for step in range(2 * seconds):
+        for slot in range(at_once):
+            if step == 0 or (step + 2 * lasting * slot // at_once) % (2 * lasting) == 0:
+                live[slot] = *scattered(random, 1), 145e6 + 25e3 * random.integers(channels)
+        for number in range(stations):
+            turn = 2 * np.pi * number / stations + step / 2 * speed / 3000
+            place = at(3000 * np.sin(turn), 3000 * np.cos(turn))
+            found = [
+                seen(
+                    bearing(place, source) + 0.3 * random.standard_normal(),
+                    0.3,
+                    frequency_hz=float(hertz),
+                    bandwidth_hz=12e3,
+                )
+                for source, hertz in live.values()
+            ]
+            updates.append(update(f"station {number}", place, step / 2, found, rate=4000))
+    return updates

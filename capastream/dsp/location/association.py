@@ -5,40 +5,38 @@ track. Their scores are log odds against the lines being of nothing that can be 
 """
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from capastream.dsp.location.bearing_track import BearingTrack
-from capastream.dsp.location.bearings import LineOfBearing, same_channel
-from capastream.dsp.location.crossing import (
-    Crossing,
-    agreement_together,
-    cross,
-    disagreement,
-    fitted_together,
-)
-from capastream.dsp.location.geodesy import offset
+from capastream.dsp.location.bearings import LineOfBearing, same_channels
+from capastream.dsp.location.candidates import Candidates, is_crowded, ranges_agree
+from capastream.dsp.location.crossing import Crossing, velocity
+from capastream.dsp.location.geodesy import Place, mahalanobis, offsets
+from capastream.dsp.location.index_rows import incidence, padded, renumbered
+from capastream.dsp.location.least_squares import Headings
+from capastream.dsp.location.line_table import LineTable, innovations
 from capastream.dsp.location.running_fix import RunningFix
+from capastream.dsp.location.weighing import Leaders, Problem, Weighing
 
-# The log odds that two steady lines which cross are of one transmitter, that a further station's
-# line is too and is no reflection, and that what was settled before still holds.
-_CROSSING, _FURTHER_LINE, _SETTLED_BEFORE = math.log(400), math.log(100), math.log(400)
 # The chance that makes a place a fix, to match its ellipse; and that makes its tracks firm.
 _SURE, _FIRM = 0.95, 0.99
-_WORTH_NAMING = 0.01
-_NEGLIGIBLE = math.log(1e4)
-_WIDEST_MISS, _SAME_PLACE = 20.0, 1.0
-_AGREEING = math.log(10)
-_MOST_STEPS = 20_000
+_WORTH_NAMING, _MOST_NAMED = 0.01, 256
+_SAME_PLACE = 1.0
+# A pass that finds a hypothesis likelier by such odds shows that the search has not converged.
+_PROGRESS = math.log(1e4)
+# A search that was not exhaustive must reach this false-alarm probability. It can also stop at a
+# hypothesis that is only partly right, so each degree of freedom must add this likelihood ratio.
+_FALSE_ALARM, _RATIO_PER_SPARE = 0.01, 2.0
 
 
 class Member(NamedTuple):
     track: BearingTrack
     line: LineOfBearing
+    lobe: int
+    """Which of its track's lines it is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,174 +49,215 @@ class Group:
     firm: bool = False
     """Whether its very tracks are sure, and not only its place."""
 
+    @property
+    def stations(self) -> set[str]:
+        return {track.station for track in self.tracks}
+
+    def velocity(self) -> np.ndarray:
+        members = sorted(self.members, key=lambda member: member.track.station)
+        return velocity([member.line for member in members], self.crossing.place)
+
+
+class Lead(NamedTuple):
+    """A group of the best hypothesis, from which the next search starts."""
+
+    lobes: list[tuple[BearingTrack, int]]
+    place: Place
+
 
 class Verdict(NamedTuple):
     settled: list[Group]
     open: list[Group]
     """The places that cannot be told from ghosts."""
+    leads: list[Lead]
 
 
-def distance(crossing: Crossing, other: Crossing, covariance: np.ndarray) -> float:
-    """In deviations."""
-    apart = offset(crossing.place, other.place)
-    return math.sqrt(apart @ np.linalg.solve(covariance, apart))
-
-
-class Association:
+def associate(
+    members: list[Member],
+    before: list[frozenset[BearingTrack]],
+    leads: list[Lead],
+    passes: int,
+    random: np.random.Generator,
+) -> Verdict:
     """Of the lines on one channel. `before` has the tracks of each fix that was firm."""
+    problem = _problem(members, before)
+    if not (problem.may_join.any() or problem.lines.has_range.any()):
+        return Verdict([], [], [])
+    weighing = _searched(problem, _leaders(members, problem, leads), passes, random)
+    if not (_is_thorough(weighing) or _is_significant(weighing)):
+        # It may have stopped at a local optimum of the headings, so try them as they are stated.
+        stated = Headings.as_stated(problem.lines.stations)
+        if _is_significant(rival := Weighing(problem, weighing.leaders(), stated, random)):
+            weighing = rival
+    return _Judge(members, problem.lines, weighing).verdict()
 
-    def __init__(self, members: list[Member], before: list[frozenset[BearingTrack]]) -> None:
-        self._members, self._before = members, before
-        self._order = {member: number for number, member in enumerate(members)}
-        self._groups: dict[frozenset[Member], Group | None] = {}
+
+def _searched(
+    problem: Problem, leaders: Leaders, passes: int, random: np.random.Generator
+) -> Weighing:
+    """Alternates between the best hypothesis and the heading errors that it implies."""
+    # With few lines, one pass with no estimate of the headings finds every rival.
+    crowded = is_crowded(problem.lines, problem.may_join)
+    headings = leaders.headings(problem.lines) if crowded else None
+    weighing = Weighing(problem, leaders, headings, random)
+    for _ in range(passes - 1):
+        needs_guide = headings is None and not _is_thorough(weighing)
+        if not needs_guide and weighing.progress <= (0 if headings is None else _PROGRESS):
+            break
+        leaders = weighing.leaders()
+        if headings is not None or needs_guide:
+            headings = leaders.headings(problem.lines)
+            if headings is None and weighing.progress <= _PROGRESS:
+                break
+        weighing = Weighing(problem, leaders, headings, random)
+    return weighing
+
+
+def _is_thorough(weighing: Weighing) -> bool:
+    """Whether no group, trellis state or heading error was ruled out to save work."""
+    return weighing.complete and not weighing.guided
+
+
+def _is_significant(weighing: Weighing) -> bool:
+    spare = weighing.crossings.spare[weighing.best].sum()
+    return weighing.significance > max(-math.log(_FALSE_ALARM), spare * math.log(_RATIO_PER_SPARE))
+
+
+def _problem(members: list[Member], before: list[frozenset[BearingTrack]]) -> Problem:
+    numbers = {track: n for n, track in enumerate(dict.fromkeys(m.track for m in members))}
+    lines = LineTable.of([member.line for member in members])
+    tracks = np.array([numbers[member.track] for member in members])
+    # A moving station may lose a transmitter and find it again, but hears it only once at a time.
+    apart = np.eye(len(numbers), dtype=bool)
+    for track, number in numbers.items():
+        if isinstance(track, RunningFix):
+            apart[number, [numbers[other] for other in track.heard_with if other in numbers]] = True
+        else:
+            apart[number] = True
+    heard = np.array([member.track.latest.time for member in members])
+    apart = apart[tracks][:, tracks] | (heard[:, None] == heard)
+    may_join = same_channels([member.track.latest.channel for member in members])
+    may_join &= ~(apart & (lines.station[:, None] == lines.station))
+    may_join &= ranges_agree(lines)
+    before = [old for old in before if not old.isdisjoint(numbers)]
+    firm = padded([[numbers[track] for track in old if track in numbers] for old in before])
+    sizes = np.array([len(old) for old in before])
+    return Problem(lines, tracks, may_join, incidence(firm, len(numbers)), sizes)
+
+
+def _leaders(members: list[Member], problem: Problem, leads: list[Lead]) -> Leaders:
+    numbers = {(member.track, member.lobe): number for number, member in enumerate(members)}
+    groups, places = [], []
+    for lobes, place in leads:
+        group = sorted((numbers[lobe] for lobe in lobes if lobe in numbers), reverse=True)
+        if group and problem.may_join[group][:, group].sum() == len(group) * (len(group) - 1):
+            groups.append(group)
+            places.append(place)
+    candidates = Candidates(padded(groups), np.reshape(places, (-1, 2)))
+    return Leaders(candidates, padded([range(len(groups))]))
+
+
+class _Judge:
+    def __init__(self, members: list[Member], lines: LineTable, weighing: Weighing) -> None:
+        self._members, self._lines, self._weighing = members, lines, weighing
+        self._crossings, (self._used, sets) = weighing.crossings, renumbered(weighing.sets)
+        self._uses = incidence(sets, len(self._used))
 
     def verdict(self) -> Verdict:
-        self._propose()
-        groups = [group for group in self._groups.values() if group and group.score > 0]
-        hypotheses, complete = _hypotheses([member.track for member in self._members], groups)
-        scores = np.array([sum(group.score for group in each) for each in hypotheses], float)
-        scores += [agreement_together([group.crossing for group in each]) for each in hypotheses]
-        chances = np.exp(scores - np.logaddexp.reduce(scores)).tolist()
-        weighed = list(zip(chances, hypotheses, strict=True))
-        best = hypotheses[int(scores.argmax())]
-        fitted = fitted_together([group.crossing for group in best])
-        judged = [_if_sure(*pair, weighed) for pair in zip(best, fitted, strict=True)]
-        settled = [group for group in judged if group and (complete or group.crossing.spare)]
-        settled = [group for group in settled if not self._may_be_reflection(group, settled)]
-        taken = {track for group in settled for track in group.tracks}
-        named: list[Group] = []
-        for chance, hypothesis in sorted(weighed, key=lambda each: -each[0]):
-            for group in hypothesis if chance > _WORTH_NAMING else ():
-                if not (group.tracks & taken or any(_same(group, other) for other in named)):
-                    named.append(group)
-        return Verdict(settled, named)
+        weighing = self._weighing
+        if not len(self._used):
+            return Verdict([], [], [])
+        best = [self._group(number) for number in weighing.best]
+        thorough = _is_thorough(weighing)
+        significant = thorough or _is_significant(weighing)
+        converged = weighing.progress <= _PROGRESS or (thorough and weighing.listed)
 
-    def _group(self, members: Iterable[Member]) -> Group | None:
-        if (key := frozenset(members)) not in self._groups:
-            self._groups[key] = None
-            if crossing := cross([each.line for each in sorted(key, key=self._order.__getitem__)]):
-                tracks = frozenset(member.track for member in key)
-                known = any(self._continues(tracks, old) for old in self._before)
-                score = _CROSSING + _FURTHER_LINE * crossing.spare + crossing.agreement
-                score += _SETTLED_BEFORE * known
-                self._groups[key] = Group(key, tracks, crossing, score, known)
-        return self._groups[key]
+        def is_supported(group: Group) -> bool:
+            running = any(isinstance(track, RunningFix) for track in group.tracks)
+            if running and (group.crossing.spare or len(group.members) == 1):
+                return True
+            if group.crossing.spare:
+                return group.settled_before or (significant and converged)
+            # Any two lines cross, so a pair is only as sure as the search was complete.
+            return weighing.complete or len(group.members) == 1
 
-    def _continues(self, tracks: frozenset[BearingTrack], old: frozenset[BearingTrack]) -> bool:
-        """Whether it keeps enough of the `old` tracks, and swaps none that is still there."""
-        left_out = {each.track.station for each in self._members if each.track in old - tracks}
-        swapped = any(track.station in left_out for track in tracks - old)
-        return len(old & tracks) >= min(2, len(old)) and not swapped
+        settled = [group for group in self._sure(best) if is_supported(group)]
+        crossed = [group.stations for group in settled if group.crossing.spare]
+        proven = set[str]().union(*(stations for stations in crossed if len(stations) > 1))
+        settled = [group for group in settled if not self._may_be_reflection(group, proven)]
+        leads = [Lead([(m.track, m.lobe) for m in g.members], g.crossing.place) for g in best]
+        is_stuck = weighing.progress <= 0 and not (significant or weighing.all_proposed)
+        return Verdict(settled, self._named(settled), [] if is_stuck else leads)
 
-    def _propose(self) -> None:
-        """Grow each pair by the lines that agree best; and try each result with one line less."""
-        seeds: list[tuple[Member, ...]] = [(each,) for each in self._members if each.line.has_range]
-        seeds += [pair for pair in combinations(self._members, 2) if _may_join(*pair)]
-        seeds.sort(key=lambda seed: not any({m.track for m in seed} <= old for old in self._before))
-        stations, proven = len({each.track.station for each in self._members}), set[Member]()
-        for seed in seeds:
-            if not proven.isdisjoint(seed) or (group := self._group(seed)) is None:
-                continue
-            while (larger := self._grown(group)) is not None:
-                group = larger
-            # Where most of many stations agree, their lines' other crossings need no look.
-            spare, agreement = group.crossing.spare, group.crossing.agreement
-            if len(group.members) >= max(4, 0.75 * stations) and agreement > _AGREEING * spare:
-                proven |= group.members
-            for member in group.members if len(group.members) > 2 else ():
-                self._group(group.members - {member})
-
-    def _grown(self, group: Group) -> Group | None:
-        misses = [
-            (disagreement(other.line, group.crossing), number)
-            for number, other in enumerate(self._members)
-            if all(_may_join(other, member) for member in group.members)
-        ]
-        for miss, number in sorted(misses)[:2]:
-            larger = miss < _WIDEST_MISS and self._group([*group.members, self._members[number]])
-            if larger and larger.score > group.score - _FURTHER_LINE:
-                return larger
-        return None
-
-    def _may_be_reflection(self, group: Group, settled: list[Group]) -> bool:
-        """Two lines always cross. That proves little where better fixes could be their source."""
-        if group.crossing.spare or group.settled_before:
-            return False
-        stations = {track.station for track in group.tracks}
-        proven = [other for other in settled if other.crossing.spare and other is not group]
-        if not any(track.station in stations for other in proven for track in other.tracks):
-            return False
-        # A station that sees two transmitters in one direction has one line for both.
-        return not any(
-            member.track.station not in stations and disagreement(member.line, group.crossing) < 3
-            for member in self._members
+    def _group(self, number: int) -> Group:
+        weighing = self._weighing
+        members = frozenset(self._members[n] for n in self._crossings.groups[number] if n >= 0)
+        return Group(
+            members,
+            frozenset(member.track for member in members),
+            self._crossings[number],
+            float(weighing.scores[number]),
+            bool(weighing.settled_before[number]),
         )
 
+    def _compared(self, numbers: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each pair: whether one holds the other, whether they are alike, and their offset."""
+        crossings, count = self._crossings, len(self._members)
+        own, theirs = (incidence(crossings.groups[n], count) for n in (numbers, others))
+        shared = own.astype(np.float32) @ theirs.T
+        nested = shared == np.minimum(own.sum(axis=1)[:, None], theirs.sum(axis=1))
+        apart = offsets(crossings.places[numbers], crossings.places[others])
+        near = mahalanobis(apart, crossings.covariances[numbers, None]) < _SAME_PLACE
+        return nested, nested | near, apart
 
-def _may_join(first: Member, second: Member) -> bool:
-    a, b = first.track, second.track
-    if a is b or not same_channel(a.latest.channel, b.latest.channel):
-        return False
-    if a.station != b.station:
-        return True
-    # A moving station may lose a transmitter and find it again.
-    overlap = min(a.latest.time, b.latest.time) - max(a.born, b.born)
-    return isinstance(a, RunningFix) and (overlap < 0 or a.latest.time != b.latest.time)
+    def _sure(self, best: list[Group]) -> list[Group]:
+        """Those whose like nearly all hypotheses have, with ellipses that cover the likes."""
+        weighing, sure = self._weighing, []
+        fitted = self._crossings.fitted_together(weighing.best)
+        nested, alike, apart = self._compared(weighing.best, self._used)
+        for n, group in enumerate(best):
+            likes = np.flatnonzero(alike[n])
+            likes = likes[np.hypot(*apart[:, n, likes]).argsort()]
+            uses = self._uses[:, likes]
+            if self._chance(found := uses.max(axis=1, initial=False)) < _SURE:
+                continue
+            nearest = apart[:, n, likes[uses.argmax(axis=1)]]
+            spread = nearest * (weighing.chances * found) @ nearest.T
+            crossing = replace(fitted[n], covariance=fitted[n].covariance + spread)
+            firm = self._chance(self._uses[:, nested[n]].max(axis=1, initial=False)) >= _FIRM
+            # While its tracks are young, those of a rival may not have shown yet.
+            firm = firm and all(track.confirmed for track in group.tracks)
+            sure.append(replace(group, crossing=crossing, firm=firm))
+        return sure
 
+    def _chance(self, among: np.ndarray) -> float:
+        weighing = self._weighing
+        chance = float(weighing.chances @ among)
+        return chance if _is_thorough(weighing) else min(chance, weighing.guide_chances @ among)
 
-def _nested(group: Group, other: Group) -> bool:
-    return group.members <= other.members or other.members <= group.members
+    def _may_be_reflection(self, group: Group, proven: set[str]) -> bool:
+        """Two lines always cross. That proves little where better fixes could be their source."""
+        stations, crossing = group.stations, group.crossing
+        if crossing.spare or group.settled_before or stations.isdisjoint(proven):
+            return False
+        # A station that sees two transmitters in one direction has one line for both.
+        rows, variances = innovations(
+            self._lines, np.array([crossing.place]), crossing.covariance[None]
+        )
+        passing = np.flatnonzero(rows.misses[0, 0] ** 2 < 3**2 * variances[0, 0])
+        return all(self._members[number].track.station in stations for number in passing)
 
-
-def _same(group: Group, other: Group) -> bool:
-    if _nested(group, other):
-        return True
-    return distance(group.crossing, other.crossing, group.crossing.covariance) < _SAME_PLACE
-
-
-def _if_sure(
-    group: Group, fitted: Crossing, weighed: list[tuple[float, list[Group]]]
-) -> Group | None:
-    """The group, if nearly all hypotheses have its like, with an ellipse that covers those."""
-    sure, spread = 0.0, np.zeros((2, 2))
-    for chance, hypothesis in weighed:
-        alike = [other for other in hypothesis if other is group or _same(group, other)]
-        if alike:
-            aparts = [offset(group.crossing.place, other.crossing.place) for other in alike]
-            apart = min(aparts, key=lambda each: each @ each)
-            sure, spread = sure + chance, spread + chance * np.outer(apart, apart)
-    crossing = replace(fitted, covariance=fitted.covariance + spread)
-    firm = sum(chance for chance, each in weighed if any(_nested(group, other) for other in each))
-    # While its tracks are young, those of a rival may not have shown yet.
-    firm *= all(track.confirmed for track in group.tracks)
-    return replace(group, crossing=crossing, firm=firm >= _FIRM) if sure >= _SURE else None
-
-
-def _hypotheses(tracks: list[BearingTrack], groups: list[Group]) -> tuple[list[list[Group]], bool]:
-    """All that are nearly as good as the best, by branch and bound; and if the search finished."""
-    tracks, groups = list(dict.fromkeys(tracks)), sorted(groups, key=lambda group: -group.score)
-    holding = {track: [group for group in groups if track in group.tracks] for track in tracks}
-    most = {t: max([g.score / len(g.tracks) for g in holding[t]], default=0.0) for t in tracks}
-    best, steps = 0.0, 0
-
-    def extend(
-        chosen: list[Group], score: float, free: list[BearingTrack]
-    ) -> Iterator[list[Group]]:
-        nonlocal best, steps
-        steps += 1
-        if score + sum(map(most.__getitem__, free)) < best - _NEGLIGIBLE:
-            return
-        if not free:
-            best = max(best, score)
-            yield chosen
-            return
-        available = set(free)
-        for group in holding[free[0]]:
-            if steps < _MOST_STEPS and group.tracks <= available:
-                rest = [track for track in free if track not in group.tracks]
-                yield from extend([*chosen, group], score + group.score, rest)
-        yield from extend(chosen, score, free[1:])
-
-    found = list(extend([], 0.0, [track for track in tracks if holding[track]]))
-    near = [each for each in found if sum(group.score for group in each) >= best - _NEGLIGIBLE]
-    return near, steps < _MOST_STEPS
+    def _named(self, settled: list[Group]) -> list[Group]:
+        """The likeliest group at each place that the `settled` ones leave possible."""
+        taken = {track for group in settled for track in group.tracks}
+        is_taken = np.array([*(member.track in taken for member in self._members), False])
+        chances = self._weighing.chances @ self._uses
+        chances[is_taken[self._crossings.groups[self._used]].any(axis=1)] = 0
+        order = np.argsort(-chances, kind="stable")[:_MOST_NAMED]
+        if not len(numbers := self._used[order[chances[order] > _WORTH_NAMING]]):
+            return []
+        alike, named = self._compared(numbers, numbers)[1], list[int]()
+        for n in range(len(numbers)):
+            if not alike[n, named].any():
+                named.append(n)
+        return [self._group(number) for number in numbers[named]]

@@ -8,7 +8,7 @@ from statistics import median
 import numpy as np
 
 from capastream.dsp.location.bearings import Bearing, Estimate, LineOfBearing
-from capastream.dsp.location.geodesy import between, wrapped
+from capastream.dsp.location.geodesy import Place, between, wrapped
 
 # A track is confirmed at odds of 10,000 to 1 that it is no chain of wild bearings. A true one is
 # taken to show in half of the updates that hold anything on its channel.
@@ -19,9 +19,8 @@ _MEDIAN_OF_A_SQUARE = 0.455
 # Until its scatter is known, a track allows for error bars that leave out this variance.
 _UNKNOWN_SCATTER = 1.0
 
-
-def gaussian(miss: float, variance: float) -> float:
-    return math.exp(-miss * miss / (2 * variance)) / math.sqrt(2 * math.pi * variance)
+# Of a forecast: a weight, a bearing, and the variance without the new bearing's own.
+Component = tuple[float, float, float]
 
 
 class BearingTrack:
@@ -31,16 +30,21 @@ class BearingTrack:
         self.station, self.born, self.latest = station, first.time, first
         self.confirmed, self.evidence = False, 0.0
         self.lobe = first.lobes[0]
+        self.persistence = 0.0
+        """The seconds for which its transmitter is known to have been there."""
         self._pending: list[Bearing] = []
         self._batches: deque[Bearing] = deque([replace(first, lobes=first.lobes[:1])], maxlen=3)
         self._scatters: deque[float] = deque(maxlen=_SCATTER_BATCHES)
-        self._excess, self._lasting_share = 1.0, 0.0
+        self.excess = 1.0
+        """How many times its stated variance a bearing's is."""
+        # What the error bars state and the scatter does not show is an error that repeats.
+        self._lasting_share = 0.0
         self._bars = deque([first.variance], maxlen=_SCATTER_BATCHES)
         self._bar = first.variance
         self._elevation, self._nearness = first.elevation, first.nearness
 
-    def density(self, bearing: Bearing, lobe: float) -> float:
-        """The probability, per degree, that its transmitter gives this `lobe` of `bearing`."""
+    def forecast(self, time: float, place: Place) -> list[Component]:
+        """The Gaussian mixture that predicts a bearing taken then and there."""
         raise NotImplementedError
 
     def line(self, time: float) -> LineOfBearing:
@@ -53,7 +57,8 @@ class BearingTrack:
         """Its line of bearing, and one for each alias."""
         self.flush()
         line, turns = self.line(time), [lobe - self.lobe for lobe in self.latest.lobes]
-        return [replace(line, bearing=line.bearing + turn) for turn in sorted(turns, key=abs)]
+        others = sorted(turns, key=abs)[1:]
+        return [line, *(replace(line, bearing=line.bearing + turn) for turn in others)]
 
     def hit(self, bearing: Bearing, lobe: float, density: float) -> None:
         if self._pending:
@@ -87,15 +92,13 @@ class BearingTrack:
         self._elevation, self._nearness = batch.elevation, batch.nearness
         self._batches.append(batch)
         self._measure_scatter()
-        self._take(replace(batch, variance=batch.variance * self._excess))
-
-    def _noise(self, bearing: Bearing) -> float:
-        return bearing.variance * self._excess + _UNKNOWN_SCATTER / (1 + len(self._scatters)) ** 2
+        self._take(
+            batch if self.excess == 1 else replace(batch, variance=batch.variance * self.excess)
+        )
 
     @property
-    def _lasting_variance(self) -> float:
-        """What the error bars state and the scatter does not show is an error that repeats."""
-        return self._lasting_share * self._bar
+    def _unknown_scatter(self) -> float:
+        return _UNKNOWN_SCATTER / (1 + len(self._scatters)) ** 2
 
     def _measure_scatter(self) -> None:
         """From how far each batch lies off the line through its neighbours, as motion does not."""
@@ -112,12 +115,14 @@ class BearingTrack:
         ratio = median(self._scatters) / _MEDIAN_OF_A_SQUARE
         # Such a median of n scatters by 2.3 / √n of itself.
         doubt = 2.3 / math.sqrt(len(self._scatters))
-        self._excess = ratio if ratio > 1 + 2 * doubt else 1.0
+        self.excess = ratio if ratio > 1 + 2 * doubt else 1.0
         self._lasting_share = max(0.0, 1 - ratio * (1 + doubt))
 
 
 def _mean(bearings: list[Bearing]) -> Bearing:
     first, last = bearings[0], bearings[-1]
+    if first is last and first.repeats == 1:
+        return first
     weights = np.array([1 / (each.variance * each.repeats) for each in bearings])
     shares = weights / weights.sum()
     since = float(shares @ [each.time - first.time for each in bearings])

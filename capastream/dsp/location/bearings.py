@@ -1,7 +1,10 @@
 """One bearing, and the line of bearing that a track of them gives. Angles are in degrees."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from capastream.dsp.location.geodesy import Place
 
@@ -21,6 +24,17 @@ def same_channel(first: Channel | None, second: Channel | None) -> bool:
     if first is None or second is None:
         return True
     return abs(first.frequency - second.frequency) <= max(first.width, second.width) / 2
+
+
+def same_channels(
+    firsts: Sequence[Channel | None], seconds: Sequence[Channel | None] | None = None
+) -> np.ndarray:
+    """`same_channel` for each of `firsts` with each of `seconds`, or with each other."""
+    rows, columns = (
+        np.reshape([channel or (0, np.inf) for channel in channels], (-1, 2))
+        for channels in (firsts, firsts if seconds is None else seconds)
+    )
+    return np.abs(rows[:, :1] - columns[:, 0]) <= np.maximum(rows[:, 1:], columns[:, 1]) / 2
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

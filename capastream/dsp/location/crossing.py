@@ -1,25 +1,19 @@
-"""Where lines of bearing cross, how surely, and how well they agree."""
+"""Where lines of bearing cross, how surely, and how well they agree, for many groups at once.
+
+A group is a row of line numbers, padded on the right with -1.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
-from statistics import fmean, median
 from typing import NamedTuple
 
 import numpy as np
 
 from capastream.dsp.location.bearings import LineOfBearing
-from capastream.dsp.location.geodesy import (
-    EARTH_RADIUS,
-    Place,
-    along,
-    east_north,
-    moved,
-    path,
-    wrapped,
-)
-from capastream.dsp.location.least_squares import Rows, solve
+from capastream.dsp.location.geodesy import EARTH_RADIUS, Place, all_moved, paths
+from capastream.dsp.location.least_squares import Fit, Rows, solve_each, solve_together
+from capastream.dsp.location.line_table import LineTable, equations
 
 _STEPS = 12
 _STILL = 0.003
@@ -45,63 +39,134 @@ class Crossing:
     agreement: float
     """The log of how much likelier the spare ones are than if they pointed anywhere."""
     vague: bool
-    fit: "_Fit"
 
 
-class _Fit(NamedTuple):
-    place: Place
-    metres: float
-    """From a typical station."""
-    level: Rows
-    rows: Rows
-    """With the elevations, where they count."""
-    evidence: float
+class Crossings:
+    """Of the `groups` that meet, when fitted from `starts`. `kept` has their row numbers.
 
+    Arrays have a row for each, and most are named as in `Crossing`.
+    """
 
-def cross(lines: Sequence[LineOfBearing]) -> Crossing | None:
-    """None where they meet behind a station, or nowhere."""
-    start = _first_guess(lines)
-    if start is None or (converged := _converged(lines, start, None)) is None:
-        return None
-    place, height, level = converged
-    rows, alone, cost = level, solve([level]), 0.0
-    if (guess := _height_guess(lines, place)) is not None:
-        raised = _converged(lines, place, guess)
-        cost = _WORST_ELEVATIONS
-        if raised and (worse := (raised[2].chi_squared - level.chi_squared) / 2) < cost:
-            (place, height, rows), cost = raised, max(worse, 0.0)
-    fit = _Fit(
-        place, median(path(e.place, place).metres for e in lines), level, rows, alone.evidence
-    )
-    _, (step,), (covariance,) = alone if rows is level else solve([rows])
-    spare = len(lines) + sum(line.has_range for line in lines) - 2
-    width = math.sqrt(2 * math.pi * fmean(line.variance for line in lines))
-    covariance, vague = _stretched(covariance, fit.metres)
-    altitude = height if any(line.altitude_m is not None for line in lines) else None
-    agreement = alone.evidence - cost + spare * math.log(360 / width)
-    return Crossing(moved(place, *step), covariance, altitude, spare, agreement, vague, fit)
+    def __init__(self, lines: LineTable, groups: np.ndarray, starts: np.ndarray) -> None:
+        spare = np.sum((groups >= 0) * (1 + lines.has_range[groups]), axis=1) - 2
+        fitted = converged(lines, groups, starts)
+        enough = np.flatnonzero(spare[fitted.kept] >= 0)
+        self._lines, self.kept = lines, fitted.kept[enough]
+        self.groups, self.spare = groups[self.kept], spare[self.kept]
+        self._origins, self._metres = fitted.places[enough], fitted.metres[enough]
+        self._heights = np.full(len(enough), np.nan)
+        self.level = fitted.rows.take(enough)
+        """The rows without the elevations."""
+        self.evidence, self._steps, covariances = solve_each(self.level)
+        costs = self._use_elevations(covariances)
+        present = self.groups >= 0
+        self._typical = _medians(np.where(present, self._metres, np.nan))
+        self.places = all_moved(self._origins, self._steps)
+        self.covariances, self.vague = _stretched(covariances, self._typical)
+        variances = np.sum(lines.variance[self.groups] * present, axis=1) / present.sum(axis=1)
+        widths = np.sqrt(2 * np.pi * variances)
+        self.agreement = self.evidence - costs + self.spare * np.log(360 / widths)
 
-
-def agreement_together(crossings: Sequence[Crossing]) -> float:
-    """What their agreements gain, or lose, from each station's having one heading for all."""
-    fits = [crossing.fit for crossing in crossings if crossing.spare]
-    if len(fits) < 2:
-        return 0.0
-    return solve([fit.level for fit in fits]).evidence - sum(fit.evidence for fit in fits)
-
-
-def fitted_together(crossings: Sequence[Crossing]) -> list[Crossing]:
-    if len(crossings) < 2:
-        return list(crossings)
-    _, steps, covariances = solve([crossing.fit.rows for crossing in crossings])
-    return [
-        replace(
-            crossing,
-            place=moved(crossing.fit.place, *step),
-            covariance=_stretched(covariance, crossing.fit.metres)[0],
+    def __getitem__(self, number: int) -> Crossing:
+        group, height = self.groups[number], float(self._heights[number])
+        has_datum = not np.isnan(self._lines.altitude[group[group >= 0]]).all()
+        return Crossing(
+            Place(*self.places[number].tolist()),
+            self.covariances[number].copy(),
+            height if has_datum and not math.isnan(height) else None,
+            int(self.spare[number]),
+            float(self.agreement[number]),
+            bool(self.vague[number]),
         )
-        for crossing, step, covariance in zip(crossings, steps, covariances, strict=True)
-    ]
+
+    def fitted_together(self, numbers: np.ndarray) -> list[Crossing]:
+        """These crossings, with one heading error at each station for all of them."""
+        if len(numbers) < 2:
+            return [self[number] for number in numbers]
+        origins = self._origins[numbers]
+        rows, _ = _rows(self._lines, self.groups[numbers], origins, self._heights[numbers])
+        _, steps, covariances = solve_together(rows, self._lines.stations)
+        places = all_moved(origins, steps).tolist()
+        covariances, _ = _stretched(covariances, self._typical[numbers])
+        return [
+            replace(self[number], place=Place(*place), covariance=covariance)
+            for number, place, covariance in zip(numbers, places, covariances, strict=True)
+        ]
+
+    def _use_elevations(self, covariances: np.ndarray) -> np.ndarray:
+        """Refit in three dimensions where that holds. Returns the log odds that it costs each."""
+        lines, costs = self._lines, np.zeros(len(self.groups))
+        # An elevation says nothing unless it is clearly off the horizon.
+        telling = lines.elevation**2 > 9 * (lines.elevation_variance + _ELEVATION_FLOOR)
+        telling = telling[self.groups] & (self.groups >= 0)
+        if not len(tried := np.flatnonzero(telling.any(axis=1))):
+            return costs
+        groups = self.groups[tried]
+        rises = self._metres[tried] * np.tan(np.radians(np.minimum(lines.elevation[groups], 89)))
+        guesses = _medians(np.where(telling[tried], _altitudes(lines, groups) + rises, np.nan))
+        raised = converged(lines, groups, self._origins[tried], guesses)
+        worse = (raised.rows.chi_squared - self.level.chi_squared[tried[raised.kept]]) / 2
+        good = np.flatnonzero(worse < _WORST_ELEVATIONS)
+        used = tried[raised.kept[good]]
+        costs[tried] = _WORST_ELEVATIONS
+        costs[used] = np.maximum(worse[good], 0)
+        self._origins[used], self._heights[used] = raised.places[good], raised.heights[good]
+        self._metres[used] = raised.metres[good]
+        _, self._steps[used], covariances[used] = solve_each(raised.rows.take(good))
+        return costs
+
+
+class Converged(NamedTuple):
+    kept: np.ndarray
+    """The numbers of the groups that converged. The other fields have only those."""
+    places: np.ndarray
+    heights: np.ndarray
+    rows: Rows
+    metres: np.ndarray
+    """From each line's station."""
+
+
+def converged(
+    lines: LineTable, groups: np.ndarray, starts: np.ndarray, heights: np.ndarray | None = None
+) -> Converged:
+    """By Gauss-Newton steps, each short enough for the bearings to stay nearly linear."""
+    level, places = heights is None, starts.copy()
+    heights = np.full(len(groups), np.nan) if heights is None else heights.copy()
+    done, active = np.zeros(len(groups), bool), np.arange(len(groups))
+    rows, metres = latest = _rows(lines, groups, places, None if level else heights)
+    for _ in range(_STEPS):
+        fit, nearest = Fit(latest[0], latest[0].variances), latest[1].min(axis=1)
+        lengths = np.sqrt(np.vecdot(fit.steps, fit.steps))
+        sound, settled = fit.determined & (nearest < _FARTHEST_METRES), lengths < 1e-3 * nearest
+        done[active[sound & settled]] = True
+        going = sound & ~settled
+        if not len(active := active[going]):
+            break
+        steps = fit.steps[going] * np.minimum(1, nearest[going] / (2 * lengths[going]))[:, None]
+        places[active] = all_moved(places[active], steps[:, :2])
+        heights[active] += steps[:, -1]
+        latest = _rows(lines, groups[active], places[active], None if level else heights[active])
+        rows.misses[active], rows.slopes[:, active] = latest[0].misses, latest[0].slopes
+        metres[active] = latest[1]
+    kept = np.flatnonzero(done)
+    return Converged(kept, places[kept], heights[kept], rows.take(kept), metres[kept])
+
+
+def first_guesses(lines: LineTable, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The groups of one or two lines that have a range or meet ahead of both, and about where."""
+    swapped = (pairs[:, 1] >= 0) & ~lines.has_range[pairs[:, 0]] & lines.has_range[pairs[:, 1]]
+    first, second = np.where(swapped[:, None], pairs[:, ::-1], pairs).T
+    bearing, final_bearing, base = paths(lines.place[first], lines.place[second])
+    near = np.radians(lines.bearing[first] - bearing)
+    far = np.radians(lines.bearing[second] - final_bearing)
+    cut, ranged = np.sin(far - near), lines.has_range[first]
+    ahead = (np.sin(near) * cut > 0) & (np.sin(far) * cut > 0) & (base > 0) & (second >= 0)
+    kept = np.flatnonzero(ranged | ahead)
+    metres = np.where(ranged, 1, base * np.sin(far))[kept]
+    metres /= np.where(ranged, lines.nearness[first], cut)[kept]
+    turns = np.radians(lines.bearing[first[kept]])
+    steps = np.minimum(metres, _FARTHEST_METRES) * np.array([np.sin(turns), np.cos(turns)])
+    return pairs[kept], all_moved(lines.place[first[kept]], steps.T)
 
 
 def velocity(lines: Sequence[LineOfBearing], place: Place) -> np.ndarray:
@@ -110,107 +175,64 @@ def velocity(lines: Sequence[LineOfBearing], place: Place) -> np.ndarray:
     if len(turning) < 2 or math.prod(line.still for line in turning) > _STILL:
         return np.zeros(2)
     rates, variances = np.array([line.rate for line in turning]).T
-    weights = 1 / np.maximum(variances, 1e-12)
-    slopes = np.array([_sight(line, place)[1] for line in turning]) * np.sqrt(weights)[:, None]
-    return np.linalg.lstsq(slopes, rates * np.sqrt(weights))[0]
+    weights = np.maximum(variances, 1e-12) ** -0.5
+    rows, _ = _rows(LineTable.of(turning), np.arange(len(turning))[None], np.array([place]), None)
+    slopes = rows.slopes[:, 0, : len(turning)] * weights
+    return np.linalg.lstsq(slopes.T, rates * weights)[0]
 
 
-def disagreement(line: LineOfBearing, crossing: Crossing) -> float:
-    """In deviations, how far another `line` points from it."""
-    miss, slope, *_ = _sight(line, crossing.place)
-    return abs(miss) / math.sqrt(line.variance + slope @ crossing.covariance @ slope)
+def _rows(
+    table: LineTable, groups: np.ndarray, places: np.ndarray, heights: np.ndarray | None
+) -> tuple[Rows, np.ndarray]:
+    """The bearings' rows, then any nearnesses' and any elevations'; and the lines' distances."""
+    present = groups >= 0
+    lines = table.take(groups)
+    bearing, final_bearing, metres = sights = np.ones((3, *groups.shape))
+    sights[:, present] = paths(lines.place[present], places[present.nonzero()[0]])
+    metres, turns = np.maximum(metres, 1e-3), np.radians(final_bearing)
+    outward, zero = np.array([np.sin(turns), np.cos(turns)]), np.zeros(groups.shape)
+    misses, east, north = equations(lines, bearing, outward, metres)
+    # Each block has the misses, three slopes, three kinds of error, and whether the row counts.
+    errors = lines.random, lines.lasting, lines.heading
+    blocks = [[misses[0], east[0], north[0], zero, *errors, present]]
+    if not np.isnan(table.nearness).all():
+        counts = present & ~np.isnan(lines.nearness)
+        blocks.append([misses[-1], east[-1], north[-1], zero, zero + 1, zero, zero, counts])
+    if heights is not None:
+        rise = heights[:, None] - _altitudes(table, groups) - metres**2 / (2 * _RADIO_RADIUS)
+        miss = lines.elevation - np.degrees(np.arctan2(rise, metres))
+        slopes = np.degrees([*(-rise * outward), metres]) / (rise**2 + metres**2)
+        variances = lines.elevation_variance + _ELEVATION_FLOOR
+        blocks.append([miss, *slopes, variances, zero, zero, present & ~np.isnan(miss)])
+        # A group with no height gets one row that holds that unknown at zero.
+        held = np.isnan(heights)[:, None] & (np.arange(groups.shape[1]) == 0)
+        blocks.append([zero, zero, zero, zero + 1 / metres, zero + 1, zero, zero, held])
+    whole = np.concatenate(blocks, axis=-1)
+    counts = whole[-1] > 0
+    whole = np.where(counts, whole[:-1], np.array([0, 0, 0, 0, 1, 0, 0])[:, None, None])
+    slopes = whole[1 : 3 if heights is None else 4]
+    stations, spare = np.tile(lines.station, len(blocks)), counts.sum(axis=1) - len(slopes)
+    rows = Rows(whole[0], slopes, whole[4], whole[5], whole[6], stations, spare)
+    return rows, np.where(present, metres, np.inf)
 
 
-def _sight(line: LineOfBearing, place: Place) -> tuple[float, np.ndarray, float, np.ndarray]:
-    """The line's miss and the bearing's slope; the distance, and the way in which it grows."""
-    way = path(line.place, place)
-    metres = max(way.metres, 1e-3)
-    across = EARTH_RADIUS * math.sin(metres / EARTH_RADIUS)
-    slope = math.degrees(1 / across) * east_north(way.final_bearing + 90)
-    return wrapped(line.bearing - way.bearing), slope, metres, east_north(way.final_bearing)
+def _altitudes(lines: LineTable, groups: np.ndarray) -> np.ndarray:
+    """A station with none is given the mean of its group's."""
+    altitudes = lines.altitude[groups]
+    known = (groups >= 0) & ~np.isnan(altitudes)
+    usual = np.where(known, altitudes, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    return np.where(known, altitudes, usual[:, None])
 
 
-def _first_guess(lines: Sequence[LineOfBearing]) -> Place | None:
-    for line in lines:
-        if line.has_range and line.nearness:
-            return along(line.place, line.bearing, 1 / line.nearness.value)
-    guesses = []
-    for first, second in combinations(lines, 2):
-        base = path(first.place, second.place)
-        near = math.radians(first.bearing - base.bearing)
-        far = math.radians(second.bearing - base.final_bearing)
-        if math.sin(near) * (cut := math.sin(far - near)) > 0 and math.sin(far) * cut > 0:
-            guesses.append(
-                (abs(cut), first.bearing, first.place, base.metres * math.sin(far) / cut)
-            )
-    if not guesses:
-        return None
-    _, bearing, place, metres = max(guesses)
-    return along(place, bearing, min(metres, _FARTHEST_METRES)) if metres > 0 else None
+def _medians(values: np.ndarray) -> np.ndarray:
+    """Of each row, ignoring NaN. `np.nanmedian` takes ten times as long."""
+    counts, ordered, rows = (~np.isnan(values)).sum(axis=1), np.sort(values), np.arange(len(values))
+    return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
 
 
-def _altitudes(lines: Sequence[LineOfBearing]) -> list[float]:
-    usual = fmean([line.altitude_m for line in lines if line.altitude_m is not None] or [0.0])
-    return [usual if line.altitude_m is None else line.altitude_m for line in lines]
-
-
-def _height_guess(lines: Sequence[LineOfBearing], place: Place) -> float | None:
-    """None unless some elevation is clearly off the horizon, where it would say nothing."""
-    heights = [
-        altitude + path(line.place, place).metres * math.tan(math.radians(min(angle.value, 89)))
-        for line, altitude in zip(lines, _altitudes(lines), strict=True)
-        if (angle := line.elevation) and angle.value**2 > 9 * (angle.variance + _ELEVATION_FLOOR)
-    ]
-    return median(heights) if heights else None
-
-
-def _rows(lines: Sequence[LineOfBearing], place: Place, height: float | None) -> Rows:
-    rows, stations = [], list[str]()
-    for line, altitude in zip(lines, _altitudes(lines), strict=True):
-        miss, slope, metres, outward = _sight(line, place)
-        errors = line.random_variance, line.lasting_variance, line.heading_variance**0.5
-        rows.append([miss, *slope, 0, *errors])
-        if line.nearness is not None:
-            scale, follows = line.nearness.variance**-0.5, line.nearness_slope
-            left = line.nearness.value - 1 / metres - follows * miss
-            slopes = -outward / metres**2 - follows * slope
-            rows.append([scale * left, *(scale * slopes), 0, 1, 0, 0])
-        if height is not None and line.elevation is not None:
-            rise = height - altitude - metres**2 / (2 * _RADIO_RADIUS)
-            miss = line.elevation.value - math.degrees(math.atan2(rise, metres))
-            slopes = np.degrees([*(-rise * outward), metres]) / (rise**2 + metres**2)
-            rows.append([miss, *slopes, line.elevation.variance + _ELEVATION_FLOOR, 0, 0])
-        stations += [line.station] * (len(rows) - len(stations))
-    table = np.array(rows)
-    slopes, (random, lasting, headings) = table[:, 1 : 3 if height is None else 4], table.T[4:]
-    return Rows(table[:, 0], slopes, random, lasting, headings, stations)
-
-
-def _converged(
-    lines: Sequence[LineOfBearing], place: Place, height: float | None
-) -> tuple[Place, float | None, Rows] | None:
-    """By Gauss-Newton steps, each short enough for the bearings to stay nearly linear."""
-    for _ in range(_STEPS):
-        rows = _rows(lines, place, height)
-        deviations = np.sqrt(rows.variances)
-        step, _, rank, _ = np.linalg.lstsq(
-            rows.slopes / deviations[:, None], rows.misses / deviations, rcond=1e-7
-        )
-        if rank < len(step):
-            return None
-        nearest = min(path(line.place, place).metres for line in lines)
-        if nearest >= _FARTHEST_METRES:
-            return None
-        if (length := math.hypot(*step)) < 1e-3 * nearest:
-            return place, height, rows
-        step *= min(1.0, nearest / (2 * length))
-        place, height = moved(place, *step[:2]), None if height is None else height + step[2]
-    return None
-
-
-def _stretched(covariance: np.ndarray, metres: float) -> tuple[np.ndarray, bool]:
+def _stretched(covariances: np.ndarray, metres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Errors in distance reach further out than in, so the ellipse is drawn for the outer two σ."""
-    variances, axes = np.linalg.eigh(covariance)
-    doubt = math.sqrt(abs(variances[1])) / metres
-    variances[1] /= (1 - 2 * min(doubt, _VAGUEST)) ** 2
-    return axes * variances @ axes.T, doubt > _VAGUEST
+    variances, axes = np.linalg.eigh(covariances)
+    doubts = np.sqrt(np.abs(variances[:, 1])) / metres
+    variances[:, 1] /= (1 - 2 * np.minimum(doubts, _VAGUEST)) ** 2
+    return axes * variances[:, None] @ axes.mT, doubts > _VAGUEST

@@ -7,24 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capastream.dsp.location.association import Association, Group, Member, distance
+from capastream.dsp.location.association import Group, Lead, Member, associate
 from capastream.dsp.location.bearing_track import BearingTrack
-from capastream.dsp.location.bearings import Bearing, Channel, LineOfBearing, same_channel
-from capastream.dsp.location.crossing import Crossing, velocity
+from capastream.dsp.location.bearings import (
+    Bearing,
+    Channel,
+    same_channel,
+    same_channels,
+)
+from capastream.dsp.location.crossing import Crossing
 from capastream.dsp.location.fix import Fix, State
-from capastream.dsp.location.geodesy import Place, ellipse, moved
+from capastream.dsp.location.geodesy import Place, ellipse, mahalanobis, moved, offsets
 from capastream.dsp.location.running_fix import RunningFix
 from capastream.dsp.location.station_tracks import StationTracks
+from capastream.dsp.location.suspects import suspects
 
 # A moving station needs its old bearings, which were taken from elsewhere.
 _RUNNING_SECONDS = 600.0
-# A reflector shows to a passing car for a shorter time than this.
-_REFLECTION_SECONDS = 60.0
-# After such a turn, a track that followed an alias would have been lost.
-_TELLING_TURN_DEG = 30.0
 _HEARD_SECONDS = 2.0
 _SAME_FIX = 4.0
 _BURST = math.log(100)
+# The association has at most so many passes for a plan, or for each second since the last one.
+_PASSES, _LONGEST_SEARCH_SECONDS = 2, 5.0
 
 
 class Plan(NamedTuple):
@@ -44,7 +48,7 @@ class _Station:
     window: float = 0.0
 
 
-@dataclass
+@dataclass(eq=False)
 class _Known:
     id: int
     group: Group
@@ -58,6 +62,8 @@ class _Known:
     def at(self, time: float) -> Crossing:
         """Unheard, one that moves keeps its course, and may have strayed by half as far."""
         crossing, way = self.group.crossing, self.velocity * (time - self.time)
+        if not way.any():
+            return crossing
         covariance = crossing.covariance + np.eye(2) * (way @ way) / 4
         return replace(crossing, place=moved(crossing.place, *way), covariance=covariance)
 
@@ -71,6 +77,8 @@ class FixManager:
         self._stations: dict[str, _Station] = {}
         self._known: list[_Known] = []
         self._last = -math.inf
+        self._leads: list[Lead] = []
+        self._random = np.random.default_rng(0)
 
     def take(
         self, name: str, time: float, window: float, place: Place, bearings: list[Bearing]
@@ -87,16 +95,23 @@ class FixManager:
     def plan(self, time: float, last: bool = False) -> Plan:
         """For the `last` one, tracks too young to be confirmed are all that there will be."""
         current = self._current(time)
-        members = [Member(track, line) for track in current for line in track.lines(time)]
+        members = [
+            Member(track, line, lobe)
+            for track in current
+            for lobe, line in enumerate(track.lines(time))
+        ]
         before = [
             known.group.tracks for known in self._known if known.group.firm and not known.doubted
         ]
         settled, doubted = list[Group](), list[Group]()
+        passes = round(_PASSES * min(max(1, time - self._last), _LONGEST_SEARCH_SECONDS))
+        leads, self._leads = self._leads, []
         for channel in _by_channel(members):
-            sure, unsure = Association(channel, before).verdict()
-            suspects = [group for group in sure if self._is_suspect(group, sure)]
+            sure, unsure, best = associate(channel, before, leads, passes, self._random)
+            self._leads += best
+            suspect = suspects(sure, {member.track for member in channel})
             fit = [g for g in sure + unsure if self._is_fit_to_report(g, last)]
-            settled += [group for group in fit if group in sure and group not in suspects]
+            settled += [group for group in fit if group in sure and group not in suspect]
             doubted += [group for group in fit if group not in settled]
         ended = [(known.ended(), known.heard) for known in self._follow(settled, doubted, time)]
         fixes = [self._report(known, time) for known in self._known if not known.doubted]
@@ -130,26 +145,12 @@ class FixManager:
         return {
             name: [
                 float(track.lobe if isinstance(track, RunningFix) else line.bearing) % 360
-                for track, line in members
+                for track, line, _ in members
                 if track.station == name and time - track.latest.time <= self._patience(station)
             ]
             for name, station in self._stations.items()
             if not self._is_silent(station, time)
         }
-
-    def _is_suspect(self, group: Group, others: list[Group]) -> bool:
-        """Whether a running fix may be of an alias, of a reflector, or of something that moves."""
-        tracks = [track for track in group.tracks if isinstance(track, RunningFix)]
-        if len(tracks) < len(group.tracks):
-            return False
-        if all(len(t.latest.lobes) > 1 and t.turned < _TELLING_TURN_DEG for t in tracks):
-            return len({track.station for track in tracks}) == 1
-        return any(
-            _span(group) < min(_REFLECTION_SECONDS, _span(other) / 2)
-            or velocity(_lines(other), other.crossing.place).any()
-            for other in others
-            if other is not group
-        )
 
     def _is_fit_to_report(self, group: Group, last: bool) -> bool:
         """A burst confirms no track. It counts if a spare line agrees, or if it is all there is."""
@@ -168,25 +169,26 @@ class FixManager:
 
     def _follow(self, settled: list[Group], doubted: list[Group], time: float) -> list[_Known]:
         """Update the known fixes, and return those that expired while they were not doubted."""
-        unmatched, followed = list(self._known), []
-        for group in sorted(settled, key=lambda group: -group.score):
-            likeness = [(self._likeness(known, group, time), known) for known in unmatched]
-            alike, known = max(likeness, key=lambda each: each[0], default=(0.0, None))
+        unmatched, followed = list(self._known), list[_Known]()
+        settled = sorted(settled, key=lambda group: -group.score)
+        likenesses = _likenesses(settled, self._known, time)
+        for group, likeness in zip(settled, likenesses, strict=True):
             heard = max(track.latest.time + track.latest.window / 2 for track in group.tracks)
-            if known is not None and alike > 0:
-                unmatched.remove(known)
+            if likeness.max(initial=0) > 0:
+                unmatched.remove(known := self._known[(match := int(likeness.argmax()))])
+                likenesses[:, match] = 0
                 # With nothing new, tracks only age, and the last fix stays the best.
                 if heard <= known.heard and group.tracks <= known.group.tracks:
                     followed.append(replace(known, doubted=False))
                     continue
                 number = known.id
-            elif any(self._likeness(other, group, time) > 0 for other in followed):
+            elif _likenesses([group], followed, time).any():
                 continue  # The tracks that its transmitter had before a manoeuvre.
             else:
                 number, self.next_id = self.next_id, self.next_id + 1
             running = any(isinstance(track, RunningFix) for track in group.tracks)
             life = max(self._coast, _RUNNING_SECONDS * running)
-            speed = velocity(_lines(group), group.crossing.place)
+            speed = group.velocity()
             followed.append(_Known(number, group, time, heard, speed, _channel(group), life))
         claimed = {track for group in settled + doubted for track in group.tracks}
         for known in unmatched:
@@ -198,27 +200,24 @@ class FixManager:
         # A slow station's tracks can outlive their fix, which must end only once.
         return [known for known in expired if known.id in reported and not known.doubted]
 
-    def _likeness(self, known: _Known, group: Group, time: float) -> float:
-        """Above zero if they may be one transmitter: by their tracks, and else by their places."""
-        if not same_channel(known.channel, _channel(group)):
-            return 0.0
-        shared, expected = len(known.group.tracks & group.tracks), known.at(time)
-        covariance = expected.covariance + group.crossing.covariance
-        near = max(0.0, 1 - distance(expected, group.crossing, covariance) / _SAME_FIX)
-        return near + shared * (shared >= min(2, len(known.group.tracks)))
-
     def _report(self, known: _Known, time: float) -> Fix:
         heard = known.heard >= min(self._last, time - _HEARD_SECONDS)
         state: State = "confirmed" if heard else "coasting"
         return _fix(known.id, state, known.group, known.at(time), known.velocity)
 
 
-def _lines(group: Group) -> list[LineOfBearing]:
-    return [member.line for member in sorted(group.members, key=lambda m: m.track.station)]
-
-
-def _span(group: Group) -> float:
-    return max(t.latest.time for t in group.tracks) - min(t.born for t in group.tracks)
+def _likenesses(groups: list[Group], known: list[_Known], time: float) -> np.ndarray:
+    """Above zero where two may be one transmitter: by their tracks, and else by their places."""
+    if not (groups and known):
+        return np.zeros((len(groups), len(known)))
+    now, expected = [group.crossing for group in groups], [each.at(time) for each in known]
+    apart = offsets(np.array([c.place for c in now]), np.array([c.place for c in expected]))
+    covariances = np.array([c.covariance for c in now])[:, None] + [c.covariance for c in expected]
+    near = np.maximum(0, 1 - mahalanobis(apart, covariances) / _SAME_FIX)
+    shared = np.array([[len(k.group.tracks & group.tracks) for k in known] for group in groups])
+    enough = shared >= [min(2, len(each.group.tracks)) for each in known]
+    alike = same_channels([_channel(group) for group in groups], [each.channel for each in known])
+    return alike * (near + shared * enough)
 
 
 def _channel(group: Group) -> Channel | None:
@@ -232,12 +231,14 @@ def _channel(group: Group) -> Channel | None:
 
 def _by_channel(members: list[Member]) -> list[list[Member]]:
     """Sets of lines that no transmitter could share between them."""
-    sets: list[list[Member]] = []
-    for member in members:
-        channel = member.track.latest.channel
-        joined = [s for s in sets if any(same_channel(channel, m.track.latest.channel) for m in s)]
-        sets = [each for each in sets if each not in joined]
-        sets.append([*(other for each in joined for other in each), member])
+    linked, sets = same_channels([member.track.latest.channel for member in members]), []
+    left = np.ones(len(members), bool)
+    while left.any():
+        inside = linked[left.argmax()]
+        while not np.array_equal(wider := linked[inside].any(axis=0), inside):
+            inside = wider
+        sets.append([members[number] for number in np.flatnonzero(inside)])
+        left &= ~inside
     return sets
 
 
@@ -255,7 +256,7 @@ def _fix(
         minor_m=minor,
         major_bearing_deg=bearing,
         frequency_hz=channel.frequency if channel else None,
-        stations=sorted({track.station for track in group.tracks}),
+        stations=sorted(group.stations),
         altitude_m=None if crossing.altitude_m is None else float(crossing.altitude_m),
         speed_m_s=math.hypot(*speed) if moves else None,
         course_deg=math.degrees(math.atan2(*speed)) % 360 if moves else None,

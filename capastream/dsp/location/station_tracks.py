@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from capastream.dsp.location.bearing_track import BearingTrack
-from capastream.dsp.location.bearings import Bearing, same_channel
+from capastream.dsp.location.bearings import Bearing, same_channel, same_channels
 from capastream.dsp.location.fixed_track import FixedTrack
 from capastream.dsp.location.geodesy import Place, path, wrapped
 from capastream.dsp.location.running_fix import RunningFix
@@ -13,6 +15,8 @@ _LEAST_DENSITY = 0.1 / 360
 # Further than a satellite fix wanders.
 _MOVED_METRES = 15.0
 _MOST_TRACKS = 256
+# On one channel of a moving station: twice as many as the sources that an update has by default.
+_MOST_UNHEARD = 32
 
 
 class StationTracks:
@@ -22,27 +26,55 @@ class StationTracks:
         self.tracks: list[BearingTrack] = []
 
     def take(self, bearings: list[Bearing]) -> None:
-        """The bearings of one update."""
-        if bearings and not self.moves:
+        """The bearings of one update, which share a time and a place."""
+        if not bearings:
+            return
+        if not self.moves:
             self._see_if_moved(bearings[0].place)
-        pairings = [
-            (track.confirmed, *_best_lobe(track, bearing), row, column)
-            for row, track in enumerate(self.tracks)
-            for column, bearing in enumerate(bearings)
-            if same_channel(track.latest.channel, bearing.channel)
-        ]
-        hit, used = set[int](), set[int]()
-        for _, density, lobe, row, column in sorted(pairings, reverse=True):
-            if density > _LEAST_DENSITY and row not in hit and column not in used:
-                self.tracks[row].hit(bearings[column], lobe, density)
-                hit.add(row)
+        alike = same_channels(
+            [t.latest.channel for t in self.tracks], [b.channel for b in bearings]
+        )
+        listening = np.flatnonzero(alike.any(axis=1))
+        tracks = [self.tracks[number] for number in listening]
+        hit, used = set[BearingTrack](), set[int]()
+        for row, column, lobe, density in _pairings(tracks, bearings, alike[listening]):
+            if (track := tracks[row]) not in hit and column not in used:
+                self._credit(track, bearings[column].time)
+                track.hit(bearings[column], lobe, density)
+                hit.add(track)
                 used.add(column)
-        for row in {row for *_, row, _ in pairings} - hit:
-            self.tracks[row].miss()
+        together = [track for track in hit if track.confirmed and isinstance(track, RunningFix)]
+        for track in together:
+            track.heard_with.update(together)
+        if self.moves:
+            self._shed([t for t in tracks if t not in hit], _MOST_UNHEARD, bearings[0].time)
+        for track in tracks:
+            if track not in hit:
+                track.miss()
         kind = RunningFix if self.moves else FixedTrack
         self.tracks = [track for track in self.tracks if not track.failed]
         born = [kind(self.name, each) for number, each in enumerate(bearings) if number not in used]
-        self.tracks += born[: _MOST_TRACKS - len(self.tracks)]
+        self.tracks += born[:_MOST_TRACKS]
+        self._shed(self.tracks, _MOST_TRACKS, bearings[0].time)
+
+    def _credit(self, track: BearingTrack, time: float) -> None:
+        """A pause adds to a track's persistence only if no other source appeared during it.
+
+        Where sources come and go, an old track is soon crossed by a new one by chance.
+        """
+        since, channel = track.latest.time, track.latest.channel
+        if not any(
+            other.born > since and other.confirmed and same_channel(channel, other.latest.channel)
+            for other in self.tracks
+        ):
+            track.persistence += max(0.0, time - since)
+
+    def _shed(self, tracks: list[BearingTrack], most: int, time: float) -> None:
+        """Keep the `most` of these with the least ratio of time unheard to persistence."""
+        if len(tracks) > most:
+            ranked = sorted(tracks, key=lambda t: (time - t.latest.time) / (1 + t.persistence))
+            shed = set(ranked[most:])
+            self.tracks = [track for track in self.tracks if track not in shed]
 
     def _see_if_moved(self, place: Place) -> None:
         """If so, all that each track has seen from home becomes a running fix's first bearing."""
@@ -55,6 +87,7 @@ class StationTracks:
             first = replace(track.latest, lobes=lobes, variance=line.random_variance, repeats=1.0)
             self.tracks.append(successor := RunningFix(self.name, first))
             successor.confirmed, successor.evidence = track.confirmed, track.evidence
+            successor.persistence = track.persistence
 
     def forget(self, before: float) -> None:
         self.tracks = [track for track in self.tracks if track.latest.time >= before]
@@ -96,5 +129,23 @@ class StationTracks:
         return kept
 
 
-def _best_lobe(track: BearingTrack, bearing: Bearing) -> tuple[float, float]:
-    return max((track.density(bearing, lobe), lobe) for lobe in bearing.lobes)
+def _pairings(
+    tracks: list[BearingTrack], bearings: list[Bearing], alike: np.ndarray
+) -> list[tuple[int, int, float, float]]:
+    """The track, bearing, lobe and density of each possible link, in the order of their claims."""
+    if not tracks:
+        return []
+    owners = [number for number, bearing in enumerate(bearings) for _ in bearing.lobes]
+    lobes = [lobe for bearing in bearings for lobe in bearing.lobes]
+    forecasts = np.array([track.forecast(bearings[0].time, bearings[0].place) for track in tracks])
+    weights, centres, variances = forecasts.T[..., None]
+    stated = [bearings[number].variance for number in owners]
+    variances = variances + np.outer([track.excess for track in tracks], stated)
+    heights = np.exp(-(wrapped(np.array(lobes) - centres) ** 2) / (2 * variances))
+    densities = np.sum(weights * heights / np.sqrt(2 * np.pi * variances), axis=0)
+    rows, columns = np.nonzero(alike[:, owners] & (densities > _LEAST_DENSITY))
+    links = [
+        (tracks[row].confirmed, float(densities[row, column]), lobes[column], row, owners[column])
+        for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
+    ]
+    return [(row, own, lobe, density) for _, density, lobe, row, own in sorted(links, reverse=True)]

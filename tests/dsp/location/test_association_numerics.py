@@ -1,0 +1,81 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from capastream.dsp.location.geodesy import Place, along, east_north, offsets
+from capastream.dsp.location.hypotheses import hypotheses
+from capastream.dsp.location.least_squares import JointFits, Rows
+
+
+def random_groups(random, groups, tracks):
+    holds = np.zeros((groups, tracks), bool)
+    for row in holds:
+        row[random.choice(tracks, random.integers(2, 4), replace=False)] = True
+    return holds, random.uniform(0, 2, groups)
+
+
+def disjoint_sets(holds):
+    return [
+        chosen
+        for size in range(holds.shape[1] // 2 + 1)
+        for chosen in combinations(range(len(holds)), size)
+        if holds[list(chosen)].sum(axis=0).max() <= 1
+    ]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_few_hypotheses_are_listed_as_brute_force_lists_them(seed):
+    holds, scores = random_groups(random := np.random.default_rng(seed), 12, 8)
+    found = hypotheses(holds, scores, 1000, random)
+    assert found.listed
+    assert sorted(tuple(sorted(row[row >= 0])) for row in found.sets) == sorted(
+        disjoint_sets(holds)
+    )
+
+
+def test_a_sample_of_hypotheses_gives_each_group_its_exact_probability():
+    holds, scores = random_groups(random := np.random.default_rng(0), 24, 10)
+    exact, sampled = np.zeros((2, len(holds)))
+    for chosen in map(list, disjoint_sets(holds)):
+        exact[chosen] += np.exp(scores[chosen].sum())
+    for _ in range(100):
+        found = hypotheses(holds, scores, 64, random)
+        assert not found.listed and len(found.sets) <= 64
+        for row, log_count in zip(found.sets, found.log_counts, strict=True):
+            sampled[row[row >= 0]] += np.exp(scores[row[row >= 0]].sum() + log_count) / 100
+    assert sampled == pytest.approx(exact, abs=0.05 * exact.max())
+
+
+def test_the_joint_fit_is_generalised_least_squares_with_shared_heading_errors():
+    random, shape, stated = np.random.default_rng(0), (3, 4), 3
+    stations = np.tile(np.arange(4), (3, 1))
+    rows = Rows(
+        misses=random.standard_normal(shape),
+        slopes=random.standard_normal((2, *shape)),
+        random=random.uniform(0.1, 1, shape),
+        lasting=random.uniform(0, 0.3, shape),
+        headings=random.uniform(1, 2, 4)[stations],
+        stations=stations,
+        spare=np.full(3, 2),
+    )
+    slopes = block_diag(*rows.slopes.transpose(1, 2, 0))
+    turns = rows.headings.reshape(-1, 1) * np.eye(4)[stations.ravel()]
+    weights = np.linalg.inv(np.diag((rows.random + rows.lasting).ravel()) + turns @ turns.T)
+    step = np.linalg.solve(slopes.T @ weights @ slopes, slopes.T @ weights @ rows.misses.ravel())
+    left = rows.misses.ravel() - slopes @ step
+
+    joint = JointFits(rows, np.array([[2, 1, 0, -1]]), 4)
+    assert joint.squares[stated, 0] == pytest.approx(left @ weights @ left)
+    assert joint.means[stated, 0] == pytest.approx(turns.T @ weights @ left)
+
+
+@pytest.mark.parametrize(("metres", "tolerance"), [(100, 1e-5), (100e3, 1e-5), (9000e3, 0.01)])
+@pytest.mark.parametrize("start", [Place(52, 5), Place(-17, 179.99), Place(89.9, 30)])
+def test_offsets_for_gating_agree_with_the_geodesic(start, metres, tolerance):
+    bearings = range(0, 360, 40)
+    ends = np.array([along(start, bearing, metres) for bearing in bearings])
+    exact = metres * np.array([east_north(bearing) for bearing in bearings])
+    found = offsets(np.array([start]), ends)[:, 0].T
+    assert found == pytest.approx(exact, abs=tolerance * metres)

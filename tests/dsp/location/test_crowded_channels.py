@@ -1,0 +1,53 @@
+"""Many transmitters or reflections on one channel. Work is counted here, and not timed."""
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from capastream.dsp.location import weighing
+from tools.location.accuracy import crowd_trial
+from tools.location.scenes import echo_updates, miss, ring_updates, scattered
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """The number of groups that each pass of the association fits."""
+    counts = []
+
+    class Counted(weighing.Crossings):
+        def __init__(self, lines, groups, starts):
+            counts.append(len(groups))
+            super().__init__(lines, groups, starts)
+
+    monkeypatch.setattr(weighing, "Crossings", Counted)
+    return counts
+
+
+def test_a_long_drive_past_reflectors_gives_one_fix_for_level_work(fitted):
+    (truth,) = scattered(random := np.random.default_rng(1), 1)
+    lines = cs.Locator().process(echo_updates(random, [truth], 200, reflections=4))
+    assert {fix.id for line in lines for fix in line.fixes} == {1}
+    assert all(miss(fix, truth)[1] < 3 for line in lines for fix in line.fixes)
+    assert miss(lines[-1].fixes[0], truth)[0] < 30
+    *_, third, last = (part.sum() for part in np.array_split(fitted, 4))
+    assert len(fitted) < 3 * len(lines) and last < 1.25 * third
+
+
+@pytest.mark.parametrize(("stations", "transmitters"), [(3, 16), (3, 32), (12, 16)])
+def test_the_work_for_a_second_is_bounded_whatever_the_scene(fitted, stations, transmitters):
+    random = np.random.default_rng(0)
+    updates = ring_updates(random, stations, scattered(random, transmitters), 5, heading=1.5)
+    lines = cs.Locator().process(updates)
+    # The first plan may take ten passes, and each later one two. Either may try one more.
+    assert 0 < len(fitted) <= 8 + 3 * len(lines) and max(fitted) < 4000
+
+
+@pytest.mark.parametrize(("stations", "seed"), [(3, 1), (3, 2), (5, 1), (10, 1)])
+def test_sixteen_transmitters_on_one_channel_are_placed(stations, seed):
+    placed, wrong = crowd_trial(seed, stations, 16, seconds=15)
+    assert placed >= 14 and wrong == 0
+
+
+@pytest.mark.parametrize("seed", [7003, 7004])
+def test_a_search_that_stops_at_wrong_headings_gives_no_ghosts(seed):
+    assert crowd_trial(seed, 5, 16, heading=1.5, seconds=12)[1] == 0
