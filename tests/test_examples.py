@@ -93,7 +93,9 @@ def test_links_between_the_pages_lead_somewhere():
             assert path.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
-                assert anchor in [heading.replace(" ", "-") for heading in headings], (page, anchor)
+                # Markdown renderers drop a heading's punctuation from its anchor.
+                anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+                assert anchor in anchors, (page, anchor)
 
 
 def test_the_documented_scene_loads(tmp_path):
