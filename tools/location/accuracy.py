@@ -73,7 +73,7 @@ def crowd_trial(seed, stations, transmitters, heading=0.0, seconds=10):
     updates = ring_updates(random, stations, truths, seconds, heading=heading)
     fixes = cs.Locator().process(updates)[-1].fixes
     near = np.reshape([miss(f, each)[1] < 3 for f in fixes for each in truths], (-1, transmitters))
-    placed = near[linear_sum_assignment(near, maximize=True)].sum()
+    placed = int(near[linear_sum_assignment(near, maximize=True)].sum())
     return placed, len(fixes) - placed
 
 
