@@ -34,7 +34,8 @@ def same_channels(
         np.reshape([channel or (0, np.inf) for channel in channels], (-1, 2))
         for channels in (firsts, firsts if seconds is None else seconds)
     )
-    return np.abs(rows[:, :1] - columns[:, 0]) <= np.maximum(rows[:, 1:], columns[:, 1]) / 2
+    with np.errstate(invalid="ignore"):  # An infinite frequency matches none, not even itself.
+        return np.abs(rows[:, :1] - columns[:, 0]) <= np.maximum(rows[:, 1:], columns[:, 1]) / 2
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

@@ -6,15 +6,11 @@ from statistics import median
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from capastream.dsp.location.association import Group, Lead, Member, associate
 from capastream.dsp.location.bearing_track import BearingTrack
-from capastream.dsp.location.bearings import (
-    Bearing,
-    Channel,
-    same_channel,
-    same_channels,
-)
+from capastream.dsp.location.bearings import Bearing, Channel, same_channel, same_channels
 from capastream.dsp.location.crossing import Crossing
 from capastream.dsp.location.fix import Fix, State
 from capastream.dsp.location.geodesy import Place, ellipse, mahalanobis, moved, offsets
@@ -231,15 +227,9 @@ def _channel(group: Group) -> Channel | None:
 
 def _by_channel(members: list[Member]) -> list[list[Member]]:
     """Sets of lines that no transmitter could share between them."""
-    linked, sets = same_channels([member.track.latest.channel for member in members]), []
-    left = np.ones(len(members), bool)
-    while left.any():
-        inside = linked[left.argmax()]
-        while not np.array_equal(wider := linked[inside].any(axis=0), inside):
-            inside = wider
-        sets.append([members[number] for number in np.flatnonzero(inside)])
-        left &= ~inside
-    return sets
+    linked = same_channels([member.track.latest.channel for member in members])
+    count, labels = connected_components(linked)
+    return [[members[n] for n in np.flatnonzero(labels == label)] for label in range(count)]
 
 
 def _fix(

@@ -6,7 +6,16 @@ import pytest
 import capastream as cs
 from capastream.dsp.location import weighing
 from tools.location.accuracy import crowd_trial
-from tools.location.scenes import echo_updates, miss, ring_updates, scattered
+from tools.location.scenes import (
+    at,
+    bearing,
+    echo_updates,
+    miss,
+    ring_updates,
+    scattered,
+    seen,
+    update,
+)
 
 
 @pytest.fixture
@@ -51,3 +60,15 @@ def test_sixteen_transmitters_on_one_channel_are_placed(stations, seed):
 @pytest.mark.parametrize("seed", [7003, 7004])
 def test_a_search_that_stops_at_wrong_headings_gives_no_ghosts(seed):
     assert crowd_trial(seed, 5, 16, heading=1.5, seconds=12)[1] == 0
+
+
+@pytest.mark.parametrize(("frequency", "bandwidth"), [(np.inf, 12e3), (433e6, np.nan)])
+def test_a_channel_that_is_not_finite_costs_no_other_fix(frequency, bandwidth):
+    truth, odd = at(0, 1000), seen(200, frequency_hz=frequency, bandwidth_hz=bandwidth)
+    updates = [
+        update(name, place, second, [seen(bearing(place, truth), frequency_hz=145e6), odd])
+        for second in range(8)
+        for name, place in {"west": at(-900, 0), "east": at(900, 0)}.items()
+    ]
+    (fix,) = cs.Locator().process(updates)[-1].fixes
+    assert miss(fix, truth)[0] < 1
