@@ -1,7 +1,11 @@
 """Angles and unit vectors. Azimuth runs from +x towards +y, elevation up from the XY plane."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import ArrayLike
+
+_Angle = TypeVar("_Angle", float, np.ndarray)
 
 
 def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
@@ -18,7 +22,7 @@ def angles_deg(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(azimuth == -180, 180.0, azimuth), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def wrap_deg(angle: np.ndarray) -> np.ndarray:
+def wrap_deg(angle: _Angle) -> _Angle:
     """The same angle in (−180, 180]."""
     return 180 - (180 - angle) % 360
 
@@ -35,7 +39,7 @@ def clockwise_text(degrees: float, digits: int) -> str:
 
 def signed_text(degrees: float, digits: int) -> str:
     """The same for an azimuth in (−180, 180], or an elevation."""
-    return f"{180 - (180 - round(degrees, digits)) % 360:z.{digits}f}"
+    return f"{wrap_deg(round(degrees, digits)):z.{digits}f}"
 
 
 def separation_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -68,8 +68,8 @@ class PlanView(Serving):
             "/fixes.geojson": ("application/geo+json", lambda: self._map("geojson")),
             "/fixes.kml": ("application/vnd.google-earth.kml+xml", lambda: self._map("kml")),
         }
-        site = Site("locate.html", self._title, self._view, documents, self._tile_origin)
-        site = site._replace(numbered={"/moment": self._moment})
+        numbered = {"/moment": self._moment}
+        site = Site("locate.html", self._title, self._view, documents, self._tile_origin, numbered)
         self._serve(site, health, self._metrics)
 
     def work(self, message: Fixes) -> None:
@@ -105,8 +105,9 @@ class PlanView(Serving):
                 return state | {"latest": None}
             if after == history.count:
                 return state
-            picture, has_ended = history.picture(history.latest), after >= history.ended_changed
-        return state | _present(picture) | ({} if after and has_ended else _past(picture))
+            picture = history.picture(history.latest)
+            page_has_past = after > 0 and after >= history.ended_changed
+        return state | _present(picture) | ({} if page_has_past else _past(picture))
 
     def _moment(self, index: int) -> dict[str, Any]:
         """The run as it stood at one position of the slider."""

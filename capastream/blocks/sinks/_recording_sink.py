@@ -17,7 +17,9 @@ class RecordingSink(Block):
         self._output = StreamOutput(self._writes, self._overwrite, in_place)
 
     def _conclude(self, outcome: Outcome) -> None:
-        if self._output is not None and outcome == "complete":
+        if self._output is None:
+            return
+        if outcome == "complete":
             self._output.publish()
-        elif self._output is not None:
+        else:
             self._output.abandon(remove_new=outcome == "refused")

@@ -47,13 +47,19 @@ def ranges_agree(lines: LineTable) -> np.ndarray:
     ranged = np.flatnonzero(lines.has_range)
     tried, passed = np.zeros((2, len(lines.bearing), len(lines.bearing)), bool)
     if len(ranged):
-        singles = first_guesses(lines, np.column_stack([ranged, np.full(len(ranged), -1)]))
+        singles = first_guesses(lines, _singles(lines))
         kept, places, _, rows, _ = converged(lines, *singles)
         wide = lines._replace(heading=lines.heading * _TAIL_VARIANCE**0.5)
         found, variances = innovations(wide, places, Fit(rows, rows.variances).covariances)
         tried[ranged[kept]] = True
         passed[ranged[kept]] = np.sum(found.misses**2 / variances, axis=0) < _RANGE_GATE**2
     return passed | passed.T | ~(tried | tried.T)
+
+
+def _singles(lines: LineTable) -> np.ndarray:
+    """A group for each line that has a range, padded to the width of a pair."""
+    ranged = np.flatnonzero(lines.has_range)
+    return np.column_stack([ranged, np.full(len(ranged), -1)])
 
 
 def is_crowded(lines: LineTable, may_join: np.ndarray) -> bool:
@@ -73,13 +79,12 @@ def grown(
 
     Where there are too many, pairs of lines that are not yet `explained` come first.
     """
-    ranged = np.flatnonzero(lines.has_range)
     pairs = np.argwhere(np.tril(may_join))
     if not (whole := len(pairs) <= (most := _most_seeds(lines))):
         ranks = (explained | lines.has_range)[pairs].sum(axis=1) + random.random(len(pairs))
         pairs = pairs[np.argpartition(ranks, most)[:most]]
-    singles = np.column_stack([ranged, np.full(len(ranged), -1)])
-    parts, scores = _growth(lines, may_join, *first_guesses(lines, np.vstack([singles, pairs])))
+    seeds = np.vstack([_singles(lines), pairs])
+    parts, scores = _growth(lines, may_join, *first_guesses(lines, seeds))
     found, numbers = joined(parts)
     if found.groups.size <= _MOST_LINES:
         return found, whole
