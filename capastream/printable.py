@@ -1,4 +1,4 @@
-"""Keeps text that came from another machine or a file from steering this one's terminal."""
+"""Replaces control characters in outside text, so that no escape sequence reaches a terminal."""
 
 import logging
 

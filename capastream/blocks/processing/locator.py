@@ -212,7 +212,7 @@ class Locator(Block):
             self._late_since = None
             return False
         self._late_since = min(time_ns, time_ns if self._late_since is None else self._late_since)
-        # The first update alone is no better a witness of the time than the second.
+        # After only one update, its timestamp is as likely to be the outlier as this one.
         if time_ns - self._late_since > memory or self._taken == 1:
             log.warning("the stations' time has gone back; starting afresh")
             self._begin(time_ns, self._manager.next_id)

@@ -21,7 +21,7 @@ from capastream.dsp.location.line_table import LineTable, innovations
 from capastream.dsp.location.running_fix import RunningFix
 from capastream.dsp.location.weighing import Leaders, Problem, Weighing
 
-# The chance that makes a place a fix, to match its ellipse; and that makes its tracks firm.
+# The posterior probability that makes a place a fix, to match its ellipse; and its tracks firm.
 _SURE, _FIRM = 0.95, 0.99
 _WORTH_NAMING, _MOST_NAMED = 0.01, 256
 _SAME_PLACE = 1.0
@@ -29,7 +29,7 @@ _SAME_PLACE = 1.0
 _PROGRESS = math.log(1e4)
 # A search that was not exhaustive must reach this false-alarm probability. It can also stop at a
 # hypothesis that is only partly right, so each degree of freedom must add this likelihood ratio.
-_FALSE_ALARM, _RATIO_PER_SPARE = 0.01, 2.0
+_FALSE_ALARM, _RATIO_PER_DEGREE_OF_FREEDOM = 0.01, 2.0
 
 
 class Member(NamedTuple):
@@ -119,8 +119,9 @@ def _is_thorough(weighing: Weighing) -> bool:
 
 
 def _is_significant(weighing: Weighing) -> bool:
-    spare = weighing.crossings.spare[weighing.best].sum()
-    return weighing.significance > max(-math.log(_FALSE_ALARM), spare * math.log(_RATIO_PER_SPARE))
+    degrees_of_freedom = weighing.crossings.spare[weighing.best].sum()
+    least_log_ratio = degrees_of_freedom * math.log(_RATIO_PER_DEGREE_OF_FREEDOM)
+    return weighing.significance > max(-math.log(_FALSE_ALARM), least_log_ratio)
 
 
 def _problem(members: list[Member], before: list[frozenset[BearingTrack]]) -> Problem:
@@ -211,7 +212,7 @@ class _Judge:
         return nested, nested | near, apart
 
     def _sure(self, best: list[Group]) -> list[Group]:
-        """Those whose like nearly all hypotheses have, with ellipses that cover the likes."""
+        """Those whose place has a high posterior probability, with its spread in the ellipse."""
         weighing, sure = self._weighing, []
         fitted = self._crossings.fitted_together(weighing.best)
         nested, alike, apart = self._compared(weighing.best, self._used)

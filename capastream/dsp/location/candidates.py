@@ -20,10 +20,10 @@ CROSSING, FURTHER_LINE = math.log(400), math.log(100)
 # The limits on work: lines in all the groups that are fitted, and trials of a line on a group.
 _MOST_LINES, _MOST_TRIALS = 5000, 400_000
 _MOST_SEEDS = 800
-# The fit allows a heading error of three times the stated one, with a chance of about 2 %. This
-# is the log of the height of that component of the mixture, and the variance's multiple.
+# The fit allows a heading error of three times the stated one, with a probability of about 2 %.
+# These are the log of that mixture component's peak density, and the variance's multiple.
 _TAIL, _TAIL_VARIANCE = math.log(0.023 / 3), 9.0
-# In deviations. Beyond the second, a line costs a group more than it can add.
+# In standard deviations. Beyond the second, a line costs a group more than it can add.
 _VARIANT_GATE, _RANGE_GATE = 4.0, 7.0
 
 

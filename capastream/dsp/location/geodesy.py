@@ -100,7 +100,7 @@ def _frames(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mahalanobis(apart: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """The lengths in deviations of offsets (2, ...), under covariances (..., 2, 2)."""
+    """The Mahalanobis lengths of offsets (2, ...), under covariances (..., 2, 2)."""
     (east, north), own = apart, covariances[..., 0, 0]
     slope = covariances[..., 0, 1] / own
     rest = np.maximum(covariances[..., 1, 1] - slope * slope * own, 1e-15 * own)

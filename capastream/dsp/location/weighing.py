@@ -29,7 +29,7 @@ _MOST_JOINT_WORK = 150_000
 _LEADERS = 16
 # Headings from the best hypothesis favour it. With half of its data, they leave room for rivals.
 _HEADING_DATA = 0.5
-# The density of a station's lines is smoothed over this many of their deviations.
+# The density of a station's lines is a kernel estimate, whose bandwidth is so many of their σ.
 _SMOOTHING = 3.0
 
 
@@ -116,7 +116,7 @@ class Weighing:
 
     @cached_property
     def significance(self) -> float:
-        """Minus the log of a bound on the chance that unrelated lines would agree as well.
+        """Minus the log of an upper bound on the p-value, if the lines are unrelated.
 
         Among crowded lines, some hypothesis fits under almost any headings. So this is the best
         one's likelihood ratio against lines drawn from their stations' own densities, divided by
