@@ -70,8 +70,10 @@ def test_nodes_that_clip_stay_in_where_too_few_others_would_be_left():
 
 
 def test_a_recording_keeps_the_rails_of_its_input(here):
-    words = counts(300 * on_the_ring(waveform("tone", np.random.default_rng(0), 2000, 0.25), 9))
-    words.tofile("x.cs8")
+    random = np.random.default_rng(0)
+    field = 300 * on_the_ring(waveform("tone", random, 2000, 0.25), 9)
+    # With no noise the covariance is singular, and BLAS's rounding decides the flags.
+    counts(field + 0.5 * noise(random, 2000, 5)).tofile("x.cs8")
     live = run_here("track", "x.cs8", "--array", "ring.toml", "--record", "copy")
     assert (
         live[0]["flags"] == ["clipping", "misfit"] and run_here("track", "copy.sigmf-meta") == live
