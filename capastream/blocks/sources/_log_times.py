@@ -80,7 +80,7 @@ class ContinuedClock:
         self._latest: list[int] = []
 
     def continued(self, stated: int) -> int:
-        if self._latest:
+        if len(self._latest) == 2:
             tolerance = _RESET_NS if is_date(stated) else _JITTER_NS
             # The earlier of the last two, since the last may have been an outlier.
             floor = min(self._latest) - tolerance

@@ -4,6 +4,8 @@ import heapq
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated
 
@@ -89,7 +91,16 @@ def merged_logs(paths: list[Path]) -> Iterator[Update]:
     _tell_apart(parts)
     _share_a_clock(parts)
     streams = [*map(_file_updates, parts), *map(_pipe_updates, filter(is_pipe, paths))]
-    return heapq.merge(*streams, key=lambda update: update.time_ns)
+    if len(streams) == 1:  # Reading ahead would only delay a live pipe.
+        return streams[0]
+    return (update for _, update in heapq.merge(*map(_with_keys, streams), key=itemgetter(0)))
+
+
+def _with_keys(updates: Iterator[Update]) -> Iterator[tuple[int, Update]]:
+    """Each sorts no later than its successor, so a timestamp far ahead holds back no others."""
+    for update, following in pairwise(chain(updates, [None])):
+        assert update is not None
+        yield min(update.time_ns, (following or update).time_ns), update
 
 
 def _parts(path: Path) -> list[_Part]:
@@ -166,7 +177,7 @@ def _file_updates(part: _Part) -> Iterator[Update]:
 
 
 def _pipe_updates(path: Path) -> Iterator[Update]:
-    """A pipe cannot be read ahead, so its outliers are left to the `Locator`."""
+    """A pipe cannot be read twice, so its outliers are left to the `Locator`."""
     clock = ContinuedClock()
     for line in read_lines(path, _Line):
         label = line.name or display_name(path)

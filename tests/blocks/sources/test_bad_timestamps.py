@@ -1,5 +1,7 @@
 """One bad timestamp costs at most its own update, wherever stations' clocks are merged."""
 
+import os
+import threading
 import time
 
 import msgspec
@@ -85,6 +87,28 @@ def test_an_outlier_in_a_pipe_costs_only_its_update(error):
     )
     assert summary(parse_lines(bad.stdout)) == summary(parse_lines(good.stdout))
     assert "warning" in bad.stderr and not good.stderr
+
+
+@pytest.mark.parametrize("errors", [{0: 3600}, {20: 3600}, {20: 15}, {10: 86400, 12: 86400}])
+@pytest.mark.parametrize("piped", [["a"], ["a", "b"], ["b", "a"], ["ab"]])
+def test_an_outlier_in_a_pipe_holds_back_and_shifts_no_other_update(here, caplog, errors, piped):
+    def located(messages):
+        names = piped + ["b"] * (piped == ["a"])
+        for name in names:
+            path = here / name
+            data = as_lines(each for each in messages if each.station.name in name)
+            path.unlink(missing_ok=True)
+            if name in piped:
+                os.mkfifo(path)
+                threading.Thread(target=path.write_bytes, args=[data], daemon=True).start()
+            else:
+                path.write_bytes(data)
+        return summary(run_here("locate", *names, "--json"))
+
+    expected = located(updates())
+    assert expected[-1][1] == [(1, "confirmed")] and not caplog.text
+    # The first fix may come a second later, without the update that was left out.
+    assert located(updates(errors))[2:] == expected[2:] and caplog.text
 
 
 def test_the_locator_believes_a_jump_only_when_the_next_update_confirms_it(caplog):
