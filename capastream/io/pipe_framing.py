@@ -6,7 +6,7 @@ from capastream.errors import InputError
 from capastream.io import audio
 from capastream.io.datatypes import Datatype
 from capastream.io.recording import Capture
-from capastream.io.signatures import HEAD_BYTES, check_headerless
+from capastream.io.signatures import HEAD_BYTES, check_headerless, kind_by_content
 from capastream.io.wave_chunks import LOOK_BYTES, WaveParser, is_wave
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class PipeFraming:
             elif len(head) < HEAD_BYTES and not ended:
                 return False
             else:
-                check_headerless(head, self._name, self._channels, "leave out `datatype=`")
+                check_headerless(head, self._name, self._channels, self._cure(head))
                 self._samples = None
                 return True
         if (step := self._parser.step(head, ended)) is None:
@@ -64,6 +64,11 @@ class PipeFraming:
         if self._parser.understated:
             log.warning("%s", audio.understated(self._name))
         return True
+
+    def _cure(self, head: bytes) -> str:
+        if kind_by_content(head) == "sound" and not self.datatype.real:
+            return "a pipe can carry I and Q only as WAV, so name the file itself"
+        return "leave out `datatype=`"
 
     def _adopt_format(self, parser: WaveParser) -> None:
         assert parser.format is not None

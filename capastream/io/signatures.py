@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 Kind = Literal["raw", "SigMF", ".npy", ".npz", ".mat", "MATLAB 7.3", "HDF5", "sound", ".iqf"]
 HEAD_BYTES = 520
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_ZIP = b"PK\x03\x04"
 _SOUND = re.compile(
     rb"""(?sx)
       (RIFF|RIFX|RF64|BW64) .{4} WAVE
@@ -29,7 +30,7 @@ _SOUND = re.compile(
     | NIST_1A
     """
 )
-_COMPRESSED = re.compile(rb"(?s)PK\x03\x04|\xfd7zXZ\0|BZh.1AY&SY|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18")
+_COMPRESSED = re.compile(rb"(?s)\xfd7zXZ\0|BZh.1AY&SY|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18")
 _UNSUPPORTED = {
     "GNU Radio's File Meta Sink": re.compile(rb"(?s)[\x07\x09]\x07\x02\0.{0,150}rx_rate"),
     "a MIDAS BLUE file": re.compile(rb"BLUE(EEEI|IEEE)"),
@@ -56,7 +57,7 @@ def kind_by_content(head: bytes) -> Kind | None:
 
 def is_compressed(head: bytes) -> bool:
     if not head.startswith(b"\x1f\x8b\x08"):
-        return bool(_COMPRESSED.match(head))
+        return head.startswith(_ZIP) or bool(_COMPRESSED.match(head))
     try:  # Three bytes do occur by chance.
         zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
     except zlib.error:
@@ -68,6 +69,8 @@ def check_headerless(head: bytes, name: object, channels: int, cure: str) -> Non
     """Refuse to take a container as raw samples. `cure` is for one that can be read otherwise."""
     if kind := kind_by_content(head):
         raise InputError(f"holds a whole {kind} file, and not raw samples; {cure}")
+    if head.startswith(_ZIP):
+        raise InputError(f"holds a whole .npz or zip file, and not raw samples; {cure}")
     if is_compressed(head):
         raise InputError("is compressed, and not raw samples; unpack it, as with `zcat FILE | …`")
     if writer := _unsupported(head):

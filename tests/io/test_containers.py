@@ -191,6 +191,12 @@ def npy(values=SAMPLES):
     return file.getvalue()
 
 
+def npz():
+    file = io.BytesIO()
+    np.savez(file, SAMPLES)
+    return file.getvalue()
+
+
 def sdriq():
     header = struct.pack("<IQQII", RATE, 433_000_000, 1709296215000, 16, 0)
     return header + struct.pack("<I", zlib.crc32(header)) + PAIRS.tobytes()
@@ -201,6 +207,7 @@ def sdriq():
     ("data", "complaint"),
     [
         (npy(), "leave (it )?out"),
+        (npz(), "leave (it )?out"),
         (gzip.compress(PAIRS.tobytes()), "is compressed"),
         (bz2.compress(PAIRS.tobytes()), "is compressed"),
         (lzma.compress(PAIRS.tobytes()), "is compressed"),
@@ -215,6 +222,14 @@ def sdriq():
 def test_what_is_not_raw_is_not_read_as_raw(deliver, data, complaint):
     with pytest.raises(cs.InputError, match=complaint):
         run_here("estimate", deliver(data, "x"), *IQ, "--array", "ring.toml")
+
+
+def test_iq_in_a_pipe_that_is_no_wav_is_refused_with_a_cure_that_works():
+    data, options = sound(kind="W64"), [*IQ, "--array", "ring.toml"]
+    with pytest.raises(cs.InputError, match="only as WAV, so name the file itself"):
+        run_here("estimate", piped(data), *options)
+    (update,) = run_here("estimate", saved(data, "x.w64"), *options)
+    assert [off(found["azimuth_deg"], 60) < 0.5 for found in update["detections"]] == [True]
 
 
 def test_pairs_of_channels_are_not_guessed_to_be_iq():
