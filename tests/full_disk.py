@@ -1,20 +1,30 @@
-"""A disk that fills, without the privileges that mounting a small one needs."""
+"""A disk that fills, without the privileges that mounting a small one needs.
 
+Python does not notice that a limit has cut its bytecode short, and the next import of that module
+would fail. So none is written meanwhile.
+"""
+
+import os
 import resource
 from contextlib import contextmanager
+from unittest.mock import patch
 
 
 @contextmanager
 def files_limited_to(size):
     """A write past `size` is cut short and then fails. Python ignores the signal that it raises."""
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with patch("sys.dont_write_bytecode", True):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def limiting_files_to(size):
-    """The same, as a subprocess's `preexec_fn`."""
-    return lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    """The same, as options for a subprocess."""
+    return {
+        "preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
+        "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+    }

@@ -86,7 +86,7 @@ def test_a_full_disk_keeps_the_file_that_was_to_be_replaced(arguments):
 @pytest.mark.parametrize("arguments", [["keygen", "own"], ["install-grc", "--folder", "."]])
 def test_a_full_disk_leaves_no_part_of_a_file(arguments):
     before = contents()
-    assert command(*arguments, preexec_fn=limiting_files_to(100)).returncode == 1
+    assert command(*arguments, **limiting_files_to(100)).returncode == 1
     assert contents() == before
 
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import capastream as cs
 from tests.formula import angles, worst_miss
+from tests.full_disk import limiting_files_to
 from tests.support import (
     RING,
     RING_MODEL,
@@ -225,14 +226,8 @@ def test_a_recording_cut_off_by_kill_9_opens(tmp_path):
 
 
 def test_a_full_disk_stops_the_graph_and_leaves_a_recording(tmp_path):
-    resource = pytest.importorskip("resource")
-
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000_001, 20_000_001))
-
-    done = command(
-        "simulate", ROOT / "flowgraphs/one_target.toml", tmp_path / "full", preexec_fn=small_disk
-    )
+    scene = ROOT / "flowgraphs/one_target.toml"
+    done = command("simulate", scene, tmp_path / "full", **limiting_files_to(20_000_001))
     assert done.returncode == 1 and "Recorder failed" in done.stderr
     assert "full.sigmf-data" in done.stderr
     assert json_updates("estimate", tmp_path / "full.sigmf-meta")[0]["stop"] == 20_000_001 // 7200

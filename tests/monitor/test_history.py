@@ -10,6 +10,7 @@ import capastream as cs
 from capastream.io.update_log import log_files
 from capastream.monitor.history import read_log
 from capastream.monitor.logs import RepeatLimit
+from tests.full_disk import limiting_files_to
 from tests.support import (
     ROOT,
     command,
@@ -58,12 +59,11 @@ def test_another_file_is_not_taken_for_a_log(tmp_path):
 
 
 def test_a_log_that_cannot_be_written_loses_counted_updates_and_no_more(tmp_path):
-    resource = pytest.importorskip("resource")
     arguments = "track", STORED / "recording-1.sigmf-meta", "--window", 100, "--hop", 10, "--json"
     done = command(
         *arguments,
         *("--calibration", STORED / "calibration-1.json", "--log", tmp_path / "log"),
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)),
+        **limiting_files_to(5000),
     )
     assert done.returncode == 0 and done.stdout.count("\n") == 11
     assert "HistoryLog counted" in done.stderr

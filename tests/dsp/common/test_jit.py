@@ -99,7 +99,8 @@ def test_a_full_disk_is_named_and_leaves_no_outdated_code_to_load(script):
     script.run()
     script.write("double", factor=3)
     room_for_an_index = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (3000, 3000))"
-    assert script.run(FIRST=room_for_an_index) == ["compiling", "cannot wr", "double"]
+    printed = script.run(FIRST=room_for_an_index, PYTHONDONTWRITEBYTECODE="1")
+    assert printed == ["compiling", "cannot wr", "double"]
     assert script.run() == COLD
 
 
