@@ -218,7 +218,7 @@ class _Judge:
         nested, alike, apart = self._compared(weighing.best, self._used)
         for n, group in enumerate(best):
             likes = np.flatnonzero(alike[n])
-            likes = likes[np.hypot(*apart[:, n, likes]).argsort()]
+            likes = likes[np.hypot(*apart[:, n, likes]).argsort(kind="stable")]
             uses = self._uses[:, likes]
             if self._chance(found := uses.max(axis=1, initial=False)) < _SURE:
                 continue

@@ -1,6 +1,7 @@
 """Which groups of lines are worth fitting, within a fixed amount of work.
 
-A group is a row of line numbers in descending order, padded with -1.
+A group is a row of line numbers in descending order, padded with -1. Sorts are stable, because
+the order of NumPy's other sorts depends on the processor, and the search follows that order.
 """
 
 import math
@@ -82,7 +83,7 @@ def grown(
     pairs = np.argwhere(np.tril(may_join))
     if not (whole := len(pairs) <= (most := _most_seeds(lines))):
         ranks = (explained | lines.has_range)[pairs].sum(axis=1) + random.random(len(pairs))
-        pairs = pairs[np.argpartition(ranks, most)[:most]]
+        pairs = pairs[ranks.argsort(kind="stable")[:most]]
     seeds = np.vstack([_singles(lines), pairs])
     parts, scores = _growth(lines, may_join, *first_guesses(lines, seeds))
     found, numbers = joined(parts)
@@ -95,7 +96,8 @@ def grown(
     np.maximum.at(prices, found.groups, (best / sizes)[:, None])
     prices[-1] = 0
     ranks = np.where(sizes == 1, -np.inf, prices[found.groups].sum(axis=1) - best)
-    return found.take(np.argsort(ranks)[: _MOST_LINES // found.groups.shape[1]]), False
+    order = ranks.argsort(kind="stable")
+    return found.take(order[: _MOST_LINES // found.groups.shape[1]]), False
 
 
 def _growth(
@@ -153,7 +155,7 @@ def variants(lines: LineTable, may_join: np.ndarray, parents: Candidates) -> Can
     clashes = ~may_join[groups] & present[..., None]
     squares[present.nonzero()[0], groups[present]] = np.inf
     parent, line = np.nonzero((clashes.sum(axis=1) <= 1) & (squares < _VARIANT_GATE**2))
-    nearest = np.argsort(squares[parent, line])
+    nearest = squares[parent, line].argsort(kind="stable")
     parent, line = parent[nearest], line[nearest]
     more = np.column_stack([np.where(clashes[parent, :, line], -1, groups[parent]), line])
     larger, column = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))

@@ -85,7 +85,7 @@ def _trellis(
         # A state is named by a random hash of the later tracks that it has used.
         names = np.dot(used[:, following:] > 0, ahead)[sources]
         names += np.dot(taken[:, following:] > 0, ahead)[choices]
-        order = names.argsort()
+        order = names.argsort(kind="stable")
         names, sources, choices, values = (
             each[order] for each in (names, sources, choices, values)
         )
@@ -126,5 +126,5 @@ def _thinned(
         return kept, logs[kept], True
     priorities = logs[kept] + random.standard_exponential(len(kept))
     order = np.argpartition(-priorities, most)
-    kept = kept[order[:most]]
+    kept = kept[np.sort(order[:most])]  # A partition's own order depends on the processor.
     return kept, np.maximum(logs[kept], priorities[order[most]]), False

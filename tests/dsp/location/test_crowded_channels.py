@@ -1,10 +1,15 @@
 """Many transmitters or reflections on one channel. Work is counted here, and not timed."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 import capastream as cs
 from capastream.dsp.location import weighing
+from tests.support import ROOT
 from tools.location.accuracy import crowd_trial
 from tools.location.scenes import (
     at,
@@ -60,6 +65,23 @@ def test_sixteen_transmitters_on_one_channel_are_placed(stations, seed):
 @pytest.mark.parametrize("seed", [7003, 7004])
 def test_a_search_that_stops_at_wrong_headings_gives_no_ghosts(seed):
     assert crowd_trial(seed, 5, 16, heading=1.5, seconds=12)[1] == 0
+
+
+def test_the_fixes_do_not_depend_on_numpys_simd_sorts():
+    script = """
+import numpy as np, capastream as cs
+from tools.location.scenes import ring_updates, scattered
+random = np.random.default_rng(0)
+for line in cs.Locator().process(ring_updates(random, 3, scattered(random, 16), 6)):
+    print(*sorted(f"{fix.latitude_deg:.4f},{fix.longitude_deg:.4f}" for fix in line.fixes))
+"""
+
+    def fixes(disabled):
+        env = os.environ | {"NPY_DISABLE_CPU_FEATURES": " ".join(disabled)}
+        return subprocess.check_output([sys.executable, "-c", script], env=env, cwd=ROOT).split()
+
+    usual = fixes([])
+    assert usual and fixes(np.show_config("dicts")["SIMD Extensions"].get("found", [])) == usual
 
 
 @pytest.mark.parametrize(("frequency", "bandwidth"), [(np.inf, 12e3), (433e6, np.nan)])
