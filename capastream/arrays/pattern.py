@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capastream.arrays.directions import wrap_deg
 from capastream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -125,7 +126,7 @@ def from_function(
     waves = np.asarray(plane_wave(*trials))
 
     def sampled(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-        values = np.asarray(response(180 - (180 - azimuth) % 360, elevation), complex)
+        values = np.asarray(response(wrap_deg(azimuth), elevation), complex)
         if values.shape != (len(azimuth), waves.shape[1]):
             raise InputError(
                 f"a response function takes arrays of K azimuths and K elevations and returns "

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
+from capastream.arrays.directions import wrap_deg
 from capastream.arrays.station import Station
 from capastream.blocks.messages import Stream, Update
 from capastream.blocks.sinks.table import detection_of
@@ -127,7 +128,7 @@ def _pose(station: Station) -> tuple[float, float, float]:
 
 def _row(reading: _Reading) -> str:
     """Its spectrum is a lobe as wide as the error bar, since that is what the app's map sums."""
-    apart = (np.arange(360) - reading.azimuth + 180) % 360 - 180
+    apart = wrap_deg(np.arange(360) - reading.azimuth)
     lobe = _LOBE_DB * np.exp(-((apart / max(reading.deviation, _NARROWEST_LOBE_DEG)) ** 2) / 2)
     name = reading.station.name or "capastream"
     cells = [

@@ -1,7 +1,7 @@
 import math
 from typing import Any, TextIO
 
-from capastream.arrays.directions import clockwise_text, signed_text
+from capastream.arrays.directions import clockwise_text, signed_text, wrap_deg
 from capastream.blocks.bearings import Compass
 from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Update
@@ -94,7 +94,7 @@ def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
         return min([separation(detection), *map(separation, detection.aliases)])
 
     def separation(other: Direction | Alias) -> float:
-        turn = ((track.azimuth_deg or 0) - (other.azimuth_deg or 0) + 180) % 360 - 180
+        turn = wrap_deg((track.azimuth_deg or 0) - (other.azimuth_deg or 0))
         rise = (track.elevation_deg or 0) - (other.elevation_deg or 0)
         return math.hypot(turn * math.cos(math.radians(track.elevation_deg or 0)), rise)
 
