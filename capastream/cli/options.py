@@ -239,7 +239,7 @@ estimation = bundle(
         type=FINITE,
         default=1e-3,
         metavar="P",
-        help="The chance that a window with no source gives a detection.",
+        help="The probability that a window with no source gives a detection.",
     ),
     click.option(
         "--elevation",

@@ -29,7 +29,7 @@ class EigenRecovery(Block):
     level_noise : bool
         Whether to learn noise that is uneven or correlated, and leave dead nodes out.
     false_alarm : float
-        The most that the chance of a detection may be, in a window with no source.
+        The largest probability of a detection in a window with no source.
     """
 
     accepts = Kernel

@@ -119,8 +119,8 @@ def _is_thorough(weighing: Weighing) -> bool:
 
 
 def _is_significant(weighing: Weighing) -> bool:
-    degrees_of_freedom = weighing.crossings.spare[weighing.best].sum()
-    least_log_ratio = degrees_of_freedom * math.log(_RATIO_PER_DEGREE_OF_FREEDOM)
+    dof = weighing.crossings.dof[weighing.best].sum()
+    least_log_ratio = dof * math.log(_RATIO_PER_DEGREE_OF_FREEDOM)
     return weighing.significance > max(-math.log(_FALSE_ALARM), least_log_ratio)
 
 
@@ -175,15 +175,15 @@ class _Judge:
 
         def is_supported(group: Group) -> bool:
             running = any(isinstance(track, RunningFix) for track in group.tracks)
-            if running and (group.crossing.spare or len(group.members) == 1):
+            if running and (group.crossing.dof or len(group.members) == 1):
                 return True
-            if group.crossing.spare:
+            if group.crossing.dof:
                 return group.settled_before or (significant and converged)
             # Any two lines cross, so a pair is only as sure as the search was complete.
             return weighing.complete or len(group.members) == 1
 
         settled = [group for group in self._sure(best) if is_supported(group)]
-        crossed = [group.stations for group in settled if group.crossing.spare]
+        crossed = [group.stations for group in settled if group.crossing.dof]
         proven = set[str]().union(*(stations for stations in crossed if len(stations) > 1))
         settled = [group for group in settled if not self._may_be_reflection(group, proven)]
         leads = [Lead([(m.track, m.lobe) for m in g.members], g.crossing.place) for g in best]
@@ -220,26 +220,28 @@ class _Judge:
             likes = np.flatnonzero(alike[n])
             likes = likes[np.hypot(*apart[:, n, likes]).argsort(kind="stable")]
             uses = self._uses[:, likes]
-            if self._chance(found := uses.max(axis=1, initial=False)) < _SURE:
+            if self._probability(found := uses.max(axis=1, initial=False)) < _SURE:
                 continue
             nearest = apart[:, n, likes[uses.argmax(axis=1)]]
-            spread = nearest * (weighing.chances * found) @ nearest.T
+            spread = nearest * (weighing.posterior * found) @ nearest.T
             crossing = replace(fitted[n], covariance=fitted[n].covariance + spread)
-            firm = self._chance(self._uses[:, nested[n]].max(axis=1, initial=False)) >= _FIRM
+            firm = self._probability(self._uses[:, nested[n]].max(axis=1, initial=False)) >= _FIRM
             # While its tracks are young, those of a rival may not have shown yet.
             firm = firm and all(track.confirmed for track in group.tracks)
             sure.append(replace(group, crossing=crossing, firm=firm))
         return sure
 
-    def _chance(self, among: np.ndarray) -> float:
+    def _probability(self, among: np.ndarray) -> float:
         weighing = self._weighing
-        chance = float(weighing.chances @ among)
-        return chance if _is_thorough(weighing) else min(chance, weighing.guide_chances @ among)
+        probability = float(weighing.posterior @ among)
+        if _is_thorough(weighing):
+            return probability
+        return min(probability, weighing.guide_posterior @ among)
 
     def _may_be_reflection(self, group: Group, proven: set[str]) -> bool:
         """Two lines always cross. That proves little where better fixes could be their source."""
         stations, crossing = group.stations, group.crossing
-        if crossing.spare or group.settled_before or stations.isdisjoint(proven):
+        if crossing.dof or group.settled_before or stations.isdisjoint(proven):
             return False
         # A station that sees two transmitters in one direction has one line for both.
         rows, variances = innovations(
@@ -252,10 +254,10 @@ class _Judge:
         """The likeliest group at each place that the `settled` ones leave possible."""
         taken = {track for group in settled for track in group.tracks}
         is_taken = np.array([*(member.track in taken for member in self._members), False])
-        chances = self._weighing.chances @ self._uses
-        chances[is_taken[self._crossings.groups[self._used]].any(axis=1)] = 0
-        order = np.argsort(-chances, kind="stable")[:_MOST_NAMED]
-        if not len(numbers := self._used[order[chances[order] > _WORTH_NAMING]]):
+        posterior = self._weighing.posterior @ self._uses
+        posterior[is_taken[self._crossings.groups[self._used]].any(axis=1)] = 0
+        order = np.argsort(-posterior, kind="stable")[:_MOST_NAMED]
+        if not len(numbers := self._used[order[posterior[order] > _WORTH_NAMING]]):
             return []
         alike, named = self._compared(numbers, numbers)[1], list[int]()
         for n in range(len(numbers)):

@@ -72,7 +72,7 @@ class LineOfBearing:
     rate: Estimate | None = None
     """In degrees a second."""
     still: float = 1.0
-    """The chance that it does not turn at all."""
+    """The probability that it does not turn at all."""
     elevation: Estimate | None = None
     nearness: Estimate | None = None
     nearness_slope: float = 0.0

@@ -106,9 +106,9 @@ def _growth(
     """Every stage of each seed's growth, with rough scores, by Kalman updates about the seed."""
     kept, starts, _, rows, _ = converged(lines, seeds, starts)
     groups, fit = seeds[kept], Fit(rows, rows.variances)
-    per_spare = FURTHER_LINE + np.log(360 / np.sqrt(2 * np.pi * lines.variance))
-    gains = per_spare * (1 + lines.has_range)
-    scores = np.sum(gains[groups] * (groups >= 0), axis=1) - 2 * per_spare[groups[:, 0]]
+    per_dof = FURTHER_LINE + np.log(360 / np.sqrt(2 * np.pi * lines.variance))
+    gains = per_dof * (1 + lines.has_range)
+    scores = np.sum(gains[groups] * (groups >= 0), axis=1) - 2 * per_dof[groups[:, 0]]
     scores += CROSSING - fit.squares / 2
     tails = np.where(lines.heading > 0, _TAIL, -np.inf)
     free = may_join[groups[:, 0]] & (may_join[groups[:, 1]] | (groups[:, 1:] < 0))

@@ -34,10 +34,10 @@ class Crossing:
     covariance: np.ndarray
     """Of the metres east and north."""
     altitude_m: float | None
-    spare: int
-    """How many more bearings and ranges it has than a place needs."""
+    dof: int
+    """The degrees of freedom: how many more bearings and ranges it has than a place needs."""
     agreement: float
-    """The log of how much likelier the spare ones are than if they pointed anywhere."""
+    """The log-likelihood ratio of the redundant ones, against uniformly random bearings."""
     vague: bool
 
 
@@ -48,11 +48,11 @@ class Crossings:
     """
 
     def __init__(self, lines: LineTable, groups: np.ndarray, starts: np.ndarray) -> None:
-        spare = np.sum((groups >= 0) * (1 + lines.has_range[groups]), axis=1) - 2
+        dof = np.sum((groups >= 0) * (1 + lines.has_range[groups]), axis=1) - 2
         fitted = converged(lines, groups, starts)
-        enough = np.flatnonzero(spare[fitted.kept] >= 0)
+        enough = np.flatnonzero(dof[fitted.kept] >= 0)
         self._lines, self.kept = lines, fitted.kept[enough]
-        self.groups, self.spare = groups[self.kept], spare[self.kept]
+        self.groups, self.dof = groups[self.kept], dof[self.kept]
         self._origins, self._metres = fitted.places[enough], fitted.metres[enough]
         self._heights = np.full(len(enough), np.nan)
         self.level = fitted.rows.take(enough)
@@ -65,7 +65,7 @@ class Crossings:
         self.covariances, self.vague = _stretched(covariances, self._typical)
         variances = np.sum(lines.variance[self.groups] * present, axis=1) / present.sum(axis=1)
         widths = np.sqrt(2 * np.pi * variances)
-        self.agreement = self.evidence - costs + self.spare * np.log(360 / widths)
+        self.agreement = self.evidence - costs + self.dof * np.log(360 / widths)
 
     def __getitem__(self, number: int) -> Crossing:
         group, height = self.groups[number], float(self._heights[number])
@@ -74,7 +74,7 @@ class Crossings:
             Place(*self.places[number].tolist()),
             self.covariances[number].copy(),
             height if has_datum and not math.isnan(height) else None,
-            int(self.spare[number]),
+            int(self.dof[number]),
             float(self.agreement[number]),
             bool(self.vague[number]),
         )
@@ -211,8 +211,8 @@ def _rows(
     counts = whole[-1] > 0
     whole = np.where(counts, whole[:-1], np.array([0, 0, 0, 0, 1, 0, 0])[:, None, None])
     slopes = whole[1 : 3 if heights is None else 4]
-    stations, spare = np.tile(lines.station, len(blocks)), counts.sum(axis=1) - len(slopes)
-    rows = Rows(whole[0], slopes, whole[4], whole[5], whole[6], stations, spare)
+    stations, dof = np.tile(lines.station, len(blocks)), counts.sum(axis=1) - len(slopes)
+    rows = Rows(whole[0], slopes, whole[4], whole[5], whole[6], stations, dof)
     return rows, np.where(present, metres, np.inf)
 
 

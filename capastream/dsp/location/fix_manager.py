@@ -149,9 +149,9 @@ class FixManager:
         }
 
     def _is_fit_to_report(self, group: Group, last: bool) -> bool:
-        """A burst confirms no track. It counts if a spare line agrees, or if it is all there is."""
+        """A burst confirms no track. It counts if a redundant line agrees, or if it is alone."""
         young = [track for track in group.tracks if not track.confirmed]
-        excused = last or (group.crossing.spare > 0 and group.crossing.agreement > 0)
+        excused = last or (group.crossing.dof > 0 and group.crossing.agreement > 0)
         return not group.crossing.vague and all(
             excused and not isinstance(track, RunningFix) and self._is_hardly_wild(track, last)
             for track in young

@@ -12,10 +12,10 @@ from scipy.special import chdtri
 from capastream.dsp.location.index_rows import incidence
 
 # What is stated is cautious. The headings' errors, and the others that last, may be these
-# multiples of it, with these chances.
+# multiples of it, with these prior probabilities.
 _HEADING_SCALES = np.array([0.015, 0.15, 0.5, 1.0, 3.0, 1.5])[:, None, None]
 _LASTING_SCALES = np.array([0.03, 0.3, 1.0, 1.0, 1.0, 4.0])[:, None, None]
-_LOG_CHANCES = np.log([0.25, 0.15, 0.3, 0.275, 0.023, 0.002])[:, None]
+_LOG_PRIORS = np.log([0.25, 0.15, 0.3, 0.275, 0.023, 0.002])[:, None]
 _STATED = 3
 # Lines are taken to have only random errors, unless those would leave such misses this seldom.
 _DISAGREEING = 0.01
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     headings: np.ndarray
     """The deviation of what a row shares with its station's rows of other transmitters."""
     stations: np.ndarray
-    spare: np.ndarray
+    dof: np.ndarray
     """Each transmitter's degrees of freedom."""
 
     @property
@@ -51,7 +51,7 @@ class Rows(NamedTuple):
     @property
     def coupled(self) -> np.ndarray:
         """Whether each transmitter says anything of the errors that last."""
-        return (self.spare > 0) & (self.lasting + self.headings).any(axis=-1)
+        return (self.dof > 0) & (self.lasting + self.headings).any(axis=-1)
 
     def take(self, index: np.ndarray) -> "Rows":
         misses, slopes, *others = self
@@ -117,18 +117,18 @@ class Fit:
 def solve_each(rows: Rows) -> Solution:
     """Every transmitter by itself. No two of its own rows share a heading."""
     fit = Fit(rows, _without_headings(rows) + (_HEADING_SCALES * rows.headings) ** 2)
-    logs = _LOG_CHANCES - (fit.squares + fit.log_determinant - fit.log_determinant[_STATED]) / 2
-    return _averaged(logs, fit.squares[0], rows.spare, fit.steps[..., :2], fit.covariances)
+    logs = _LOG_PRIORS - (fit.squares + fit.log_determinant - fit.log_determinant[_STATED]) / 2
+    return _averaged(logs, fit.squares[0], rows.dof, fit.steps[..., :2], fit.covariances)
 
 
 def solve_together(rows: Rows, stations: int) -> Solution:
     """All the transmitters, with one heading error for each station."""
-    joint = JointFits(rows, np.arange(len(rows.spare))[None], stations)
+    joint = JointFits(rows, np.arange(len(rows.dof))[None], stations)
     roots = np.stack(joint.fit.roots, axis=-1)[..., :2, :]
     slopes, doubt = roots @ joint.couplings, np.linalg.inv(joint.information)
     steps = joint.fit.steps[..., :2] - np.vecdot(slopes, joint.means[:, :, None])
     covariances = joint.fit.covariances + slopes @ doubt @ slopes.mT
-    return _averaged(joint.logs, joint.squares[0], rows.spare.sum()[None], steps, covariances)
+    return _averaged(joint.logs, joint.squares[0], rows.dof.sum()[None], steps, covariances)
 
 
 class JointFits:
@@ -143,10 +143,10 @@ class JointFits:
         terms = np.stack([turns, fit.residuals, *fit.basis], axis=-2) * turns[..., None, :]
         terms = terms @ (rows.stations[..., None] == np.arange(stations)).astype(float)
         self.couplings = terms[..., 2:, :]
-        counts = incidence(sets, len(rows.spare)).astype(float)
+        counts = incidence(sets, len(rows.dof)).astype(float)
         own, self._scores = counts @ terms[..., 0, :], counts @ terms[..., 1, :]
         absorbed = self.couplings[:, sets] * (sets >= 0)[..., None, None]
-        absorbed = absorbed.reshape(len(_LOG_CHANCES), len(sets), -1, stations)
+        absorbed = absorbed.reshape(len(_LOG_PRIORS), len(sets), -1, stations)
         # The floor keeps it regular where rounding error exceeds the prior's information.
         diagonal = 1 + own * (1 + 1e-14)
         self.information = diagonal[..., None] * np.eye(stations) - absorbed.mT @ absorbed
@@ -154,7 +154,7 @@ class JointFits:
         self.squares = fit.squares @ counts.T - np.vecdot(self._scores, self.means)
         sizes = (fit.log_determinant - Fit(rows, rows.variances).log_determinant) @ counts.T
         self.logs = (
-            _LOG_CHANCES - (self.squares + sizes + np.linalg.slogdet(self.information)[1]) / 2
+            _LOG_PRIORS - (self.squares + sizes + np.linalg.slogdet(self.information)[1]) / 2
         )
         self.evidence = np.logaddexp.reduce(self.logs)
 
@@ -187,20 +187,20 @@ def _without_headings(rows: Rows) -> np.ndarray:
 def _averaged(
     logs: np.ndarray,
     random_squares: np.ndarray,
-    spare: np.ndarray,
+    dof: np.ndarray,
     steps: np.ndarray,
     covariances: np.ndarray,
 ) -> Solution:
     """Over how large the lasting errors may be, which is the first axis.
 
     Lines that agree closely shift the weights to the random errors. They never shrink the ellipse,
-    since one or two spare bearings can agree by chance.
+    since one or two redundant bearings can agree by chance.
     """
     evidence = np.logaddexp.reduce(logs)
     shares = np.exp(logs - evidence)[..., None]
-    agree = random_squares < chdtri(np.maximum(spare, 1), _DISAGREEING)
+    agree = random_squares < chdtri(np.maximum(dof, 1), _DISAGREEING)
     step = np.where(agree[:, None], steps[0], np.sum(shares * steps, axis=0))
-    # With nothing spare, nothing speaks of the scale.
-    wider = (shares * (spare[:, None] > 0))[_STATED:, ..., None]
+    # With no degrees of freedom, the scale cannot be estimated.
+    wider = (shares * (dof[:, None] > 0))[_STATED:, ..., None]
     stated = covariances[_STATED]
     return Solution(evidence, step, stated + np.sum(wider * (covariances[_STATED:] - stated), 0))

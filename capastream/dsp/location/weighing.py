@@ -83,9 +83,9 @@ class Weighing:
         self.crossings = crossings = Crossings(lines, *candidates)
         holds = incidence(looked_up(problem.tracks, crossings.groups), problem.firm.shape[1])
         self.settled_before = _continue_a_fix(problem, holds)
-        self.scores = CROSSING + FURTHER_LINE * crossings.spare + crossings.agreement
+        self.scores = CROSSING + FURTHER_LINE * crossings.dof + crossings.agreement
         self.scores += _SETTLED_BEFORE * self.settled_before
-        self._coupled, guides = crossings.level.coupled & (crossings.spare > 0), self.scores.copy()
+        self._coupled, guides = crossings.level.coupled & (crossings.dof > 0), self.scores.copy()
         if headings is not None:
             given_headings = evidence_given(crossings.level.take(self._coupled), headings)
             guides[self._coupled] += given_headings - crossings.evidence[self._coupled]
@@ -103,8 +103,8 @@ class Weighing:
         log_counts = np.append(found.log_counts, np.zeros(len(led)))[firsts]
         self._gains = self._joint_gains()
         self._totals = looked_up(self.scores, self.sets, 0).sum(axis=1) + self._gains
-        self.chances = _normalised(self._totals + log_counts)
-        self.guide_chances = _normalised(looked_up(guides, self.sets, 0).sum(axis=1) + log_counts)
+        self.posterior = _normalised(self._totals + log_counts)
+        self.guide_posterior = _normalised(looked_up(guides, self.sets, 0).sum(axis=1) + log_counts)
         best = self.sets[self._totals.argmax()]
         self.best = best[best >= 0]
         self.progress = float(self._totals.max() - self._totals[numbers[len(found.sets)]])
@@ -129,9 +129,9 @@ class Weighing:
         kernels = np.exp(-((wrapped(lines.bearing[used, None] - lines.bearing) / widths) ** 2) / 2)
         kernels *= (lines.station[used, None] == lines.station) / (math.sqrt(2 * np.pi) * widths)
         crowding = np.log(360 * kernels.sum(axis=1) / sizes[lines.station[used]])
-        spare_shares = (self.crossings.spare[best] / present.sum(axis=1))[present.nonzero()[0]]
+        dof_shares = (self.crossings.dof[best] / present.sum(axis=1))[present.nonzero()[0]]
         ratio = self.crossings.agreement[best].sum() + self._gains[self._totals.argmax()]
-        ratio += _SETTLED_BEFORE * self.settled_before[best].sum() - crowding @ spare_shares
+        ratio += _SETTLED_BEFORE * self.settled_before[best].sum() - crowding @ dof_shares
         # Each station chooses which groups to join, and a line for each. The groups have no order.
         count, joins = len(best), np.bincount(lines.station[used], minlength=len(sizes))
         ways = gammaln(count + 1) - gammaln(joins + 1) - gammaln(count - joins + 1)

@@ -58,7 +58,7 @@ def test_the_joint_fit_is_generalised_least_squares_with_shared_heading_errors()
         lasting=random.uniform(0, 0.3, shape),
         headings=random.uniform(1, 2, 4)[stations],
         stations=stations,
-        spare=np.full(3, 2),
+        dof=np.full(3, 2),
     )
     slopes = block_diag(*rows.slopes.transpose(1, 2, 0))
     turns = rows.headings.reshape(-1, 1) * np.eye(4)[stations.ravel()]
