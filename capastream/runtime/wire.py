@@ -60,6 +60,8 @@ class Stall(Message, frozen=True, kw_only=True, tag="stall"):
     """Data has come again, and its own counter and clock do not show the outage."""
     unheard: list[str] | None = None
     """From a source with several inputs: those that have sent no data yet."""
+    set_back_to_ns: int | None = None
+    """From a source with several inputs: the time to which it has set their common clock back."""
 
     @property
     def items(self) -> int:

@@ -151,34 +151,41 @@ def test_the_maps_are_read_by_their_libraries_and_names_stay_text(tmp_path, home
         locate(*paths, "--kml", paths[0], "--overwrite")
 
 
-def test_live_stations_may_be_skewed_undated_and_restarted(caplog):
+@pytest.mark.parametrize("first_heard", ["abc", "bca", "bbac", "cba"])
+def test_live_stations_may_be_skewed_undated_and_restarted(caplog, first_heard):
     masts, sink = {"a": at(0, 2500), "b": at(2200, -1200), "c": at(-2300, -1100)}, cs.Collector()
     with zmq.Context() as context:
         sockets = {name: context.socket(zmq.XPUB) for name in masts}
         endpoints = [
             f"tcp://127.0.0.1:{s.bind_to_random_port('tcp://127.0.0.1')}" for s in sockets.values()
         ]
+
+        def send(name):
+            now, found = time.time(), [seen(bearing(masts[name], HOME))]
+            clock = {"a": now, "b": now + 3600, "c": now - began}[name]
+            message = update(name, masts[name], clock - START, found, start=0, stop=0)
+            sockets[name].send_multipart(encode(message))
+
         graph = cs.Flowgraph().connect(cs.StationSource(endpoints), cs.Locator(every=0.1), sink)
         with running(graph):
             assert all(each.recv() == b"\x01" for each in sockets.values())
             sockets["a"].send(b"junk")
             began = time.time()
+            for sent, name in enumerate(first_heard, 1):
+                send(name)
+                wait_until(lambda sent=sent: graph.stats()["Locator"].items_in == sent)
             for step in range(60):
                 time.sleep(0.02)
-                now = time.time()
-                began = now if step == 30 else began
-                for name, clock in {"b": now + 3600, "a": now, "c": now - began}.items():
-                    found = [seen(bearing(masts[name], HOME))]
-                    sockets[name].send_multipart(
-                        encode(update(name, masts[name], clock - START, found, start=0, stop=0))
-                    )
+                began = time.time() if step == 30 else began
+                for name in masts:
+                    send(name)
+            ended = time.time()
             for each in sockets.values():
                 each.send_multipart(encode(End()))
             wait_until(lambda: graph.wait(0))
         context.destroy(0)
     (fix,) = sink.messages[-1].fixes
     assert fix.stations == ["a", "b", "c"] and miss(fix, HOME)[0] < 1
-    assert (
-        sink.messages[-1].time == pytest.approx(now, abs=5) and "the clock of b is" in caplog.text
-    )
-    assert graph.stats()["StationSource"].malformed == 1
+    assert sink.messages[-1].time == pytest.approx(ended, abs=5)
+    assert "the clock of b is" in caplog.text
+    assert graph.stats()["StationSource"].malformed == 1 and graph.stats()["Locator"].lost == 0

@@ -173,6 +173,10 @@ class Locator(Block):
         if stall.unheard is not None:
             self._roll.unheard = stall.unheard
             yield from self._announce(time.time_ns())
+        if stall.set_back_to_ns is not None:
+            yield from self._take_the_update_ahead()
+            if self._is_beyond_memory(stall.set_back_to_ns):
+                self._start_afresh(stall.set_back_to_ns)
         if not stall.over:
             yield from self.stalled(stall.seconds)
 
@@ -199,23 +203,30 @@ class Locator(Block):
         self._readers, self._now = {}, time_ns
         self._schedule(time_ns)
 
+    def _start_afresh(self, time_ns: int) -> None:
+        assert self._manager is not None
+        log.warning("the stations' time has gone back; starting afresh")
+        self._begin(time_ns, self._manager.next_id)
+
     def _schedule(self, time_ns: int) -> None:
         """The next plan and the next report, at this time or after it."""
         step_ns = min(self._every_ns, _PLAN_NS)
         self._plan_due = -(-time_ns // step_ns) * step_ns
         self._report_due = -(-time_ns // self._every_ns) * self._every_ns
 
+    def _is_beyond_memory(self, time_ns: int) -> bool:
+        return self._manager is not None and time_ns < self._now - round(self._memory * 1e9)
+
     def _is_too_late(self, name: str, time_ns: int) -> bool:
         """If everything has been, for a whole memory, it is the clocks that have been set back."""
         memory = round(self._memory * 1e9)
-        if self._manager is None or time_ns >= self._now - memory:
+        if not self._is_beyond_memory(time_ns):
             self._late_since = None
             return False
         self._late_since = min(time_ns, time_ns if self._late_since is None else self._late_since)
         # After only one update, its timestamp is as likely to be the outlier as this one.
         if time_ns - self._late_since > memory or self._taken == 1:
-            log.warning("the stations' time has gone back; starting afresh")
-            self._begin(time_ns, self._manager.next_id)
+            self._start_afresh(time_ns)
             return False
         self.count("lost")
         late = (self._now - time_ns) / 1e9

@@ -106,11 +106,14 @@ class StationSource(Source):
                     if unheard.pop(endpoint, None) and called:
                         yield _roll_call(unheard)
                     name = self._name(message, endpoint)
+                    time_ns, set_back = clocks.common_time(name, message.time_ns)
+                    if set_back:
+                        yield Stall(seconds=0, over=True, set_back_to_ns=time_ns)
                     yield replace(
                         message,
                         origin=name,
                         station=message.station and replace(message.station, name=None),
-                        time_ns=clocks.common_time(name, message.time_ns),
+                        time_ns=time_ns,
                         spectrum=None,
                         band=None,
                     )

@@ -130,5 +130,5 @@ def test_an_outlier_from_a_live_station_moves_no_clock(start, error):
     for step in range(20):
         for name in MASTS:
             stated = start + 5000 * (start == 0) + step / 100 + error * ((name, step) == ("a", 9))
-            common.append(clocks.common_time(name, round(1e9 * stated)))
+            common.append(clocks.common_time(name, round(1e9 * stated)).time_ns)
     assert np.ptp(common) < 3e9
