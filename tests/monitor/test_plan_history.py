@@ -104,6 +104,7 @@ def test_a_restart_leaves_nothing_of_the_last_run(page):
     port, left_out = free_port(), [lacking("no_place", update("roof", HOME, 0, []))]
     with planned(left_out + two_in_turn(), port) as view:
         page.goto(view.url)
+        expect(page.locator("#status")).to_have_text("Ended")
         expect(page.locator("#fixes tr.confirmed")).to_have_count(1)
         page.get_by_role("slider").fill("10")
         expect(page.locator("#status")).to_have_text("Earlier")

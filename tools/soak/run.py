@@ -116,6 +116,8 @@ def drive(feeder, subject, seconds, setting, short):
             feeder.fault(subject.wait_for)
             began = time.monotonic() - step * chunk / rate
         elif step % fault_every == fault_every // 2 and step < KILLS_END * total:
+            # A longer backlog would die too, and its loss count in the last fault's recovery time.
+            subject.wait_for(feeder.sent - rate)
             # The oldest block that is not the source, which dies with input that nobody counted.
             subject.kill_a_block(1)
             kills += 1
