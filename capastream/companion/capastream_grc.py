@@ -30,7 +30,7 @@ _POLL_MS = 50
 # A file is read no further ahead of the results than this, so that the bearings keep step with it.
 _LEAD_SECONDS = 0.3
 _LEAVING_SECONDS = 5.0
-# Qt's displays ignore samples that come within 0.1 s of their last update.
+# By default, Qt's Number Sink ignores samples that come within 0.1 s of its last update.
 _DISPLAY_SECONDS = 0.2
 
 
@@ -56,16 +56,24 @@ def _let_compasses_show_nan() -> None:
     Any number in place of NaN would look like a bearing, and a compass block of our own would not
     help the flowgraphs that users have saved.
     """
-    compass: Any = getattr(sys.modules.get("gnuradio.qtgui.compass"), "Compass", None)
-    draw = getattr(compass, "drawNeedle", None)
+    module: Any = sys.modules.get("gnuradio.qtgui.compass")
+    draw = getattr(getattr(module, "Compass", None), "drawNeedle", None)
     if draw is None or draw.__module__ == __name__:
         return
+    work = module.GrCompass.work
 
     def draw_if_finite(widget: Any, painter: Any) -> None:
         if math.isfinite(widget.angle):
             draw(widget, painter)
 
-    compass.drawNeedle = draw_if_finite
+    def work_and_show_nan(block: Any, input_items: list[np.ndarray], output_items: Any) -> Any:
+        # A compass discards samples between its updates, and a failed stream's NaN is its last.
+        has_needle = math.isfinite(block.numberControl.angle)
+        if has_needle and any(np.isnan(items[-1:]).any() for items in input_items):
+            block.change_angle(math.nan)
+        return work(block, input_items, output_items)
+
+    module.Compass.drawNeedle, module.GrCompass.work = draw_if_finite, work_and_show_nan
 
 
 class _Child:

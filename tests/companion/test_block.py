@@ -94,7 +94,7 @@ def test_the_painted_example_has_a_needle_only_while_a_bearing_is_measured(examp
         def steps(top):
             seen, captions = [needle(top)], [top.compass.lblcontrol.text()]
             for change in (
-                lambda: None,
+                lambda: top.transmitter.set_amplitude(1),
                 lambda: top.transmitter.set_amplitude(0),
                 lambda: top.transmitter.set_amplitude(1),
                 lambda: top.finder._child._process.kill(),
@@ -110,6 +110,11 @@ def test_the_painted_example_has_a_needle_only_while_a_bearing_is_measured(examp
             yield
 
         class Watched(bearing_grc.bearing_grc):
+            def __init__(self):
+                super().__init__()
+                self.transmitter.set_amplitude(0)
+                self.compass.update_period = 1  # It discards what comes between its updates.
+
             def show(self):
                 super().show()
                 self.steps, self.timer = steps(self), Qt.QTimer()
