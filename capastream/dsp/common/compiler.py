@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -25,6 +26,9 @@ from capastream.dsp.common.jit import Kernel
 log = logging.getLogger(__name__)
 
 _helped = False
+_compiling = threading.RLock()
+_operators: dict[bool, dict[Any, Any]] = {False: {}, True: {}}
+"""Numba's compiled code for `**`, complex products and the like, without and with fast math."""
 
 
 def load(kernel: Kernel, others: Sequence[Kernel] = ()) -> Any:
@@ -41,7 +45,35 @@ def load(kernel: Kernel, others: Sequence[Kernel] = ()) -> Any:
             dispatcher.disable_compile()
             return dispatcher
     _start_helper(())
-    return numba.njit([_signature(kernel)], **kernel.options)(kernel.function)
+    return _uncached(kernel)
+
+
+def _uncached(kernel: Kernel, **options: bool) -> Any:
+    dispatcher = numba.njit(**kernel.options, **options)(kernel.function)
+    _compile(dispatcher, kernel)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+def _compile(dispatcher: Any, kernel: Kernel) -> None:
+    """Compile it with operators that have its own fast-math flags.
+
+    Numba keeps one copy of each operator, with the flags of its first caller, so rounding would
+    depend on the order of compilation. No public option prevents that; a release without this
+    attribute loses only that reproducibility.
+    """
+    shared = getattr(getattr(dispatcher, "targetctx", None), "cached_internal_func", {})
+    own = _operators[bool(kernel.options["fastmath"])]
+    with _compiling:
+        others = dict(shared)
+        shared.clear()
+        shared.update(own)
+        try:
+            dispatcher.compile(_signature(kernel))
+        finally:
+            own.update(shared)
+            shared.clear()
+            shared.update(others)
 
 
 def _with_cache(kernel: Kernel) -> Any:
@@ -60,7 +92,7 @@ def _load_checked(dispatcher: Any, kernel: Kernel, others: Sequence[Kernel]) -> 
     if not (intact := entry.is_intact()):
         _start_helper(others)
         entry.discard()
-    dispatcher.compile(_signature(kernel))
+    _compile(dispatcher, kernel)
     # An intact entry misses too, if it was compiled for another processor.
     if not intact or dispatcher.stats.cache_misses:
         entry.record_checksum()
@@ -82,8 +114,7 @@ def _type_of_kernel(kernel: Kernel, _context: object) -> Any:
 @cache
 def _subroutine(kernel: Kernel) -> Any:
     """For compiled callers alone, which is quicker to compile. Its type holds it only weakly."""
-    compile_it = numba.njit([_signature(kernel)], no_cpython_wrapper=True, **kernel.options)
-    return compile_it(kernel.function)
+    return _uncached(kernel, no_cpython_wrapper=True)
 
 
 def _start_helper(kernels: Sequence[Kernel]) -> None:

@@ -19,6 +19,21 @@ assert {name}(21.0) == 21 * {factor}
 if getattr({name}.dispatcher, "stats", None) and {name}.dispatcher.stats.cache_misses:
     print("{name}")
 """
+PRODUCTS = """
+import os
+from capastream.dsp.common.jit import compiled
+
+@compiled("complex128", "complex128")
+def fast(x, y):
+    return (x * y).real
+
+@compiled("complex128", "complex128", ordered=True)
+def ordered(x, y):
+    return (x * y).real
+
+for name in os.environ["ORDER"].split():
+    print(globals()[name](1 + 2**-30 + 1j, 1 - 2**-30 + 1j))
+"""
 COLD, WARM = ["compiling", "double"], []
 
 
@@ -118,6 +133,17 @@ def test_processes_that_compile_at_once_leave_a_warm_cache_that_two_processors_c
         ]
         assert [child.wait(200) for child in children] == [0, 0]
     assert (script.run(NUMBA_CPU_NAME="generic"), script.run()) == (COLD, WARM)
+
+
+def test_rounding_does_not_depend_on_which_kernel_is_compiled_first(script):
+    script.path.write_text(PRODUCTS)
+    fast_first, ordered_first = (
+        script.run(ORDER=order, NUMBA_CACHE_DIR=str(script.cache / order))
+        for order in ("fast ordered", "ordered fast")
+    )
+    assert fast_first == ordered_first[::-1]
+    # (1 + e)(1 - e) - 1 is 0 if the product is rounded, and -e² if it is fused with the sum.
+    assert fast_first[1] == "0.0"
 
 
 def test_kernels_run_uncompiled_for_a_debugger(script):
