@@ -84,7 +84,7 @@ class Locator(Block):
         if not 0 <= heading_error_deg <= 45:
             raise InputError(f"a heading error is from 0 to 45 degrees, not {heading_error_deg}")
         self._every_ns, self._heading_error = round(every * 1e9), heading_error_deg
-        self._memory, self._coast = memory, coast
+        self._memory, self._memory_ns, self._coast = memory, round(memory * 1e9), coast
         self._interim = interim
         self._manager: FixManager | None = None
         self._readers: dict[str, StationReader] = {}
@@ -104,13 +104,12 @@ class Locator(Block):
         self._announced: list[LeftOut] = []
 
     def work(self, message: Update) -> Iterator[Fixes]:
-        memory = round(self._memory * 1e9)
-        if self._ahead is not None and message.time_ns <= self._now + memory:
+        if self._ahead is not None and message.time_ns <= self._now + self._memory_ns:
             self.count("lost")
             lead, self._ahead = (self._ahead.time_ns - self._now) / 1e9, None
             log.warning("left out an update whose timestamp is %.0f s ahead of the others", lead)
         yield from self._take_the_update_ahead()
-        if self._manager is not None and message.time_ns > self._now + memory:
+        if self._manager is not None and message.time_ns > self._now + self._memory_ns:
             self._ahead = message
         else:
             yield from self._take(message)
@@ -215,17 +214,16 @@ class Locator(Block):
         self._report_due = -(-time_ns // self._every_ns) * self._every_ns
 
     def _is_beyond_memory(self, time_ns: int) -> bool:
-        return self._manager is not None and time_ns < self._now - round(self._memory * 1e9)
+        return self._manager is not None and time_ns < self._now - self._memory_ns
 
     def _is_too_late(self, name: str, time_ns: int) -> bool:
         """If everything has been, for a whole memory, it is the clocks that have been set back."""
-        memory = round(self._memory * 1e9)
         if not self._is_beyond_memory(time_ns):
             self._late_since = None
             return False
         self._late_since = min(time_ns, time_ns if self._late_since is None else self._late_since)
         # After only one update, its timestamp is as likely to be the outlier as this one.
-        if time_ns - self._late_since > memory or self._taken == 1:
+        if time_ns - self._late_since > self._memory_ns or self._taken == 1:
             self._start_afresh(time_ns)
             return False
         self.count("lost")
