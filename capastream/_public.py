@@ -39,8 +39,8 @@ from capastream.blocks.sources.zmq import ZmqSource
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.results import Detection, Track
 from capastream.dsp.crlb import crlb, spda
+from capastream.dsp.detection.estimator import spectrum_directions
 from capastream.dsp.doa.capa_music import capa_music
-from capastream.dsp.doa.estimator import spectrum_directions
 from capastream.dsp.estimate import estimate
 from capastream.dsp.location.fix import Fix
 from capastream.dsp.simulation.emulator import emulate

@@ -50,3 +50,10 @@ def check_numbers(**arguments: object) -> None:
 def check_type(name: str, value: object, kind: type, cure: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {cure}, not {value!r:.60}")
+
+
+def check_switches(**arguments: object) -> None:
+    """A string such as "no" would otherwise count as true."""
+    for name, value in arguments.items():
+        if getattr(value, "ndim", 0) or value not in (True, False, None):
+            raise InputError(f"{name} must be True or False, not {value!r:.60}")

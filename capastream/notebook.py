@@ -18,7 +18,7 @@ from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.results import Detection
-from capastream.dsp.doa.estimator import DirectionEstimator, Method, spectrum_directions
+from capastream.dsp.detection.estimator import DirectionEstimator, Method, spectrum_directions
 from capastream.errors import check_type
 from capastream.monitor.plots import draw_spectrum, picture_bytes, save_figure
 from capastream.runtime.chain import Chain

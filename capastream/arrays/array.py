@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from capastream.arrays.conditioning import Conditioning
 from capastream.arrays.directions import angles_deg
-from capastream.arrays.noise import NoiseModel, checked_covariance
+from capastream.arrays.noise import NoiseModel, NoiseSpectrum, checked_covariance
 from capastream.arrays.pattern import Pattern, Response, ResponseTable, from_function, from_table
 from capastream.arrays.sky import Sky
 from capastream.arrays.station import STATION_KEYS, Station
@@ -33,6 +33,8 @@ class Array:
 
     grid: tuple[int, int] | None = None
     """(Kx, Ky) where the nodes form a product grid, which makes scans separable."""
+    noise_spectrum: NoiseSpectrum | None = None
+    """From a calibration that measured the noise across a band."""
 
     def __init__(
         self,
@@ -103,6 +105,8 @@ class Array:
                 f"the noise of {self.nodes} nodes must be measured from {2 * self.nodes} "
                 f"independent snapshots or more, and not {self.noise_snapshots:.0f}"
             )
+        if self.noise_spectrum is not None:
+            self.noise_spectrum.check(self.nodes)
         if not 0 <= self.tolerance <= 0.5:
             raise InputError(
                 f"tolerance is a ratio from 0 to 0.5 (0.1 is 4° with 0.6 dB), not {self.tolerance}"

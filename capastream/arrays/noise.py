@@ -1,6 +1,7 @@
 """The one noise model: the noise's covariance is σ² Q, where Q is known and σ² is not."""
 
 import math
+from functools import lru_cache
 from typing import Self
 
 import msgspec
@@ -57,6 +58,45 @@ def checked_covariance(given: ArrayLike, nodes: int) -> np.ndarray:
             "diagonal, or measure it from more snapshots"
         )
     return covariance
+
+
+class NoiseSpectrum(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The noise's covariance as measured in each bin of a band, with frequencies in Hz."""
+
+    first_hz: float
+    spacing_hz: float
+    covariances: tuple[PackedMatrix, ...]
+    snapshots: float
+    """The independent ones in each bin."""
+
+    def check(self, nodes: int) -> None:
+        if not (self.covariances and self.spacing_hz > 0 and np.isfinite(self.extent).all()):
+            raise InputError("a noise spectrum needs a covariance or more, at rising frequencies")
+        for packed in self.covariances:
+            checked_covariance(packed.matrix(), nodes)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        low = self.first_hz - self.spacing_hz / 2
+        return low, low + len(self.covariances) * self.spacing_hz
+
+    def within(self, frequencies: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean covariance across each of these bins, and the snapshots that it rests on.
+
+        Beyond the measured band, it is as at the nearer end.
+        """
+        measured = np.arange(len(self.covariances))
+        centres = ((frequencies - self.first_hz) / self.spacing_hz).clip(0, measured[-1])
+        spans = np.maximum(widths / self.spacing_hz, 1)[:, None]
+        overlaps = ((spans + 1) / 2 - abs(measured - centres[:, None])).clip(0, 1)
+        totals = overlaps.sum(axis=1)
+        means = np.tensordot(overlaps / totals[:, None], _matrices(self), 1)
+        return means, self.snapshots * totals
+
+
+@lru_cache(maxsize=2)
+def _matrices(spectrum: NoiseSpectrum) -> np.ndarray:
+    return np.array([packed.matrix() for packed in spectrum.covariances])
 
 
 class NoiseModel:

@@ -10,10 +10,9 @@ from capastream.blocks.messages import Stream, Timed, Update
 from capastream.dsp.common.results import Detection
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.covariance.window_storage import outer_sum
-from capastream.dsp.manifold.general import unit_rows
-from capastream.dsp.subspace.diffuse_noise import noise_of
+from capastream.dsp.manifold.manifold import unit_rows
+from capastream.dsp.subspace.eigensolver import whitened
 from capastream.dsp.subspace.subspace import Subspace
-from capastream.dsp.wideband.band_analysis import BandWindow
 from capastream.errors import InputError
 
 
@@ -26,7 +25,7 @@ class Windowed(Timed, frozen=True, kw_only=True):
     clipping_nodes: list[int] = []
 
     @property
-    def _data(self) -> Window | Subspace | BandWindow:
+    def _data(self) -> Window | Subspace:
         raise NotImplementedError
 
     @property
@@ -135,29 +134,22 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
 
     @property
     def vectors(self) -> np.ndarray:
-        return self.subspace.vectors[: self.subspace.sources or self.subspace.rank]
+        subspace = self.subspace
+        if not len(subspace.ranks):
+            return np.empty((0, self.stream.array.nodes), complex)
+        return np.asarray(subspace.vectors[0, : subspace.sources or subspace.ranks[0]])
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        return self.subspace.values[: len(self.vectors)]
+        return self.subspace.values[:1, : len(self.vectors)].ravel()
 
     @property
     def noise_power(self) -> float:
-        return self.subspace.noise
+        return float(self.subspace.noise[:1].sum())
 
     def steering(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> np.ndarray:
         """(..., nodes): unit steering vectors, whitened and masked as this window was."""
         array = self.stream.array
         waves = array.model.response(azimuth_deg, elevation_deg)
-        response = self.subspace.response
-        return unit_rows(noise_of(array, response, self.subspace.diffuse).whiten(waves, response))
-
-
-class BandSubspaces(Windowed, frozen=True, kw_only=True, tag="band_subspaces"):
-    """One window's signals, with the signal subspace of each of their bins."""
-
-    window: BandWindow
-
-    @property
-    def _data(self) -> BandWindow:
-        return self.window
+        response = self.subspace.noise_estimate.response
+        return unit_rows(whitened(waves, response, self.subspace.transforms(array)))

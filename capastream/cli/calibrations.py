@@ -13,9 +13,9 @@ from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs, pipeline
 from capastream.cli.settings import Input
 from capastream.dsp.calibration import measure_gains, measure_noise
+from capastream.dsp.channelizer.coverage import BandPlan, Coverage, widest_bin
 from capastream.dsp.delay_calibration import Aligned, Beacon, align
 from capastream.dsp.manifold.aliasing import warn_if_aliased
-from capastream.dsp.wideband.coverage import BandPlan, Coverage, widest_bin
 from capastream.errors import InputError
 from capastream.runtime.block import Source
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from capastream.arrays.array import SPEED_OF_LIGHT
 from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import circular
+from capastream.dsp.channelizer.coverage import Coverage
 from capastream.dsp.simulation.impairments import Impairments
 from capastream.dsp.simulation.scene import Emitter, Scene
-from capastream.dsp.wideband.coverage import Coverage
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ from capastream.blocks.sinks.table import TableSink
 from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs
 from capastream.cli.settings import Estimation
+from capastream.dsp.channelizer.coverage import Coverage
 from capastream.dsp.covariance.durations import Length
 from capastream.dsp.covariance.window import MAX_WINDOW
-from capastream.dsp.wideband.coverage import Coverage
 from capastream.errors import InputError
 from capastream.runtime.block import Block, Source
 from capastream.runtime.chain import Chain

@@ -8,9 +8,9 @@ import click
 from capastream.cli.checks import refuse
 
 if TYPE_CHECKING:
-    from capastream.dsp.doa.estimator import Method
-    from capastream.dsp.subspace.model_order import Criterion
-    from capastream.dsp.wideband.coverage import Coverage, Select
+    from capastream.dsp.channelizer.coverage import Coverage, Select
+    from capastream.dsp.detection.estimator import Method
+    from capastream.dsp.noise.floor import Criterion
     from capastream.io.matrix import Layout
     from capastream.runtime.block import Overflow
     from capastream.runtime.curve import Keys
@@ -86,7 +86,7 @@ class Input(_Group):
     @property
     def coverage(self) -> "Coverage | None":
         """None for a narrow band, or for one channel of it."""
-        from capastream.dsp.wideband.coverage import Coverage
+        from capastream.dsp.channelizer.coverage import Coverage
 
         several = self.select == "auto" or len(self.select) > (not self.by_filter_bank)
         if self.band is None and not several:

@@ -14,10 +14,10 @@ from capastream.cli import inputs
 from capastream.cli.pipeline import band_finder, estimator, printer, run
 from capastream.cli.settings import Estimation, Streaming
 from capastream.cores import usable_cores
+from capastream.dsp.channelizer.coverage import Coverage
 from capastream.dsp.common.snapshots import DEFAULT_RATE
 from capastream.dsp.covariance.durations import seconds_in
 from capastream.dsp.covariance.window import SUBWINDOWS
-from capastream.dsp.wideband.coverage import Coverage
 from capastream.monitor.control import ControlServer
 from capastream.monitor.dashboard import Dashboard
 from capastream.monitor.history import HistoryLog

@@ -8,9 +8,11 @@ from capastream.arrays.array import Array
 from capastream.arrays.calibration import MeasuredNoise
 from capastream.arrays.noise import PackedMatrix, checked_covariance
 from capastream.dsp.covariance.window import Window
-from capastream.dsp.doa.dc_removal import without_mean
-from capastream.dsp.doa.estimator import DirectionEstimator
+from capastream.dsp.detection.estimator import DirectionEstimator
+from capastream.dsp.doa.leakage import without_mean
+from capastream.dsp.manifold.manifold import Manifold, Scans
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
+from capastream.dsp.subspace.subspace import Subspace
 from capastream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -25,22 +27,20 @@ def measure_gains(
         raise InputError("some node has that direction in its null; use a source that all hear")
     array = array.replace(noise_covariance=None)  # It describes the nodes once they are calibrated.
     subspace = Decomposition(array, DecompositionSettings(level_noise=False)).update(window)
-    centred = without_mean(subspace)
+    response = subspace.noise_estimate.response
+    centred, _ = without_mean(subspace, Manifold(Scans(array), response))
     # What is constant is the DC offsets, unless the source itself is a carrier at 0 Hz.
-    if centred.rank and centred.values[0] > 2 * centred.threshold:
-        subspace = centred
-    if not subspace.rank or subspace.values[0] < 2 * subspace.threshold:
+    subspace = centred if len(_clear_eigenvalues(centred)) else subspace
+    if not len(values := _clear_eigenvalues(subspace)):
         raise InputError("no source stands clear of the noise; use a stronger one")
-    if subspace.rank > 1 and subspace.values[1] > max(
-        0.1 * subspace.values[0], 2 * subspace.threshold
-    ):
+    if len(values) > 1 and values[1] > 0.1 * values[0]:
         raise InputError(
             "more than one strong source is on the air; silence the others, or select its channel"
         )
-    gains = subspace.vectors[0] / (steering * array.whitening)
-    gains /= np.median(abs(gains[subspace.response > 0]))
+    gains = subspace.vectors[0, 0] / (steering * array.whitening)
+    gains /= np.median(abs(gains[response > 0]))
     gains[abs(gains) < 0.1] = 0
-    error = np.sqrt(array.nodes * subspace.noise / (2 * subspace.snapshots * subspace.values[0]))
+    error = np.sqrt(array.nodes * subspace.noise[0] / (2 * subspace.snapshots[0] * values[0]))
     log.info(
         "calibrated %d of %d nodes, to about %.2g°",
         np.count_nonzero(gains),
@@ -50,13 +50,18 @@ def measure_gains(
     return gains * np.exp(-1j * np.angle(gains[np.flatnonzero(gains)[0]]))
 
 
+def _clear_eigenvalues(subspace: Subspace) -> np.ndarray:
+    values = subspace.values[:1, : subspace.ranks.sum()].ravel()
+    return values[values > 2 * subspace.thresholds.sum()]
+
+
 def measure_noise(
     window: Window, covariance: np.ndarray, array: Array, sure: bool
 ) -> MeasuredNoise:
     """From the `covariance` of a `window`. Unless the user is `sure`, it must show no source."""
     array = array.replace(noise_covariance=None, noise_snapshots=None)
     subspace = Decomposition(array).update(window)
-    if not subspace.noise:
+    if not len(subspace.noise):
         raise InputError("the input holds no good snapshots to measure the noise from")
     if found := DirectionEstimator(array).detect(subspace).detections:
         heard = f"something is on the air, {found[0].snr_db:.0f} dB over the noise"
@@ -71,11 +76,11 @@ def measure_noise(
         mean = np.zeros(array.nodes) if window.sums is None else window.sums / sum(window.counts)
     covariance = covariance - np.outer(mean, mean.conj())  # DC offsets come and go.
     # A node that is left out must not make the matrix singular.
-    dead = np.flatnonzero(subspace.response == 0)
+    dead = np.flatnonzero(subspace.noise_estimate.response == 0)
     typical = np.median(covariance.diagonal().real)
     covariance[dead] = covariance[:, dead] = 0
     covariance[dead, dead] = typical
-    array.replace(noise_snapshots=subspace.independent)  # It refuses too few.
+    array.replace(noise_snapshots=float(subspace.snapshots[0]))  # It refuses too few.
     checked_covariance(covariance, array.nodes)
-    log.info("measured the noise from %.0f independent snapshots", subspace.independent)
-    return MeasuredNoise(PackedMatrix.of(covariance), subspace.independent)
+    log.info("measured the noise from %.0f independent snapshots", float(subspace.snapshots[0]))
+    return MeasuredNoise(PackedMatrix.of(covariance), float(subspace.snapshots[0]))

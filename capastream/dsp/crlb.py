@@ -11,7 +11,7 @@ from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
 from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import rectangular
-from capastream.dsp.wideband.coverage import MAX_BINS, Coverage
+from capastream.dsp.channelizer.coverage import MAX_BINS, Coverage
 from capastream.errors import InputError
 
 _NULL = 1e-13

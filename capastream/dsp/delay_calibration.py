@@ -9,8 +9,8 @@ import numpy as np
 from scipy.fft import fft, ifft
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.significance import FALSE_ALARM, chance_limit
-from capastream.dsp.wideband.coverage import Pair
+from capastream.dsp.channelizer.coverage import Pair
+from capastream.dsp.common.significance import FALSE_ALARM, critical_value
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def align(
     reference = int(np.argmax(levels >= np.median(levels)))
     found = [_delay(each * spectra[:, reference].conj(), cycles) for each in spectra.T]
     delays, deviations, spreads = np.transpose(found)
-    limit = math.sqrt(2 * chance_limit(0.5, FALSE_ALARM / array.nodes))
+    limit = math.sqrt(2 * critical_value(0.5, FALSE_ALARM / array.nodes))
     heard = (levels > 0.01 * np.median(levels)) & (deviations * spreads < 1 / limit**2)
     delays[~heard] = 0
     if ((abs(delays) > limit * deviations) & (abs(delays) * spreads > _MATTERS_RADIANS)).any():

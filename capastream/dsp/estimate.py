@@ -7,18 +7,18 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array, check_array
+from capastream.dsp.channelizer.channelizer import BinWindow, Channelizer
+from capastream.dsp.channelizer.coverage import BandPlan, Coverage, Pair, Select
 from capastream.dsp.common.results import Detection
 from capastream.dsp.common.snapshots import check_narrowband, is_real
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.conditioning.delay_correction import DelayCorrector
 from capastream.dsp.covariance.batch_window import BatchWindow, covariance_window
-from capastream.dsp.doa.estimator import DirectionEstimator, Method
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.detection.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
-from capastream.dsp.wideband.band_analysis import BandAnalysis
-from capastream.dsp.wideband.band_estimator import BandEstimator
-from capastream.dsp.wideband.coverage import BandPlan, Coverage, Pair, Select
 from capastream.errors import InputError, check_numbers
 
 _warn_once_if_aliased = lru_cache(maxsize=8)(warn_if_aliased)
@@ -70,28 +70,32 @@ def estimate(
     (30, 45)
     """
     check_array(array)
-    check_numbers(rate=rate)
+    check_method(method, near_field, remove_dc)
+    check_numbers(rate=rate, covariance=covariance)
     samples, coverage = np.asarray(samples), Coverage(band, select)
     corrector = ChannelCorrector(array, real=is_real(samples))
     chosen = DecompositionSettings(sources=sources, **settings)
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")
+    window: Window | BinWindow
     if coverage != Coverage():
         if covariance is not None or method != "ml" or chosen.criterion != "edge":
             raise InputError("a band takes no `covariance=`, `method=` or `criterion=`")
         plan = BandPlan(coverage, corrector.output, rate, is_real(samples))
-        return _across_band(
-            *_corrected(samples, corrector, rate), plan, chosen, remove_dc, near_field
-        )
-    check_narrowband(array, covariance is None and is_real(samples))
-    if covariance is None:
         samples, masked = _corrected(samples, corrector, rate)
-        whole = BatchWindow(corrector.output)
-        whole.push(samples)
-        window = replace(whole.window(), masked=masked)
+        channelizer, array = Channelizer(plan, len(samples), len(samples), remove_dc), plan.array
+        (frames,) = channelizer.frames.push(samples, 0)
+        window = channelizer.window(replace(frames, masked=masked), chosen.false_alarm)
     else:
-        window = covariance_window(samples, covariance, corrector)
-    _warn_once_if_aliased(array)
+        check_narrowband(array, covariance is None and is_real(samples))
+        if covariance is None:
+            samples, masked = _corrected(samples, corrector, rate)
+            whole = BatchWindow(corrector.output)
+            whole.push(samples)
+            window = replace(whole.window(), masked=masked)
+        else:
+            window = covariance_window(samples, covariance, corrector)
+        _warn_once_if_aliased(array)
     estimator = DirectionEstimator(array, method, remove_dc, near_field)
     return estimator.detect(Decomposition(array, chosen).update(window)).detections
 
@@ -104,17 +108,3 @@ def _corrected(
     if delays := corrector.array.conditioning.delays:
         samples, _ = DelayCorrector(delays, rate).push(samples, 0)
     return samples, masked_with_clipping(corrector.masked, clipped[:, 1], corrector.array.nodes)
-
-
-def _across_band(
-    samples: np.ndarray,
-    masked: list[int],
-    plan: BandPlan,
-    settings: DecompositionSettings,
-    remove_dc: bool,
-    near_field: bool,
-) -> list[Detection]:
-    analysis = BandAnalysis(plan, len(samples), len(samples), remove_dc)
-    (frames,) = analysis.frames.push(samples, 0)
-    estimator = BandEstimator(plan.array, near_field)
-    return estimator.detect(analysis.window(replace(frames, masked=masked), settings)).detections

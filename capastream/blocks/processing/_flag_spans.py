@@ -6,10 +6,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Clipped, Snapshots
+from capastream.dsp.channelizer.sliding_frames import Frames
 from capastream.dsp.common.flags import merged
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.covariance.window import Window
-from capastream.dsp.wideband.sliding_frames import Frames
 
 Cut = TypeVar("Cut", Window, Frames)
 Mark = TypeVar("Mark", str, int)

@@ -2,17 +2,15 @@ import dataclasses
 import logging
 from typing import Any
 
-import numpy as np
-
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._windowing import Accumulator
-from capastream.blocks.window_messages import BandSubspaces
+from capastream.blocks.window_messages import Eigenfunctions
+from capastream.dsp.channelizer.channelizer import Channelizer
+from capastream.dsp.channelizer.coverage import BandPlan, Coverage
+from capastream.dsp.channelizer.sliding_frames import Frames, SlidingFrames
 from capastream.dsp.common.jit import preload
 from capastream.dsp.covariance.durations import Length, duration_text, snapshots_in
-from capastream.dsp.subspace.decomposition import DecompositionSettings
-from capastream.dsp.wideband.band_analysis import BandAnalysis, BandWindow
-from capastream.dsp.wideband.coverage import BandPlan, Coverage
-from capastream.dsp.wideband.sliding_frames import Frames, SlidingFrames
+from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,9 +20,12 @@ _OF_CHANNELS = "select", "add_channels", "remove_channels"
 
 
 class BandAccumulator(Accumulator):
-    """A filter bank and a sliding window: `Snapshots` in, and `BandSubspaces` out each hop."""
+    """`Snapshots` in, and each hop, the `Eigenfunctions` of every signal's bins out.
 
-    emits = BandSubspaces
+    It decomposes the bins itself, since their frames are too large to pass on.
+    """
+
+    emits = Eigenfunctions
     adjustable = ("sources", "max_sources", "false_alarm", *_OF_CHANNELS)
 
     def __init__(
@@ -37,11 +38,11 @@ class BandAccumulator(Accumulator):
     ) -> None:
         super().__init__(window, hop)
         self._coverage, self._settings, self._remove_dc = coverage, settings, remove_dc
-        self._analysis: BandAnalysis | None = None
+        self._channelizer: Channelizer | None = None
         self._stop = 0
 
     def _load(self) -> None:
-        preload("covariance", "manifold", "subspace", "wideband", "scipy.fft", "scipy.optimize")
+        preload("channelizer", "noise", "scipy.fft", "scipy.optimize", "scipy.special")
 
     def _cutter(self, stream: Stream) -> SlidingFrames:
         rate, before = stream.stated_rate, self._length
@@ -51,36 +52,31 @@ class BandAccumulator(Accumulator):
         if self._given_window is None and self._length != before:
             times = (duration_text(count / plan.rate) for count in (self._length, hop))
             log.info("using a window of %s and a hop of %s; `window=` and `hop=` set them", *times)
-        self._analysis = BandAnalysis(plan, self._length, hop, self._remove_dc)
+        self._channelizer = Channelizer(plan, self._length, hop, self._remove_dc)
+        self._decomposition = Decomposition(plan.array, self._settings)
         self._output = Stream.of(plan.array, rate)
-        return self._analysis.frames
+        return self._channelizer.frames
 
-    def _message(self, window: Frames, latest: Snapshots, time_ns: int) -> BandSubspaces:
-        assert self._analysis is not None
-        self._stop, analysed = window.stop, self._analysis.window(window, self._settings)
-        return BandSubspaces(
+    def _message(self, window: Frames, latest: Snapshots, time_ns: int) -> Eigenfunctions:
+        assert self._channelizer is not None
+        bins = self._channelizer.window(window, self._settings.false_alarm)
+        self._stop, subspace = window.stop, self._decomposition.update(bins)
+        return Eigenfunctions(
             stream=self._output,
             time_ns=time_ns,
-            window=analysed,
+            subspace=subspace,
             arrived_ns=latest.arrived_ns,
-            dead_nodes=self._dead_nodes(window, analysed),
+            dead_nodes=subspace.dead,
         )
-
-    def _dead_nodes(self, frames: Frames, analysed: BandWindow) -> list[int]:
-        assert self._analysis is not None
-        if "dead_channel" not in analysed.flags or not frames.good.any():
-            return []
-        gains = self._analysis.plan.array.whitening.copy()
-        gains[frames.masked] = 0
-        return np.flatnonzero(self._analysis._dead(frames, analysed.power, gains)).tolist()
 
     def adjust(self, **settings: Any) -> int:
         """`select` is as at the start, and the others list channels by their offset and width."""
         channels = {name: settings.pop(name) for name in _OF_CHANNELS if name in settings}
         changed = dataclasses.replace(self._settings, **settings)
         coverage = self._changed_coverage(**channels) if channels else self._coverage
-        if self._analysis is not None:
-            self._analysis.cover(coverage)
+        if self._channelizer is not None:
+            self._channelizer.cover(coverage)
+            self._decomposition.settings = changed
         self._settings, self._coverage = changed, coverage
         return self._stop
 

@@ -1,13 +1,13 @@
 from typing import Literal
 
 from capastream.blocks.processing.band_accumulator import BandAccumulator
-from capastream.blocks.processing.band_scanner import BandScanner
 from capastream.blocks.processing.conditioner import Conditioner
+from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.processing.tracker import Tracker
+from capastream.dsp.channelizer.coverage import Coverage, Pair, Select
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.durations import Length
 from capastream.dsp.subspace.decomposition import DecompositionSettings
-from capastream.dsp.wideband.coverage import Coverage, Pair, Select
 from capastream.errors import InputError
 from capastream.runtime.chain import Chain
 
@@ -81,6 +81,6 @@ class BandFinder(Chain):
         super().__init__(
             conditioner,
             BandAccumulator(coverage, window, hop, settings, remove_dc),
-            BandScanner(spectrum=spectrum, min_snr_db=min_snr_db, near_field=near_field),
+            MusicScanner(spectrum=spectrum, min_snr_db=min_snr_db, near_field=near_field),
             Tracker(coast=coast),
         )

@@ -11,10 +11,10 @@ from capastream.arrays.array import Array
 from capastream.arrays.calibration import Calibration, suits, warn_if_far
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import with_clipped, without_clipped
+from capastream.dsp.channelizer.coverage import Coverage
 from capastream.dsp.common.jit import preload
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.conditioning.delay_correction import DelayCorrector
-from capastream.dsp.wideband.coverage import Coverage
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 from capastream.textfile import convert

@@ -8,7 +8,7 @@ from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.processing.tracker import Tracker
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.durations import Length
-from capastream.dsp.doa.estimator import Method
+from capastream.dsp.detection.estimator import Method
 from capastream.runtime.chain import Chain
 
 

@@ -5,13 +5,12 @@ from typing import Any, Literal
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream
-from capastream.blocks.processing._dead_nodes import quiet_nodes
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.jit import preload
 from capastream.dsp.common.significance import FALSE_ALARM
+from capastream.dsp.noise.floor import Criterion
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
-from capastream.dsp.subspace.model_order import Criterion
 from capastream.runtime.block import Block
 
 
@@ -58,7 +57,7 @@ class EigenRecovery(Block):
         self._last: Kernel | None = None
 
     def _load(self) -> None:
-        preload("covariance", "manifold", "subspace", "scipy.linalg", "scipy.optimize")
+        preload("covariance", "manifold", "noise", "subspace", "scipy.linalg", "scipy.special")
 
     def configure(self, stream: Stream) -> None:
         self._settings.check(stream.array.nodes)
@@ -80,13 +79,12 @@ class EigenRecovery(Block):
         if self._last is None and self.restarted:
             subspace = replace(subspace, flags=merged(subspace.flags, ["gap"]))
         self._last = message
-        dead = quiet_nodes(message.window, subspace) if "dead_channel" in subspace.flags else []
         yield Eigenfunctions(
             stream=message.stream,
             time_ns=message.time_ns,
             arrived_ns=message.arrived_ns,
             positions=message.positions,
-            dead_nodes=dead,
+            dead_nodes=subspace.dead,
             clipping_nodes=message.clipping_nodes,
             subspace=subspace,
         )

@@ -4,16 +4,17 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
-from capastream.blocks.messages import Stream, Update
-from capastream.blocks.processing._dead_nodes import disconnected_nodes
-from capastream.blocks.window_messages import Eigenfunctions, Windowed
+from capastream.blocks.messages import BandPower, Stream, Update
+from capastream.blocks.window_messages import Eigenfunctions
+from capastream.dsp.channelizer.coverage import widest_bin
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.jit import preload
-from capastream.dsp.doa.estimator import DirectionEstimator, Findings, Method, check_method
+from capastream.dsp.detection.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
-from capastream.dsp.wideband.coverage import widest_bin
+from capastream.dsp.subspace.subspace import Subspace
 from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Block
 
@@ -47,54 +48,7 @@ def warn_of_doubts(stream: Stream, by_frequency: bool = False) -> None:
         )
 
 
-class Scanner(Block):
-    """What is the same however the directions are found."""
-
-    emits = Update
-    _skips_unusable_streams = True
-    _takes_turns = True
-    adjustable: tuple[str, ...] = ("min_snr_db",)
-
-    def __init__(self, spectrum: bool | float, min_snr_db: float | None) -> None:
-        check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
-        self._spectrum_every = (
-            (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
-        )
-        self._spectrum_due = -math.inf
-        self._stop: int | None = None
-        self.adjust(min_snr_db=min_snr_db)
-
-    def adjust(self, **settings: Any) -> int:
-        least = settings["min_snr_db"]
-        if least is not None and not (isinstance(least, int | float) and math.isfinite(least)):
-            raise InputError(f"min_snr_db must be a number of decibels, not {least!r}")
-        self._least_snr = -math.inf if least is None else least
-        return self._stop or 0
-
-    def _spectrum_is_due(self) -> bool:
-        if self._spectrum_every is None or (now := time.monotonic()) < self._spectrum_due:
-            return False
-        self._spectrum_due = now + self._spectrum_every
-        return True
-
-    def _update(self, window: Windowed, findings: Findings) -> Update:
-        after_restart, self._stop = self._stop is None and self.restarted, window.stop
-        found = [each for each in findings.detections if each.snr_db >= self._least_snr]
-        if (width := window.stream.bandwidth_hz) is not None:
-            centre = window.stream.centre
-            found = [replace(each, frequency_hz=centre, bandwidth_hz=width) for each in found]
-        flags = merged(window.flags, findings.flags, ["gap"] * after_restart)
-        dead = window.dead_nodes
-        if "dead_channel" in findings.flags:
-            dead = sorted({*dead, *self._disconnected(window)})
-        return replace(window.to_update(found), flags=flags, dead_nodes=dead)
-
-    def _disconnected(self, window: Any) -> list[int]:
-        """The nodes that the estimator left out, since they have noise but no signal."""
-        raise NotImplementedError
-
-
-class MusicScanner(Scanner):
+class MusicScanner(Block):
     """Finds the directions in each window: `Eigenfunctions` in, an `Update` of detections out.
 
     Parameters
@@ -113,6 +67,10 @@ class MusicScanner(Scanner):
     """
 
     accepts = Eigenfunctions
+    emits = Update
+    _skips_unusable_streams = True
+    _takes_turns = True
+    adjustable: tuple[str, ...] = ("min_snr_db",)
 
     def __init__(
         self,
@@ -123,33 +81,62 @@ class MusicScanner(Scanner):
         min_snr_db: float | None = None,
         near_field: bool = False,
     ) -> None:
-        check_method(method, near_field)
-        super().__init__(spectrum, min_snr_db)
+        check_method(method, near_field, remove_dc)
+        check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
         self._method, self._remove_dc, self._near_field = method, remove_dc, near_field
+        self._spectrum_every = (
+            (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
+        )
+        self._spectrum_due = -math.inf
+        self._stop: int | None = None
+        self.adjust(min_snr_db=min_snr_db)
 
     def _load(self) -> None:
-        preload("doa", "manifold", "subspace", "scipy.sparse.csgraph", "scipy.special")
+        preload("doa", "manifold", "scipy.linalg", "scipy.sparse.csgraph", "scipy.special")
 
     def configure(self, stream: Stream) -> None:
         self._estimator = DirectionEstimator(
             stream.array, self._method, self._remove_dc, self._near_field
         )
-        warn_of_doubts(stream)
+        self._warned = False
 
-    def _disconnected(self, window: Eigenfunctions) -> list[int]:
-        manifold = self._estimator._manifold(window.subspace)
-        return disconnected_nodes(self._estimator._settled(window.subspace, manifold))
+    def adjust(self, **settings: Any) -> int:
+        least = settings["min_snr_db"]
+        if least is not None and not (isinstance(least, int | float) and math.isfinite(least)):
+            raise InputError(f"min_snr_db must be a number of decibels, not {least!r}")
+        self._least_snr = -math.inf if least is None else least
+        return self._stop or 0
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
-        subspace = message.subspace
-
-        def over_noise(level: float) -> float:
-            return 10 * math.log10(max(level / subspace.noise, 1e-6))
-
-        spectrum = self._estimator.spectrum(subspace) if self._spectrum_is_due() else None
+        subspace, stream = message.subspace, message.stream
+        if not self._warned:
+            warn_of_doubts(stream, by_frequency=subspace.band is not None)
+        after_restart, self._stop = self._stop is None and self.restarted, message.stop
+        self._warned, findings = True, self._estimator.detect(subspace)
+        found = [each for each in findings.detections if each.snr_db >= self._least_snr]
+        if (width := stream.bandwidth_hz) is not None:
+            found = [replace(d, frequency_hz=stream.centre, bandwidth_hz=width) for d in found]
         yield replace(
-            self._update(message, self._estimator.detect(subspace)),
-            eigenvalues_db=[over_noise(value) for value in subspace.values.tolist()],
-            threshold_db=over_noise(subspace.threshold) if subspace.noise else None,
-            spectrum=spectrum,
+            message.to_update(found),
+            flags=merged(message.flags, findings.flags, ["gap"] if after_restart else []),
+            dead_nodes=sorted({*message.dead_nodes, *findings.dead_nodes}),
+            **self._displays(subspace),
         )
+
+    def _displays(self, subspace: Subspace) -> dict[str, Any]:
+        """The fields of an update that only a display needs."""
+        fields, band, now = dict[str, Any](), subspace.band, time.monotonic()
+        if band is None and len(subspace.noise):
+            values, noise = (
+                [*subspace.values[0].tolist(), subspace.thresholds[0]],
+                subspace.noise[0],
+            )
+            *levels, threshold = (10 * math.log10(max(each / noise, 1e-6)) for each in values)
+            fields = {"eigenvalues_db": levels, "threshold_db": threshold}
+        if self._spectrum_every is not None and now >= self._spectrum_due:
+            self._spectrum_due = now + self._spectrum_every
+            fields["spectrum"] = self._estimator.spectrum(subspace)
+            if band is not None:
+                power = (10 * np.log10(np.maximum(band.power, 1e-30))).astype(np.float32)
+                fields["band"] = BandPower(*band.extent, power)
+        return fields

@@ -1,48 +1,39 @@
-"""Every threshold on a likelihood ratio, from the chance that noise alone may pass it."""
+"""Thresholds on log-likelihood ratios, each from a stated probability."""
 
 import math
 from functools import lru_cache
-
-import numpy as np
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.gamma import upper_quantile
 
 FALSE_ALARM = 1e-3
-DOUBT = 0.005
-"""How often a right model may be taken for a wrong one, where that raises no false source."""
-MAD_TO_DEVIATION = 1.4826
+SIGNIFICANCE = 0.005
+"""The level of every goodness-of-fit test: the probability that it rejects a correct model."""
 
 
-@lru_cache(maxsize=1024)
-def chance_limit(freedom: float, chance: float) -> float:
-    """What the energy in `freedom` complex dimensions of unit noise exceeds with this `chance`."""
-    return upper_quantile(float(freedom), float(chance))
+@lru_cache(maxsize=4096)
+def critical_value(freedom: float, probability: float) -> float:
+    """What the energy of unit noise in `freedom` complex dimensions exceeds with a `probability`.
+
+    This is the upper quantile of the gamma distribution, or half that of χ² with 2 × `freedom`
+    degrees of freedom.
+    """
+    return upper_quantile(float(freedom), float(probability))
 
 
-def chance_limits(freedoms: np.ndarray, chance: float) -> np.ndarray:
-    """The same for each of many."""
-    limits = [chance_limit(freedom, chance) for freedom in freedoms.ravel().tolist()]
-    return np.reshape(limits, freedoms.shape)
+@lru_cache(maxsize=4096)
+def search_threshold(sky: Sky, freedom: float, probability: float) -> float:
+    """The critical value for the maximum of that energy over all directions.
 
-
-def is_marginal(gain: float, limit: float, chance: float) -> bool:
-    """Whether a gain that passed its `limit` would fail at the square of that `chance`."""
-    return bool(gain < limit - math.log(chance))
-
-
-@lru_cache(maxsize=256)
-def search_limit(sky: Sky, freedom: float, chance: float) -> float:
-    """The same for the highest of a whole sky of beams.
-
-    By Rice's formula, a field crosses the level τ as often as if each beamwidth held √τ
-    independent looks.
+    By Rice's formula, a random field crosses the level τ as often as if each beamwidth held √τ
+    independent samples. Davies, "Hypothesis testing when a nuisance parameter is present only
+    under the alternative" (1987).
     """
     spans = sorted((2 / sky.beamwidths).tolist())[-2:]
     if sky.fixed_elevation:
         spans = [math.pi * spans[-1]]
-    limit = chance_limit(freedom, chance)
+    threshold = critical_value(freedom, probability)
     for _ in range(3):
-        looks = math.prod(1 + span * math.sqrt(limit) for span in spans)
-        limit = chance_limit(freedom, chance / looks)
-    return limit
+        samples = math.prod(1 + span * math.sqrt(threshold) for span in spans)
+        threshold = critical_value(freedom, probability / samples)
+    return threshold

@@ -12,7 +12,7 @@ from capastream.dsp.covariance.bursts import BurstJudge
 from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.covariance.window import SUBWINDOWS, Window
-from capastream.dsp.covariance.window_storage import NOTHING, outer_sum
+from capastream.dsp.covariance.window_storage import NOTHING, outer_sums
 from capastream.errors import InputError
 
 _BLOCK_BYTES = 32 << 20
@@ -29,6 +29,7 @@ class BatchWindow:
         self._edges, self._counts = [0], list[int]()
         self._matrices: list[np.ndarray] = []
         self._sums = np.zeros(array.nodes, complex)
+        self._pseudo: np.ndarray | float = 0.0
         self._flags: set[str] = set()
         self.length = 0
 
@@ -56,6 +57,7 @@ class BatchWindow:
             flags=sorted(self._flags),
             matrix=np.stack(self._matrices),
             sums=self._sums,
+            pseudo=np.asarray(self._pseudo),
             snapshots=NOTHING,
         )
 
@@ -70,7 +72,9 @@ class BatchWindow:
         for (first, stop), count in zip(pairwise(edges), counts, strict=True):
             self._edges.append(start + stop)
             self._counts.append(count)
-            self._matrices.append(outer_sum(rows[first:stop]))
+            matrix, pseudo = outer_sums(rows[first:stop])
+            self._matrices.append(matrix.copy())
+            self._pseudo = self._pseudo + pseudo
             if len(self._counts) > SUBWINDOWS:
                 self._join_shortest()
 

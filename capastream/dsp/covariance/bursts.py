@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from capastream.arrays.array import Array
-from capastream.dsp.common.significance import DOUBT, FALSE_ALARM
-from capastream.dsp.manifold.general import unit_rows
+from capastream.dsp.common.significance import FALSE_ALARM, SIGNIFICANCE
 from capastream.dsp.manifold.grid import ScanGrid
+from capastream.dsp.manifold.manifold import unit_rows
 
 IMPULSE_RATIO = 20
 """Over the median energy. A Gaussian signal passes this once in a million snapshots."""
@@ -59,7 +59,7 @@ class BurstJudge:
             # A pulse goes on into the next snapshot, or comes again as the next loud one.
             beside = (rows + side).clip(0, len(energies) - 1)
             goes_on = (beside != rows) & (energies[beside] > energies[rows] / 4)
-            kept |= goes_on & self._alike(snapshots[rows], snapshots[beside], DOUBT)
+            kept |= goes_on & self._alike(snapshots[rows], snapshots[beside], SIGNIFICANCE)
             other = loud[(places + side).clip(0, len(loud) - 1)]
             kept |= (other != rows) & self._alike(snapshots[rows], snapshots[other], _PER_IMPULSE)
         lone = rows[~kept]

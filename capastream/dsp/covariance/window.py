@@ -27,6 +27,10 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
     """kernel: the whole window. snapshots: its last rows, the ones not sent before."""
     sums: np.ndarray | None = None
     """covariance: Σ x over the window, which shows what part of it is constant."""
+    pseudo: np.ndarray | None = None
+    """covariance: Σ x xᵀ over the window, which shows IQ images."""
+    combiners: np.ndarray | None = None
+    """covariance: (sub-windows, K, N). The matrices are then K × K, of the channels y = C x."""
     masked: list[int] = []
     """Nodes to leave out."""
     previous_stop: int | None = None

@@ -15,7 +15,12 @@ NOTHING = np.empty((0, 0), np.complex64)
 
 
 def outer_sum(snapshots: np.ndarray) -> np.ndarray:
-    """Σ x xᴴ in double precision, by a real symmetric product at half the cost."""
+    """Σ x xᴴ."""
+    return np.asarray(outer_sums(snapshots)[0])
+
+
+def outer_sums(snapshots: np.ndarray) -> np.ndarray:
+    """Σ x xᴴ and Σ x xᵀ in double precision, both from one real symmetric product."""
     total = np.zeros((2 * snapshots.shape[1],) * 2)
     # Blocks keep the double-precision copy small enough to stay in cache.
     step = max(256, 32768 // snapshots.shape[1])
@@ -23,8 +28,9 @@ def outer_sum(snapshots: np.ndarray) -> np.ndarray:
         parts = snapshots[first : first + step].view(np.float32).astype(np.float64)
         total += parts.T @ parts
     # Each node has two rows: its real and its imaginary part, times every other node.
-    rows = total.view(complex).conj()
-    return rows[::2] + 1j * rows[1::2]
+    rows = total.view(complex)
+    real, imaginary = rows[::2], 1j * rows[1::2]
+    return np.array([(real - imaginary).conj(), real + imaginary])
 
 
 class SnapshotForm:
@@ -63,14 +69,20 @@ class CovarianceForm(_StoredForm):
     def advance(self, edges: list[int], fresh: np.ndarray) -> dict[str, Any]:
         self._store(edges, fresh)
         self._sums = {span: self._sum(span) for span in pairwise(edges)}
-        matrices, sums = zip(*self._sums.values(), strict=True)
-        return {"matrix": np.array(matrices), "sums": np.add.reduce(sums), "snapshots": NOTHING}
+        products, sums = zip(*self._sums.values(), strict=True)
+        return {
+            "matrix": np.array([each[0] for each in products]),
+            "pseudo": reduce(np.add, (each[1] for each in products)),
+            "sums": np.add.reduce(sums),
+            "snapshots": NOTHING,
+        }
 
     def _sum(self, span: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         if span in self._sums:
             return self._sums[span]
         pieces = list(self._buffer.pieces(*span))
-        return reduce(np.add, map(outer_sum, pieces)), reduce(np.add, map(node_moments, pieces))[0]
+        products = reduce(np.add, map(outer_sums, pieces))
+        return products, reduce(np.add, map(node_moments, pieces))[0]
 
 
 class KernelForm(_StoredForm):

@@ -1,11 +1,8 @@
-"""Directions of arrival: finds the sources that explain a subspace.
+"""Directions of arrival: fits sources to a signal subspace. Nothing here has a threshold.
 
-Input: a `Subspace`.
-Output: a `Detection` for each source, with its error bars, and a spectrum.
-Method: the peaks of MUSIC start a weighted subspace fit of all sources together, which is maximum
-likelihood for long windows. Sources, motion and curvature are added and dropped by the one test in
-`source_test`. MUSIC, Bartlett and Capon alone each have a file, and `capa_music` is the paper's
-method written plainly.
-References: Schmidt, "Multiple emitter location and signal parameter estimation" (1986); Viberg and
-Ottersten, "Sensor array processing based on subspace fitting" (1991).
+Input: a `Subspace`, arranged as `Cells`, and the sources' starting points.
+Output: a `Fit`, with their directions, amplitudes, residuals and Fisher information.
+Method: weighted subspace fitting, summed over frequency bins and sub-windows. MUSIC, Bartlett and
+Capon alone each have a file, and `capa_music` is the paper's method written plainly.
+Reference: Viberg and Ottersten, "Sensor array processing based on subspace fitting" (1991).
 """

@@ -7,8 +7,7 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
 from capastream.arrays.geometries import Aperture
-from capastream.dsp.manifold.general import manifold_of
-from capastream.dsp.manifold.grid import ScanGrid
+from capastream.dsp.manifold.manifold import Manifold, Scans
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +37,11 @@ def warn_if_aliased(array: Array) -> None:
 
 def twin_separation_deg(array: Array) -> float | None:
     """The angle between some two directions that the array cannot tell apart, if there are any."""
-    sky, grid = array.sky, ScanGrid(array)
-    manifold = manifold_of(array, array.whitening, grid)
+    noise, transforms = array.noise_model, None
+    if noise.correlation is not None:
+        transforms = noise.decorrelation(array.whitening > 0)[None]
+    manifold = Manifold(Scans(array), array.whitening, transforms)
+    sky, grid = array.sky, manifold.grid
     # Many nodes are slow to scan, and alias only on a lattice, which two probes will show.
     for point in sky.points(_PROBES[:: 1 if array.nodes <= 64 else 6] @ sky.axes):
         wave = manifold.steering(point[None])

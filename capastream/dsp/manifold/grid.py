@@ -8,7 +8,6 @@ from itertools import product
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.manifold.lattice import Lattice, kernel_gain, lattice_shape
 from capastream.dsp.manifold.separable import SeparableScan
@@ -22,9 +21,6 @@ _TABLE_VALUES = 8_000_000
 _RETUNED_TABLE_VALUES = 250_000
 # The phase across a layer, rms. At its ends, a beam loses half a per cent.
 _LAYER_RADIANS = 0.14
-# A source's surroundings lie just beyond the first null of its beam.
-RING_BEAMWIDTHS = 1.25
-_RING_POINTS = 12
 
 
 def scan_steps(
@@ -40,21 +36,6 @@ def scan_steps(
             f"limit of {_MAX_GRID_POINTS:.0e}; check the units of its lengths and frequency"
         )
     return steps
-
-
-def has_surroundings(sky: Sky) -> bool:
-    """Whether beams are so narrow that a ring round one is a small part of the sky."""
-    return bool(sky.beamwidths.min() * RING_BEAMWIDTHS < 0.5)
-
-
-def ring_round(sky: Sky, point: np.ndarray, radius: float = RING_BEAMWIDTHS) -> np.ndarray:
-    """The points that surround `point`: on a line there are just two."""
-    turns = np.linspace(0, 2 * math.pi, 2 if sky.dimensions == 1 else _RING_POINTS, endpoint=False)
-    across = np.linalg.svd(point[None])[2][1:] if sky.dimensions == 3 else np.eye(sky.dimensions)
-    squares, axes = np.linalg.eigh(across @ sky.metric @ across.T)
-    circle = np.column_stack([np.cos(turns), np.sin(turns)])[:, : len(across)]
-    ring = point + radius * circle / np.sqrt(squares) @ axes.T @ across
-    return ring / np.linalg.norm(ring, axis=1, keepdims=True) if sky.dimensions == 3 else ring
 
 
 class ScanGrid:
@@ -171,12 +152,6 @@ class ScanGrid:
         beams = vectors.astype(np.complex64) @ self._table.reshape(-1, vectors.shape[1]).T
         return (beams.real**2 + beams.imag**2).reshape(-1, *self._visible.shape) * self._visible
 
-    def quadratic_form(self, matrix: np.ndarray) -> np.ndarray:
-        """aᴴ `matrix` a at each point, for a Hermitian matrix."""
-        values, axes = np.linalg.eigh(matrix)
-        rows = axes.T * np.sqrt(abs(values))[:, None]
-        return self.power(rows[values > 0]) - self.power(rows[values < 0])
-
     @cached_property
     def _table(self) -> np.ndarray | None:
         fits = self._visible.size * self._array.nodes <= self._table_values
@@ -197,6 +172,11 @@ class ScanGrid:
         row = (np.arcsin(points[..., 2].clip(-1, 1)) / math.pi + 0.5) * (rows - 1)
         turns = np.arctan2(points[..., 1], points[..., 0]) / (2 * math.pi) % 1
         return np.stack([row, turns * columns], axis=-1)
+
+    def sampled(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """A map's `values` at the grid point nearest to each of (..., dimensions) `points`."""
+        places = np.rint(self.places(points)).astype(int)
+        return np.asarray(values[places[..., 0], places[..., 1] % values.shape[1]])
 
     def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The points, between the grid's, and heights of the `count` highest local maxima."""

@@ -1,11 +1,8 @@
-"""Subspace: splits a window into signal and noise.
+"""Subspace: splits each frequency bin of a window into signal and noise.
 
-Input: a `Window`.
-Output: a `Subspace`, with the whitened eigenvectors above the noise and their eigenvalues.
+Input: a `Window`, which is one bin, or a `BinWindow` from the channelizer.
+Output: a `Subspace`, with each bin's whitened eigenvectors above the noise and their eigenvalues.
 Method: a direct eigendecomposition of a small matrix, or block Lanczos steps that start from the
-last window's answer. Strong sources that move are followed in summaries of the sub-windows.
-Eigenvalues are counted against the Tracy-Widom edge of white noise, after factor analysis has
-learned any noise that is uneven or correlated. Beams look under that edge.
-References: Golub and Van Loan, "Matrix Computations"; Johnstone, "On the distribution of the
-largest eigenvalue in principal components analysis" (2001).
+last window's basis. A beamspace prescreen adds candidates from under the eigenvalue threshold.
+Reference: Golub and Van Loan, "Matrix Computations" (2013).
 """

@@ -1,33 +1,35 @@
-"""Eigen-recovery: from a window in any form to its leading eigenfunctions."""
+"""Eigen-recovery: from a window in any form to its signal subspace."""
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
+from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.dsp.channelizer.channelizer import BinWindow
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.window import SUBWINDOWS, Window
-from capastream.dsp.manifold.general import manifold_of
-from capastream.dsp.subspace.decorrelation import Decorrelator
+from capastream.dsp.manifold.manifold import Manifold
+from capastream.dsp.noise.bad_elements import bad_elements, element_snrs
+from capastream.dsp.noise.floor import DYNAMIC_RANGE, Criterion, NoiseFloors
+from capastream.dsp.noise.model import inverse_roots
+from capastream.dsp.subspace.bin_solver import BinSolver
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
-from capastream.dsp.subspace.diffuse_noise import noise_of
-from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, Eigenpairs, Request, Solver
-from capastream.dsp.subspace.faint_beams import (
-    Background,
-    Beams,
-    BeamWatch,
-    suits_watch,
-    watch_grid,
+from capastream.dsp.subspace.eigensolver import (
+    SPARE_PAIRS,
+    Eigenpairs,
+    NarrowbandSolver,
+    Request,
+    Solver,
+    whitened,
 )
-from capastream.dsp.subspace.model_order import DYNAMIC_RANGE, Criterion, measured_noise_loss
-from capastream.dsp.subspace.motion_follower import MotionFollower
-from capastream.dsp.subspace.noise_equalisation import NoiseEqualiser
-from capastream.dsp.subspace.noise_learning import NoiseLearner
+from capastream.dsp.subspace.lanczos.solver import LanczosSolver
+from capastream.dsp.subspace.prescreen import Prescreen, has_narrow_beams, prescreen_scans
 from capastream.dsp.subspace.subspace import Subspace
-from capastream.errors import InputError, check_numbers
+from capastream.dsp.subspace.whitening import FITTED_NODES, Whitener, signal_powers
+from capastream.errors import InputError, check_numbers, check_switches
 
 MAX_SOURCES = 64
 
@@ -54,10 +56,16 @@ class DecompositionSettings:
                 raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
         if self.criterion not in get_args(Criterion):
             raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")
-        check_numbers(false_alarm=self.false_alarm)
-        if not 1e-12 <= self.false_alarm <= 0.5:
+        check_switches(level_noise=self.level_noise)
+        check_numbers(false_alarm=self.false_alarm, tolerance=self.tolerance)
+        if self.false_alarm is None or not 1e-12 <= self.false_alarm <= 0.5:
             raise InputError(
                 f"`false_alarm=` is a probability from 1e-12 to 0.5, not {self.false_alarm}"
+            )
+        if self.tolerance is None or not 0 <= self.tolerance <= 1:
+            raise InputError(
+                "`tolerance=` is the eigensolver's error as a share of the statistical error, "
+                f"from 0 to 1, not {self.tolerance}; the array's own tolerance is set on the array"
             )
 
     def check(self, nodes: int) -> None:
@@ -68,165 +76,167 @@ class DecompositionSettings:
             )
 
 
-class _Solution(NamedTuple):
-    solver: Solver
-    pairs: Eigenpairs
-    gain: np.ndarray
-    """What multiplies each of the solver's nodes."""
-    response: np.ndarray
-    diffuse: tuple[float, ...] = ()
-
-
 class Decomposition:
     """Give it a stream's windows in order: each solution starts from the last."""
 
     def __init__(self, array: Array, settings: DecompositionSettings | None = None) -> None:
         self.settings = settings or DecompositionSettings()
-        self._array = array
-        self._equaliser = NoiseEqualiser(array.whitening, directional=array.pattern is not None)
-        self._learner = NoiseLearner(array)
-        self._decorrelator = Decorrelator(array, self.settings.tolerance)
-        self._lanczos: MotionFollower | None = None
-        self._watching: tuple[object, BeamWatch] | None = None
+        self._array, self._whitener = array, Whitener(array)
+        self._lanczos: LanczosSolver | None = None
+        self._prescreen: tuple[object, Prescreen] | None = None
 
-    def update(self, window: Window) -> Subspace:
-        settings = self.settings
-        settings.check(self._array.nodes)
-        request = self._request()
-        sources = request.least
-        if window.form == "snapshots" and not self._advance(window, request):
-            return self._empty(window, "gap")
-        if not sum(window.counts):
-            return self._empty(window)
-        plain = self._solver(window, request)
-        solution = self._solve(window, plain)
-        if solution is None or np.count_nonzero(solution.response * plain.power) <= (sources or 1):
-            return self._empty(window, "dead_channel")
-        beams, background = self._watched(solution)
-        learns = settings.level_noise and self._array.noise_model.correlation is None
-        if beams and learns and not solution.diffuse and self._learner.doubts_beams(window):
-            self._learner.learn(window, plain, solution.pairs, solution.gain)
-            if self._learner.diffuse is not None:
-                solution = self._decorrelated(window, plain) or solution
-                beams, background = self._watched(solution)
-        solver, pairs, gain, response, diffuse = solution
-        dead = np.count_nonzero(response) + len(window.masked) < len(response)
-        return Subspace(
-            edges=window.edges,
-            counts=window.counts,
-            flags=[*window.flags, "dead_channel"] if dead else window.flags,
-            mean=solver.mean * gain,
-            response=response,
-            vectors=pairs.vectors,
-            values=pairs.values[: len(pairs.vectors) + SPARE_PAIRS],
-            subwindow_shares=pairs.subwindow_shares,
-            rank=pairs.floor.rank,
-            noise=pairs.floor.noise,
-            threshold=pairs.floor.threshold,
-            snapshots=float(pairs.floor.snapshots),
-            independent=pairs.independent,
-            sources=sources,
-            max_sources=max(settings.max_sources, sources or 0),
-            correlations=pairs.correlations,
-            false_alarm=settings.false_alarm,
-            level_noise=settings.level_noise,
-            diffuse=diffuse,
-            beams=beams,
-            background=background,
-        )
+    def update(self, window: Window | BinWindow) -> Subspace:
+        if isinstance(window, BinWindow):
+            return self._of_bins(window)
+        self.settings.check(self._array.nodes)
+        if window.form == "snapshots" and not self._advance(window):
+            return self._subspace(window, None, flags=["gap"])
+        if not (count := sum(window.counts)):
+            return self._subspace(window, None)
+        if window.combiners is not None:
+            return self._combined(window, window.combiners)
+        solver: NarrowbandSolver
+        if window.form == "covariance":
+            mean = None if window.sums is None else window.sums / count
+            solver = CovarianceSolver(window.matrix[None], np.array([count], float), mean)
+        elif window.form == "kernel":
+            solver = KernelSolver(window, self._array.whitening)
+        else:
+            assert self._lanczos is not None
+            solver = self._lanczos
+        subspace, pairs = self._solved(window, solver, self._request())
+        return subspace if pairs is None else self._narrowband(window, subspace, solver, pairs)
 
     def begin(self, window: Window) -> None:
         """Take a `partial` window, so that the first whole one starts from a good basis."""
         self.settings.check(self._array.nodes)
-        self._advance(window, self._request())
+        self._advance(window)
         assert self._lanczos is not None
         # To solve each one would leave a fast stream further behind than to solve none.
         due = len(window.counts) in (1, SUBWINDOWS // 2)
         if due and self._array.noise_model.correlation is None:
-            self._lanczos.solve(self._equaliser.gain)
+            self._lanczos.solve(self._request(), self._whitener.estimate.gains, None)
 
-    def _request(self) -> Request:
+    def _request(self, least: int | None = None) -> Request:
         settings = self.settings
         sources = None if settings.sources == "auto" else int(settings.sources)
         most = max(settings.max_sources, sources or 0)
-        # A moving source can raise several eigenvalues.
-        cap, oversampling = most + max(8, most // 2), self._learner.oversampling
-        return Request(sources, cap, settings.criterion, settings.false_alarm, oversampling)
+        cap = most + max(8, most // 2)  # A moving source can raise several eigenvalues.
+        return Request(least or sources, cap, settings.criterion, settings.false_alarm)
 
-    def _solve(self, window: Window, plain: Solver) -> _Solution | None:
-        """Under the array's own noise model, or else under the noise that the data show."""
-        array, learner, request = self._array, self._learner, plain.request
-        if array.noise_model.correlation is not None:
-            return self._decorrelated(window, plain)
-        if not self.settings.level_noise:
-            gain = array.whitening.copy()
-            gain[window.masked] = 0
-            pairs = plain.solve(gain if (gain * plain.power).any() else array.whitening)
-            return _Solution(plain, pairs, gain, gain)
-        if learner.diffuse is not None:
-            solution = self._decorrelated(window, plain)
-            if solution is None or not learner.doubts(window, solution.pairs, request.cap):
-                return solution
-        pairs = self._equaliser.solve(plain, window.masked)
-        if learner.diffuse is not None or learner.doubts(window, pairs, request.cap):
-            learner.learn(window, plain, pairs, self._equaliser.gain)
-            if learner.diffuse is not None:
-                return self._decorrelated(window, plain)
-            if learner.oversampling != request.oversampling:
-                plain.request = dataclasses.replace(request, oversampling=learner.oversampling)
-                pairs = self._equaliser.solve(plain, window.masked)
-        pairs = self._equaliser.levelled(plain, pairs, request.least)
-        return _Solution(plain, pairs, self._equaliser.gain, self._equaliser.response)
-
-    def _decorrelated(self, window: Window, plain: Solver) -> _Solution | None:
-        learned, request = self._learner.diffuse, plain.request
-        response = (learned or self._array).whitening.copy()
-        response[window.masked] = 0
-        response[self._equaliser.silent(plain.power) * self.settings.level_noise] = 0
-        if np.count_nonzero(response) <= (request.least or 1):
-            return None
-        if learned is not None:
-            request = dataclasses.replace(request, oversampling=learned.oversampling)
-        elif (measured := self._array.noise_snapshots) is not None:
-            loss = measured_noise_loss(self._array.nodes, sum(window.counts), measured)
-            request = dataclasses.replace(request, oversampling=loss)
-        weights = learned.weights if learned else ()
-        solver = self._decorrelator.solver(window, plain, request, response, weights)
-        gain = (response > 0).astype(float)
-        return _Solution(solver, solver.solve(gain), gain, response, weights)
-
-    def _watched(self, solution: _Solution) -> tuple[Beams | None, Background | None]:
-        solver, pairs, gain, response, diffuse = solution
-        floor, array = pairs.floor, self._array
-        wanted = self.settings.criterion == "edge" and floor.white and floor.snapshots > 1
-        if not (wanted and suits_watch(array)) or floor.noise < DYNAMIC_RANGE * pairs.values[0]:
-            return None, None
-        if self._watching is None or self._watching[0] != (response.tobytes(), diffuse):
-            noise = noise_of(array, response, diffuse)
-            manifold = manifold_of(array, response, watch_grid(array), noise)
-            self._watching = (response.tobytes(), diffuse), BeamWatch(manifold)
-        return self._watching[1].look(solver, pairs, gain)
-
-    def _advance(self, window: Window, request: Request) -> bool:
+    def _advance(self, window: Window) -> bool:
         if self._lanczos is None or window.previous_stop is None:
-            self._lanczos = MotionFollower(self._array, self.settings.tolerance)
-        return self._lanczos.advance(window, request)
+            self._lanczos = LanczosSolver(self._array, self.settings.tolerance)
+        return self._lanczos.advance(window)
 
-    def _solver(self, window: Window, request: Request) -> Solver:
-        if window.form == "covariance":
-            return CovarianceSolver(window, request)
-        if window.form == "kernel":
-            return KernelSolver(window, request, self._array.whitening)
-        assert self._lanczos is not None
-        return self._lanczos
+    def _solved(
+        self, window: Window | BinWindow, solver: Solver, request: Request
+    ) -> tuple[Subspace, Eigenpairs | None]:
+        """With the bad elements left out, and the noise whitened."""
+        array, learns, powers = self._array, self.settings.level_noise, solver.powers.sum(axis=0)
+        live = np.ones(array.nodes, bool)
+        live[window.masked] = False
+        dead = live & (powers <= DYNAMIC_RANGE**2 * powers.max()) & learns
+        incoherent, nodes = dead & False, np.flatnonzero(live & ~dead)
 
-    def _empty(self, window: Window, *flags: str) -> Subspace:
+        def judge(snrs: np.ndarray) -> None:
+            whitening, total = array.whitening[nodes], solver.snapshots.sum()
+            found = bad_elements(snrs, powers[nodes], whitening, total, request.false_alarm)
+            dead[nodes], incoherent[nodes] = found
+
+        # A directional element may have every source in its null.
+        judged = learns and array.pattern is None and len(nodes) > 2
+        direct = len(nodes) <= min(FITTED_NODES, solver.snapshots.min() / 2)
+        if judged and direct:
+            covariances = solver.covariances(nodes)
+            if solver.mean is not None:  # DC offsets are coherent on every node.
+                covariances = covariances - np.outer(solver.mean[nodes], solver.mean[nodes].conj())
+            judge(element_snrs(covariances, solver.snapshots))
+        live &= ~(dead | incoherent)
+        if np.count_nonzero(live * powers) <= (request.least or 1):
+            return self._subspace(window, None, _listed(dead), flags=["dead_channel"]), None
+        band = window.band if isinstance(window, BinWindow) else None
+        span = (window.edges[0], window.edges[-1]) if learns else None
+        pairs = self._whitener.solve(solver, request, live, band, span)
+        noise = self._whitener.estimate
+        plain = noise.weights is None and array.noise_model.correlation is None
+        if judged and not direct and plain and pairs.floors.snapshots.min() > 1:
+            signals = signal_powers(pairs).sum(axis=0)[nodes]
+            judge(signals / np.maximum((powers * noise.gains**2)[nodes] - signals, 1e-9 * signals))
+        subspace = self._subspace(window, pairs, _listed(dead), incoherent=_listed(incoherent))
+        return subspace.without(subspace.dead) if subspace.dead else subspace, pairs
+
+    def _narrowband(
+        self, window: Window, subspace: Subspace, solver: NarrowbandSolver, pairs: Eigenpairs
+    ) -> Subspace:
+        """With what shows DC offsets, IQ images and sources under the eigenvalue threshold."""
+        array, noise, floors = self._array, self._whitener.estimate, pairs.floors
+        transforms, more = subspace.transforms(array), dict[str, Any]()
+        if solver.mean is not None:
+            more["mean"] = whitened(solver.mean, noise.gains, transforms)
+        if window.pseudo is not None and floors.ranks[0] > 1:
+            assert isinstance(solver, CovarianceSolver)
+            filters = solver.filters[0].conj()
+            more["pseudo"] = filters @ window.pseudo @ filters.T
+        resolved = floors.snapshots[0] > 1 and floors.noise[0] > DYNAMIC_RANGE * pairs.values[0, 0]
+        if resolved and self.settings.criterion == "edge" and has_narrow_beams(array):
+            if self._prescreen is None or self._prescreen[0] is not noise.gains:
+                manifold = Manifold(prescreen_scans(array), noise.response, transforms)
+                self._prescreen = noise.gains, Prescreen(manifold)
+            more["beams"] = self._prescreen[1].look(solver, pairs, self.settings.false_alarm)
+        return replace(subspace, **more)
+
+    def _of_bins(self, window: BinWindow) -> Subspace:
+        if not len(window.frames):
+            return self._subspace(window, None, band=window.band)
+        # A bin with no eigenvalue over the threshold gives its strongest: together they may pass.
+        solver = BinSolver(window)
+        subspace, pairs = self._solved(window, solver, self._request(least=1))
+        band = window.band
+        if pairs is not None:
+            band = replace(band, moments=solver.frequency_moments())
+        return replace(subspace, band=band)
+
+    def _combined(self, window: Window, combiners: np.ndarray) -> Subspace:
+        """Each sub-window has its own channels y = C x, and so is decomposed as a bin is."""
+        used = np.flatnonzero(window.counts)
+        combiners, counts = combiners[used] / self._array.whitening, np.array(window.counts, float)
+        roots, _ = inverse_roots(combiners @ combiners.conj().swapaxes(1, 2))
+        solver = CovarianceSolver(window.matrix[used, None], counts[used], None)
+        pairs = solver.solve(self._request(least=1), np.ones(roots.shape[1]), roots)
+        whole = replace(window, edges=[window.start, window.stop], counts=[sum(window.counts)])
+        return self._subspace(whole, pairs, combiners=roots @ combiners)
+
+    def _subspace(
+        self,
+        window: Window | BinWindow,
+        pairs: Eigenpairs | None,
+        dead: list[int] | None = None,
+        flags: list[str] | None = None,
+        **more: Any,
+    ) -> Subspace:
+        settings, request = self.settings, self._request()
+        if pairs is None:
+            none, shares = np.empty(0), np.empty((0, len(window.counts), 0, 0), complex)
+            vectors = np.empty((0, 0, self._array.nodes), complex)
+            floors = NoiseFloors(np.empty(0, int), none, none, none)
+            pairs = Eigenpairs(np.empty((0, 0)), vectors, shares, floors)
         return Subspace(
             edges=window.edges,
             counts=window.counts,
-            flags=merged(window.flags, flags),
-            response=self._array.whitening,
-            vectors=np.empty((0, self._array.nodes), complex),
-            values=np.empty(0),
-            subwindow_shares=np.empty((len(window.counts), 0, 0), complex),
+            flags=merged(window.flags, flags or [], ["dead_channel"] if dead else []),
+            noise_estimate=self._whitener.estimate,
+            vectors=pairs.vectors,
+            values=pairs.values[:, : pairs.vectors.shape[1] + SPARE_PAIRS],
+            shares=pairs.shares,
+            **pairs.floors._asdict(),
+            dead=dead or [],
+            sources=request.least,
+            max_sources=max(settings.max_sources, request.least or 0),
+            false_alarm=settings.false_alarm,
+            **more,
         )
+
+
+def _listed(nodes: np.ndarray) -> list[int]:
+    return list(np.flatnonzero(nodes).tolist())

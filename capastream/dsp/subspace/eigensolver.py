@@ -5,25 +5,19 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from capastream.dsp.manifold.steering import Manifold
-from capastream.dsp.subspace.model_order import Criterion, NoiseFloor, estimate_noise_floor
+from capastream.dsp.manifold.manifold import Manifold
+from capastream.dsp.noise.floor import Criterion, NoiseFloors, noise_floors
 
 SPARE_PAIRS = 3
 
 
-@dataclass(frozen=True)
-class Eigenpairs:
+class Eigenpairs(NamedTuple):
+    """As the fields of `Subspace`, with a first axis of bins."""
+
     values: np.ndarray
-    """Falling, and at least as many as `vectors`."""
     vectors: np.ndarray
-    """(pairs, N), orthonormal rows."""
-    subwindow_shares: np.ndarray
-    """(sub-windows, pairs, pairs): the kernel's eigenvectors e, as Σ e* eᵀ over each sub-window."""
-    floor: NoiseFloor
-    independent: float
-    """The number of independent snapshots."""
-    correlations: np.ndarray | None = None
-    """The whitened covariance itself, where the noise may hold diffuse emission."""
+    shares: np.ndarray
+    floors: NoiseFloors
 
 
 @dataclass(frozen=True)
@@ -34,46 +28,18 @@ class Request:
     cap: int
     criterion: Criterion
     false_alarm: float
-    oversampling: float = 1.0
+    loss: np.ndarray | float = 1.0
+    """How many snapshots count as one, where the noise is known to be less than white."""
 
-    def floor(
-        self, values: np.ndarray, trace: float, gain: np.ndarray, snapshots: int
-    ) -> NoiseFloor:
-        nodes = int(np.count_nonzero(gain))
-        return estimate_noise_floor(
-            values[:nodes], trace, nodes, snapshots, self.cap, self.criterion, self.false_alarm
-        )
+    def floors(
+        self, values: np.ndarray, traces: np.ndarray, gains: np.ndarray, snapshots: np.ndarray
+    ) -> NoiseFloors:
+        effective = np.maximum(snapshots / self.loss, np.minimum(snapshots, 2))
+        false_alarm, nodes = self.false_alarm / len(values), int(np.count_nonzero(gains))
+        return noise_floors(values, traces, nodes, effective, self.cap, false_alarm, self.criterion)
 
-    def independent(self, snapshots: int, oversampling: float = 1.0) -> int:
-        return max(min(snapshots, 2), round(snapshots / max(oversampling, self.oversampling)))
-
-    def pairs(self, floor: NoiseFloor, values: np.ndarray) -> int:
-        return min(max(floor.rank, self.least or 0), len(values))
-
-
-class Solver(Protocol):
-    request: Request
-    power: np.ndarray
-    """The mean |x|² at each node."""
-    mean: np.ndarray
-    """The mean x at each node."""
-
-    def solve(self, gain: np.ndarray) -> Eigenpairs:
-        """Decompose the covariance of the snapshots with each node multiplied by its `gain`."""
-
-    def covariance(self) -> np.ndarray:
-        """The mean x xᴴ."""
-
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        """That covariance times each row of `vectors`."""
-
-    def subwindow_products(self, vectors: np.ndarray) -> np.ndarray:
-        """(sub-windows, M, M): each sub-window's Σ x xᴴ between the M `vectors`."""
-
-    def beam_powers(
-        self, manifold: Manifold, signal: np.ndarray, gain: np.ndarray
-    ) -> "BeamPowers | None":
-        """The power along the part of each steering vector that is not in `signal`, if cheap."""
+    def rows(self, rank: int, available: int) -> int:
+        return min(max(int(rank), self.least or 0), available)
 
 
 class BeamPowers(NamedTuple):
@@ -84,11 +50,42 @@ class BeamPowers(NamedTuple):
     """Whether they come from a sketch with no earlier window in it."""
 
 
+class Solver(Protocol):
+    snapshots: np.ndarray
+    """(bins,): the independent good ones."""
+    powers: np.ndarray
+    """(bins, N): the mean |x|² at each node."""
+    mean: np.ndarray | None
+
+    def covariances(self, nodes: np.ndarray) -> np.ndarray:
+        """(bins, n, n): the mean x xᴴ of those nodes."""
+
+    def solve(
+        self, request: Request, gains: np.ndarray, decorrelation: np.ndarray | None
+    ) -> Eigenpairs:
+        """Decompose the snapshots, after each node's gain and then each bin's matrix."""
+
+
+class NarrowbandSolver(Solver, Protocol):
+    """These use the whitening of the last solution."""
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """The covariance times each row of `vectors`."""
+
+    def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers | None:
+        """The power along the part of each steering vector that is not in `signal`, if cheap."""
+
+
 def outside_power(manifold: Manifold, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """The energy of `rows`, which are orthogonal to `signal`, along what that leaves of a beam."""
-    return manifold.beam_power(rows) / np.maximum(1 - manifold.beam_power(signal), 0.02)
+    return np.asarray(manifold.beam_power(rows) / np.maximum(1 - manifold.beam_power(signal), 0.02))
+
+
+def whitened(rows: np.ndarray, gains: np.ndarray, decorrelation: np.ndarray | None) -> np.ndarray:
+    """The (..., N) `rows` of one bin."""
+    return np.asarray(rows * gains if decorrelation is None else rows * gains @ decorrelation[0].T)
 
 
 def usable(values: np.ndarray) -> np.ndarray:
     """Eigenvalues raised to where rounding leaves them safe to divide by."""
-    return np.maximum(values, 1e-12 * values[0])
+    return np.asarray(np.maximum(values, 1e-12 * values[..., :1] + 1e-300))

@@ -1,44 +1,89 @@
 """What eigen-recovery passes to the scanner."""
 
+from typing import Self
+
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from capastream.dsp.common.significance import FALSE_ALARM
-from capastream.dsp.subspace.faint_beams import Background, Beams
+from capastream.arrays.array import Array
+from capastream.dsp.channelizer.channelizer import Band
+from capastream.dsp.manifold.manifold import unit_rows
+from capastream.dsp.noise.model import NoiseEstimate, decorrelation
+
+
+class Beams(msgspec.Struct, frozen=True):
+    """What the beamspace prescreen saw outside the signal subspace."""
+
+    rows: np.ndarray
+    """(beams, N): (R/σ² − I) a, for each beam a that it nominates."""
+    snrs: np.ndarray
+    levels: np.ndarray
+    """The power in each beam of the `prescreen_grid`, over the noise."""
+    snapshots: float
+    """How many independent ones those levels are the mean of."""
 
 
 class Subspace(msgspec.Struct, frozen=True, kw_only=True):
-    """The signal in one window, after whitening."""
+    """The signal in one window, after whitening. Narrowband data is one bin.
+
+    With B bins, S sub-windows, R rows and K channels. A window with no good data has no bins.
+    """
 
     edges: list[int]
     counts: list[int]
+    """The good snapshots or frames in each sub-window."""
     flags: list[str]
-    response: np.ndarray
-    """The size of a unit plane wave at each whitened node: zero at a dead one."""
+    noise_estimate: NoiseEstimate
     vectors: np.ndarray
-    """(pairs, N): the leading eigenfunctions at the nodes, as orthonormal rows."""
+    """(B, R, K): the leading eigenvectors as rows. Those that a bin does not need are zero."""
     values: np.ndarray
-    """Their eigenvalues, then a few from the noise."""
-    subwindow_shares: np.ndarray
-    """(sub-windows, pairs, pairs): when each was active. The sub-windows sum to the identity."""
+    """(B, R or more): their eigenvalues, then a few from the noise."""
+    shares: np.ndarray
+    """(B, S, R, R): the covariance of their unit-energy waveforms in each sub-window."""
+    ranks: np.ndarray
+    noise: np.ndarray
+    thresholds: np.ndarray
+    snapshots: np.ndarray
+    """(B,) each, as in `NoiseFloors`."""
     mean: np.ndarray | None = None
-    """The mean snapshot."""
-    rank: int = 0
-    """How many of them are above the noise."""
-    noise: float = 0.0
-    threshold: float = 0.0
-    snapshots: float = 0.0
-    """As `independent`; fewer still where the noise is not white."""
-    independent: float = 0.0
-    """The number of good snapshots; fewer where they are oversampled."""
-    sources: int | None = None
-    """The number of sources, if given."""
-    max_sources: int = 0
-    correlations: np.ndarray | None = None
-    """The whitened covariance itself, where the noise is too coloured for eigenpairs to do."""
-    false_alarm: float = FALSE_ALARM
-    level_noise: bool = True
-    diffuse: tuple[float, ...] = ()
-    """The weights of the noise's shapes, if it has been learned to be correlated."""
+    """(K,): the mean snapshot of one bin."""
+    pseudo: np.ndarray | None = None
+    """(R, R): the mean product of one bin's waveforms with no conjugate, which shows IQ images."""
     beams: Beams | None = None
-    background: Background | None = None
+    band: Band | None = None
+    combiners: np.ndarray | None = None
+    """(B, K, N): from whitened nodes to whitened channels, where each sub-window is a bin."""
+    dead: list[int] = []
+    incoherent: list[int] = []
+    """Nodes that are dead too, unless the sources cancel there."""
+    sources: int | None = None
+    """The number in each signal, if given."""
+    max_sources: int = 0
+    false_alarm: float = 0.0
+
+    def transforms(self, array: Array) -> np.ndarray | None:
+        """The last step from the nodes to the whitened data, as a `Manifold` takes it."""
+        if self.combiners is not None:
+            return self.combiners
+        return decorrelation(array, self.noise_estimate, *bin_frequencies(array, self.band))
+
+    def without(self, nodes: list[int]) -> Self:
+        """With those nodes masked. It suits a large array, whose other nodes hardly change."""
+        noise = self.noise_estimate
+        if not noise.response[nodes].any():
+            return self
+        kept = np.ones(len(noise.gains))
+        kept[nodes] = 0
+        return replace(
+            self,
+            noise_estimate=replace(noise, response=noise.response * kept),
+            vectors=unit_rows(self.vectors * kept),
+        )
+
+
+def bin_frequencies(array: Array, band: Band | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin's centre and width, in Hz."""
+    if band is None:
+        return np.array([array.frequency]), np.zeros(1)
+    return band.frequencies, band.widths

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
-from capastream.dsp.common.significance import chance_limit
+from capastream.dsp.common.significance import critical_value
 from capastream.dsp.manifold.angles import angle_rates, direction_fields
 from capastream.dsp.tracking.extras import TrackExtras
 from capastream.dsp.tracking.imm import ImmBank, Observations, rotated
@@ -26,7 +26,7 @@ _CONFIRMING_HITS = 3
 # How far an unseen source may stray from its course in a window, in radians.
 _GATE_GROWTH = 0.02
 # A true detection falls outside the gate this seldom, even with all its error along one axis.
-_GATE_VARIANCES = 2 * chance_limit(1 / 2, 6e-7)
+_GATE_VARIANCES = 2 * critical_value(1 / 2, 6e-7)
 # The gate also holds half a beamwidth for bias, but with broad beams no more radians than this.
 _WIDEST_BIAS = 0.15
 # Beyond this cost, in log-likelihood, a model is simply wrong, and distance is the better guide.

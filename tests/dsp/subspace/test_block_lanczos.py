@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.subspace.beamspace_detector import suits_beamspace
-from capastream.dsp.subspace.covariance_operator import CovarianceOperator
+from capastream.dsp.subspace.lanczos.beamspace_detector import suits_beamspace
+from capastream.dsp.subspace.lanczos.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
@@ -51,7 +51,7 @@ def test_a_new_source_is_found_within_a_hop_of_the_exact_form(array, kind):
 
 @pytest.mark.parametrize("kind", ["steady", "burst", "beside", "moving"])
 def test_with_no_beams_it_is_found_within_a_hop_of_the_exact_eigenvalue(kind, monkeypatch):
-    monkeypatch.setattr("capastream.dsp.subspace.decomposition.suits_watch", lambda array: False)
+    monkeypatch.setattr("capastream.dsp.subspace.decomposition.has_narrow_beams", lambda array: False)
     for seed in range(4):
         fast, exact = both_forms(cs.emulate(newcomer_scene(WIDE, kind, seed), 2300), WIDE)
         assert 1 < first_pair(fast) <= first_pair(exact) + 1
@@ -92,7 +92,7 @@ def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatc
     monkeypatch.setattr(
         CovarianceOperator, "extend", lambda *given: passes.append(1) or extend(*given)
     )
-    assert {each.subspace.rank for each in recovery.process(rest)} == {len(sources)}
+    assert {each.subspace.ranks[0] for each in recovery.process(rest)} == {len(sources)}
     assert passes == []
 
 

@@ -24,8 +24,8 @@ def subspaces(chunks, window, hop, form, **options):
 def assert_direct(subspace, samples, tolerance=1e-5):
     rows = samples[subspace.edges[0] : subspace.edges[-1]] / np.sqrt(SMALL_MODEL.noise_variances)
     values, vectors = np.linalg.eigh(rows.T @ rows.conj() / len(rows))
-    found, signal = subspace.vectors[:2], vectors[:, -2:]
-    np.testing.assert_allclose(subspace.values[:2], values[:-3:-1], rtol=tolerance)
+    found, signal = subspace.vectors[0, :2], vectors[:, -2:]
+    np.testing.assert_allclose(subspace.values[0, :2], values[:-3:-1], rtol=tolerance)
     assert np.linalg.norm(found - found @ signal.conj() @ signal.T) < tolerance
 
 
@@ -91,7 +91,7 @@ def test_information_criteria_match_wax_and_kailath(criterion):
         recovery = Decomposition(
             array, DecompositionSettings(criterion=criterion, level_noise=False)
         )
-        rank = recovery.update(next(SlidingWindow(array, 200, 200).push(rows))).rank
+        rank = recovery.update(next(SlidingWindow(array, 200, 200).push(rows))).ranks[0]
         assert rank == np.argmin(scores)
         ranks.add(rank)
     assert len(ranks) > 1

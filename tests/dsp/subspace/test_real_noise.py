@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 from scipy.stats import kstest
 
 import capastream as cs
-from capastream.dsp.subspace.model_order import measured_noise_loss, tracy_widom_edge
+from capastream.dsp.noise.floor import measured_noise_loss, tracy_widom_threshold
 from tests.formula import Model, channel_errors, errors, even_sky, gaussian, nearest, worst_miss
 from tests.radio import noise, waveform
 from tests.support import (
@@ -80,7 +80,8 @@ def test_every_form_learns_it_and_lets_it_go(form):
     samples[:900] += SMALL_MODEL.rays(random, SKIES["all round"], 900)
     blocks = processors(300, 150, form=form)
     subspaces = run_blocks([message(samples)], blocks[:2])
-    assert subspaces[1].subspace.diffuse and not subspaces[-1].subspace.diffuse
+    assert subspaces[1].subspace.noise_estimate.weights is not None
+    assert subspaces[-1].subspace.noise_estimate.weights is None
     for update in run_blocks(subspaces, blocks[2:]):
         assert len(update.detections) == 2 and worst_miss(update.detections, SOURCES) < 1.5
 
@@ -159,7 +160,7 @@ def test_a_transmitters_pulses_are_not_impulses(length, db):
 
 def test_the_edge_has_the_chance_that_it_states():
     random, chances = np.random.default_rng(9), np.linspace(0.001, 0.999, 400)
-    edges = [tracy_widom_edge(30, 90, chance) for chance in chances[::-1]]
+    edges = [tracy_widom_threshold(30, 90, chance) for chance in chances[::-1]]
     tops = [np.linalg.norm(gaussian(random, 90, 30), 2) ** 2 / 90 for _ in range(600)]
     assert kstest(np.interp(tops, edges, chances), "uniform").statistic < 0.1
 
@@ -170,7 +171,7 @@ def test_the_edge_under_a_measured_covariance():
     values = np.linalg.eigvals(
         np.linalg.solve(measured.T @ measured.conj(), window.T @ window.conj())
     )
-    edge = tracy_widom_edge(200, 1000 / measured_noise_loss(200, 1000, 1500))
+    edge = tracy_widom_threshold(200, 1000 / measured_noise_loss(200, 1000, 1500), 1e-3)
     assert 0.93 * edge < values.real.max() / values.real.mean() < edge
 
 

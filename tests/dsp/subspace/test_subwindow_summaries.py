@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.subspace.covariance_operator import CovarianceOperator
+from capastream.dsp.subspace.lanczos.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
 from tests.support import SMALL, emitter, message, run_blocks
 

@@ -1,0 +1,194 @@
+"""What part of the band to listen to, and the bins and window that suit it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy
+
+from capastream.arrays.array import Array
+from capastream.dsp.channelizer.filter_bank import FilterBank
+from capastream.errors import InputError
+
+Pair = tuple[float, float]
+Select = Sequence[Pair] | Literal["auto"]
+
+MAX_SIGNALS = 64
+MAX_BINS = 256
+"""In one fit."""
+_MAX_TRANSFORM = 1 << 16
+# The rms phase across a bin that squint may cause. What it leaves is 30 dB under the source.
+SQUINT_RADIANS = 10**-1.5
+# In a short window, bins may be this much wider, so that each has enough frames.
+_MOST_SQUINT = 3
+# Independent frames in a window: enough for a bin's eigenvalues to count sources, and the fewest.
+_GOOD_FRAMES, _FEWEST_FRAMES = 64, 5
+# Small arrays gain from many bins, where sources' spectra differ. Large ones only pay for them.
+_FEW_BINS, _MANY_BINS, _MANY_NODES = 8, 64, 64
+# A search has this many independent frames, so that a bin's power is known to 0.4 dB.
+_SEARCH_FRAMES, _SEARCH_TRANSFORMS = 128, (16, 4096)
+_DEFAULT_SNAPSHOTS, _DEFAULT_SECONDS, _DEFAULT_BYTES = 512, 0.1, 32 << 20
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """A `band` that is one signal, the channels that `select` lists, or a search of the band."""
+
+    band: Pair | None = None
+    select: Select = ()
+
+    def __post_init__(self) -> None:
+        if self.band is not None:
+            low, high = _pair(self.band, "`band=` is a lowest and a highest frequency in Hz")
+            if low >= high:
+                raise InputError(f"`band=` runs from low to high, and not from {low:g} to {high:g}")
+            object.__setattr__(self, "band", (low, high))
+        if not (isinstance(self.select, str) and self.select == "auto"):
+            object.__setattr__(self, "select", _channels(self.select))
+            if self.band is not None and self.select:
+                raise InputError("`band=` is one wide channel; give either that or `select=`")
+
+    @property
+    def searches(self) -> bool:
+        return self.select == "auto"
+
+    @property
+    def listed(self) -> Sequence[Pair]:
+        """Each channel's offset and width."""
+        return () if isinstance(self.select, str) else self.select
+
+    @property
+    def channels(self) -> list[Pair]:
+        """Their lowest and highest offsets."""
+        return [(offset - width / 2, offset + width / 2) for offset, width in self.listed]
+
+    @property
+    def is_one_band(self) -> bool:
+        return self.band is not None and not self.searches
+
+    def extent(self, rate: float, real: bool) -> Pair:
+        """The lowest and highest offset that it can listen to."""
+        if channels := self.channels:
+            return min(channels)[0], max(high for _, high in channels)
+        return self.band or (-rate / 2 * (self.searches and not real), rate / 2 * self.searches)
+
+
+def _pair(given: Any, meaning: str) -> Pair:
+    try:
+        first, second = map(float, given)
+    except (TypeError, ValueError):
+        first = second = math.nan
+    if isinstance(given, str) or not math.isfinite(first + second):
+        raise InputError(f"{meaning}, not {given!r:.60}")
+    return first, second
+
+
+def _channels(given: Any) -> tuple[Pair, ...]:
+    meaning = '`select=` is "auto", or lists channels, each as an offset and a width in Hz'
+    listed = given if isinstance(given, Sequence | np.ndarray) else [given]
+    channels = list(dict.fromkeys(_pair(each, meaning) for each in listed))
+    if len(channels) > MAX_SIGNALS:
+        raise InputError(f"at most {MAX_SIGNALS} channels can be selected, not {len(channels)}")
+    if not all(width > 0 for _, width in channels):
+        raise InputError("a channel's width must be positive; the order is offset, then width")
+    return tuple(channels)
+
+
+def delay_spread(array: Array) -> float:
+    """The rms delay across the nodes in seconds, for the direction in which it is greatest."""
+    return 1 / (math.sqrt(12) * array.frequency * _narrowest_beam(array))
+
+
+def _narrowest_beam(array: Array) -> float:
+    return float(np.linalg.eigvalsh(array.sky.metric)[-1] ** -0.5)
+
+
+def widest_bin(array: Array) -> float:
+    """In Hz: the widest band that does not squint."""
+    return SQUINT_RADIANS * math.sqrt(12) / (2 * math.pi * delay_spread(array))
+
+
+class BandPlan:
+    """A coverage on one stream. Offsets count from `centre`, which is 0 Hz for real samples."""
+
+    def __init__(self, coverage: Coverage, array: Array, rate: float | None, real: bool) -> None:
+        if rate is None:
+            raise InputError("`band=` and `select=` need the input's rate; give it with `rate=`")
+        if not real:
+            array.check_tuned()
+        self.coverage, self.rate, self.real = coverage, rate, real
+        self.centre = 0.0 if real else array.frequency
+        self._limits = (0.0 if real else max(-rate / 2, -self.centre), rate / 2)
+        self.low, self.high = coverage.band or self._limits
+        self.check(coverage)
+        self.array = array.replace(wavelength=array.speed / (self.centre + self.high))
+        """At the highest frequency, where its beams are narrowest."""
+
+    def check(self, coverage: Coverage) -> None:
+        least, most = self._limits
+        for low, high in coverage.channels or [(self.low, self.high)]:
+            if low < least - 1e-9 * self.rate or high > most + 1e-9 * self.rate:
+                meant = "the frequencies themselves" if self.real else "offsets from the centre"
+                raise InputError(
+                    f"{low:g} to {high:g} Hz is not within the {least:g} to {most:g} Hz that the "
+                    f"input holds; give {meant}, in Hz"
+                )
+
+    def default_window(self) -> int:
+        """Hundreds of independent snapshots of each signal, and 0.1 s where memory allows."""
+        widths = [high - low for low, high in self.coverage.channels] or [self.high - self.low]
+        least = _DEFAULT_SNAPSHOTS * self.rate / min(widths)
+        if self.coverage.searches:
+            least *= _SEARCH_FRAMES * _MANY_BINS / _DEFAULT_SNAPSHOTS
+        bins = min(min(widths) / widest_bin(self.array) / _MOST_SQUINT, MAX_BINS)
+        least = max(least, _GOOD_FRAMES / 2 * bins * self.rate / min(widths))
+        roomy = min(_DEFAULT_SECONDS * self.rate, _DEFAULT_BYTES / (8 * self.array.nodes))
+        # Two digits of seconds make a figure that a person can type again.
+        return max(1, round(float(f"{max(least, roomy) / self.rate:.2g}") * self.rate))
+
+    def filter_bank(self, window: int) -> FilterBank:
+        width, seconds = self.high - self.low, window / self.rate
+        if self.coverage.is_one_band:
+            most = _MANY_BINS if self.array.nodes <= _MANY_NODES else _FEW_BINS
+            bins = min(max(width * seconds / _GOOD_FRAMES, _FEW_BINS), most)
+            needed = width / widest_bin(self.array)
+            bins = max(bins, min(needed, width * seconds / _GOOD_FRAMES), needed / _MOST_SQUINT)
+            size = min(bins, MAX_BINS) * self.rate / width
+        else:
+            size = float(np.clip(window / _SEARCH_FRAMES, *_SEARCH_TRANSFORMS))
+            size = 2 ** math.floor(math.log2(size))
+            for low, high in self.coverage.channels:
+                size = max(size, _FEW_BINS * self.rate / (high - low))
+            size = max(size, min(self.rate / widest_bin(self.array), window / _GOOD_FRAMES * 4))
+        size = 2 * scipy.fft.next_fast_len(
+            math.ceil(min(size, window / _FEWEST_FRAMES, _MAX_TRANSFORM) / 2)
+        )
+        narrowest = min([width, *(high - low for low, high in self.coverage.channels)])
+        if size < 4 or self.rate / size > narrowest:
+            needed = max(_FEWEST_FRAMES * self.rate / narrowest, 4 * _FEWEST_FRAMES)
+            if needed <= window:
+                raise InputError(
+                    f"{narrowest:g} Hz is too small a part of the rate; decimate first"
+                )
+            raise InputError(
+                f"a window of {window} snapshots is too short for a band of {narrowest:g} Hz; "
+                f"it must be {math.ceil(needed)} or more ({needed / self.rate:.3g} s)"
+            )
+        # A longer filter rejects more, but loses that many frames at the window's ends.
+        frames = window / size
+        taps = 6 if frames >= 100 else 4 if frames >= 20 else 2
+        # Where in a bin a signal lies matters only if the bin is wide enough to squint.
+        fine = taps == 6 and _FEW_BINS * self.rate / size < widest_bin(self.array)
+        return FilterBank(size, taps, 1 if fine else 2)
+
+    def places(self, bank: FilterBank) -> np.ndarray:
+        """The signed numbers of the bins that lie in the band, in rising order."""
+        spacing = self.rate / bank.size
+        places = np.arange(math.ceil(self.low / spacing), math.floor(self.high / spacing) + 1)
+        # The bins at the very ends hold their own mirror images.
+        inside = (abs(places) < bank.size // 2) & (self.centre + places * spacing > spacing / 2)
+        if not inside.any():
+            raise InputError("the band lies at the very edge of what the input holds; widen it")
+        return places[inside]

@@ -1,0 +1,78 @@
+"""Other directions that fit as well: grating lobes, and the far end of a line."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.doa.peaks import refine_peaks
+from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.manifold.manifold import Manifold, Scans
+
+MAX_ALIASES = 16
+# Between the grid's points, a lobe shows at least this share of its height.
+_GRID_LOSS = 0.8
+_CELLS_PER_BEAM = 8
+_OTHER_LOBE_BEAMWIDTHS = 0.5
+
+
+def lobes_of(fit: Fit, points: np.ndarray) -> list[np.ndarray]:
+    """For the source at each of the `points`, all its lobes that are possible, likeliest first.
+
+    A lobe is possible if its wave differs from the source's by no more than the noise and the
+    array's error. Of lobes within a factor e in likelihood, the nearest to broadside comes first.
+    """
+    cells = fit.cells
+    manifold, sky = cells.manifold.with_wavefronts(None), cells.manifold.sky
+    residuals, bins = cells.by_group(fit.residuals), cells.by_group(cells.bins)
+    own = np.maximum(fit.residuals_without - residuals, 0)
+    strengths = (own * cells.by_group(cells.weights)).sum(axis=2) + 1e-30
+    misfits = (own * residuals).sum(axis=(1, 2)) / (own.sum(axis=(1, 2)) + 1e-30)
+    totals, quantile = strengths.sum(axis=1), critical_value(1, SIGNIFICANCE)
+    errors = np.maximum(misfits - manifold.channels / totals, manifold.array.tolerance**2)
+    slacks = np.minimum((np.sqrt(errors) + np.sqrt(quantile / totals)) ** 2, 0.5)
+    found = []
+    for source, (point, slack) in enumerate(zip(points, slacks.tolist(), strict=True)):
+        places, strength = bins[source % len(bins)], strengths[source]
+        place = int(places[strength.argmax()])
+        lobes, heights = _high_lobes(manifold, place, point)
+        if not len(lobes := lobes[heights > _GRID_LOSS * (1 - slack)]):
+            found.append(point[None])
+            continue
+        waves = manifold.steering(np.tile(point, (len(places), 1, 1)), places)
+        lobes = refine_peaks(manifold, waves[strength.argmax()], lobes, place)[0]
+        lobes = lobes[manifold.separations(lobes, point) * manifold.scales[place] > 0.25]
+        lobes = np.vstack([point, lobes])
+        rivals = manifold.steering(np.tile(sky.confine(lobes), (len(places), 1, 1)), places)
+        losses = 1 - strength @ abs(np.vecdot(rivals, waves)) ** 2 / totals[source]
+        levels = np.maximum(losses - losses.min(), 1 / totals[source] + 1e-9)
+        order = np.lexsort((np.linalg.norm(lobes, axis=1).round(9), levels))
+        found.append(lobes[order[losses[order] <= max(slack, losses.min())]])
+    return found
+
+
+def _high_lobes(manifold: Manifold, place: int, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The highest other lobes of the beam pattern, which hardly change within a small cell."""
+    scale = float(manifold.scales[place])
+    if manifold.transforms is not None:
+        return _scanned(manifold, place, point)
+    cell = np.minimum(manifold.beamwidths, 1) / _CELLS_PER_BEAM
+    nearest = tuple((np.rint(point / cell) * cell).tolist())
+    return _cached(
+        manifold.scans, manifold.response.tobytes(), manifold.scans.rounded(scale), nearest
+    )
+
+
+@lru_cache(maxsize=1024)
+def _cached(
+    scans: Scans, response: bytes, scale: float, point: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    manifold = Manifold(scans, np.frombuffer(response), scales=np.array([scale]))
+    return _scanned(manifold, 0, np.array(point))
+
+
+def _scanned(manifold: Manifold, place: int, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    power = manifold.beam_power(manifold.steering(point[None], np.array([place])), place)
+    lobes, heights = manifold.grid.peaks(power, MAX_ALIASES + 1)
+    other = manifold.separations(lobes, point) * manifold.scales[place] > _OTHER_LOBE_BEAMWIDTHS
+    return lobes[other], heights[other]

@@ -1,0 +1,70 @@
+"""Where to start one more source: the peaks of what a fit leaves unexplained."""
+
+import numpy as np
+
+from capastream.dsp.detection import cfar
+from capastream.dsp.detection.glrt import LikelihoodRatioTest
+from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.manifold.manifold import Manifold
+
+# Keeps the scan finite on a known source, where nothing of a steering vector is new.
+_LEAST_NEW = 0.1
+_STARTS, _PEAKS_IN_CLUTTER = 3, 32
+# Starts that are nearer to each other than this end in the same place.
+_APART_BEAMWIDTHS = 0.4
+_FOCI_PER_DEPTH = 3
+# Each is a scan, and they go from the farthest in.
+_ASKED_FOCI, _UNASKED_FOCI = 64, 6
+
+
+def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
+    """The peak of the strongest residual, and the highest peaks of all residuals together."""
+    cells, manifold = fit.cells, fit.cells.manifold
+    gains = test.most_to_gain(fit)[0]
+    if not gains.any():
+        gains = fit.residuals
+    weights = fit.weights * gains / np.maximum(fit.residuals, 1e-300)
+    rows = fit.residual_vectors * np.sqrt(weights / (weights.max() + 1e-300))[..., None]
+    best, strongest = np.unravel_index((gains * cells.powers).argmax(), gains.shape)
+    total = np.zeros(manifold.grid.points.shape[:2], np.float32)
+    starts, members = [], fit.amplitudes.any(axis=2)
+    for cell in np.flatnonzero(weights.any(axis=1)).tolist():
+        place, new = cells.bins[cell], np.float32(1)
+        if members[cell].any():  # Only the part of a wave outside the known ones can help.
+            known = np.linalg.qr(fit.steering[cell, members[cell]].T)[0].T
+            new = np.maximum(1 - manifold.beam_power(known, place), 0) + np.float32(_LEAST_NEW)
+        total += manifold.beam_power(rows[cell, weights[cell] > 0], place) / new
+        if cell == best and np.count_nonzero(weights) > 1:
+            alone = manifold.beam_power(fit.residual_vectors[cell, strongest, None], place) / new
+            starts += list(manifold.grid.peaks(alone, 1)[0])
+    cluttered = cfar.may_hold_clutter(cells)
+    points, heights = manifold.grid.peaks(total, _PEAKS_IN_CLUTTER if cluttered else _STARTS)
+    if cluttered and len(points):  # An isolated peak comes before a higher one on a ridge.
+        around = manifold.grid.sampled(total, cfar.rings(manifold.sky, points, cells.scales[0]))
+        heights = heights - around.max(axis=2).min(axis=1)
+    order = np.argsort(-heights, kind="stable")[:_STARTS]
+    kept = points[:0]
+    for point in [*points[order[heights[order] >= heights.max(initial=0) / 2]], *starts]:
+        if (manifold.separations(kept, point) * cells.scales[0] > _APART_BEAMWIDTHS).all():
+            kept = np.vstack([kept, point])
+    kept = manifold.sky.confine(kept if len(kept) else manifold.grid.points[:1, 0])
+    if manifold.wavefronts is None:
+        return kept
+    row = fit.residual_vectors[best, strongest]
+    return np.array([focused(manifold, row, kept[0], cells.bins[best])])
+
+
+def focused(manifold: Manifold, row: np.ndarray, point: np.ndarray, place: int) -> np.ndarray:
+    """The direction and curvature whose beam holds the most of `row`, focusing as for `point`."""
+    wavefronts, scale = manifold.wavefronts, manifold.scales[place]
+    assert wavefronts is not None
+    foci = np.arange(_ASKED_FOCI if wavefronts.reported else _UNASKED_FOCI)
+    curvatures = foci * wavefronts.depth / (_FOCI_PER_DEPTH * scale)
+    best, highest = np.append(point, 0.0), 0.0
+    for curvature in curvatures[curvatures < wavefronts.sharpest]:
+        bending = wavefronts.over_plane(np.append(point, curvature), scale)
+        power = manifold.beam_power(row[None], place, bending.conj() / abs(bending))
+        points, heights = manifold.grid.peaks(power, 1)
+        if heights.max(initial=0) > highest:
+            best, highest = np.append(manifold.sky.confine(points[0]), curvature), heights[0]
+    return best

@@ -1,0 +1,78 @@
+"""The constant false-alarm rate (CFAR) stage: a source must stand out from the clutter round it.
+
+The reference cells are rings round the source. A ridge or a patch of clutter crosses every ring,
+while a neighbouring source crosses only one. So the clutter level is the least, over the rings, of
+the greatest power on a ring. Power is measured by Capon's beamformer 1/(aᴴ(R + δP I)⁻¹a) − δP,
+which suppresses the sidelobes of the source itself, whose power is P.
+
+Rohling, "Radar CFAR thresholding in clutter and multiple target situations" (1983).
+"""
+
+import math
+
+import numpy as np
+
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.doa.cells import SIGNAL, Cells
+from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.subspace.prescreen import prescreen_scans
+
+_RING_BEAMWIDTHS = np.array([1.0, 0.6, 1.5])
+_RING_POINTS = 24
+# δ. Any less, and a thin ridge would pass between a ring's points.
+_LOADING = 1 / 8
+# Clutter varies with direction: a beam can hold so many times the level that is measured near it.
+_CLUTTER_PEAKS = 2.5
+# A ridge that crosses all the rings raises at least so many eigenvalues.
+_RIDGE_RANK = 4
+
+
+def may_hold_clutter(cells: Cells) -> bool:
+    """Whether there are eigenvalues enough for clutter, and dimensions enough to measure it."""
+    rank = int(cells.ranks.max())
+    return cells.beams is not None or _RIDGE_RANK <= rank <= cells.manifold.channels / 2
+
+
+def rings(sky: Sky, points: np.ndarray, scale: float) -> np.ndarray:
+    """(points, rings, points on a ring, dimensions). On a line, a ring is two points."""
+    turns = np.linspace(0, 2 * math.pi, 2 if sky.dimensions == 1 else _RING_POINTS, endpoint=False)
+    across = np.eye(sky.dimensions)[None]
+    if sky.dimensions == 3:
+        across = np.linalg.svd(points[:, None])[2][:, 1:]
+    squares, axes = np.linalg.eigh(across @ sky.metric @ across.swapaxes(1, 2))
+    circle = np.column_stack([np.cos(turns), np.sin(turns)])[:, : across.shape[1]]
+    offsets = circle / np.sqrt(squares)[:, None] @ axes.swapaxes(1, 2) @ across
+    around = points[:, None, None] + _RING_BEAMWIDTHS[:, None, None] / scale * offsets[:, None]
+    return (
+        around / np.linalg.norm(around, axis=-1, keepdims=True) if sky.dimensions == 3 else around
+    )
+
+
+def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
+    """The clutter's power and the source's, over the noise, in the cell where it is strongest."""
+    cells, manifold, sky = fit.cells, fit.cells.manifold, fit.cells.manifold.sky
+    own = (np.maximum(fit.residuals_without[source] - fit.residuals, 0) * cells.powers).sum(axis=1)
+    cell = int(own.argmax())
+    portion = 1.0 if cells.times is None else 1 / len(set(cells.times.tolist()))
+    power, place = max(float(own[cell]) / portion, 1e-9), cells.bins[cell, None]
+    point = fit.positions[cell, source, None, : sky.dimensions]
+    signal, loading = cells.kinds[cell] == SIGNAL, _LOADING * power
+    vectors, levels = cells.vectors[cell, signal], 1 + cells.powers[cell, signal] / portion
+    far, lowest = manifold.with_wavefronts(None), math.inf
+    for ring in rings(sky, point, manifold.scales[place[0]])[0]:
+        shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.ones(len(ring))
+        if (beams := cells.beams) is not None:  # Clutter under the eigenvalue threshold.
+            scatter = math.sqrt(2 * critical_value(0.5, 2 * SIGNIFICANCE) / beams.snapshots)
+            seen = prescreen_scans(manifold.array).grid.sampled(beams.levels, ring)
+            floor = np.maximum(seen - scatter, 1)
+        inverse = shares @ (1 / (levels + loading)) + (1 - shares.sum(axis=1)) / (floor + loading)
+        lowest = min(lowest, float((1 / np.maximum(inverse, 1e-300)).max()) - loading - 1)
+        if lowest < loading / _CLUTTER_PEAKS * _LOADING:
+            return 0.0, power
+    return lowest, power
+
+
+def normalisation(clutter: float, power: float) -> float:
+    """The factor on a source's log-likelihood ratio."""
+    return max(1 - _CLUTTER_PEAKS * clutter / power, 0.0) ** 2 / (1 + min(clutter, power))

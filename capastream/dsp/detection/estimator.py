@@ -1,0 +1,366 @@
+"""From a subspace to detections and a spectrum."""
+
+import dataclasses
+import logging
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.dsp.channelizer.channelizer import CROWDED_WARNING, Band
+from capastream.dsp.channelizer.coverage import MAX_SIGNALS, Pair
+from capastream.dsp.common.flags import merged
+from capastream.dsp.common.results import Detection
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.detection.glrt import LikelihoodRatioTest
+from capastream.dsp.detection.report import Source, describe, ranked_detections
+from capastream.dsp.detection.selection import Search, Selection, neighbours
+from capastream.dsp.detection.skirts import without_skirts
+from capastream.dsp.detection.spread import with_spreads
+from capastream.dsp.doa import bartlett, capon, music
+from capastream.dsp.doa.cells import MEAN, SIGNAL, Cells, subwindow_cells, window_cells
+from capastream.dsp.doa.leakage import common_offset
+from capastream.dsp.doa.peaks import highest_peaks
+from capastream.dsp.doa.wsf import Budget, Fit, Problem
+from capastream.dsp.manifold.grid import ScanGrid
+from capastream.dsp.manifold.manifold import Manifold, Scans
+from capastream.dsp.manifold.near_field import Wavefronts
+from capastream.dsp.subspace.subspace import Subspace
+from capastream.errors import InputError, check_switches
+
+log = logging.getLogger(__name__)
+
+Method = Literal["ml", "music", "bartlett", "capon"]
+_FORMULAS = {"ml": music, "music": music, "bartlett": bartlett, "capon": capon}
+MISFIT_WARNING = (
+    "misfit: the array's model cannot explain a strong signal, so directions may be wrong. Likely "
+    "causes are a stale or missing calibration, a wrong channel order or count, a wrong frequency "
+    "or geometry, too wide a band, reflections, a near source, or too many sources"
+)
+BUDGET = 100
+"""Fit evaluations for each signal in an update that starts from the last one's model."""
+COLD_BUDGET_PER_SOURCE = 20
+"""An update that starts from nothing has so many more for each of `max_sources`."""
+# Between the grid's points, about this much of a wave is missed, which bounds MUSIC's peaks.
+_GRID_FLOOR = 0.05
+
+
+def check_method(method: str, near_field: bool = False, remove_dc: bool = True) -> None:
+    if not isinstance(method, str) or method not in get_args(Method):
+        raise InputError(f"unknown method {method!r}; use one of {', '.join(get_args(Method))}")
+    check_switches(near_field=near_field, remove_dc=remove_dc)
+    if near_field and method != "ml":
+        raise InputError(f"`near_field=` needs the method 'ml', and not {method!r}")
+
+
+def spectrum_directions(array: Array) -> np.ndarray:
+    """Where the points of an update's spectrum lie.
+
+    Parameters
+    ----------
+    array : Aperture or DiscreteArray
+
+    Returns
+    -------
+    Unit vectors, (rows, columns, 3).
+    """
+    return array.sky.directions(ScanGrid(array).points)
+
+
+@dataclass
+class Findings:
+    detections: list[Detection] = field(default_factory=list)
+    flags: list[str] = field(default_factory=list)
+    dead_nodes: list[int] = field(default_factory=list)
+    evaluations: int = 0
+    """Of a fit: the measure of work that the budget bounds."""
+
+
+class _Model(NamedTuple):
+    """One signal's sources, as the next window starts from them."""
+
+    channel: Pair | None
+    paths: np.ndarray
+    wavefronts: Wavefronts | None
+    unfinished: bool
+
+
+class DirectionEstimator:
+    """Give it a stream's windows in order. For a band, `array` is tuned to the highest frequency.
+
+    The method "ml" searches and fits. The others test the plain peaks of one bin's spectrum.
+    """
+
+    def __init__(
+        self, array: Array, method: Method = "ml", remove_dc: bool = True, near_field: bool = False
+    ) -> None:
+        check_method(method, near_field, remove_dc)
+        self._array, self._method, self._remove_dc = array, method, remove_dc
+        self._scans = Scans(array)
+        self._wavefronts = Wavefronts(array, reported=True) if near_field else None
+        self._last_manifold: tuple[bytes, Manifold] | None = None
+        self._models: list[_Model] = []
+        self._stop, self._misfitted = 0, False
+
+    def detect(self, subspace: Subspace) -> Findings:
+        previous, self._models = self._predicted(subspace), []
+        findings, fits = self._found(subspace, previous)
+        if dead := _dead_nodes(self._array, subspace, fits):
+            if (rest := subspace.without(dead)) is not subspace:
+                spent, self._models = findings.evaluations, []
+                findings, _ = self._found(rest, previous)
+                findings.evaluations += spent
+            findings.dead_nodes, findings.flags = dead, ["dead_channel", *findings.flags]
+        if "misfit" in findings.flags and not self._misfitted:
+            log.warning(MISFIT_WARNING)
+        self._stop, self._misfitted = subspace.edges[-1], "misfit" in findings.flags
+        return findings
+
+    def spectrum(self, subspace: Subspace) -> np.ndarray:
+        """In dB on the grid of `spectrum_directions`, and NaN beyond the horizon.
+
+        For a band it is the mean of a signal's bins, and the highest of the signals.
+        """
+        points, formula = self._scans.grid.points, _FORMULAS[self._method]
+        levels = np.zeros(points.shape[:2], np.float32)
+        if subspace.vectors.size:
+            cells = self._cells(subspace)
+            groups, filled = _groups(subspace), cells.ranks > 0
+            scale = 1 - _GRID_FLOOR * (subspace.band is not None)
+            for group in np.unique(groups[filled] if subspace.band else groups):
+                places = np.flatnonzero((groups == group) & (filled | (subspace.band is None)))
+                powers = (
+                    cells.manifold.beam_power(self._beams(cells, place, subspace), place)
+                    for place in places.tolist()
+                )
+                total = sum(np.log10(formula.spectrum(scale * power)) for power in powers)
+                np.maximum(levels, 10 * total / len(places), out=levels)
+        return np.where(np.linalg.norm(points, axis=-1) <= 1 + 1e-9, levels, np.float32("nan"))
+
+    def _cells(self, subspace: Subspace) -> Cells:
+        band, noise = subspace.band, subspace.noise_estimate
+        key = noise.response.tobytes() + (b"" if noise.weights is None else noise.weights.tobytes())
+        changing = band is not None or subspace.combiners is not None
+        if changing or self._last_manifold is None or self._last_manifold[0] != key:
+            scales = None
+            if band is not None and band.moments is not None:
+                # A bin is steered at the centre of its strongest signal's power.
+                offsets = band.moments[:, 0, 0, 0].real.clip(-band.widths, band.widths)
+                scales = (band.frequencies + offsets) / self._array.frequency
+            transforms = subspace.transforms(self._array)
+            manifold = Manifold(self._scans, noise.response, transforms, scales)
+            self._last_manifold = key, manifold.with_wavefronts(self._wavefronts)
+        return window_cells(subspace, self._last_manifold[1], self._remove_dc)
+
+    def _beams(self, cells: Cells, place: int, subspace: Subspace) -> np.ndarray:
+        used = np.flatnonzero(cells.kinds[place])
+        used = used[np.argsort(-cells.powers[place, used], kind="stable")]
+        vectors, powers = cells.vectors[place, used], cells.powers[place, used]
+        if (cells.kinds[place] == MEAN).any():  # The mean is not orthogonal to the eigenvectors.
+            _, sizes, vectors = np.linalg.svd(vectors * np.sqrt(powers)[:, None], False)
+            powers = sizes**2
+        return _FORMULAS[self._method].beams(vectors, powers, subspace.sources)
+
+    def _predicted(self, subspace: Subspace) -> list[_Model]:
+        """The last models, moved on to this window, where it overlaps theirs or continues them."""
+        (start, *_, stop), models = subspace.edges, []
+        windows = (stop - self._stop) / (stop - start)
+        for model in self._models:
+            if 0 < windows < 1 or (windows > 0 and model.unfinished):
+                paths = model.paths.copy()
+                if paths.shape[2] > 1 and windows <= 1:
+                    paths[:, :, 0] += windows * (paths[:, :, 1] + windows * paths[:, :, 2])
+                    paths[:, :, 1] += 2 * windows * paths[:, :, 2]
+                models.append(model._replace(paths=paths))
+        return models
+
+    def _found(self, subspace: Subspace, previous: list[_Model]) -> tuple[Findings, list[Fit]]:
+        findings, fits, band = Findings(), list[Fit](), subspace.band
+        if not len(subspace.ranks) or not (cells := self._cells(subspace)).kinds.any():
+            return findings, fits
+        channels, false_alarm = band.channels if band else [], subspace.false_alarm
+        if band and not band.searched:  # A search has already spent the probability.
+            false_alarm /= max(1, len(channels))
+        groups, sources = _groups(subspace), dict[int, list[Source]]()
+        if channels and (subspace.sources or 1) == 1 and self._wavefronts is None:
+            sources = self._lone_sources(subspace, cells, false_alarm, findings, fits)
+        for group in sorted({*groups.tolist()} - sources.keys()):
+            channel = channels[group] if channels else None
+            own = cells.of_bins(np.flatnonzero(groups == group)[None]) if channels else cells
+            start = next((each for each in previous if _overlap(each.channel, channel)), None)
+            budget = Budget(
+                BUDGET + (start is None) * COLD_BUDGET_PER_SOURCE * subspace.max_sources
+            )
+            selection = self._selected(subspace, own, false_alarm, start, budget)
+            fit, unfinished = selection.fit, budget.is_spent
+            self._models.append(
+                _Model(channel, fit.paths, fit.cells.manifold.wavefronts, unfinished)
+            )
+            sources[group] = self._described(selection, subspace)
+            raised = {"misfit": selection.misfit, "unconverged": unfinished}
+            findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))
+            findings.evaluations += budget.spent
+            fits.append(fit)
+        found = self._in_channels(sources, band, findings) if band and channels else sources[0]
+        findings.detections = ranked_detections(self._array.sky, found)
+        return findings, fits
+
+    def _selected(
+        self,
+        subspace: Subspace,
+        cells: Cells,
+        false_alarm: float,
+        start: _Model | None,
+        budget: Budget,
+    ) -> Selection:
+        """With fixed sources, or with moving ones where that is the simpler model."""
+
+        def search(cells: Cells) -> Search:
+            return Search(cells, false_alarm, subspace.sources, subspace.max_sources, budget)
+
+        if self._method != "ml":
+            count = subspace.sources or min(np.count_nonzero(cells.kinds), subspace.max_sources)
+            rows = self._beams(cells, 0, subspace)
+            return search(cells).of_peaks(highest_peaks(cells.manifold, rows, count))
+        wavefronts = start.wavefronts if start else self._wavefronts
+        paths = start.paths if start else np.empty((1, 0, 1, len(cells.manifold.beamwidths)))
+        was_moving = paths.shape[2] > 1
+        if was_moving and (parts := subwindow_cells(cells, subspace)):
+            moving = search(parts).run(paths, wavefronts)
+            if _moves(moving):
+                return moving
+        still = search(cells).run(paths[:, :, :1], wavefronts)
+        poor = still.misfit or still.in_clutter
+        split = still.fit.count > 1 and neighbours(still.fit).any()
+        if was_moving or not (poor or split) or not (parts := subwindow_cells(cells, subspace)):
+            return still
+        nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
+        moving = search(parts).run(nothing, self._wavefronts)
+        if moving.misfit or moving.in_clutter:
+            simpler = poor and moving.fit.count < still.fit.count
+        else:
+            simpler = poor or moving.fit.count < still.fit.count
+        return moving if simpler and _moves(moving) and not budget.is_spent else still
+
+    def _described(self, selection: Selection, subspace: Subspace) -> list[Source]:
+        if not selection.fit.count:
+            return []
+        sources = dict(enumerate(describe(selection, subspace, refine=self._method == "ml")))
+        if len(sources) > (subspace.sources or 0):
+            sources.pop(_offset_source(selection), None)
+        found = with_spreads(selection, subspace, sources)
+        found.sort(key=lambda source: (source.measurement is None, -source.snr))
+        return found[: subspace.sources or subspace.max_sources]
+
+    def _lone_sources(
+        self,
+        subspace: Subspace,
+        cells: Cells,
+        false_alarm: float,
+        findings: Findings,
+        fits: list[Fit],
+    ) -> dict[int, list[Source]]:
+        """Most signals in a radio band are one source in one bin, so they take the search's first
+        step together. These are the ones for which it would go no further."""
+        groups, manifold = _groups(subspace), cells.manifold
+        single = (np.bincount(groups)[groups] == 1) & ~cells.kinds[:, 1:].any(axis=1)
+        found: dict[int, list[Source]] = {
+            group: [] for group in groups[single & (cells.kinds[:, 0] == 0)].tolist()
+        }
+        if not len(bins := np.flatnonzero(single & cells.kinds[:, 0].astype(bool))):
+            return found
+        lone, budget = cells.of_bins(bins[:, None]), Budget(BUDGET)
+        starts = manifold.sky.confine(manifold.highest_beams(lone.vectors[:, 0], bins))
+        problem = Problem(lone, self._array.tolerance**2 / manifold.channels, budget)
+        fit, test = (
+            Fit(problem, starts[:, None, None]).refined(),
+            LikelihoodRatioTest(lone, false_alarm),
+        )
+        margins = test.margins(test.log_ratios(fit.residuals_without, fit))
+        settled = test.explains(fit) & ~test.can_grow(fit) & ((margins > 0) | (lone.ranks == 0))
+        sources = describe(Selection(fit, test, margins, 0 * margins), subspace)
+        for place in np.flatnonzero(settled).tolist():
+            given = subspace.sources and not (subspace.band and subspace.band.searched)
+            found[int(groups[bins[place]])] = (
+                [sources[place]] if given or margins[place] > 0 else []
+            )
+        findings.evaluations += budget.spent
+        fits.append(fit)
+        return found
+
+    def _in_channels(
+        self, sources: dict[int, list[Source]], band: Band, findings: Findings
+    ) -> list[Source]:
+        """One source for each transmitter, with the channel that the tracker should look in."""
+        found = [(each, band.channels[n]) for n, own in sources.items() for each in own]
+        found = without_skirts(found, band, self._array.sky, self._array.frequency)
+        if len(channels := list(dict.fromkeys(channel for _, channel in found))) > MAX_SIGNALS:
+            log.warning(CROWDED_WARNING)
+            found = [each for each in found if each[1] in channels[:MAX_SIGNALS]]
+            findings.flags.append("crowded")
+        slack = band.searched * band.spacing / 2  # A faint carrier can flit between two bins.
+        return [
+            dataclasses.replace(
+                source,
+                measurement=source.measurement
+                and replace(source.measurement, channel=(low - slack, high + slack)),
+            )
+            for source, (low, high) in found
+        ]
+
+
+def _groups(subspace: Subspace) -> np.ndarray:
+    return np.zeros(len(subspace.ranks), int) if subspace.band is None else subspace.band.groups
+
+
+def _overlap(first: Pair | None, second: Pair | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first[0] < second[1] and second[0] < first[1]
+
+
+def _moves(selection: Selection) -> bool:
+    """Wald's test that some source's rate or acceleration is not zero."""
+    fit = selection.fit
+    if not fit.count:
+        return False
+    motion = fit.paths.copy()
+    motion[:, :, 0] = 0
+    chosen = np.flatnonzero(motion)
+    covariance = np.linalg.inv(fit.information[0])[np.ix_(chosen, chosen)]
+    statistic = motion.ravel()[chosen] @ np.linalg.solve(covariance, motion.ravel()[chosen]) / 2
+    return bool(len(chosen) and statistic > selection.test.term_threshold(len(chosen)))
+
+
+def _offset_source(selection: Selection) -> int:
+    """The source, or −1, that is only a DC offset common to all channels.
+
+    That is also the wave from boresight. It is taken for a target only among other constant ones,
+    and if its I and Q differ, since a converter's rounding moves both alike.
+    """
+    fit, cells, test = selection.fit, selection.fit.cells, selection.test
+    if not (rows := cells.kinds == MEAN).any():
+        return -1
+    overlaps = abs(fit.steering[0] @ common_offset(cells.manifold).conj()) ** 2
+    source, ratios = int(overlaps.argmax()), test.log_ratios(fit.residuals_without, fit)
+    if overlaps[source] < 0.9 or test.margins(ratios * ~rows)[source] > 0:
+        return -1
+    amplitude, weight = fit.amplitudes[:, source][rows][0], fit.weights[rows][0]
+    uneven = (amplitude.real - amplitude.imag) ** 2 * weight > 2 * critical_value(1, SIGNIFICANCE)
+    return -1 if fit.count > 1 and not cells.ranks.any() and uneven else source
+
+
+def _dead_nodes(array: Array, subspace: Subspace, fits: list[Fit]) -> list[int]:
+    """The incoherent nodes, but for those at which the fitted waves cancel."""
+    if not subspace.incoherent:
+        return []
+    expected = np.zeros(array.nodes)
+    for fit in fits:
+        manifold, cells = fit.cells.manifold, fit.cells
+        ideal = Manifold(manifold.scans, np.ones(array.nodes), scales=manifold.scales)
+        waves = ideal.steering(fit.positions[..., : array.sky.dimensions], cells.bins)
+        powers = cells.powers * (cells.kinds == SIGNAL)
+        expected += np.einsum("ck,ckn->n", powers, abs(fit.amplitudes.swapaxes(1, 2) @ waves) ** 2)
+    return [node for node in subspace.incoherent if expected[node] >= expected.mean() / 4]

@@ -1,0 +1,133 @@
+"""The generalised likelihood ratio test for a source or a term, and the goodness-of-fit test.
+
+A richer model lowers a vector's residual from r₀ to r₁. An array error of rms size ε on the other
+sources' waves can account for an amplitude of ε√(1 − r₀), so only
+
+    e = (√(r₀ − r₁) − ε√(1 − r₀))₊²
+
+counts. ε is the array's tolerance, or the misfit that remains if that is larger. The vector's
+log-likelihood ratio is the cost of `wsf` at r₁ + e, less that at r₁. Under the null hypothesis the
+sum over k vectors is gamma distributed with shape k. The best 1, 2, 4, … vectors are each tested
+against their own threshold, so that those which hold nothing of a source do not dilute it.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value, search_threshold
+from capastream.dsp.doa.cells import BEAM, LONE_SNAPSHOT, MEAN, SIGNAL, Cells
+from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Fit
+from capastream.dsp.noise.floor import STRONG
+
+MISFIT = 1.5
+"""An array is called wrong only when its error is so many times its tolerance."""
+
+
+class LikelihoodRatioTest:
+    """Its arrays go by source or group, then by cell in the group, then by row."""
+
+    def __init__(self, cells: Cells, false_alarm: float) -> None:
+        self.cells, self.false_alarm = cells, false_alarm
+        self._tolerance = cells.manifold.array.tolerance**2
+        kinds, self._noise = cells.by_group(cells.kinds), cells.by_group(cells.noise)
+        self._weights = cells.by_group(cells.weights)
+        # Offsets have no stated error, and one snapshot has no known noise: theirs is an F-test.
+        self._priors = PRIOR_FREEDOM * ((kinds != MEAN) & (kinds != LONE_SNAPSHOT))
+        # A beam's power is one real number, where a wave's part in a vector is a complex one.
+        self._evidence = np.where(kinds == BEAM, 0.5, 1.0)
+        self._vectors = max(1, int(np.count_nonzero(kinds, axis=(1, 2)).max()))
+
+    def log_ratios(self, before: np.ndarray, fit: Fit, tolerant: bool = True) -> np.ndarray:
+        """Of each vector, for `fit` against a model whose residuals were `before`."""
+        cells = self.cells
+        after, freedoms = cells.by_group(fit.residuals), cells.by_group(fit.freedoms)[..., None]
+        change, priors = before - after, self._priors
+        earned = abs(change)
+        if tolerant:
+            errors = np.maximum(after - freedoms * self._noise, self._tolerance)
+            earned = _beyond_error(earned, errors * (1 - np.maximum(before, after)))
+        if fit.count > cells.ranks.min():
+            # Each source that has no eigenvalue of its own halves the prior's weight.
+            coherent = np.minimum(fit.count, cells.capacities) - np.maximum(cells.ranks, 1)
+            priors = priors / 2.0 ** cells.by_group(np.maximum(coherent, 0))[..., None]
+        least = np.minimum(before, after)
+        ratios = self._costs(least + earned, freedoms, priors) - self._costs(
+            least, freedoms, priors
+        )
+        return np.asarray(np.copysign(ratios, change) * self._evidence)
+
+    def most_to_gain(self, fit: Fit) -> np.ndarray:
+        """The share of each residual that would count, if one more source explained it all."""
+        residuals = self.cells.by_group(fit.residuals)
+        return _beyond_error(residuals, self._tolerance * (1 - residuals))
+
+    def can_grow(self, fit: Fit) -> np.ndarray:
+        """For each group, whether one more source could possibly pass."""
+        return self.margins(self.most_to_gain(fit) * self._weights) > 0
+
+    def margins(self, ratios: np.ndarray, false_alarm: float | None = None) -> np.ndarray:
+        """For each source, by how much its best vectors' log-likelihood ratio passes."""
+        sky, probability = self.cells.manifold.sky, false_alarm or self.false_alarm
+        lasts, thresholds = _thresholds(sky, self._vectors, probability)
+        ordered = np.sort(ratios.reshape(len(ratios), self._noise[0].size), axis=1)
+        sums = np.cumsum(ordered[:, ::-1], axis=1)[:, lasts]
+        # What one vector gains at another's expense is no evidence.
+        return np.asarray((sums - thresholds).max(axis=1) + np.minimum(ordered[:, 0], 0))
+
+    def term_threshold(self, parameters: int) -> float:
+        """For a term with so many real `parameters`, which needs no search over directions."""
+        return critical_value(parameters / 2, self.false_alarm)
+
+    def excess(self, fit: Fit, tolerances: float = 1.0) -> np.ndarray:
+        """Each residual, less the most that noise and an array within its tolerance would leave."""
+        limits = [critical_value(freedom, SIGNIFICANCE) for freedom in fit.freedoms.tolist()]
+        error = tolerances**2 * self._tolerance / self.cells.manifold.channels
+        allowed = np.array(limits)[:, None] * (self.cells.noise + error)
+        return self.cells.by_group(fit.residuals - allowed)
+
+    def explains(self, fit: Fit) -> np.ndarray:
+        """For each group, whether no more of its vectors fail the χ² test than chance allows."""
+        failures = np.count_nonzero(self.excess(fit) > 0, axis=(1, 2))
+        return np.asarray(failures <= 10 * SIGNIFICANCE * self._vectors)
+
+    def misfits(self, fit: Fit, in_clutter: bool) -> bool:
+        """Whether, in most cells of one group that hold a signal, the model cannot explain it.
+
+        That is its strongest source, or outside of clutter, any other strong signal.
+        """
+        cells = self.cells
+        powers = cells.powers * (cells.kinds == SIGNAL)
+        excess, strong = self.excess(fit, MISFIT)[0], powers.max(axis=1, initial=0) > STRONG
+        wrong = (np.maximum(excess, 0) * powers).sum(axis=1) > STRONG
+        wrong &= not in_clutter
+        if fit.count:
+            explained = ((1 - fit.residuals) * cells.powers).argmax(axis=1)[:, None]
+            own = np.take_along_axis((excess > 0) & (powers > 0), explained, axis=1)[:, 0]
+            wrong |= own & (strong | cells.is_narrow & (not in_clutter))
+        elif not in_clutter:
+            wrong |= strong
+        return bool(2 * wrong.sum() > (strong | wrong).sum())
+
+    def _costs(self, residuals: np.ndarray, freedoms: np.ndarray, priors: np.ndarray) -> np.ndarray:
+        scaled, total = residuals * self._weights, freedoms + priors
+        excess = np.maximum((priors + scaled) / total, 1)
+        return np.asarray(np.minimum(scaled, freedoms) + total * np.log(excess))
+
+
+def _beyond_error(change: np.ndarray, error: np.ndarray) -> np.ndarray:
+    return np.asarray(np.maximum(np.sqrt(change) - np.sqrt(np.maximum(error, 0)), 0) ** 2)
+
+
+@lru_cache(maxsize=512)
+def _thresholds(sky: Sky, vectors: int, false_alarm: float) -> tuple[np.ndarray, np.ndarray]:
+    """The last index and threshold of the best 1, 2, 4, … vectors, by Bonferroni's bound."""
+    sizes = sorted({min(2**power, vectors) for power in range(vectors.bit_length() + 1)})
+    shares = [max(1 / math.comb(vectors, size), 1e-280) / len(sizes) for size in sizes]
+    thresholds = [
+        search_threshold(sky, size, false_alarm * share)
+        for size, share in zip(sizes, shares, strict=True)
+    ]
+    return np.array(sizes) - 1, np.array(thresholds)

@@ -1,0 +1,208 @@
+"""Turns a selected model into sources, with error bars, powers, frequencies and times."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.results import Detection, Measurement
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.detection.aliases import lobes_of
+from capastream.dsp.detection.error_bars import array_errors, covariances
+from capastream.dsp.detection.selection import Selection
+from capastream.dsp.detection.timing import timing
+from capastream.dsp.doa.cells import LONE_SNAPSHOT, subwindow_times
+from capastream.dsp.doa.wsf import Budget, Fit, Problem, path_basis
+from capastream.dsp.manifold.angles import direction_fields
+from capastream.dsp.subspace.subspace import Subspace
+
+# A fitted rate is good to a tenth of itself, since a path is seldom so simple.
+_RATE_ERROR = 0.1
+_LAST_FIT_EVALUATIONS = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """A detection, while it is still a point of the sky."""
+
+    point: np.ndarray
+    covariance: np.ndarray
+    snr: float
+    fit: float
+    measurement: Measurement | None
+    """None if it did not pass the test."""
+    aliases: np.ndarray
+    curvature: tuple[float, float] | None = None
+    spread_deg: float | None = None
+    signal: tuple[float, float] | None = None
+    """Its frequency and bandwidth."""
+
+
+def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
+    """Those that passed the test first, and then by strength."""
+    sources = sorted(sources, key=lambda source: (source.measurement is None, -source.snr))
+    directions = direction_fields(
+        sky,
+        np.array([source.point for source in sources]),
+        np.array([source.covariance for source in sources]),
+        [source.aliases for source in sources],
+        [source.curvature for source in sources],
+    )
+    return [
+        Detection(
+            **direction,
+            snr_db=10 * math.log10(source.snr),
+            fit=source.fit,
+            spread_deg=source.spread_deg,
+            frequency_hz=source.signal and source.signal[0],
+            bandwidth_hz=source.signal and source.signal[1],
+            significant=source.measurement is not None,
+            measurement=source.measurement,
+        )
+        for source, direction in zip(sources, directions, strict=True)
+    ]
+
+
+def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
+    """The search allows for the whole tolerance. This allows only for the error that is there."""
+    budget, errors = Budget(_LAST_FIT_EVALUATIONS), array_errors(fit)
+    for _ in range(2):
+        by_cell = errors.repeat(len(fit.problem.basis))[:, None]
+        last = Fit(Problem(fit.cells, by_cell, budget), fit.paths)
+        last = last.refined() if refine else last
+        if not errors.any() or ((remaining := array_errors(last)) >= errors / 2).all():
+            break
+        errors, fit = remaining, last
+    return last, errors
+
+
+def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> list[Source]:
+    """With no `refine`, the sources are a spectrum's peaks, and stay where they are."""
+    fit, errors = last_fit(selection.fit, refine)
+    selection.fit.problem.budget.spent += fit.problem.budget.spent
+    sky, wavefronts = fit.cells.manifold.sky, fit.cells.manifold.wavefronts
+    dimensions, false_alarm = sky.dimensions, selection.test.false_alarm
+    powers, snrs, qualities, signals = _strengths(fit, subspace)
+    times = timing(subspace, powers)
+    noisier = 1 + selection.clutter * (selection.clutter < snrs)
+    spreads, systematic = covariances(fit, errors, np.minimum(selection.clutter / snrs, 1))
+    spreads = spreads * (1 + (noisier - 1) * (1 - systematic))[:, None, None, None, None]
+    paths = fit.paths.reshape(len(snrs), *fit.paths.shape[2:])
+    if not refine:  # A spectrum's peak is biased by as far as it lies from the best fit.
+        biases = (fit.refined().paths - fit.paths).reshape(paths.shape)
+        spreads = spreads + biases[:, :, :, None, None] * biases[:, None, None]
+    points = means = paths[:, 0]
+    centre = during = spreads[:, 0, :, 0]
+    rates = np.zeros((len(snrs), dimensions))
+    # Any faster, and the motion would have raised an eigenvalue of its own.
+    lengths = (times.on_air[:, 1] - times.on_air[:, 0]) * fit.cells.scales
+    rate_variances = (1.5 * sky.beamwidths.mean() / lengths) ** 2 / snrs
+    if fit.cells.times is not None:
+        mean = times.shares @ path_basis(subwindow_times(subspace))
+        slope = np.column_stack([0 * times.epoch, 1 + 0 * times.epoch, 2 * times.epoch])
+        levers = np.array([mean - times.epoch[:, None] * slope, mean, slope])
+        points, means, rates = np.einsum("lmi,mia->lma", levers, paths)
+        centre, during, turning = np.einsum("lmi,miajb,lmj->lmab", levers, spreads, levers)
+        rates = rates[:, :dimensions]
+        rate_variances = np.einsum("maa->m", turning[:, :dimensions, :dimensions])
+        rate_variances = rate_variances + _RATE_ERROR**2 * np.vecdot(rates, rates)
+    curvatures = zip(points[:, -1].tolist(), centre[:, -1, -1].tolist(), strict=True)
+    sources, on_sky = [], np.s_[:dimensions, :dimensions]
+    lobes = lobes_of(fit, points[:, :dimensions])
+    for n, (curvature, margin) in enumerate(
+        zip(curvatures, selection.margins.tolist(), strict=True)
+    ):
+        point, covariance = _visible(sky, lobes[n][0], centre[n][on_sky])
+        aliases = sky.confine(lobes[n][1:]) if len(lobes[n]) > 1 else lobes[n][1:]
+        ranged = curvature if wavefronts is not None and wavefronts.reported else None
+        measurement = Measurement(
+            point=(point + (means[n] - points[n])[:dimensions]).tolist(),
+            covariance=(covariance if during is centre else during[n][on_sky]).tolist(),
+            epoch=float(times.epoch[n]),
+            epoch_std=float(times.epoch_std[n]),
+            duration=float(times.duration[n]),
+            on_air=tuple(times.on_air[n].tolist()),
+            rate=rates[n].tolist(),
+            rate_variance=float(rate_variances[n]),
+            marginal=margin < -math.log(false_alarm),
+            lasting_share=float(systematic[n]),
+            aliases=(aliases - point).tolist(),
+            curvature=ranged,
+        )
+        sources.append(
+            Source(
+                point=point,
+                covariance=covariance,
+                snr=float(snrs[n]),
+                fit=float(qualities[n]),
+                measurement=measurement if margin > 0 else None,
+                aliases=aliases,
+                curvature=ranged,
+                signal=signals[n],
+            )
+        )
+    return sources
+
+
+def _visible(sky: Sky, point: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A fitted point brought into the visible region, by conditioning on that boundary.
+
+    What is too far out for its covariance is a scale error, and is taken off radially.
+    """
+    if sky.dimensions < 3 and sky.elevation_deg is None and point @ point <= 1:
+        return point, covariance
+    offset = point - sky.confine(point)
+    if (distance := float(np.linalg.norm(offset))) > 1e-12:
+        pull = covariance @ offset / distance
+        variance = pull @ offset / distance
+        total = max(variance, distance**2 / (2 * critical_value(0.5, SIGNIFICANCE)))
+        point = point - pull * distance / total
+        if sky.dimensions == 3:  # The direction is on the sphere for certain.
+            radial = np.outer(offset, offset) / distance**2 * np.linalg.eigvalsh(covariance)[0]
+            covariance = covariance - np.outer(pull, pull) / total + radial
+    return sky.confine(point), covariance
+
+
+def _strengths(
+    fit: Fit, subspace: Subspace
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[tuple[float, float] | None]]:
+    """Each source's power in each sub-window, its SNR, its fit, and its frequency and bandwidth."""
+    cells, band = fit.cells, subspace.band
+    residuals, count = cells.by_group(fit.residuals), cells.groups * fit.count
+    own = np.maximum(fit.residuals_without - residuals, 1e-30)
+    # Where noise or the array's error is all that a source has of a vector, it has none.
+    ratios = own * cells.by_group(fit.weights)
+    least = np.minimum(critical_value(1, SIGNIFICANCE / own[0].size), ratios.max(axis=(1, 2)))
+    counted = ratios >= least[:, None, None]
+    amplitudes = (fit.by_source(fit.amplitudes) * counted)[:, :, None, None]
+
+    def sources_own(covariances: np.ndarray) -> np.ndarray:
+        products = np.vecdot(amplitudes, amplitudes @ cells.by_group(covariances))
+        return np.asarray(products[..., 0].real)
+
+    powers, totals = np.maximum(sources_own(cells.activity), 1e-12), cells.by_group(cells.powers)
+    # Two sources in one place can take huge opposite amplitudes.
+    in_cells = np.minimum(powers.sum(axis=2), 2 * totals.sum(axis=2) + 1e-12)
+    if cells.kinds.max() == LONE_SNAPSHOT:  # Its noise is whatever the fit leaves of it.
+        noise = totals[..., 0] * residuals[..., 0] / cells.by_group(fit.freedoms)
+        in_cells = in_cells / np.maximum(noise, 1)
+    noise = np.minimum(cells.by_group(fit.freedoms[:, None] * cells.noise), 0.9)
+    parts, missed = own * counted * totals, np.maximum(residuals - noise, 0) / (1 - noise)
+    qualities = 1 - (parts * missed).sum(axis=(1, 2)) / (parts.sum(axis=(1, 2)) + 1e-300)
+    in_time = powers.reshape(count, -1, len(subspace.counts)).sum(axis=1)
+    if band is None:
+        snrs = in_cells.sum(axis=1) / (1 if subspace.combiners is None else len(cells.bins))
+        return in_time, snrs, qualities.clip(0, 1), [None] * count
+    bins = cells.by_group(cells.bins)
+    energies = in_cells * band.widths[bins]
+    shares = energies * subspace.noise[bins]
+    shares /= shares.sum(axis=1, keepdims=True)
+    offsets, squares = np.moveaxis(sources_own(cells.moments) / powers.sum(axis=2)[..., None], 2, 0)
+    frequencies = np.vecdot(shares, centres := band.frequencies[bins] + offsets)
+    variances = np.vecdot(shares, squares - offsets**2 + (centres - frequencies[:, None]) ** 2)
+    # The width of a flat spectrum with the same spread.
+    widths = np.maximum(np.sqrt(12 * np.maximum(variances, 0)), band.spacing)
+    snrs = np.maximum(energies.sum(axis=1) / widths, 1e-6)
+    signals = list(zip(frequencies.tolist(), widths.tolist(), strict=True))
+    return in_time * (snrs / in_time.sum(axis=1))[:, None], snrs, qualities.clip(0, 1), [*signals]

@@ -1,0 +1,227 @@
+"""Stepwise model selection for one signal. This is the only stage that declares a source."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from capastream.dsp.detection import cfar
+from capastream.dsp.detection.candidates import focused, starting_points
+from capastream.dsp.detection.glrt import LikelihoodRatioTest
+from capastream.dsp.doa.cells import SIGNAL, Cells
+from capastream.dsp.doa.wsf import Budget, Fit, Problem
+from capastream.dsp.manifold.near_field import Wavefronts
+from capastream.dsp.noise.floor import STRONG
+
+NEIGHBOUR_BEAMWIDTHS = 2.0
+"""Within this, one source can take another's place by moving."""
+# A source may pass only once others are in the model too. So many are tried, in one bin or a band.
+_LOOKAHEAD, _BAND_LOOKAHEAD = 8, 2
+# A beamformer's peak is usable if its wave explains this share of the strongest eigenvectors.
+_USABLE = 0.5
+# With fewer dimensions left, curvature would pass for any error of phase.
+_FREEDOM_FOR_CURVATURE = 3
+
+
+@dataclass(frozen=True)
+class Selection:
+    fit: Fit
+    test: LikelihoodRatioTest
+    margins: np.ndarray
+    """By how much each source's log-likelihood ratio exceeds its threshold."""
+    clutter: np.ndarray
+    """The clutter's power round each source, over the noise."""
+    in_clutter: bool = False
+    """Whether the search ended because what is left is clutter."""
+    misfit: bool = False
+
+
+class Search:
+    """Backward elimination from the starting model, forward selection, and elimination again."""
+
+    def __init__(
+        self, cells: Cells, false_alarm: float, wanted: int | None, most: int, budget: Budget
+    ) -> None:
+        manifold = cells.manifold
+        self._cells, self._wanted, self._budget = cells, wanted or 0, budget
+        self._problem = Problem(cells, manifold.array.tolerance**2 / manifold.channels, budget)
+        self.test = LikelihoodRatioTest(cells, false_alarm)
+        self._rank = int(cells.ranks.max())
+        self._most, self._in_clutter = max(most, self._rank), False
+        if cells.is_narrow:
+            self._most = min(self._most, manifold.channels - 1)
+            # A model that leaves no degree of freedom fits anything.
+            while self._most > max(self._wanted, 1) and self._freedom(self._most) <= 0:
+                self._most -= 1
+
+    def run(self, paths: np.ndarray, wavefronts: Wavefronts | None) -> Selection:
+        """From sources on these `paths`, whose last coordinate is a curvature with `wavefronts`."""
+        problem = self._problem
+        if wavefronts is not problem.cells.manifold.wavefronts:
+            problem = problem.on(problem.cells.manifold.with_wavefronts(wavefronts))
+        fit, margins, clutter = self._pruned(Fit(problem, paths).refined())
+        if (grown := self._without_idle_curvature(self._grown(fit))) is not fit:
+            fit, margins, clutter = self._pruned(grown)
+        while fit.count < min(self._wanted, self._most):
+            starts = starting_points(fit, self.test)
+            fit = min(map(fit.plus, starts), key=lambda trial: trial.cost).refined()
+            margins, clutter = np.append(margins, 0.0), np.append(clutter, 0.0)
+        return self._concluded(fit, margins, clutter)
+
+    def of_peaks(self, points: np.ndarray) -> Selection:
+        """A plain method's peaks, put to the same test where they are."""
+        fit = Fit(self._problem, points[None, :, None])
+        margins, clutter = np.zeros((2, len(points)))
+        passed = np.arange(len(points))
+        while len(passed):
+            part = fit if len(passed) == fit.count else Fit(self._problem, fit.paths[:, passed])
+            margins[passed], clutter[passed], weakest = self._tested(part, part.residuals_without)
+            if weakest is None:
+                break
+            passed = np.delete(passed, weakest)
+        if not self._wanted and len(passed) < fit.count:
+            fit = Fit(self._problem, fit.paths[:, passed])
+            margins, clutter = margins[passed], clutter[passed]
+        return self._concluded(fit, margins, clutter)
+
+    def _concluded(self, fit: Fit, margins: np.ndarray, clutter: np.ndarray) -> Selection:
+        cells = self._cells
+        unchecked = cells.is_narrow and self._freedom(fit.count) <= 0 and self._rank > 1
+        misfit = unchecked or self.test.misfits(fit, self._in_clutter)
+        return Selection(fit, self.test, margins, clutter, self._in_clutter, misfit)
+
+    def _freedom(self, count: int) -> float:
+        sharing = max(min(count, 1), count - max(self._rank, 1) + 1)
+        return self._cells.manifold.channels - count - sharing * self._cells.angle_cost
+
+    def _tested(self, fit: Fit, before: np.ndarray) -> tuple[np.ndarray, np.ndarray, int | None]:
+        """Each source's margin and clutter level, and the weakest of those that fail."""
+        cells, test, clutter = self._cells, self.test, np.zeros(fit.count)
+        ratios = test.log_ratios(before, fit)
+        if cfar.may_hold_clutter(cells) and (cells.beams or not test.explains(fit)[0]):
+            for source in range(fit.count):
+                clutter[source], power = cfar.clutter_level(fit, source)
+                ratios[source] *= cfar.normalisation(clutter[source], power)
+        margins = test.margins(ratios)
+        if margins.min(initial=1) > 0:
+            return margins, clutter, None
+        if fit.count == 1 and not clutter[0] and self._is_usable(fit):
+            return np.array([-math.log(test.false_alarm)]), clutter, None
+        strengths = ((before - fit.residuals) * cells.powers).sum(axis=(1, 2))
+        return margins, clutter, int(np.where(margins > 0, np.inf, strengths).argmin())
+
+    def _is_usable(self, fit: Fit) -> bool:
+        """Whether a strong eigenvalue shows a source, and one wave explains most of it."""
+        strong = (self._cells.kinds[:, 0] == SIGNAL) & (self._cells.powers[:, 0] > STRONG)
+        return bool(strong.any() and fit.residuals[strong, 0].mean() < 1 - _USABLE)
+
+    def _pruned(self, fit: Fit) -> tuple[Fit, np.ndarray, np.ndarray]:
+        """Without the sources that fail the test; and the margins and clutter of the rest."""
+        while fit.count:
+            before, fewer = fit.residuals_without, dict[int, Fit]()
+            for source in self._replaceable(fit):
+                if not self._budget.is_spent:
+                    fewer[source] = fit.minus(source).refined()
+                    before = before.copy()
+                    before[source] = fewer[source].residuals
+            margins, clutter, weakest = self._tested(fit, before)
+            if weakest is None:
+                return fit, margins, clutter
+            fit = fewer.get(weakest) or fit.minus(weakest).refined()
+        return fit, np.empty(0), np.empty(0)
+
+    def _replaceable(self, fit: Fit) -> list[int]:
+        """The sources whose part a stronger neighbour might take, once it is free to move."""
+        ranks = self._cells.ranks
+        if fit.count < 2 or (fit.count <= ranks.mean() and self.test.explains(fit)[0]):
+            return []
+        strengths = (abs(fit.amplitudes) ** 2 * self._cells.powers[:, None]).sum(axis=(0, 2))
+        order = np.argsort(strengths, kind="stable")
+        return list(order[np.triu(neighbours(fit)[np.ix_(order, order)]).any(axis=1)].tolist())
+
+    def _grown(self, fit: Fit) -> Fit:
+        cells, test, trial = self._cells, self.test, fit
+        lookahead, may_curve = _LOOKAHEAD if cells.is_narrow else _BAND_LOOKAHEAD, True
+        while trial.count < min(self._most, fit.count + lookahead) and test.can_grow(trial)[0]:
+            if self._budget.is_spent:
+                break
+            if may_curve and trial is fit and (curved := self._curved(fit)) is not None:
+                fit = trial = curved
+                may_curve = False
+                continue
+            if (richer := self._with_source(trial)) is None:
+                break
+            before = richer.residuals_without.copy()
+            before[-1] = trial.residuals
+            margins, _, weakest = self._tested(richer, before)
+            trial = richer
+            # A source that fails may still be the better of two, and is then kept in exchange.
+            if margins[-1] > 0 or (weakest is not None and weakest < fit.count):
+                fit = trial
+            elif trial.count >= self._rank and not self._stands_out(before[-1:], trial):
+                break
+        return fit
+
+    def _stands_out(self, before: np.ndarray, fit: Fit) -> bool:
+        """Whether the last source gains more than the highest peak of noise usually does."""
+        ratios = self.test.log_ratios(before, fit, tolerant=False)
+        return bool(self.test.margins(ratios, false_alarm=0.5)[0] > 0)
+
+    def _with_source(self, fit: Fit) -> Fit | None:
+        """From the best start that is not in clutter, unless it could not pass."""
+        trials = sorted(map(fit.plus, starting_points(fit, self.test)), key=lambda each: each.cost)
+        if cfar.may_hold_clutter(self._cells):
+            clear = (each for each in trials if cfar.normalisation(*cfar.clutter_level(each, -1)))
+            trials = [best] if (best := next(clear, None)) else []
+            self._in_clutter = not trials
+        if not trials:
+            return None
+        if self.test.explains(fit)[0] and not self._stands_out(fit.residuals[None], trials[0]):
+            return None
+        # Coherent waves on a few nodes have false optima, so each start is followed to its own.
+        coherent = self._cells.is_narrow and fit.count >= self._rank > 0
+        return min((each.refined() for each in trials[: None if coherent else 1]), key=_cost)
+
+    def _curved(self, fit: Fit) -> Fit | None:
+        """`fit` with spherical waves, if those explain most of what its own vectors have left."""
+        cells, test = fit.cells, self.test
+        if not fit.count or cells.manifold.wavefronts is not None:
+            return None
+        owned = (fit.residuals_without - fit.residuals) * cells.powers
+        places = [np.unravel_index(each.argmax(), each.shape) for each in owned]
+        poor = any(test.excess(fit)[0][place] > 0 for place in places)
+        if not poor or fit.freedoms.min() - fit.count / 2 < _FREEDOM_FOR_CURVATURE:
+            return None
+        if fit.count < self._rank and cells.is_narrow and fit.count > 1:
+            return None
+        manifold = cells.manifold.with_wavefronts(Wavefronts(cells.manifold.array, reported=False))
+        paths = np.pad(fit.paths, [(0, 0), (0, 0), (0, 0), (0, 1)])
+        for source, (cell, _) in enumerate(places):
+            # A source's own wavefront is its plane wave projected onto the signal subspace.
+            row = cells.vectors[cell].conj() @ fit.steering[cell, source] @ cells.vectors[cell]
+            start = focused(manifold, row, fit.positions[cell, source], cells.bins[cell])
+            paths[0, source, 0] += start - np.append(fit.positions[cell, source], 0)
+        curved = Fit(fit.problem.on(manifold), paths).refined()
+        halved = sum(2 * curved.residuals[at] - fit.residuals[at] for at in places) < 0
+        return curved if halved and self._curvature_passes(fit, curved) else None
+
+    def _without_idle_curvature(self, fit: Fit) -> Fit:
+        manifold = fit.cells.manifold
+        if manifold.wavefronts is None or manifold.wavefronts.reported:
+            return fit
+        plane = Fit(self._problem, fit.paths[..., :-1].copy()).refined()
+        return fit if self._curvature_passes(plane, fit) else plane
+
+    def _curvature_passes(self, plane: Fit, curved: Fit) -> bool:
+        ratio = self.test.log_ratios(plane.residuals[None], curved).sum()
+        return bool(curved.count and ratio > self.test.term_threshold(curved.count))
+
+
+def neighbours(fit: Fit) -> np.ndarray:
+    """(sources, sources): which others each one is near."""
+    apart = fit.cells.manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0]
+    return np.asarray((apart < NEIGHBOUR_BEAMWIDTHS) & ~np.eye(fit.count, dtype=bool))
+
+
+def _cost(fit: Fit) -> float:
+    return fit.cost

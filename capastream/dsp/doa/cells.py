@@ -1,0 +1,254 @@
+"""The data of a fit: in each cell, some unit vectors whose errors are known.
+
+A cell is one frequency bin over the whole window or, for sources that move, over one sub-window.
+Its rows are eigenvectors, followed by the window's mean and the prescreen's beams.
+
+In the spiked covariance model, a signal of ℓ times the noise has the sample eigenvalue
+(1 + ℓ)(1 + c/ℓ), where c = N/T. Its eigenvector has the error variance 1/w in each dimension, with
+w = Tℓ(ℓ + c)/(ℓ + 1). Paul, "Asymptotics of sample eigenstructure for a large dimensional spiked
+covariance model" (2007).
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from capastream.dsp.doa.leakage import leakage_rows, without_mean
+from capastream.dsp.manifold.manifold import Manifold, unit_rows
+from capastream.dsp.subspace.subspace import Beams, Subspace
+
+UNUSED, SIGNAL, WEAK, MEAN, BEAM, LONE_SNAPSHOT = range(6)
+"""Kinds of row. A `SIGNAL` is over the eigenvalue threshold, and a `WEAK` eigenvector is not."""
+# A direction is in a sub-window if it has this share of its mean power there. Motion within a
+# sub-window gives a direction about a hundredth.
+_PRESENT = 0.2
+_BY_CELL = "bins", "vectors", "kinds", "weights", "powers", "activity", "moments"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cells:
+    """The cells of one or more `groups`, each with equally many. A group is one signal."""
+
+    manifold: Manifold
+    groups: int = 1
+    bins: np.ndarray
+    """(cells,)"""
+    vectors: np.ndarray
+    """(cells, rows, K)"""
+    kinds: np.ndarray
+    weights: np.ndarray
+    powers: np.ndarray
+    """(cells, rows) each: the w, and the power over the noise, as a mean over the whole window."""
+    activity: np.ndarray
+    """(cells, sub-windows or 1, rows, rows): the covariance that those powers are the sum of."""
+    moments: np.ndarray
+    """(cells, 2 or 0, rows, rows): the same, weighted by the offset in Hz and by its square."""
+    times: np.ndarray | None = None
+    """(cells,): each one's centre in windows from the window's, where cells are sub-windows."""
+    beams: Beams | None = None
+
+    def of_bins(self, bins: np.ndarray) -> Self:
+        """The (groups, cells) `bins` alone, from cells that are all the bins."""
+        rows = max(1, int(self.kinds[bins].any(axis=(0, 1)).nonzero()[0].max(initial=0)) + 1)
+        parts = {name: getattr(self, name)[bins.ravel()] for name in _BY_CELL}
+        for name in ("vectors", "kinds", "weights", "powers"):
+            parts[name] = np.ascontiguousarray(parts[name][:, :rows])
+        for name in ("activity", "moments"):
+            parts[name] = parts[name][..., :rows, :rows]
+        return dataclasses.replace(self, groups=len(bins), **parts)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """(cells, ...) as (groups, cells in each, ...)."""
+        return values.reshape(self.groups, len(values) // self.groups, *values.shape[1:])
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """(cells, rows): each vector's error variance in one dimension."""
+        return 1 / np.maximum(self.weights, 1e-30)
+
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        return np.asarray((self.kinds == SIGNAL).sum(axis=1))
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """(groups,): each one's highest frequency, over the array's."""
+        return np.asarray(self.by_group(self.manifold.scales[self.bins]).max(axis=1))
+
+    @cached_property
+    def is_narrow(self) -> bool:
+        """Whether each group is one bin."""
+        return bool(self.bins[0] == self.bins[len(self.bins) // self.groups - 1])
+
+    @cached_property
+    def capacities(self) -> np.ndarray:
+        """The most sources in each cell. Across a band, sources can outnumber the nodes, so a
+        bin holds one for each eigenvalue, and a coherent one if that leaves a residual."""
+        channels = self.manifold.channels
+        if self.is_narrow:
+            return np.full(len(self.bins), channels - 1)
+        with_echo = np.minimum(self.ranks + 1, channels - 2)
+        return np.asarray(np.maximum(np.maximum(self.ranks, with_echo), 1))
+
+    @cached_property
+    def angle_cost(self) -> float:
+        """The complex dimensions of each cell that fitting a direction uses up.
+
+        Bins that steer alike repeat each other, and those that do not share the cost.
+        """
+        sky, looks = self.manifold.sky, 1.0
+        if not self.is_narrow:
+            span = np.ptp(self.manifold.scales[self.bins]) * np.ptp(sky.phases, axis=1).max()
+            looks = min(1 + span / math.pi, len(set(self.bins.tolist())))
+        return float((min(2, sky.dimensions) - sky.fixed_elevation) / 2 / looks)
+
+
+def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cells:
+    """One for each bin."""
+    mean = None
+    if remove_dc:
+        subspace, mean = without_mean(subspace, manifold)
+    (bins, rows, _), snapshots = subspace.vectors.shape, subspace.snapshots[:, None]
+    levels = subspace.values[:, :rows] / subspace.noise[:, None]
+    order = np.arange(rows)
+    weak = np.where(order < _least_rows(subspace), WEAK, UNUSED)
+    kinds = np.where(order < subspace.ranks[:, None], SIGNAL, weak)
+    if subspace.snapshots.min() < 2:
+        kinds = np.where(snapshots < 2, LONE_SNAPSHOT * (order == 0), kinds)
+    if subspace.band is not None or subspace.pseudo is not None:
+        kinds[leakage_rows(subspace, manifold)] = UNUSED
+    powers = np.maximum(levels - 1, 1e-3) * (kinds != UNUSED)
+    sizes = np.sqrt(powers)
+    scale = (sizes[:, :, None] * sizes[:, None])[:, None]
+    moments = np.empty((bins, 0, rows, rows), complex)
+    if subspace.band is not None and subspace.band.moments is not None:
+        moments = subspace.band.moments * scale
+    cells = Cells(
+        manifold=manifold,
+        bins=np.arange(bins),
+        vectors=np.ascontiguousarray(subspace.vectors),
+        kinds=kinds,
+        weights=_precisions(levels, manifold.channels / snapshots) * snapshots * (kinds != UNUSED),
+        powers=powers,
+        activity=subspace.shares * scale,
+        moments=moments,
+        beams=subspace.beams,
+    )
+    count, portions = subspace.snapshots[0], _portions(subspace)
+    if mean is not None:
+        power = np.vdot(mean, mean).real / subspace.noise
+        cells = _with_rows(cells, MEAN, mean[None], count * power, power, portions)
+    if subspace.beams is not None and len(snrs := subspace.beams.snrs):
+        energies = np.vecdot(beams := subspace.beams.rows, beams).real
+        weights = count * energies / (1 + snrs)
+        cells = _with_rows(cells, BEAM, beams, weights, energies / snrs, portions)
+    return cells
+
+
+def subwindow_cells(whole: Cells, subspace: Subspace) -> Cells | None:
+    """One for each sub-window of each of a group's bins, if those have the lower rank.
+
+    A moving source raises several of the window's eigenvalues, but one in a sub-window.
+    """
+    portions, rows = _portions(subspace), int(whole.ranks.max())
+    if rows < 2 or np.count_nonzero(portions) < 3:
+        return None
+    rows = int(np.flatnonzero((whole.kinds == SIGNAL).any(axis=0))[-1]) + 1
+    signal, snapshots = whole.kinds[:, :rows] == SIGNAL, subspace.snapshots[whole.bins, None, None]
+    ratios, filled = whole.manifold.channels / snapshots, np.maximum(portions, 1e-30)[:, None]
+    # Per snapshot, less the noise that the eigenvectors hold, and over the window's own power.
+    powers = np.where(signal, np.maximum(whole.powers[:, :rows] - ratios[:, 0], 1e-3), np.inf)
+    sizes = np.sqrt(1 + 1 / np.maximum(whole.powers[:, :rows], 1e-3))[:, None]
+    levels = whole.activity[..., :rows, :rows] * sizes[..., None] * sizes[:, :, None]
+    excess = levels / filled[..., None] - (1 + ratios[..., None]) * np.eye(rows)
+    shares, axes = np.linalg.eigh(excess / np.sqrt(powers[:, :, None] * powers[:, None])[:, None])
+    kept = max(1, int((shares > _PRESENT).sum(axis=2).max()))
+    shares = np.where(shares > _PRESENT, shares, 0)[..., -kept:]
+    factors = axes[..., -kept:] * np.sqrt(shares)[:, :, None]
+    factors *= np.sqrt(np.where(signal, powers, 0))[:, None, :, None]
+    snrs, turns = np.linalg.eigh(factors.conj().swapaxes(2, 3) @ factors)
+    snrs, mixes = snrs[..., ::-1], unit_rows((factors @ turns).swapaxes(2, 3)[:, :, ::-1])
+    # The largest eigenvalue that noise gives a sub-window within these few dimensions.
+    used = snrs > (1 + ratios) * ((1 + np.sqrt(rows / (snapshots * filled))) ** 2 - 1)
+    ranks = used.sum(axis=2)
+    if not ranks.any() or (whole.ranks[:, None] - ranks)[ranks > 0].mean() < 0.5:
+        return None
+
+    def joined(own: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Each cell has its own eigenvectors, and then the rows that are not eigenvectors."""
+        others = np.broadcast_to(others, (*own.shape[:2], *others.shape[2:]))
+        return np.concatenate([own, others], axis=2).reshape(ranks.size, -1, *own.shape[3:])
+
+    extra = (whole.kinds > WEAK).any(axis=0)
+    snrs = snrs * used
+    powers = joined(snrs * filled, whole.powers[:, None, extra] * filled)
+    weights = _precisions(1 + snrs + ratios, ratios) * snapshots * filled * used
+    moments = np.empty((ranks.size, 0, *[powers.shape[1]] * 2), complex)
+    if whole.moments.shape[1]:  # A row's spectrum is taken to be the same in each sub-window.
+        scale = np.sqrt(np.maximum(whole.powers[:, :rows], 1e-3))
+        unit = whole.moments[..., :rows, :rows] / (scale[:, :, None] * scale[:, None])[:, None]
+        mixed = (mixes * np.sqrt(snrs * filled)[..., None])[:, :, None]
+        moments = (mixed.conj() @ unit[:, None] @ mixed.swapaxes(3, 4)).reshape(-1, 2, kept, kept)
+    return dataclasses.replace(
+        whole,
+        bins=whole.bins.repeat(len(portions)),
+        vectors=joined(mixes @ whole.vectors[:, None, :rows], whole.vectors[:, None, extra]),
+        kinds=joined(SIGNAL * used, whole.kinds[:, None, extra]),
+        weights=joined(weights, whole.weights[:, None, extra] * filled),
+        powers=powers,
+        activity=(powers[:, None] * np.eye(powers.shape[1], dtype=complex))[:, None],
+        moments=moments,
+        times=np.tile(subwindow_times(subspace), len(whole.bins)),
+    )
+
+
+def subwindow_times(subspace: Subspace) -> np.ndarray:
+    """Each one's centre, in windows from the window's."""
+    if subspace.band is not None:
+        return subspace.band.times
+    edges = np.array([edge - subspace.edges[0] for edge in subspace.edges], float)
+    return np.asarray((edges[:-1] + edges[1:]) / (2 * edges[-1]) - 0.5)
+
+
+def _least_rows(subspace: Subspace) -> int:
+    """A band's bins each give their strongest. One bin gives as many as there are sources."""
+    if subspace.band is None and subspace.combiners is None:
+        return subspace.sources or 0
+    return 1
+
+
+def _portions(subspace: Subspace) -> np.ndarray:
+    return np.array(subspace.counts) / sum(subspace.counts)
+
+
+def _precisions(levels: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """w/T, from eigenvalues over the noise. Under the threshold, ℓ is taken as √c."""
+    excess = np.maximum(levels - 1 - ratios, 2 * np.sqrt(ratios))
+    snrs = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratios, 0))) / 2
+    return np.asarray(snrs * (snrs + ratios) / (snrs + 1))
+
+
+def _with_rows(
+    cells: Cells,
+    kind: int,
+    vectors: np.ndarray,
+    weights: np.ndarray,
+    powers: np.ndarray,
+    portions: np.ndarray,
+) -> Cells:
+    """More rows for the one bin, as signals that are on throughout."""
+    known, powers = cells.kinds.shape[1], np.append(cells.powers, powers)[None]
+    activity = np.multiply.outer(portions, np.diag(powers[0]).astype(complex))[None]
+    activity[..., :known, :known] = cells.activity
+    return dataclasses.replace(
+        cells,
+        vectors=np.concatenate([cells.vectors, unit_rows(vectors)[None]], axis=1),
+        kinds=np.append(cells.kinds, [kind] * len(vectors))[None],
+        weights=np.append(cells.weights, weights)[None],
+        powers=powers,
+        activity=activity,
+    )

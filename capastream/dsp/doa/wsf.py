@@ -1,0 +1,214 @@
+"""Weighted subspace fitting (WSF), by Levenberg-Marquardt steps.
+
+The sources of a cell leave the share r = ‖Π u‖² of each of its vectors u unexplained, where Π
+projects out their steering vectors. With n complex degrees of freedom left, and an error variance
+of v in each, the negative log-likelihood of u is
+
+    r/v                                       if r ≤ n v
+    n + (n + ν) ln[(ν v + r) / ((n + ν) v)]   otherwise
+
+The first line is ordinary WSF, which is maximum likelihood for long windows. The second estimates
+the variance from the residual, with a prior of ν degrees of freedom at v. So a vector that the model
+cannot explain loses its weight, and cannot decide the fit.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from capastream.arrays.sky import Sky
+from capastream.dsp.doa.algebra import evaluate, residuals_without
+from capastream.dsp.doa.cells import Cells
+from capastream.dsp.manifold.manifold import Manifold
+
+PRIOR_FREEDOM = 4.0
+"""ν: the weight of the stated error variance against the one that a residual shows."""
+SCALE_ERROR = 0.03
+"""The rms error of the wave speed, the frequency or the array's size. It moves a source radially in
+direction cosines, so the fit may leave the visible region by four times this."""
+_PATH_PRIORS = np.array([1.0, 1.0, 0.2])
+"""In beamwidths, for a source's mean point, rate and acceleration, where data say little."""
+_MAX_STEPS = 20
+_LONGEST_STEP_BEAMWIDTHS = 0.5
+# A last step that gains this little log-likelihood is taken without evaluating the fit again.
+_SETTLED = 0.05
+_STILL = np.ones((1, 1))
+
+
+@dataclass
+class Budget:
+    """Fit evaluations, counted and not timed, so that a replay gives the same result."""
+
+    limit: float = math.inf
+    spent: int = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent >= self.limit
+
+
+@dataclass(frozen=True)
+class Problem:
+    cells: Cells
+    error: np.ndarray | float
+    """The variance that the array's error adds to each vector's noise, in each dimension."""
+    budget: Budget
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.asarray(self.cells.weights / (1 + self.cells.weights * self.error))
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """(cells in a group, path terms): Legendre polynomials in time, or for no motion, ones."""
+        if (times := self.cells.times) is None:
+            return _STILL.repeat(len(self.cells.bins) // self.cells.groups, axis=0)
+        return path_basis(times)
+
+    def on(self, manifold: Manifold) -> Self:
+        return dataclasses.replace(self, cells=dataclasses.replace(self.cells, manifold=manifold))
+
+
+def path_basis(times: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(times)), times, times**2 - 1 / 12])
+
+
+class Fit:
+    """Sources on `paths`, (groups, sources, path terms, coordinates), with amplitudes solved for."""
+
+    def __init__(self, problem: Problem, paths: np.ndarray) -> None:
+        self.problem, self.cells, self.paths = problem, problem.cells, paths
+        cells, manifold = self.cells, self.cells.manifold
+        problem.budget.spent += 1
+        groups, self.count, terms, axes = paths.shape
+        self._gram = manifold.gram(self.positions, cells.bins, cells.vectors)
+        self.amplitudes = np.empty((len(cells.bins), self.count, cells.kinds.shape[1]), complex)
+        """(cells, sources, rows): zero for a source that is not in a cell."""
+        size = self.count * terms * axes
+        self.information, self._scores = np.zeros((groups, size, size)), np.zeros((groups, size))
+        self.cost, self.residuals, self.weights, self.freedoms = evaluate(
+            *(self._gram, problem.weights, cells.capacities, cells.ranks, problem.basis),
+            *(manifold.channels, cells.angle_cost, PRIOR_FREEDOM),
+            *(self.amplitudes, self.information, self._scores),
+        )
+        self._add_priors()
+
+    @property
+    def points(self) -> np.ndarray:
+        """(groups × sources, coordinates): the mean of each path."""
+        return self.paths[:, :, 0].reshape(-1, self.paths.shape[3])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(cells, sources, coordinates)"""
+        if self.cells.times is None:
+            return self.paths[:, :, 0].repeat(len(self.problem.basis), axis=0)
+        return np.asarray((self.problem.basis @ self.paths[0]).swapaxes(0, 1))
+
+    def by_source(self, values: np.ndarray) -> np.ndarray:
+        """(cells, sources, ...) as (groups × sources, cells in a group, ...)."""
+        values = self.cells.by_group(values).swapaxes(1, 2)
+        return values.reshape(-1, *values.shape[2:])
+
+    @cached_property
+    def residuals_without(self) -> np.ndarray:
+        """(sources, cells in a group, rows), with the other sources held where they are."""
+        weights, capacities = self.problem.weights, self.cells.capacities
+        return self.by_source(residuals_without(self._gram, self.count, weights, capacities))
+
+    @cached_property
+    def steering(self) -> np.ndarray:
+        """(cells, sources, K)"""
+        return self.cells.manifold.steering(self.positions, self.cells.bins)
+
+    @cached_property
+    def residual_vectors(self) -> np.ndarray:
+        """(cells, rows, K)"""
+        return np.asarray(self.cells.vectors - self.amplitudes.swapaxes(1, 2) @ self.steering)
+
+    def plus(self, point: np.ndarray) -> "Fit":
+        path = np.zeros((1, 1, *self.paths.shape[2:]))
+        path[0, 0, 0] = point
+        return Fit(self.problem, np.concatenate([self.paths, path], axis=1))
+
+    def minus(self, source: int) -> "Fit":
+        return Fit(self.problem, np.delete(self.paths, source, axis=1))
+
+    def refined(self) -> "Fit":
+        """At the nearest minimum of the cost, or as near to it as the budget allows."""
+        best, damping = self, 0.0
+        for _ in range(_MAX_STEPS if self.count else 0):
+            paths, gain = best._step(damping)
+            if gain < _SETTLED:
+                return best._moved(paths) if not damping else best
+            if self.problem.budget.is_spent:
+                break
+            trial = Fit(self.problem, paths)
+            if trial.cost < best.cost:
+                best, damping = trial, damping / 10 * (damping > 0.01)
+            else:
+                damping = max(0.01, 10 * damping)
+        return best
+
+    def _moved(self, paths: np.ndarray) -> "Fit":
+        """The same fit, on paths so near that nothing else need be worked out again."""
+        moved = object.__new__(Fit)
+        vars(moved).update(vars(self), paths=paths)
+        return moved
+
+    def _add_priors(self) -> None:
+        """`information` gets those that keep it regular. That of the visible region only steers."""
+        manifold, (groups, count, terms, axes) = self.cells.manifold, self.paths.shape
+        widths = np.maximum(manifold.beamwidths / self.cells.scales[:, None], terms == 1)
+        stiffness = np.empty(self.paths.shape)
+        stiffness[:] = (_PATH_PRIORS[:terms, None] * widths[:, None, None]) ** -2
+        diagonal = self.information.reshape(groups, -1)[:, :: count * terms * axes + 1]
+        diagonal += stiffness.reshape(groups, -1)
+        if terms > 1:
+            stiffness[:, :, 0] = 0
+            self.cost += float((stiffness * self.paths**2).sum()) / 2
+            self._scores -= (stiffness * self.paths).reshape(groups, -1)
+        self._curvature, dimensions = self.information, manifold.sky.dimensions
+        if (outside := _outside(manifold.sky, self.points[:, :dimensions])) is not None:
+            offsets, normals = outside
+            self.cost += float(np.vdot(offsets, offsets)) / (2 * SCALE_ERROR**2)
+            scores = self._scores.reshape(groups * count, terms * axes)
+            scores[:, :dimensions] -= offsets / SCALE_ERROR**2
+            self._curvature = self.information.copy()
+            blocks = self._curvature.reshape(groups, count, terms * axes, count, terms * axes)
+            own = np.einsum("gmimj->gmij", blocks)[..., :dimensions, :dimensions]
+            own += normals.reshape(own.shape) / SCALE_ERROR**2
+
+    def _step(self, damping: float) -> tuple[np.ndarray, float]:
+        """The next paths, and the most that any group should gain by them."""
+        manifold, curvature = self.cells.manifold, self._curvature
+        curvature = curvature * (1 + (damping + 1e-13) * np.eye(curvature.shape[1]))
+        steps = np.linalg.solve(curvature, self._scores[..., None]).reshape(self.paths.shape)
+        squares = np.vecdot(steps @ manifold.metric, steps).max(axis=(1, 2)) * self.cells.scales**2
+        shrink = np.sqrt(np.maximum(squares / _LONGEST_STEP_BEAMWIDTHS**2, 1))
+        paths = self.paths + steps / shrink[:, None, None, None]
+        directions = paths[:, :, 0, : manifold.sky.dimensions]
+        offsets = directions - manifold.sky.confine(directions)
+        if offsets.any():
+            lengths = np.linalg.norm(offsets, axis=-1, keepdims=True)
+            directions -= offsets * (1 - 1 / np.maximum(lengths / (4 * SCALE_ERROR), 1))
+        if (wavefronts := manifold.wavefronts) is not None:
+            paths[:, :, 0, -1] = paths[:, :, 0, -1].clip(-wavefronts.sharpest, wavefronts.sharpest)
+        taken = (paths - self.paths).reshape(self._scores.shape)
+        return paths, float(np.vecdot(taken, self._scores).max()) / 2
+
+
+def _outside(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each point's offset from the visible region, and the projector onto that boundary's normals."""
+    open_sky = sky.dimensions < 3 and sky.elevation_deg is None
+    if not len(points) or (open_sky and np.vecdot(points, points).max() <= 1):
+        return None
+    nudge = 1e-6
+    probes = points[:, None] + nudge * np.eye(sky.dimensions + 1, sky.dimensions, -1)
+    offsets = probes - sky.confine(probes)
+    slopes = (offsets[:, 1:] - offsets[:, :1]) / nudge
+    return offsets[:, 0], slopes @ slopes.swapaxes(1, 2)

@@ -1,0 +1,202 @@
+"""The array manifold: a source's whitened steering vector in each frequency bin."""
+
+import copy
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+import scipy
+
+from capastream.arrays.array import Array
+from capastream.dsp.manifold.grid import ScanGrid
+from capastream.dsp.manifold.near_field import Wavefronts
+from capastream.dsp.manifold.plane_waves import plane_wave_gram, steer
+
+_NUDGE_BEAMWIDTHS = 1e-4
+# Bins share a scan's tables while the phase at the farthest node is this near, in radians.
+_SCAN_PHASE = 0.1
+_FIRST_BIN = np.zeros(1, int)
+
+
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.vecdot(vectors, vectors).real)
+    return np.asarray(vectors / np.maximum(lengths, 1e-150)[..., None])
+
+
+class Scans:
+    """One grid of directions, with its scan tables at any multiple of the array's frequency."""
+
+    def __init__(self, array: Array, grid: ScanGrid | None = None) -> None:
+        self.array, self.grid = array, grid or ScanGrid(array)
+        self._step = _SCAN_PHASE / float(np.linalg.norm(array.sky.phases, axis=0).max())
+        self._retuned = lru_cache(maxsize=512)(self.grid.retuned)
+
+    def rounded(self, scale: float) -> float:
+        """The nearest multiple that has tables of its own."""
+        return 1 - round((1 - scale) / self._step) * self._step
+
+    def at(self, scale: float) -> ScanGrid:
+        return self.grid if (scale := self.rounded(scale)) == 1 else self._retuned(scale)
+
+
+class Manifold:
+    """Unit steering vectors a = T G a₀(point, frequency), up to a factor.
+
+    Parameters
+    ----------
+    response : (N,)
+        The diagonal of G: a unit wave's size at each whitened node, and zero at a masked one.
+    transforms : (bins or 1, K, N), optional
+        T: a linear combiner, the whitening of correlated noise, or their product.
+    scales : (bins,), optional
+        Each bin's frequency over the array's.
+    """
+
+    def __init__(
+        self,
+        scans: Scans,
+        response: np.ndarray,
+        transforms: np.ndarray | None = None,
+        scales: np.ndarray | None = None,
+    ) -> None:
+        array = scans.array
+        self.array, self.sky, self.scans, self.grid = array, array.sky, scans, scans.grid
+        self.response, self.transforms = unit_rows(response), transforms
+        self.scales = np.ones(1 if transforms is None else len(transforms))
+        if scales is not None:
+            self.scales = scales
+        self.channels = int(np.count_nonzero(response))
+        """The dimensions that the data span."""
+        if transforms is not None:
+            self.channels = min(self.channels, transforms.shape[1])
+        self.wavefronts: Wavefronts | None = None
+        self.metric, self.beamwidths = self.sky.metric, self.sky.beamwidths
+        """As the sky's, but over all of a source's coordinates, which can include curvature."""
+        self._columns = array.grid[1] if array.grid and self.sky.dimensions == 2 else 0
+        self._energies: dict[int, np.ndarray] = {}
+
+    def with_wavefronts(self, wavefronts: Wavefronts | None) -> Self:
+        """The same for spherical waves, or with None for plane ones."""
+        if wavefronts is self.wavefronts:
+            return self
+        other = copy.copy(self)
+        other.wavefronts = wavefronts
+        other.metric, other.beamwidths = self.sky.metric, self.sky.beamwidths
+        if wavefronts is not None:
+            other.metric = scipy.linalg.block_diag(other.metric, wavefronts.depth**-2)
+            other.beamwidths = np.append(other.beamwidths, wavefronts.depth)
+        return other
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether a steering vector is a plane wave times `response`, which is the fast case."""
+        return self.transforms is None and self.array.pattern is None and self.wavefronts is None
+
+    def steering(self, points: np.ndarray, bins: np.ndarray = _FIRST_BIN) -> np.ndarray:
+        """(sets, M, K) for (sets, M, coordinates) `points`, with each set in one of the `bins`.
+
+        For one bin, the first axis may be left out.
+        """
+        if points.ndim == 2:
+            return np.asarray(self.steering(points[None], bins)[0])
+        waves = self._at_nodes(points, bins)
+        return waves if self.is_ideal else unit_rows(self.transformed(waves, bins))
+
+    def transformed(self, rows: np.ndarray, bins: np.ndarray = _FIRST_BIN) -> np.ndarray:
+        """T times each of the (sets, M, N) `rows`."""
+        if self.transforms is None:
+            return rows
+        matrices = self.transforms if len(self.transforms) == 1 else self.transforms[bins]
+        return np.asarray(rows @ matrices.swapaxes(1, 2))
+
+    def with_derivatives(self, points: np.ndarray, bins: np.ndarray = _FIRST_BIN) -> np.ndarray:
+        """(sets, M, 1 + coordinates, K): each a, then its derivatives up to a multiple of a."""
+        sets, count, size = points.shape
+        nudges = _NUDGE_BEAMWIDTHS * np.minimum(self.beamwidths, 1)
+        if self.array.pattern is None and self.wavefronts is None:
+            waves = self._at_nodes(points, bins)[:, :, None]
+            slopes = waves * (1j * self.scales[bins, None, None, None] * self.sky.phases)
+        else:
+            offsets = np.vstack([np.zeros(size), np.diag(nudges), -np.diag(nudges)])
+            around = self._at_nodes((points[:, :, None] + offsets).reshape(sets, -1, size), bins)
+            around = around.reshape(sets, count, len(offsets), self.array.nodes)
+            waves, ahead, behind = np.split(around, [1, 1 + size], axis=2)
+            slopes = (ahead - behind) / (2 * nudges[:, None])
+        rows = np.concatenate([waves, slopes], axis=2).reshape(sets, -1, self.array.nodes)
+        rows = self.transformed(rows, bins)
+        rows = rows.reshape(sets, count, 1 + size, rows.shape[2])
+        lengths = np.sqrt(np.vecdot(rows[:, :, 0], rows[:, :, 0]).real)
+        return np.asarray(rows / np.maximum(lengths, 1e-150)[:, :, None, None])
+
+    def gram(self, points: np.ndarray, bins: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """[A D]ᴴ[A D V] for each set, in a square matrix whose VᴴV block is left at zero.
+
+        A holds the steering vectors, D their derivatives source by source, and V the set's
+        (rows, K) `vectors`.
+        """
+        sets, count, coordinates = points.shape
+        model = count * (1 + coordinates)
+        gram = np.zeros((sets, *[model + vectors.shape[1]] * 2), complex)
+        if count and self.is_ideal:
+            waves = self._at_nodes(points, bins).reshape(sets * count, -1)
+            plane_wave_gram(waves, self.sky.phases, self.scales[bins], vectors, gram)
+        elif count:
+            rows = self.with_derivatives(points, bins)
+            slopes = rows[:, :, 1:].reshape(sets, -1, rows.shape[3])
+            rows = np.concatenate([rows[:, :, 0], slopes, vectors], axis=1)
+            gram[:, :model] = rows[:, :model].conj() @ rows.swapaxes(1, 2)
+            gram[:, model:, :model] = gram[:, :model, model:].conj().swapaxes(1, 2)
+        return gram
+
+    def beam_power(
+        self, rows: np.ndarray, place: int = 0, taper: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """Σ |aᴴv|² over the `rows` v, for the plane wave a from each point of the grid.
+
+        `place` is the bin. A `taper` multiplies the conjugate of each node's response.
+        """
+        grid = self.scans.at(self.scales[place])
+        if self.transforms is None and self.array.pattern is None:
+            return grid.power(rows * (self.response * taper))
+        matrix = np.eye(self.array.nodes)
+        if self.transforms is not None:
+            matrix = self.transforms[min(place, len(self.transforms) - 1)].conj()
+        if place not in self._energies:
+            energies = grid.power(matrix * self.response)
+            self._energies[place] = np.maximum(energies, 1e-9 * energies.max())
+        return np.asarray(
+            grid.power(rows @ matrix * (self.response * taper)) / self._energies[place]
+        )
+
+    def highest_beams(self, rows: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """The point of each row's highest beam, in its own one of the `bins`."""
+        points = np.zeros((len(rows), self.sky.dimensions))
+        grids = [self.scans.at(scale) for scale in self.scales[bins].tolist()]
+        for grid in set(grids):  # Those that share a table are scanned in one product.
+            chosen = [row for row, own in enumerate(grids) if own is grid]
+            if self.is_ideal:
+                powers = list(grid.powers(rows[chosen] * self.response))
+            else:
+                powers = [self.beam_power(rows[row, None], bins[row]) for row in chosen]
+            for row, power in zip(chosen, powers, strict=True):
+                points[row] = [*self.grid.peaks(power, 1)[0], self.grid.points[0, 0]][0]
+        return points
+
+    def separations(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Between the directions of two sets of points, in beamwidths at the array's frequency."""
+        dimensions = self.sky.dimensions
+        return self.sky.in_beamwidths(first[..., :dimensions] - second[..., :dimensions])
+
+    def _at_nodes(self, points: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """G a₀, as (sets, M, N)."""
+        sky, scales = self.sky, self.scales[bins, None, None]
+        directions = points[..., : sky.dimensions]
+        scaled = np.ascontiguousarray(directions * scales)
+        waves = np.empty((*scaled.shape[:2], len(self.response)), complex)
+        flat = waves.reshape(-1, waves.shape[2])
+        steer(scaled.reshape(-1, sky.dimensions), sky.phases, self.response, self._columns, flat)
+        if self.array.pattern is not None and waves.size:
+            waves *= self.array.model.gains(sky.directions(directions))
+        if self.wavefronts is not None:
+            waves *= self.wavefronts.over_plane(points, scales)
+        return waves

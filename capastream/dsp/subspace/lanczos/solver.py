@@ -1,0 +1,63 @@
+"""The matrix-free form as a `Solver`."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.covariance.window_storage import outer_sum
+from capastream.dsp.manifold.manifold import Manifold
+from capastream.dsp.noise.floor import NoiseFloors
+from capastream.dsp.subspace.eigensolver import BeamPowers, Eigenpairs, Request
+from capastream.dsp.subspace.lanczos.motion_follower import MotionFollower
+
+
+class LanczosSolver:
+    """In correlated noise, a second solver follows the snapshots once they are whitened."""
+
+    def __init__(self, array: Array, tolerance: float) -> None:
+        self._array, self._tolerance = array, tolerance
+        self._plain = self._active = MotionFollower(array, tolerance)
+        self._whitening = np.empty((0, 0), np.complex64)
+        self._key = b""
+
+    def advance(self, window: Window) -> bool:
+        """Slide to `window`. False means that rows it builds on never reached this solver."""
+        complete, self._window = self._plain.advance(window), window
+        self.snapshots = np.array([sum(window.counts)], float)
+        self.powers = self._plain.power[None]
+        self.mean: np.ndarray | None = self._plain.mean
+        if self._active is not self._plain:
+            self._active.advance(replace(window, snapshots=window.snapshots @ self._whitening))
+        return complete
+
+    def covariances(self, nodes: np.ndarray) -> np.ndarray:
+        rows = np.concatenate([part.take(nodes, 1) for part in self._plain.subwindow_rows()])
+        return np.asarray(outer_sum(rows)[None] / self.snapshots[0])
+
+    def solve(
+        self, request: Request, gains: np.ndarray, decorrelation: np.ndarray | None
+    ) -> Eigenpairs:
+        if decorrelation is None:
+            self._active, self._key = self._plain, b""
+        else:
+            if (key := gains.tobytes() + decorrelation[0].diagonal().tobytes()) != self._key:
+                self._key = key
+                self._whiten(gains, decorrelation)
+            gains = (gains > 0).astype(float)
+        values, vectors, shares, floor = self._active.solve(request, gains)
+        floors = NoiseFloors(*(np.array([field]) for field in floor))
+        return Eigenpairs(values[None], vectors[None], shares[None], floors)
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        return self._active.products(vectors)
+
+    def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers | None:
+        return self._active.beam_powers(signal)
+
+    def _whiten(self, gains: np.ndarray, decorrelation: np.ndarray) -> None:
+        self._plain.rest()
+        self._whitening = (decorrelation[0] * gains).T.astype(np.complex64)
+        self._active = MotionFollower(self._array, self._tolerance, (gains, decorrelation))
+        rows = np.concatenate(self._plain.subwindow_rows()) @ self._whitening
+        self._active.advance(replace(self._window, snapshots=rows, previous_stop=None))
