@@ -152,4 +152,4 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
         array = self.stream.array
         waves = array.model.response(azimuth_deg, elevation_deg)
         response = self.subspace.noise_estimate.response
-        return unit_rows(whitened(waves, response, self.subspace.transforms(array)))
+        return unit_rows(whitened(waves, response, self.subspace.transforms))

@@ -15,6 +15,7 @@ from tools.scoreboard.scenes import (
     FAULTS,
     NOISES,
     SNAPSHOTS,
+    STATIC_FAULTS,
     beamwidths_apart,
     draw_array,
     draw_noise,
@@ -22,12 +23,18 @@ from tools.scoreboard.scenes import (
     unit,
 )
 
-_WINDOWS = 3
+_WINDOWS, _PLAIN_BINS = 3, 16
 
 
-def track(array, samples, hop=SNAPSHOTS):
-    message = cs.Snapshots(stream=cs.Stream.of(array, 1e4), index=0, samples=samples)
-    return cs.DirectionFinder(SNAPSHOTS, hop).process([message])
+def track(array, samples, hop=SNAPSHOTS, bandwidth=0.0):
+    """The updates, and the fit evaluations that they took."""
+    rate, chain = bandwidth * array.frequency or 1e4, cs.DirectionFinder(SNAPSHOTS, hop)
+    if bandwidth:
+        chain = cs.BandFinder(SNAPSHOTS, hop, band=(-0.45 * rate, 0.45 * rate))
+    updates = chain.process(
+        [cs.Snapshots(stream=cs.Stream.of(array, rate), index=0, samples=samples)]
+    )
+    return updates, chain.blocks[-2]._estimator.evaluations
 
 
 def direction_of(found):
@@ -35,16 +42,24 @@ def direction_of(found):
 
 
 def plain_first(scene, method):
-    """The highest peak of the textbook spectrum, given the true number of sources."""
-    array = scene.array
-    white = scene.samples * array.whitening
-    values, vectors = np.linalg.eigh(white.T @ white.conj())
-    kept = slice(-scene.sources if method == "music" else -min(array.nodes, 32), None)
-    rows = vectors[:, kept] * (1 if method == "music" else np.sqrt(abs(values[kept])))
-    rows, places = rows * array.whitening[:, None], array.positions[:, :2]
+    """The highest peak of the textbook spectrum, given the true number of sources.
+
+    Across a band, each of 16 bins has its own covariance, and their beam powers are added.
+    """
+    array, bins = scene.array, _PLAIN_BINS if scene.bandwidth else 1
+    frames = np.fft.fft((scene.samples * array.whitening).reshape(-1, bins, array.nodes), axis=1)
+    beams, places = [], array.positions[:, :2]
+    for white, offset in zip(frames.swapaxes(0, 1), np.fft.fftfreq(bins), strict=True):
+        values, vectors = np.linalg.eigh(white.T @ white.conj())
+        kept = slice(-scene.sources if method == "music" else -min(array.nodes, 32), None)
+        rows = vectors[:, kept] * (1 if method == "music" else np.sqrt(abs(values[kept])))
+        beams.append((rows * array.whitening[:, None], places.T * (1 + scene.bandwidth * offset)))
 
     def power(points):
-        return (abs(np.exp(-2j * np.pi * points @ places.T) @ rows) ** 2).sum(axis=-1)
+        return sum(
+            (abs(np.exp(-2j * np.pi * points @ leads) @ rows) ** 2).sum(axis=-1)
+            for rows, leads in beams
+        )
 
     u, v = (
         np.linspace(-1, 1, 2 * int(max(20, 3 * span) * bool(span)) + 1)
@@ -68,7 +83,16 @@ def scene_of(seed, kind, fault):
 
 def score_scene(seed, kind, fault):
     scene = scene_of(seed, kind, fault)
-    (update,), array, truths = track(scene.array, scene.samples), scene.array, scene.directions
+    score = score_product(scene)
+    for method in ("music", "bartlett"):
+        apart = beamwidths_apart(scene.array, scene.directions, plain_first(scene, method))
+        score[method] = bool(apart.min() > 0.5)
+    return score
+
+
+def score_product(scene):
+    array, truths = scene.array, scene.directions
+    (update,), fits = track(array, scene.samples, bandwidth=scene.bandwidth)
 
     def near(direction):
         return beamwidths_apart(array, truths, direction) <= 0.5
@@ -83,8 +107,8 @@ def score_scene(seed, kind, fault):
     score["missed"] = int((~hits[:, : scene.sources].any(axis=0)).sum())
     score["ghosts"] = not flagged and not hits.any(axis=1).all()
     score["gross"] = bool(found) and not flagged and not hits[0].any()
-    for method in ("music", "bartlett"):
-        score[method] = not near(plain_first(scene, method)).any()
+    score["first"] = not hits[:1].any()
+    score.update(fits=fits, unconverged="unconverged" in update.flags)
     for row, truth in zip(hits.T, truths[: scene.sources], strict=False):
         if row.any():
             detection = found[row.argmax()]
@@ -103,10 +127,12 @@ def empty_stream(seed, kind, noise):
 
 
 def score_noise(seed, kind, noise):
-    updates = track(*empty_stream(seed, kind, noise), SNAPSHOTS // 5)
+    updates, fits = track(*empty_stream(seed, kind, noise), SNAPSHOTS // 5)
     confirmed = {t.id for update in updates for t in update.tracks if t.state == "confirmed"}
     detections = sum(bool(update.detections) for update in updates)
-    return Counter(streams=1, windows=len(updates), false=detections, tracks=len(confirmed))
+    return Counter(
+        streams=1, windows=len(updates), false=detections, tracks=len(confirmed), fits=fits
+    )
 
 
 def _run(job):
@@ -120,7 +146,8 @@ def totals(scorer, faults, seeds, workers):
     sums = defaultdict(Counter)
     with ProcessPoolExecutor(workers) as pool:
         for (_, _, kind, fault), score in zip(jobs, pool.map(_run, jobs), strict=True):
-            for name in (fault, kind, "all", (fault, kind)):
+            group = "static" if fault in STATIC_FAULTS else "other"
+            for name in (fault, kind, group, (fault, kind)):
                 sums[name].update(score)
     return sums
 
@@ -135,24 +162,35 @@ def per_cent(count, of):
 @click.option("--workers", default=2)
 def main(seeds, first_seed, workers):
     chosen = range(first_seed, first_seed + seeds)
-    print("| Family | Scenes | Gross | MUSIC | Bartlett | Missed | Ghosts | `misfit` | Held |")
-    print("|---" * 9 + "|")
+    columns = (
+        "Scenes",
+        "Gross",
+        "First",
+        "MUSIC",
+        "Bartlett",
+        "Missed",
+        "Ghosts",
+        "`misfit`",
+        "Held",
+    )
+    print(f"| Family | {' | '.join(columns)} | Fits |\n" + "|---" * 11 + "|")
     sums = totals(score_scene, FAULTS, chosen, workers)
-    for name in (*FAULTS, *ARRAYS, "all"):
+    for name in (*FAULTS, *ARRAYS, "static", "other"):
         s = sums[name]
-        shares = [(s[key], s["scenes"]) for key in ("gross", "music", "bartlett")]
+        shares = [(s[key], s["scenes"]) for key in ("gross", "first", "music", "bartlett")]
         shares += [(s["missed"], s["sources"]), (s["ghosts"], s["scenes"])]
         shares += [(s["misfit"], s["scenes"]), (s["held"], s["intervals"])]
-        print(
-            f"| {name} | {s['scenes']} | {' | '.join(per_cent(*each) for each in shares)} |",
-            flush=True,
-        )
-    print("\n| Noise alone | Windows | With a detection, % | Confirmed tracks |\n|---|---|---|---|")
+        cells = [name, s["scenes"], *(per_cent(*each) for each in shares), s["fits"] // s["scenes"]]
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print("\n| Noise alone | Windows | With a detection, % | Confirmed tracks | Fits |")
+    print("|---" * 5 + "|")
     sums = totals(score_noise, NOISES, chosen, workers)
     rows = {noise: sums[noise] for noise in NOISES if noise != "sector"}
     for name, s in (rows | {f"sector, {kind}": sums["sector", kind] for kind in ARRAYS}).items():
         share = 100 * s["false"] / s["windows"]
-        print(f"| {name} | {s['windows']} | {share:.2f} | {s['tracks']} |")
+        print(
+            f"| {name} | {s['windows']} | {share:.2f} | {s['tracks']} | {s['fits'] // s['windows']} |"
+        )
 
 
 if __name__ == "__main__":

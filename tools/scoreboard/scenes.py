@@ -3,17 +3,22 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.signal import lfilter, resample
 from scipy.special import j0
 
 import capastream as cs
 
 ARRAYS = "line", "ring", "sparse", "aperture"
 NOISES = "white", "uneven", "all round", "horizon", "sector", "coupled", "oversampled", "impulsive"
-FAULTS = (
+STATIC_FAULTS = (
     *("none", "array error", "large array error", "stale phases", "dead node", "8 bits and DC"),
     *("echo", "scatter", "spread", "near field", "70 dB apart"),
     *NOISES[1:],
+)
+FAULTS = (
+    *STATIC_FAULTS,
+    *("wideband", "moving", "moving wideband", "turn-taking", "pulses with echoes"),
+    *("faded antenna", "scale error"),
 )
 SNAPSHOTS = 2000
 
@@ -25,6 +30,8 @@ class Scene:
     directions: np.ndarray
     """Unit vectors: the sources, then their reflections."""
     sources: int
+    bandwidth: float = 0.0
+    """Over the centre frequency, if the scene is wideband."""
 
 
 def gauss(random, *shape):
@@ -130,6 +137,28 @@ def channel_errors(random, nodes, size):
     return np.exp(size * parts @ [1, 1j])
 
 
+def turned(directions, angles):
+    """(angles, sources, 3): the directions, each turned in azimuth by its column of `angles`."""
+    azimuths = np.arctan2(directions[:, 1], directions[:, 0]) + angles
+    return unit(azimuths, np.arcsin(directions[:, 2]))
+
+
+def travelling(random, array, directions, signals, bandwidth, moving):
+    """The field of wide signals, the first of which may move by up to two beamwidths."""
+    speeds = np.zeros(len(directions))
+    if moving:
+        per_radian = beamwidths_apart(array, turned(directions, 1e-3)[0], directions[0]) / 1e-3
+        speeds[0] = random.choice([-1, 1]) * min(random.uniform(0.1, 2) / per_radian, 0.6)
+    times = np.linspace(-0.5, 0.5, SNAPSHOTS)
+    leads = turned(directions, times[:, None] * speeds) @ array.positions.T
+    field, fine = np.zeros((SNAPSHOTS, array.nodes), complex), 16 * SNAPSHOTS
+    for signal, lead in zip(signals, leads.swapaxes(0, 1), strict=True):
+        places = np.arange(SNAPSHOTS)[:, None] + bandwidth * lead
+        envelope = np.interp(16 * places, np.arange(fine), resample(signal, fine), period=fine)
+        field += envelope * np.exp(2j * np.pi * lead)
+    return field
+
+
 def draw_scene(random, array, fault):
     """Up to three sources, 10 to 40 dB over the noise in their beams."""
     noise, level = draw_noise(random, array, fault)
@@ -146,7 +175,32 @@ def draw_scene(random, array, fault):
         places = directions * random.uniform(2, 10, (count, 1)) * span
         paths = np.linalg.norm(places[:, None] - array.positions, axis=-1)
         responses = np.exp(-2j * np.pi * paths) * paths.mean(axis=1, keepdims=True) / paths
-    field = (signals.T * sizes) @ responses
+    if fault == "scale error":  # Of the wave speed, the frequency or the array's size.
+        responses = waves(
+            array, directions * (1 + random.choice([-1, 1]) * random.uniform(0.01, 0.05))
+        )
+    if fault == "turn-taking":
+        step = 1e-3 / beamwidths_apart(array, turned(directions, 1e-3)[0], directions[0])
+        neighbour = turned(directions[:1], min(random.uniform(0.6, 1.5) * step, 1.0))
+        directions, count = np.vstack([directions[:1], neighbour]), 2
+        first = np.arange(SNAPSHOTS) < random.uniform(0.2, 0.8) * SNAPSHOTS
+        signals, responses = gauss(random, 2, SNAPSHOTS) * [first, ~first], waves(array, directions)
+        sizes = sizes[0] * np.array([1, random.uniform(0.5, 2)])
+    field, bandwidth = (signals.T * sizes) @ responses, 0.0
+    if "wideband" in fault:
+        bandwidth = random.uniform(0.05, 0.4)
+    if bandwidth or fault == "moving":
+        signals = signals * sizes[:, None]
+        field = travelling(random, array, directions, signals, bandwidth, "moving" in fault)
+    if fault == "pulses with echoes":
+        pulses = np.exp(0.3j * np.arange(SNAPSHOTS)) * (np.arange(SNAPSHOTS) % 500 < 20) * 5
+        directions = np.vstack(
+            [directions[:1], *(draw_directions(random, array, 1) for _ in range(8))]
+        )
+        strengths = np.append(1, 0.5 * gauss(random, 8) * np.geomspace(1, 0.3, 8))
+        delays = np.append(0, np.sort(random.integers(5, 300, 8)))
+        copies = np.array([np.roll(pulses, delay) for delay in delays])
+        field, count = sizes[0] * (copies.T * strengths) @ waves(array, directions), 1
     if fault == "echo":
         echo = draw_directions(random, array, 1)
         strength = random.uniform(0.2, 0.7) * np.exp(2j * np.pi * random.random())
@@ -172,8 +226,13 @@ def draw_scene(random, array, fault):
         field *= np.exp(2j * np.pi * random.random(array.nodes))
     if fault == "dead node":
         field[:, random.integers(array.nodes)] *= 0.01
+    if fault == "faded antenna":  # Half of the time the fade is in the receiver, noise and all.
+        node, fade = random.integers(array.nodes), 10 ** random.uniform(-1.2, -0.4)
+        field *= 10 ** (np.log10(array.nodes) / 2 + 1)
+        field[:, node] *= fade
+        noise[:, node] *= fade ** random.integers(2)
     samples = field + noise
     if fault == "8 bits and DC":
         samples *= 15 / np.sqrt(np.mean(abs(samples) ** 2, axis=0)).max()
         samples = np.round(samples + 0.4 + 0.4j + gauss(random, array.nodes))
-    return Scene(array, samples.astype(np.complex64), directions, count)
+    return Scene(array, samples.astype(np.complex64), directions, count, bandwidth)

@@ -9,6 +9,8 @@ from capastream.dsp.manifold.manifold import Manifold
 
 # Keeps the scan finite on a known source, where nothing of a steering vector is new.
 _LEAST_NEW = 0.1
+GRID_FLOOR = 0.05
+"""Between the grid's points, about this much of a wave is missed."""
 _STARTS, _PEAKS_IN_CLUTTER = 3, 32
 # Starts that are nearer to each other than this end in the same place.
 _APART_BEAMWIDTHS = 0.4
@@ -23,13 +25,24 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
     gains = test.most_to_gain(fit)[0]
     if not gains.any():
         gains = fit.residuals
-    weights = fit.weights * gains / np.maximum(fit.residuals, 1e-300)
-    rows = fit.residual_vectors * np.sqrt(weights / (weights.max() + 1e-300))[..., None]
+    # As in Capon's spectrum, a vector counts fully only once it is over the noise.
+    weights = (
+        fit.weights * gains / np.maximum(fit.residuals, 1e-300) * cells.powers / (1 + cells.powers)
+    )
+    rows = fit.residual_vectors * np.sqrt(weights := weights / (weights.max() + 1e-300))[..., None]
     best, strongest = np.unravel_index((gains * cells.powers).argmax(), gains.shape)
     total = np.zeros(manifold.grid.points.shape[:2], np.float32)
     starts, members = [], fit.amplitudes.any(axis=2)
     for cell in np.flatnonzero(weights.any(axis=1)).tolist():
         place, new = cells.bins[cell], np.float32(1)
+        if members[cell].any() and cells.capacities[cell] == 1:  # It must take the other's place.
+            left, power = (
+                fit.residuals[cell, 0],
+                manifold.beam_power(cells.vectors[cell, :1], place),
+            )
+            ratio = (left + GRID_FLOOR) / (1 + GRID_FLOOR - np.minimum(power, 1))
+            total += weights[cell, 0] * left * np.log(np.maximum(ratio, 1))
+            continue
         if members[cell].any():  # Only the part of a wave outside the known ones can help.
             known = np.linalg.qr(fit.steering[cell, members[cell]].T)[0].T
             new = np.maximum(1 - manifold.beam_power(known, place), 0) + np.float32(_LEAST_NEW)

@@ -2,8 +2,8 @@
 
 The reference cells are rings round the source. A ridge or a patch of clutter crosses every ring,
 while a neighbouring source crosses only one. So the clutter level is the least, over the rings, of
-the greatest power on a ring. Power is measured by Capon's beamformer 1/(aᴴ(R + δP I)⁻¹a) − δP,
-which suppresses the sidelobes of the source itself, whose power is P.
+the greatest power on a ring. Power is measured by Capon's beamformer 1/(aᴴ(S + δP I)⁻¹a) − δP,
+which suppresses every sidelobe. S is the covariance less the noise, and P the source's power.
 
 Rohling, "Radar CFAR thresholding in clutter and multiple target situations" (1983).
 """
@@ -31,7 +31,7 @@ _RIDGE_RANK = 4
 def may_hold_clutter(cells: Cells) -> bool:
     """Whether there are eigenvalues enough for clutter, and dimensions enough to measure it."""
     rank = int(cells.ranks.max())
-    return cells.beams is not None or _RIDGE_RANK <= rank <= cells.manifold.channels / 2
+    return cells.beams is not None or _RIDGE_RANK <= rank <= cells.manifold.channels / 3
 
 
 def rings(sky: Sky, points: np.ndarray, scale: float) -> np.ndarray:
@@ -58,21 +58,24 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
     power, place = max(float(own[cell]) / portion, 1e-9), cells.bins[cell, None]
     point = fit.positions[cell, source, None, : sky.dimensions]
     signal, loading = cells.kinds[cell] == SIGNAL, _LOADING * power
-    vectors, levels = cells.vectors[cell, signal], 1 + cells.powers[cell, signal] / portion
-    far, lowest = manifold.with_wavefronts(None), math.inf
+    vectors, levels = cells.vectors[cell, signal], cells.powers[cell, signal] / portion
+    # Clutter of some power raises several eigenvalues to that power.
+    weaker = np.sort(levels[levels < 2 * power])[::-1]
+    highest = 0.0 if cells.beams is None else float(cells.beams.levels.max()) - 1
+    far, lowest = manifold.with_wavefronts(None), max([highest, *weaker[_RIDGE_RANK - 1 :][:1]])
     for ring in rings(sky, point, manifold.scales[place[0]])[0]:
-        shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.ones(len(ring))
+        if lowest < _LOADING * loading:
+            return 0.0, power
+        shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.zeros(len(ring))
         if (beams := cells.beams) is not None:  # Clutter under the eigenvalue threshold.
             scatter = math.sqrt(2 * critical_value(0.5, 2 * SIGNIFICANCE) / beams.snapshots)
             seen = prescreen_scans(manifold.array).grid.sampled(beams.levels, ring)
-            floor = np.maximum(seen - scatter, 1)
+            floor = np.maximum(seen - scatter - 1, 0)
         inverse = shares @ (1 / (levels + loading)) + (1 - shares.sum(axis=1)) / (floor + loading)
-        lowest = min(lowest, float((1 / np.maximum(inverse, 1e-300)).max()) - loading - 1)
-        if lowest < loading / _CLUTTER_PEAKS * _LOADING:
-            return 0.0, power
-    return lowest, power
+        lowest = min(lowest, float((1 / np.maximum(inverse, 1e-300)).max()) - loading)
+    return max(lowest, 0.0), power
 
 
 def normalisation(clutter: float, power: float) -> float:
     """The factor on a source's log-likelihood ratio."""
-    return max(1 - _CLUTTER_PEAKS * clutter / power, 0.0) ** 2 / (1 + min(clutter, power))
+    return max(1 - _CLUTTER_PEAKS * clutter / power, 0.0) ** 2

@@ -14,8 +14,6 @@ from capastream.dsp.common.significance import SIGNIFICANCE, critical_value, sea
 from capastream.dsp.doa.cells import LONE_SNAPSHOT, MEAN, SIGNAL
 from capastream.dsp.doa.wsf import Fit
 
-# Only errors of phase shift a source. They are taken to be this share of the array's error.
-_PHASE_SHARE = 0.75
 # Clutter as strong as a source shifts it by about this much, in beamwidths.
 _CLUTTER_SHIFT = 0.2
 _NORMAL_QUANTILE = NormalDist().inv_cdf(0.975)
@@ -30,19 +28,17 @@ class Covariances(NamedTuple):
 
 def array_errors(fit: Fit) -> np.ndarray:
     """(groups,): the variance in each dimension beyond the noise, or zero if a χ² test accepts."""
-    cells, counted = fit.cells, _own_rows(fit)
+    cells, weights = fit.cells, _own_rows(fit) * fit.cells.by_group(fit.weights)
     residuals, noise = cells.by_group(fit.residuals), cells.by_group(cells.noise)
-    freedoms = counted * cells.by_group(fit.freedoms)[..., None]
+    freedoms = (weights > 0) * cells.by_group(fit.freedoms)[..., None]
     limits = [critical_value(max(n, 0.5), SIGNIFICANCE) for n in freedoms.sum(axis=(1, 2)).tolist()]
-    evident, errors = (
-        (counted * residuals / noise).sum(axis=(1, 2)) > limits,
-        np.zeros(cells.groups),
+    evident = ((weights > 0) * residuals / noise).sum(axis=(1, 2)) > limits
+    if not evident.any():
+        return np.zeros(cells.groups)
+    excess = (weights**2 * (residuals - freedoms * noise)).sum(axis=(1, 2))
+    return np.asarray(
+        evident * excess.clip(0) / ((weights**2 * freedoms).sum(axis=(1, 2)) + 1e-300)
     )
-    for _ in range(3 if evident.any() else 0):  # Each vector counts by its own precision.
-        weights = counted / (noise + errors[:, None, None]) ** 2
-        excess = (weights * (residuals - freedoms * noise)).sum(axis=(1, 2))
-        errors = np.maximum(excess, 0) / ((weights * freedoms).sum(axis=(1, 2)) + 1e-300) * evident
-    return errors
 
 
 def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariances:
@@ -69,36 +65,40 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariance
 
 
 def _own_rows(fit: Fit) -> np.ndarray:
-    """The vectors that the sources mostly explain, or else each cell's strongest."""
-    kinds, residuals = fit.cells.by_group(fit.cells.kinds), fit.cells.by_group(fit.residuals)
-    signal = (kinds == SIGNAL) | (kinds == LONE_SNAPSHOT)
-    own = (signal | (kinds == MEAN)) & (residuals < 0.5)
-    own[:, :, 0] |= signal[:, :, 0] & ~own.any(axis=(1, 2))[:, None]
-    return np.asarray(own)
+    """In each cell, the eigenvector with the most explained power, which shows the error best."""
+    cells = fit.cells
+    own = (cells.kinds == SIGNAL) | (cells.kinds == LONE_SNAPSHOT)
+    explained = (1 - fit.residuals) * cells.powers * (own if own.any() else cells.kinds == MEAN)
+    return cells.by_group((explained > 0) & (explained == explained.max(axis=1, keepdims=True)))
 
 
 def _error_factors(fit: Fit, errors: np.ndarray) -> np.ndarray:
     """(groups,): how much more the error shifts a source than white noise of its variance would."""
     cells, manifold = fit.cells, fit.cells.manifold
-    own = _own_rows(fit) * cells.by_group(fit.weights)
-    freedoms = cells.by_group(fit.freedoms).mean(axis=1)
-    # Fitting the directions has used up degrees of freedom from the phases alone.
-    angles = manifold.channels - np.minimum(fit.count, cells.capacities.max()) - freedoms
-    factors = (
-        2 * _PHASE_SHARE * freedoms / np.maximum(freedoms + angles * (1 - 2 * _PHASE_SHARE), 0.25)
+    own, sky = _own_rows(fit) * cells.by_group(fit.weights), manifold.sky
+    freedoms, rows = cells.by_group(fit.freedoms).mean(axis=1), own.argmax(axis=2)[..., None, None]
+    vectors, residuals = (
+        np.take_along_axis(cells.by_group(each), rows, 2)[:, :, 0]
+        for each in (cells.vectors, fit.residual_vectors)
     )
-    looks = np.maximum((own > 0).sum(axis=(1, 2)), 1.0)
-    if cells.groups == 1 and len(cells.bins) > 1:
-        # An error that is the same in every cell does not average out over them.
-        residuals = fit.residual_vectors[:, 0]
-        model = cells.vectors[:, 0] - residuals
-        relative = residuals * model.conj() / np.maximum(abs(model), 1e-150) * own[0, :, :1] ** 0.5
-        repeats = np.linalg.norm(relative.sum(axis=0)) ** 2 / (
-            np.linalg.norm(relative) ** 2 + 1e-300
-        )
-        factors, looks = factors * max(repeats, 1), np.maximum(looks / max(repeats, 1), 1)
-    # With few degrees of freedom, the error is known only roughly: Student's t, by its series.
-    z, few = _NORMAL_QUANTILE, np.maximum(2 * freedoms * looks, 2)
+    # Each node's error, with its gain as the real part and its phase as the imaginary.
+    relative = (
+        residuals * np.exp(-1j * np.angle(vectors - residuals)) * own.max(axis=2)[..., None] ** 0.5
+    )
+    energies = (abs(relative) ** 2).sum(axis=(1, 2)) + 1e-300
+    # An error that is the same in every cell does not average out over them.
+    repeats = np.maximum((abs(relative.sum(axis=1)) ** 2).sum(axis=1) / energies, 1)
+    looks = np.maximum(np.floor(np.count_nonzero(own, axis=(1, 2)) / repeats), 1)
+    # Only errors of phase shift a source, and fitting it has used up degrees of freedom of those.
+    of_phase = (relative.imag**2).sum(axis=(1, 2)) / energies
+    in_gain = max(manifold.channels - min(fit.count, cells.capacities.max()), 1)
+    in_phase = np.maximum(in_gain - (min(2, sky.dimensions) - sky.fixed_elevation) / looks, 1)
+    factors = repeats * 2 * freedoms * np.maximum(of_phase / in_phase, 1 / (in_gain + in_phase))
+    # The error is known only roughly: Student's t by its series, with Satterthwaite's count.
+    z, few = (
+        _NORMAL_QUANTILE,
+        np.maximum(looks / (of_phase**2 / in_phase + (1 - of_phase) ** 2 / in_gain), 2),
+    )
     factors *= (1 + (z**2 + 1) / (4 * few) + (5 * z**4 + 16 * z**2 + 3) / (96 * few**2)) ** 2
     # A smooth error, such as multipath, lies in a few beams. The derivatives may hold as much.
     threshold = search_threshold(manifold.sky, 1, SIGNIFICANCE)

@@ -14,6 +14,7 @@ from capastream.dsp.channelizer.coverage import MAX_SIGNALS, Pair
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Detection
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.detection.candidates import GRID_FLOOR
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.detection.report import Source, describe, ranked_detections
 from capastream.dsp.detection.selection import Search, Selection, neighbours
@@ -43,8 +44,6 @@ BUDGET = 100
 """Fit evaluations for each signal in an update that starts from the last one's model."""
 COLD_BUDGET_PER_SOURCE = 20
 """An update that starts from nothing has so many more for each of `max_sources`."""
-# Between the grid's points, about this much of a wave is missed, which bounds MUSIC's peaks.
-_GRID_FLOOR = 0.05
 
 
 def check_method(method: str, near_field: bool = False, remove_dc: bool = True) -> None:
@@ -74,8 +73,6 @@ class Findings:
     detections: list[Detection] = field(default_factory=list)
     flags: list[str] = field(default_factory=list)
     dead_nodes: list[int] = field(default_factory=list)
-    evaluations: int = 0
-    """Of a fit: the measure of work that the budget bounds."""
 
 
 class _Model(NamedTuple):
@@ -103,15 +100,16 @@ class DirectionEstimator:
         self._last_manifold: tuple[bytes, Manifold] | None = None
         self._models: list[_Model] = []
         self._stop, self._misfitted = 0, False
+        self.evaluations = 0
+        """Of a fit, in all windows so far: the measure of work that the budget bounds."""
 
     def detect(self, subspace: Subspace) -> Findings:
         previous, self._models = self._predicted(subspace), []
         findings, fits = self._found(subspace, previous)
         if dead := _dead_nodes(self._array, subspace, fits):
             if (rest := subspace.without(dead)) is not subspace:
-                spent, self._models = findings.evaluations, []
+                self._models = []
                 findings, _ = self._found(rest, previous)
-                findings.evaluations += spent
             findings.dead_nodes, findings.flags = dead, ["dead_channel", *findings.flags]
         if "misfit" in findings.flags and not self._misfitted:
             log.warning(MISFIT_WARNING)
@@ -128,7 +126,7 @@ class DirectionEstimator:
         if subspace.vectors.size:
             cells = self._cells(subspace)
             groups, filled = _groups(subspace), cells.ranks > 0
-            scale = 1 - _GRID_FLOOR * (subspace.band is not None)
+            scale = 1 - GRID_FLOOR * (subspace.band is not None)
             for group in np.unique(groups[filled] if subspace.band else groups):
                 places = np.flatnonzero((groups == group) & (filled | (subspace.band is None)))
                 powers = (
@@ -140,8 +138,10 @@ class DirectionEstimator:
         return np.where(np.linalg.norm(points, axis=-1) <= 1 + 1e-9, levels, np.float32("nan"))
 
     def _cells(self, subspace: Subspace) -> Cells:
-        band, noise = subspace.band, subspace.noise_estimate
-        key = noise.response.tobytes() + (b"" if noise.weights is None else noise.weights.tobytes())
+        band, noise, transforms = subspace.band, subspace.noise_estimate, subspace.transforms
+        key = noise.response.tobytes() + (
+            b"" if transforms is None else transforms[0, 0].tobytes() + transforms[0, -1].tobytes()
+        )
         changing = band is not None or subspace.combiners is not None
         if changing or self._last_manifold is None or self._last_manifold[0] != key:
             scales = None
@@ -149,7 +149,6 @@ class DirectionEstimator:
                 # A bin is steered at the centre of its strongest signal's power.
                 offsets = band.moments[:, 0, 0, 0].real.clip(-band.widths, band.widths)
                 scales = (band.frequencies + offsets) / self._array.frequency
-            transforms = subspace.transforms(self._array)
             manifold = Manifold(self._scans, noise.response, transforms, scales)
             self._last_manifold = key, manifold.with_wavefronts(self._wavefronts)
         return window_cells(subspace, self._last_manifold[1], self._remove_dc)
@@ -185,7 +184,7 @@ class DirectionEstimator:
             false_alarm /= max(1, len(channels))
         groups, sources = _groups(subspace), dict[int, list[Source]]()
         if channels and (subspace.sources or 1) == 1 and self._wavefronts is None:
-            sources = self._lone_sources(subspace, cells, false_alarm, findings, fits)
+            sources = self._lone_sources(subspace, cells, false_alarm, fits)
         for group in sorted({*groups.tolist()} - sources.keys()):
             channel = channels[group] if channels else None
             own = cells.of_bins(np.flatnonzero(groups == group)[None]) if channels else cells
@@ -201,7 +200,7 @@ class DirectionEstimator:
             sources[group] = self._described(selection, subspace)
             raised = {"misfit": selection.misfit, "unconverged": unfinished}
             findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))
-            findings.evaluations += budget.spent
+            self.evaluations += budget.spent
             fits.append(fit)
         found = self._in_channels(sources, band, findings) if band and channels else sources[0]
         findings.detections = ranked_detections(self._array.sky, found)
@@ -259,7 +258,6 @@ class DirectionEstimator:
         subspace: Subspace,
         cells: Cells,
         false_alarm: float,
-        findings: Findings,
         fits: list[Fit],
     ) -> dict[int, list[Source]]:
         """Most signals in a radio band are one source in one bin, so they take the search's first
@@ -286,7 +284,7 @@ class DirectionEstimator:
             found[int(groups[bins[place]])] = (
                 [sources[place]] if given or margins[place] > 0 else []
             )
-        findings.evaluations += budget.spent
+        self.evaluations += budget.spent
         fits.append(fit)
         return found
 
@@ -363,4 +361,6 @@ def _dead_nodes(array: Array, subspace: Subspace, fits: list[Fit]) -> list[int]:
         waves = ideal.steering(fit.positions[..., : array.sky.dimensions], cells.bins)
         powers = cells.powers * (cells.kinds == SIGNAL)
         expected += np.einsum("ck,ckn->n", powers, abs(fit.amplitudes.swapaxes(1, 2) @ waves) ** 2)
-    return [node for node in subspace.incoherent if expected[node] >= expected.mean() / 4]
+    if not expected.any():  # With no wave to go by, only those that were masked.
+        expected = 1.0 * (subspace.noise_estimate.gains == 0)
+    return [node for node in subspace.incoherent if expected[node] > expected.mean() / 4]

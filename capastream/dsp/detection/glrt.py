@@ -18,7 +18,7 @@ import numpy as np
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value, search_threshold
-from capastream.dsp.doa.cells import BEAM, LONE_SNAPSHOT, MEAN, SIGNAL, Cells
+from capastream.dsp.doa.cells import BEAM, MEAN, SIGNAL, Cells
 from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Fit
 from capastream.dsp.noise.floor import STRONG
 
@@ -34,30 +34,51 @@ class LikelihoodRatioTest:
         self._tolerance = cells.manifold.array.tolerance**2
         kinds, self._noise = cells.by_group(cells.kinds), cells.by_group(cells.noise)
         self._weights = cells.by_group(cells.weights)
-        # Offsets have no stated error, and one snapshot has no known noise: theirs is an F-test.
-        self._priors = PRIOR_FREEDOM * ((kinds != MEAN) & (kinds != LONE_SNAPSHOT))
-        # A beam's power is one real number, where a wave's part in a vector is a complex one.
-        self._evidence = np.where(kinds == BEAM, 0.5, 1.0)
+        # Offsets and impulses have no stated error, so theirs is a plain F-test.
+        self._priors = PRIOR_FREEDOM * ((kinds != MEAN) & cells.by_group(cells.lasting))
         self._vectors = max(1, int(np.count_nonzero(kinds, axis=(1, 2)).max()))
 
-    def log_ratios(self, before: np.ndarray, fit: Fit, tolerant: bool = True) -> np.ndarray:
-        """Of each vector, for `fit` against a model whose residuals were `before`."""
-        cells = self.cells
+    def log_ratios(
+        self, before: np.ndarray, fit: Fit, tolerant: bool = True, clutter: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Of each vector, for `fit` against models whose residuals were `before`.
+
+        Those lack its last sources, one each. `clutter` adds to the noise round each of them.
+        """
+        cells, weights, priors = self.cells, self._weights, self._priors
         after, freedoms = cells.by_group(fit.residuals), cells.by_group(fit.freedoms)[..., None]
-        change, priors = before - after, self._priors
+        change = before - after
         earned = abs(change)
         if tolerant:
-            errors = np.maximum(after - freedoms * self._noise, self._tolerance)
-            earned = _beyond_error(earned, errors * (1 - np.maximum(before, after)))
+            others = 1 - np.maximum(before, after)
+            errors = self._tolerance * others
+            if 4 * fit.count > cells.manifold.channels:
+                # So many waves can cancel each other, which magnifies their errors.
+                powers = fit.by_source(abs(fit.amplitudes) ** 2).reshape(
+                    -1, fit.count, *after.shape[1:]
+                )
+                others = (powers.sum(axis=1, keepdims=True) - powers).reshape(-1, *after.shape[1:])[
+                    -len(before) :
+                ]
+            # Under the noise, a residual is more likely an error of the noise model.
+            misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
+            errors = np.maximum(errors, misfits * cells.manifold.channels * others)
+            earned = _beyond_error(earned, errors)
         if fit.count > cells.ranks.min():
             # Each source that has no eigenvalue of its own halves the prior's weight.
             coherent = np.minimum(fit.count, cells.capacities) - np.maximum(cells.ranks, 1)
             priors = priors / 2.0 ** cells.by_group(np.maximum(coherent, 0))[..., None]
+        if clutter is not None:
+            weights = weights / (1 + clutter[:, None, None])
         least = np.minimum(before, after)
-        ratios = self._costs(least + earned, freedoms, priors) - self._costs(
-            least, freedoms, priors
-        )
-        return np.asarray(np.copysign(ratios, change) * self._evidence)
+        costs = _costs(np.array([least + earned, least]) * weights, freedoms, priors)
+        ratios = costs[0] - costs[1]
+        if cells.beams is not None:
+            # A beam's power is one real number, where a wave's part in a vector is a complex one.
+            ratios = np.where(
+                cells.kinds == BEAM, (ratios + np.log1p(np.pi * ratios / 2)) / 2, ratios
+            )
+        return np.asarray(np.copysign(ratios, change))
 
     def most_to_gain(self, fit: Fit) -> np.ndarray:
         """The share of each residual that would count, if one more source explained it all."""
@@ -100,8 +121,8 @@ class LikelihoodRatioTest:
         """
         cells = self.cells
         powers = cells.powers * (cells.kinds == SIGNAL)
-        excess, strong = self.excess(fit, MISFIT)[0], powers.max(axis=1, initial=0) > STRONG
-        wrong = (np.maximum(excess, 0) * powers).sum(axis=1) > STRONG
+        excess, strong = self.excess(fit, MISFIT)[0], (powers * cells.lasting).max(axis=1) > STRONG
+        wrong = (np.maximum(excess, 0) * powers * cells.lasting).sum(axis=1) > STRONG
         wrong &= not in_clutter
         if fit.count:
             explained = ((1 - fit.residuals) * cells.powers).argmax(axis=1)[:, None]
@@ -111,10 +132,11 @@ class LikelihoodRatioTest:
             wrong |= strong
         return bool(2 * wrong.sum() > (strong | wrong).sum())
 
-    def _costs(self, residuals: np.ndarray, freedoms: np.ndarray, priors: np.ndarray) -> np.ndarray:
-        scaled, total = residuals * self._weights, freedoms + priors
-        excess = np.maximum((priors + scaled) / total, 1)
-        return np.asarray(np.minimum(scaled, freedoms) + total * np.log(excess))
+
+def _costs(scaled: np.ndarray, freedoms: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """The cost of `wsf`, for residuals over their variance."""
+    excess = np.maximum((priors + scaled) / (freedoms + priors), 1)
+    return np.asarray(np.minimum(scaled, freedoms) + (freedoms + priors) * np.log(excess))
 
 
 def _beyond_error(change: np.ndarray, error: np.ndarray) -> np.ndarray:

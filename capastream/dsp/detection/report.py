@@ -12,7 +12,7 @@ from capastream.dsp.detection.aliases import lobes_of
 from capastream.dsp.detection.error_bars import array_errors, covariances
 from capastream.dsp.detection.selection import Selection
 from capastream.dsp.detection.timing import timing
-from capastream.dsp.doa.cells import LONE_SNAPSHOT, subwindow_times
+from capastream.dsp.doa.cells import LONE_SNAPSHOT, WEAK, subwindow_times
 from capastream.dsp.doa.wsf import Budget, Fit, Problem, path_basis
 from capastream.dsp.manifold.angles import direction_fields
 from capastream.dsp.subspace.subspace import Subspace
@@ -67,8 +67,14 @@ def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
 def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
     """The search allows for the whole tolerance. This allows only for the error that is there."""
     budget, errors = Budget(_LAST_FIT_EVALUATIONS), array_errors(fit)
+    omitted = np.zeros(1)
+    if (weak := fit.cells.kinds == WEAK).any():
+        # A vector of noise alone would look like information, but is none.
+        clear = abs(fit.amplitudes).max(axis=1) ** 2 * fit.weights > critical_value(1, SIGNIFICANCE)
+        enough = fit.by_source(fit.amplitudes * (clear | ~weak)[:, None]).any(axis=(1, 2)).all()
+        omitted = np.where(weak & ~clear & enough, 1e30, 0)
     for _ in range(2):
-        by_cell = errors.repeat(len(fit.problem.basis))[:, None]
+        by_cell = errors.repeat(len(fit.problem.basis))[:, None] + omitted
         last = Fit(Problem(fit.cells, by_cell, budget), fit.paths)
         last = last.refined() if refine else last
         if not errors.any() or ((remaining := array_errors(last)) >= errors / 2).all():

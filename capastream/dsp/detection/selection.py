@@ -1,6 +1,7 @@
 """Stepwise model selection for one signal. This is the only stage that declares a source."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,8 @@ from capastream.dsp.doa.wsf import Budget, Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
 from capastream.dsp.noise.floor import STRONG
 
-NEIGHBOUR_BEAMWIDTHS = 2.0
-"""Within this, one source can take another's place by moving."""
+# One source can take another's place by moving, within so many beamwidths or by such an overlap.
+_NEIGHBOURS, _GRATING_LOBE = 2.0, 0.25
 # A source may pass only once others are in the model too. So many are tried, in one bin or a band.
 _LOOKAHEAD, _BAND_LOOKAHEAD = 8, 2
 # A beamformer's peak is usable if its wave explains this share of the strongest eigenvectors.
@@ -50,6 +51,8 @@ class Search:
         self._most, self._in_clutter = max(most, self._rank), False
         if cells.is_narrow:
             self._most = min(self._most, manifold.channels - 1)
+            if cells.powers.max() < 1:  # A vector that is mostly noise is not taken apart.
+                self._most = min(self._most, max(np.count_nonzero(cells.kinds), self._wanted))
             # A model that leaves no degree of freedom fits anything.
             while self._most > max(self._wanted, 1) and self._freedom(self._most) <= 0:
                 self._most -= 1
@@ -63,8 +66,7 @@ class Search:
         if (grown := self._without_idle_curvature(self._grown(fit))) is not fit:
             fit, margins, clutter = self._pruned(grown)
         while fit.count < min(self._wanted, self._most):
-            starts = starting_points(fit, self.test)
-            fit = min(map(fit.plus, starts), key=lambda trial: trial.cost).refined()
+            fit = fit.plus(starting_points(fit, self.test)[0]).refined()
             margins, clutter = np.append(margins, 0.0), np.append(clutter, 0.0)
         return self._concluded(fit, margins, clutter)
 
@@ -97,15 +99,16 @@ class Search:
     def _tested(self, fit: Fit, before: np.ndarray) -> tuple[np.ndarray, np.ndarray, int | None]:
         """Each source's margin and clutter level, and the weakest of those that fail."""
         cells, test, clutter = self._cells, self.test, np.zeros(fit.count)
-        ratios = test.log_ratios(before, fit)
         if cfar.may_hold_clutter(cells) and (cells.beams or not test.explains(fit)[0]):
-            for source in range(fit.count):
-                clutter[source], power = cfar.clutter_level(fit, source)
-                ratios[source] *= cfar.normalisation(clutter[source], power)
+            levels = [cfar.clutter_level(fit, source) for source in range(fit.count)]
+            clutter, factors = np.array([(each[0], cfar.normalisation(*each)) for each in levels]).T
+            ratios = test.log_ratios(before, fit, clutter=clutter) * factors[:, None, None]
+        else:
+            ratios = test.log_ratios(before, fit)
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
             return margins, clutter, None
-        if fit.count == 1 and not clutter[0] and self._is_usable(fit):
+        if fit.count == 1 and ratios.any() and self._is_usable(fit):
             return np.array([-math.log(test.false_alarm)]), clutter, None
         strengths = ((before - fit.residuals) * cells.powers).sum(axis=(1, 2))
         return margins, clutter, int(np.where(margins > 0, np.inf, strengths).argmin())
@@ -153,34 +156,38 @@ class Search:
                 break
             before = richer.residuals_without.copy()
             before[-1] = trial.residuals
-            margins, _, weakest = self._tested(richer, before)
+            margins, clutter, weakest = self._tested(richer, before)
             trial = richer
             # A source that fails may still be the better of two, and is then kept in exchange.
             if margins[-1] > 0 or (weakest is not None and weakest < fit.count):
                 fit = trial
-            elif trial.count >= self._rank and not self._stands_out(before[-1:], trial):
+            elif clutter[-1] > 1:
+                self._in_clutter = True
+                break
+            elif trial.count >= self._rank and not self._stands_out(before[-1], trial):
                 break
         return fit
 
     def _stands_out(self, before: np.ndarray, fit: Fit) -> bool:
         """Whether the last source gains more than the highest peak of noise usually does."""
-        ratios = self.test.log_ratios(before, fit, tolerant=False)
+        ratios = self.test.log_ratios(before[None], fit, tolerant=False)
         return bool(self.test.margins(ratios, false_alarm=0.5)[0] > 0)
 
     def _with_source(self, fit: Fit) -> Fit | None:
         """From the best start that is not in clutter, unless it could not pass."""
-        trials = sorted(map(fit.plus, starting_points(fit, self.test)), key=lambda each: each.cost)
-        if cfar.may_hold_clutter(self._cells):
-            clear = (each for each in trials if cfar.normalisation(*cfar.clutter_level(each, -1)))
-            trials = [best] if (best := next(clear, None)) else []
-            self._in_clutter = not trials
-        if not trials:
-            return None
-        if self.test.explains(fit)[0] and not self._stands_out(fit.residuals[None], trials[0]):
-            return None
+        cells, test = self._cells, self.test
         # Coherent waves on a few nodes have false optima, so each start is followed to its own.
-        coherent = self._cells.is_narrow and fit.count >= self._rank > 0
-        return min((each.refined() for each in trials[: None if coherent else 1]), key=_cost)
+        coherent = cells.is_narrow and fit.count >= self._rank > 0
+        trials: Iterable[Fit] = map(fit.plus, starting_points(fit, test))
+        if coherent or not cells.is_narrow or 2 * self._rank > cells.manifold.channels:
+            trials = sorted(trials, key=_cost)  # MUSIC's own order is no guide.
+        if cfar.may_hold_clutter(cells):
+            trials = (each for each in trials if cfar.normalisation(*cfar.clutter_level(each, -1)))
+        best = next(trials := iter(trials), None)
+        self._in_clutter = best is None
+        if best is None or (test.explains(fit)[0] and not self._stands_out(fit.residuals, best)):
+            return None
+        return min((each.refined() for each in (best, *(trials if coherent else ()))), key=_cost)
 
     def _curved(self, fit: Fit) -> Fit | None:
         """`fit` with spherical waves, if those explain most of what its own vectors have left."""
@@ -219,8 +226,10 @@ class Search:
 
 def neighbours(fit: Fit) -> np.ndarray:
     """(sources, sources): which others each one is near."""
-    apart = fit.cells.manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0]
-    return np.asarray((apart < NEIGHBOUR_BEAMWIDTHS) & ~np.eye(fit.count, dtype=bool))
+    manifold, waves = fit.cells.manifold, fit.steering[len(fit.steering) // 2]
+    near = manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0] < _NEIGHBOURS
+    near |= abs(waves.conj() @ waves.T) ** 2 > _GRATING_LOBE
+    return np.asarray(near & ~np.eye(fit.count, dtype=bool))
 
 
 def _cost(fit: Fit) -> float:

@@ -23,9 +23,10 @@ from capastream.dsp.subspace.subspace import Beams, Subspace
 
 UNUSED, SIGNAL, WEAK, MEAN, BEAM, LONE_SNAPSHOT = range(6)
 """Kinds of row. A `SIGNAL` is over the eigenvalue threshold, and a `WEAK` eigenvector is not."""
-# A direction is in a sub-window if it has this share of its mean power there. Motion within a
-# sub-window gives a direction about a hundredth.
-_PRESENT = 0.2
+# A direction is in a sub-window if it has this share of its power in those around.
+_PRESENT = 0.25
+# A waveform is not impulsive if its power fills this share of the sub-windows.
+_LASTING = 0.4
 _BY_CELL = "bins", "vectors", "kinds", "weights", "powers", "activity", "moments"
 
 
@@ -75,6 +76,13 @@ class Cells:
         return np.asarray((self.kinds == SIGNAL).sum(axis=1))
 
     @cached_property
+    def lasting(self) -> np.ndarray:
+        """(cells, rows): whether it fills enough of the window to be more than impulses."""
+        powers = self.activity.diagonal(0, 2, 3).real
+        filled = self.powers**2 >= _LASTING * powers.shape[1] * np.vecdot(powers, powers, axis=1)
+        return np.asarray(filled & (self.kinds != LONE_SNAPSHOT))
+
+    @cached_property
     def scales(self) -> np.ndarray:
         """(groups,): each one's highest frequency, over the array's."""
         return np.asarray(self.by_group(self.manifold.scales[self.bins]).max(axis=1))
@@ -87,11 +95,11 @@ class Cells:
     @cached_property
     def capacities(self) -> np.ndarray:
         """The most sources in each cell. Across a band, sources can outnumber the nodes, so a
-        bin holds one for each eigenvalue, and a coherent one if that leaves a residual."""
+        bin holds one for each eigenvalue, and a coherent one if that leaves enough to test it by."""
         channels = self.manifold.channels
         if self.is_narrow:
             return np.full(len(self.bins), channels - 1)
-        with_echo = np.minimum(self.ranks + 1, channels - 2)
+        with_echo = np.minimum(self.ranks + 1, channels - 3)
         return np.asarray(np.maximum(np.maximum(self.ranks, with_echo), 1))
 
     @cached_property
@@ -115,14 +123,15 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
     (bins, rows, _), snapshots = subspace.vectors.shape, subspace.snapshots[:, None]
     levels = subspace.values[:, :rows] / subspace.noise[:, None]
     order = np.arange(rows)
-    weak = np.where(order < _least_rows(subspace), WEAK, UNUSED)
+    weak = np.where(order < _least_rows(subspace, manifold), WEAK, UNUSED)
     kinds = np.where(order < subspace.ranks[:, None], SIGNAL, weak)
     if subspace.snapshots.min() < 2:
         kinds = np.where(snapshots < 2, LONE_SNAPSHOT * (order == 0), kinds)
     if subspace.band is not None or subspace.pseudo is not None:
         kinds[leakage_rows(subspace, manifold)] = UNUSED
     powers = np.maximum(levels - 1, 1e-3) * (kinds != UNUSED)
-    sizes = np.sqrt(powers)
+    ratios = manifold.channels / snapshots
+    snrs, sizes = _snrs(levels, ratios), np.sqrt(powers)
     scale = (sizes[:, :, None] * sizes[:, None])[:, None]
     moments = np.empty((bins, 0, rows, rows), complex)
     if subspace.band is not None and subspace.band.moments is not None:
@@ -132,7 +141,7 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
         bins=np.arange(bins),
         vectors=np.ascontiguousarray(subspace.vectors),
         kinds=kinds,
-        weights=_precisions(levels, manifold.channels / snapshots) * snapshots * (kinds != UNUSED),
+        weights=snapshots * snrs * (snrs + ratios) / (snrs + 1) * (kinds != UNUSED),
         powers=powers,
         activity=subspace.shares * scale,
         moments=moments,
@@ -160,20 +169,29 @@ def subwindow_cells(whole: Cells, subspace: Subspace) -> Cells | None:
     rows = int(np.flatnonzero((whole.kinds == SIGNAL).any(axis=0))[-1]) + 1
     signal, snapshots = whole.kinds[:, :rows] == SIGNAL, subspace.snapshots[whole.bins, None, None]
     ratios, filled = whole.manifold.channels / snapshots, np.maximum(portions, 1e-30)[:, None]
-    # Per snapshot, less the noise that the eigenvectors hold, and over the window's own power.
-    powers = np.where(signal, np.maximum(whole.powers[:, :rows] - ratios[:, 0], 1e-3), np.inf)
-    sizes = np.sqrt(1 + 1 / np.maximum(whole.powers[:, :rows], 1e-3))[:, None]
-    levels = whole.activity[..., :rows, :rows] * sizes[..., None] * sizes[:, :, None]
-    excess = levels / filled[..., None] - (1 + ratios[..., None]) * np.eye(rows)
-    shares, axes = np.linalg.eigh(excess / np.sqrt(powers[:, :, None] * powers[:, None])[:, None])
-    kept = max(1, int((shares > _PRESENT).sum(axis=2).max()))
-    shares = np.where(shares > _PRESENT, shares, 0)[..., -kept:]
-    factors = axes[..., -kept:] * np.sqrt(shares)[:, :, None]
-    factors *= np.sqrt(np.where(signal, powers, 0))[:, None, :, None]
-    snrs, turns = np.linalg.eigh(factors.conj().swapaxes(2, 3) @ factors)
-    snrs, mixes = snrs[..., ::-1], unit_rows((factors @ turns).swapaxes(2, 3)[:, :, ::-1])
+    # An eigenvector has fitted some of the noise, so that its own holds (1 + c/ℓ)² times as much.
+    levels = 1 + whole.powers[:, None, :rows]
+    noise = 1 + ratios / _snrs(levels, ratios)
+    sizes = signal[:, None] * np.sqrt(levels / np.maximum(levels - 1, 1e-3)) / noise
+    covariances = whole.activity[..., :rows, :rows] * (sizes[..., None] * sizes[:, :, None])
+    values, axes = np.linalg.eigh(covariances / filled[..., None])
     # The largest eigenvalue that noise gives a sub-window within these few dimensions.
-    used = snrs > (1 + ratios) * ((1 + np.sqrt(rows / (snapshots * filled))) ** 2 - 1)
+    edges = (1 + np.sqrt((rows + 1) / (snapshots * filled))) ** 2
+    # A source moves within a sub-window too, which raises a second eigenvalue there. Its
+    # eigenvector holds nine times as much power over that sub-window and the two beside it.
+    order = np.arange(len(portions))
+    beside = abs(order - order.clip(1, len(order) - 2)[:, None]) <= 1
+    means = beside / np.maximum(beside @ portions, 1e-30)[:, None]
+    around = (means @ covariances.reshape(*covariances.shape[:2], -1)).reshape(covariances.shape)
+    used = values > edges + _PRESENT * np.maximum(
+        np.vecdot(axes, around @ axes, axis=2).real - 1, 0
+    )
+    kept = max(1, int(used.sum(axis=2).max()))
+    order = np.argsort(-values * used, axis=2, kind="stable")[..., :kept]
+    snrs, used = (np.take_along_axis(each, order, 2) for each in (values - 1, used))
+    mixes = unit_rows(
+        np.take_along_axis(axes.swapaxes(2, 3), order[..., None], 2) * noise[:, :, None]
+    )
     ranks = used.sum(axis=2)
     if not ranks.any() or (whole.ranks[:, None] - ranks)[ranks > 0].mean() < 0.5:
         return None
@@ -186,7 +204,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace) -> Cells | None:
     extra = (whole.kinds > WEAK).any(axis=0)
     snrs = snrs * used
     powers = joined(snrs * filled, whole.powers[:, None, extra] * filled)
-    weights = _precisions(1 + snrs + ratios, ratios) * snapshots * filled * used
+    weights = snrs**2 / (1 + snrs) * snapshots * filled
     moments = np.empty((ranks.size, 0, *[powers.shape[1]] * 2), complex)
     if whole.moments.shape[1]:  # A row's spectrum is taken to be the same in each sub-window.
         scale = np.sqrt(np.maximum(whole.powers[:, :rows], 1e-3))
@@ -214,22 +232,21 @@ def subwindow_times(subspace: Subspace) -> np.ndarray:
     return np.asarray((edges[:-1] + edges[1:]) / (2 * edges[-1]) - 0.5)
 
 
-def _least_rows(subspace: Subspace) -> int:
+def _least_rows(subspace: Subspace, manifold: Manifold) -> int:
     """A band's bins each give their strongest. One bin gives as many as there are sources."""
     if subspace.band is None and subspace.combiners is None:
         return subspace.sources or 0
-    return 1
+    return int(manifold.channels > 2 or bool(subspace.sources))  # Any vector of two fits a wave.
 
 
 def _portions(subspace: Subspace) -> np.ndarray:
     return np.array(subspace.counts) / sum(subspace.counts)
 
 
-def _precisions(levels: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-    """w/T, from eigenvalues over the noise. Under the threshold, ℓ is taken as √c."""
+def _snrs(levels: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """ℓ, from eigenvalues over the noise and c. Under the threshold, it is taken as √c."""
     excess = np.maximum(levels - 1 - ratios, 2 * np.sqrt(ratios))
-    snrs = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratios, 0))) / 2
-    return np.asarray(snrs * (snrs + ratios) / (snrs + 1))
+    return np.asarray((excess + np.sqrt(np.maximum(excess**2 - 4 * ratios, 0))) / 2)
 
 
 def _with_rows(

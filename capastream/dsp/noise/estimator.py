@@ -6,6 +6,7 @@ signal subspace. The candidates are compared by a penalised likelihood in which 
 best rank, so a source is never traded for a noise term that needs more parameters.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,60 +21,93 @@ _PENALTY = 2.0
 _MOST_COUPLING = 0.7
 # A source that is left in would be fitted as noise, so the rank is overestimated.
 _RANK_FALSE_ALARM = 0.2
-_LEAST_LEVEL_STEP = 0.2
+# Further under a bin's signal lie its squint and the filter bank's leakage, which are no noise.
+_BAND_DYNAMIC_RANGE = 1e-5
+_SHORT_BASELINES = 1 / 3
 
 
 class NoiseFit(NamedTuple):
+    covariances: np.ndarray
+    """(bins or 1, n, n), each up to a factor."""
     levels: np.ndarray
     """(n,): each node's own noise, with a median of 1."""
-    weights: np.ndarray | None
+    weights: np.ndarray | None = None
     """(bins, shapes): each coherence's power, over that of a level of 1."""
+    parameters: int = 0
+
+    @property
+    def is_correlated(self) -> bool:
+        return np.count_nonzero(self.covariances) > len(self.covariances) * len(self.levels)
 
 
 def fit_noise(
     covariances: np.ndarray,
     snapshots: np.ndarray,
-    shapes: np.ndarray | None,
     tolerance: float,
-    current: NoiseFit | None = None,
+    shapes: np.ndarray | None,
+    distances: np.ndarray | None,
+    current: NoiseFit | None,
 ) -> tuple[NoiseFit, np.ndarray]:
     """The best of the stated noise, the `current` fit and new fits; and its whitened eigenvalues.
 
     `covariances` (bins, n, n) and `shapes` (bins, shapes, n, n) are whitened as the array states.
+    With the `distances` between the nodes, any correlation on the short baselines is tried too.
     """
-    bins, nodes, _ = covariances.shape
-    traces = np.maximum(covariances.trace(0, 1, 2).real, 1e-300)
-    covariances = covariances / traces[:, None, None] + DYNAMIC_RANGE * np.eye(nodes)
+    nodes, traces = covariances.shape[1], np.maximum(covariances.trace(0, 1, 2).real, 1e-300)
+    loading = DYNAMIC_RANGE if len(covariances) == 1 else _BAND_DYNAMIC_RANGE
+    covariances = covariances / traces[:, None, None] + loading * np.eye(nodes)
     # The array's own error spreads the eigenvalues too, and no model is asked to explain that.
-    snapshots = 1 / (1 / snapshots + tolerance**2 / nodes)
-    candidates = [(NoiseFit(np.ones(nodes), None), 0)]
-    if current is not None:
-        candidates.append((current, 1))
-    for with_levels in (False, True)[: 1 + (nodes > 2)]:
-        for chosen in [None] * with_levels + [shapes] * (shapes is not None):
-            fit = _scored(covariances, snapshots, chosen, with_levels)
-            used = 0 if fit.weights is None else np.count_nonzero(fit.weights)
-            candidates.append((fit, (nodes - 1) * with_levels + used))
-    judged = [_cost(covariances, snapshots, fit, shapes) for fit, _ in candidates]
-    costs = [
-        cost + _PENALTY * size for (cost, _), (_, size) in zip(judged, candidates, strict=True)
-    ]
-    best = int(np.argmin(costs))
-    return candidates[best][0], judged[best][1]
+    limited = 1 / (1 / snapshots + tolerance**2 / nodes)
+    fits = [NoiseFit(np.eye(nodes)[None], np.ones(nodes)), *filter(None, [current])]
+    if nodes > 2:  # Two nodes' levels cannot be told from a source.
+        fits.append(_scored(covariances, limited, None, with_levels=True))
+    if shapes is not None:
+        fits += [_scored(covariances, limited, shapes, each) for each in {False, nodes > 2}]
+    if distances is not None:
+        fit = _on_short_baselines(covariances, snapshots, distances)
+        # What its many parameters can overfit is the sampling error, and not the array's.
+        fits.append(fit._replace(parameters=math.ceil(fit.parameters * limited[0] / snapshots[0])))
+    judged = [_cost(covariances, limited, fit) for fit in fits]
+    sizes = [1 if fit is current else fit.parameters for fit in fits]
+    best = int(np.argmin([cost for cost, _ in judged] + _PENALTY * np.array(sizes)))
+    return fits[best], judged[best][1]
 
 
-def _modelled(fit: NoiseFit, shapes: np.ndarray | None) -> np.ndarray:
-    own = np.diag(fit.levels)[None]
-    if fit.weights is None or shapes is None:
-        return own
-    return np.asarray(own + np.einsum("bk,bkij->bij", fit.weights, shapes))
+def _on_short_baselines(
+    covariance: np.ndarray, snapshots: np.ndarray, distances: np.ndarray
+) -> NoiseFit:
+    """Coupling and extended emission, of any form, by iterated principal factors.
+
+    Wijnholds and van der Veen, "Self-calibration of radio astronomical arrays with non-diagonal
+    noise covariance matrix" (2009).
+    """
+    short = distances <= np.quantile(distances, _SHORT_BASELINES) * (1 + 1e-6)
+    # At first, the signal is what stands over the nodes' unique variances.
+    noise = np.diag(1 / abs(np.linalg.inv(covariance[0]).diagonal()))[None]
+    for step in range(1 + _SCORING_STEPS):
+        roots = inverse_roots(noise)
+        values, axes = np.linalg.eigh((roots @ covariance @ roots)[0])
+        floors = noise_floors(
+            values[None, ::-1],
+            values.sum()[None],
+            len(values),
+            snapshots,
+            len(values) // 3,
+            _RANK_FALSE_ALARM,
+        )
+        level, rank = floors.noise[0], floors.ranks[0]
+        signal = (np.arange(len(values)) >= len(values) - rank) & (values > 2 * level * (not step))
+        factors = np.linalg.solve(roots[0], axes[:, signal] * np.sqrt(values[signal] - level))
+        noise = (covariance - factors @ factors.conj().T) * short
+    levels = abs(noise[0].diagonal())
+    return NoiseFit(noise, levels / np.median(levels), None, int(short.sum()))
 
 
 def _cost(
-    covariances: np.ndarray, snapshots: np.ndarray, fit: NoiseFit, shapes: np.ndarray | None
+    covariances: np.ndarray, snapshots: np.ndarray, fit: NoiseFit
 ) -> tuple[float, np.ndarray]:
     """The penalised negative log-likelihood at each bin's best rank, and the eigenvalues."""
-    roots, _ = inverse_roots(_modelled(fit, shapes))
+    roots = inverse_roots(fit.covariances)
     values = np.maximum(np.linalg.eigvalsh(roots @ covariances @ roots), 1e-300)
     nodes, sizes = values.shape[1], np.arange(1, values.shape[1] + 1)
     # For the smallest m: m log(arithmetic mean / geometric mean).
@@ -90,6 +124,7 @@ def _scored(
     if with_levels:  # The part of a node that no other node predicts is near its own noise.
         levels = np.exp(-np.log(abs(precisions.diagonal(0, 1, 2))).mean(axis=0))
         levels /= np.median(levels)
+    unique, lowest = levels, levels / (2 if shapes is None else 8)
     for step in range(_SCORING_STEPS):
         terms = np.broadcast_to(np.diag(levels), (bins, 1, nodes, nodes))
         if shapes is not None:
@@ -103,12 +138,17 @@ def _scored(
             # A prior that levels are equal, to within their own size, settles what data cannot.
             information += np.diag(levels**-2.0)
             change = np.linalg.solve(information, scores - np.log(levels) / levels)
-            levels = np.maximum(levels + change, _LEAST_LEVEL_STEP * levels)
-        fit = NoiseFit(levels, powers[:, 1:] / powers[:, :1] if powers[:, 1:].any() else None)
+            # A level that could fall to zero would turn its node into a signal.
+            levels = np.maximum(levels + change, np.maximum(levels, 2 * lowest) / 2)
+        weights = powers[:, 1:] / powers[:, :1]
+        noise = np.diag(levels) + np.einsum("bk,bkij->bij", weights, terms[:, 1:])
         if step < _SCORING_STEPS - 1:
-            precisions = _noise_precisions(covariances, _modelled(fit, shapes), snapshots)
-    typical = np.median(levels)
-    return NoiseFit(levels / typical, None if fit.weights is None else fit.weights / typical)
+            precisions, ranks = _noise_precisions(covariances, noise, snapshots)
+            lowest = np.minimum(lowest, unique / (1 + 4 * ranks.mean() / (nodes - ranks.mean())))
+    typical, count = np.median(levels), (nodes - 1) * with_levels + np.count_nonzero(weights)
+    if not weights.any():
+        return NoiseFit(noise[:1], levels / typical, None, count)
+    return NoiseFit(noise, levels / typical, weights / typical, count)
 
 
 def _powers(
@@ -121,7 +161,7 @@ def _powers(
     information = (flat @ flipped.swapaxes(1, 2)).real
     scores = np.vecdot(terms.reshape(bins, count, -1), weighted.real.reshape(bins, 1, -1))
     # A prior of one snapshot's weight keeps a power near zero where the data say nothing of it.
-    sizes = information.diagonal(0, 1, 2)
+    sizes = abs(information.diagonal(0, 1, 2))
     ridge = sizes * (np.arange(count) > 0) / (nodes * snapshots[:, None]) + 1e-12 * sizes[:, :1]
     information = information + ridge[:, None] * np.eye(count)
 
@@ -150,12 +190,12 @@ def _powers(
 
 def _noise_precisions(
     covariances: np.ndarray, noise: np.ndarray, snapshots: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of each bin's noise covariance, less the dimensions of its signal subspace."""
-    (roots, _), nodes = inverse_roots(noise), noise.shape[1]
+    roots, nodes = inverse_roots(noise), noise.shape[1]
     values, axes = np.linalg.eigh(roots @ covariances @ roots)
     ranks, levels, _, _ = noise_floors(
         values[:, ::-1], values.sum(axis=1), nodes, snapshots, nodes - 2, _RANK_FALSE_ALARM
     )
     axes = roots @ axes * (np.arange(nodes) < nodes - ranks[:, None])[:, None]
-    return np.asarray(axes @ axes.conj().swapaxes(1, 2) / levels[:, None, None])
+    return axes @ axes.conj().swapaxes(1, 2) / levels[:, None, None], ranks

@@ -9,7 +9,6 @@ Sherman, "Spatial-correlation functions for various noise models" (1962).
 """
 
 import math
-from functools import lru_cache
 
 import msgspec
 import numpy as np
@@ -26,8 +25,8 @@ class NoiseEstimate(msgspec.Struct, frozen=True):
     """(N,): what multiplies each node to make its own noise equal. Zero masks the node."""
     response: np.ndarray
     """(N,): a unit wave's size after that. It differs where a level is due to a receiver's gain."""
-    weights: np.ndarray | None = None
-    """(bins, 4): the w_bk, if the noise is correlated."""
+    decorrelation: np.ndarray | None = None
+    """(bins or 1, N, N): the Hermitian matrices that then whiten it, if it is correlated."""
 
 
 def coherences(array: Array, nodes: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -41,42 +40,15 @@ def coherences(array: Array, nodes: np.ndarray, frequencies: np.ndarray) -> np.n
     return np.stack([*fields, coupling], axis=1)
 
 
-def decorrelation(
-    array: Array, noise: NoiseEstimate, frequencies: np.ndarray, widths: np.ndarray
-) -> np.ndarray | None:
-    """(bins or 1, N, N): the Hermitian matrices that whiten the noise after the gains, if any do.
-
-    A covariance that the array states, for all frequencies or for each, takes the model's place.
-    """
-    if array.noise_model.correlation is not None:
-        return array.noise_model.decorrelation(noise.gains > 0)[None]
-    if noise.weights is None and array.noise_spectrum is None:
-        return None
-    weights = np.empty(0) if noise.weights is None else noise.weights
-    return _decorrelation(
-        array, *(part.tobytes() for part in (noise.gains, weights, frequencies, widths))
-    )
-
-
-@lru_cache(maxsize=2)
-def _decorrelation(array: Array, *packed: bytes) -> np.ndarray:
-    gains, weights, frequencies, widths = map(np.frombuffer, packed)
-    live = np.flatnonzero(gains)
-    scales = np.outer(gains[live], gains[live])
-    if array.noise_spectrum is not None:
-        covariances = array.noise_spectrum.within(frequencies, widths)[0]
-        covariances = covariances[:, live[:, None], live] * scales
-    else:
-        shapes = coherences(array, live, frequencies)
-        shared = np.einsum("bk,bkij->bij", weights.reshape(shapes.shape[:2]), shapes)
-        covariances = np.eye(len(live)) + shared * scales
-    matrices = np.zeros((len(frequencies), array.nodes, array.nodes), complex)
-    matrices[:, live[:, None], live] = inverse_roots(covariances)[0]
+def decorrelation(covariances: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """(bins, N, N), from the (bins, n, n) `covariances` of the `live` nodes after their gains."""
+    matrices, nodes = np.zeros((len(covariances), len(live), len(live)), complex), live.nonzero()[0]
+    matrices[:, nodes[:, None], nodes] = inverse_roots(covariances)
     return matrices
 
 
-def inverse_roots(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q^(−1/2) for each Q, scaled to a mean eigenvalue of 1; and those eigenvalues."""
+def inverse_roots(covariances: np.ndarray) -> np.ndarray:
+    """Q^(−1/2) for each Q, once that is scaled to a mean eigenvalue of 1."""
     values, axes = np.linalg.eigh(covariances)
     values = np.maximum(values / values.mean(axis=1, keepdims=True), 1e-6)
-    return axes / np.sqrt(values)[:, None] @ axes.conj().swapaxes(1, 2), values
+    return np.asarray(axes / np.sqrt(values)[:, None] @ axes.conj().swapaxes(1, 2))

@@ -115,7 +115,7 @@ class Decomposition:
         # To solve each one would leave a fast stream further behind than to solve none.
         due = len(window.counts) in (1, SUBWINDOWS // 2)
         if due and self._array.noise_model.correlation is None:
-            self._lanczos.solve(self._request(), self._whitener.estimate.gains, None)
+            self._lanczos.solve(self._request(), self._array.whitening, None)
 
     def _request(self, least: int | None = None) -> Request:
         settings = self.settings
@@ -159,7 +159,7 @@ class Decomposition:
         span = (window.edges[0], window.edges[-1]) if learns else None
         pairs = self._whitener.solve(solver, request, live, band, span)
         noise = self._whitener.estimate
-        plain = noise.weights is None and array.noise_model.correlation is None
+        plain = noise.decorrelation is None
         if judged and not direct and plain and pairs.floors.snapshots.min() > 1:
             signals = signal_powers(pairs).sum(axis=0)[nodes]
             judge(signals / np.maximum((powers * noise.gains**2)[nodes] - signals, 1e-9 * signals))
@@ -171,7 +171,7 @@ class Decomposition:
     ) -> Subspace:
         """With what shows DC offsets, IQ images and sources under the eigenvalue threshold."""
         array, noise, floors = self._array, self._whitener.estimate, pairs.floors
-        transforms, more = subspace.transforms(array), dict[str, Any]()
+        transforms, more = subspace.transforms, dict[str, Any]()
         if solver.mean is not None:
             more["mean"] = whitened(solver.mean, noise.gains, transforms)
         if window.pseudo is not None and floors.ranks[0] > 1:
@@ -179,6 +179,8 @@ class Decomposition:
             filters = solver.filters[0].conj()
             more["pseudo"] = filters @ window.pseudo @ filters.T
         resolved = floors.snapshots[0] > 1 and floors.noise[0] > DYNAMIC_RANGE * pairs.values[0, 0]
+        # A diffuse field is never quite uniform, so under one that was learned, faint beams are its.
+        resolved &= transforms is None or array.noise_covariance is not None
         if resolved and self.settings.criterion == "edge" and has_narrow_beams(array):
             if self._prescreen is None or self._prescreen[0] is not noise.gains:
                 manifold = Manifold(prescreen_scans(array), noise.response, transforms)
@@ -201,7 +203,7 @@ class Decomposition:
         """Each sub-window has its own channels y = C x, and so is decomposed as a bin is."""
         used = np.flatnonzero(window.counts)
         combiners, counts = combiners[used] / self._array.whitening, np.array(window.counts, float)
-        roots, _ = inverse_roots(combiners @ combiners.conj().swapaxes(1, 2))
+        roots = inverse_roots(combiners @ combiners.conj().swapaxes(1, 2))
         solver = CovarianceSolver(window.matrix[used, None], counts[used], None)
         pairs = solver.solve(self._request(least=1), np.ones(roots.shape[1]), roots)
         whole = replace(window, edges=[window.start, window.stop], counts=[sum(window.counts)])

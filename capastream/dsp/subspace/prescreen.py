@@ -45,7 +45,7 @@ class Prescreen:
     def look(self, solver: NarrowbandSolver, pairs: Eigenpairs, false_alarm: float) -> Beams | None:
         """None if no beam is over the noise."""
         manifold, sky = self._manifold, self._manifold.sky
-        rank, noise, _, snapshots = (field[0] for field in pairs.floors)
+        rank, noise, highest, snapshots = (field[0] for field in pairs.floors)
         signal = pairs.vectors[0, :rank]
         if (seen := solver.beam_powers(manifold, signal)) is None:
             return None
@@ -53,6 +53,8 @@ class Prescreen:
             (seen.powers / noise).astype(np.float32),
             min(seen.snapshots, snapshots),
         )
+        # A sketch remembers the window before, but no beam now exceeds the next eigenvalue.
+        np.minimum(levels, max([highest, *pairs.values[0, rank : rank + 1]]) / noise, out=levels)
         threshold = search_threshold(sky, 1, min(1.0, _NOMINATIONS * false_alarm))
         if seen.first:  # A sketch that has no earlier window to add to it holds fewer snapshots.
             threshold *= math.sqrt(independent / snapshots)

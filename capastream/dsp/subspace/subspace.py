@@ -6,10 +6,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.arrays.array import Array
 from capastream.dsp.channelizer.channelizer import Band
 from capastream.dsp.manifold.manifold import unit_rows
-from capastream.dsp.noise.model import NoiseEstimate, decorrelation
+from capastream.dsp.noise.model import NoiseEstimate
 
 
 class Beams(msgspec.Struct, frozen=True):
@@ -62,11 +61,10 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     max_sources: int = 0
     false_alarm: float = 0.0
 
-    def transforms(self, array: Array) -> np.ndarray | None:
+    @property
+    def transforms(self) -> np.ndarray | None:
         """The last step from the nodes to the whitened data, as a `Manifold` takes it."""
-        if self.combiners is not None:
-            return self.combiners
-        return decorrelation(array, self.noise_estimate, *bin_frequencies(array, self.band))
+        return self.noise_estimate.decorrelation if self.combiners is None else self.combiners
 
     def without(self, nodes: list[int]) -> Self:
         """With those nodes masked. It suits a large array, whose other nodes hardly change."""
@@ -80,10 +78,3 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
             noise_estimate=replace(noise, response=noise.response * kept),
             vectors=unit_rows(self.vectors * kept),
         )
-
-
-def bin_frequencies(array: Array, band: Band | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each bin's centre and width, in Hz."""
-    if band is None:
-        return np.array([array.frequency]), np.zeros(1)
-    return band.frequencies, band.widths

@@ -13,7 +13,7 @@ from capastream.dsp.noise.estimator import NoiseFit, fit_noise
 from capastream.dsp.noise.floor import STRONG, measured_noise_loss, noise_floors
 from capastream.dsp.noise.model import NoiseEstimate, coherences, decorrelation
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Request, Solver
-from capastream.dsp.subspace.subspace import bin_frequencies
+from capastream.dsp.subspace.prescreen import has_narrow_beams
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,9 @@ class Whitener:
 
     def __init__(self, array: Array) -> None:
         self._array = array
-        self.estimate = NoiseEstimate(array.whitening, array.whitening)
+        self.estimate = self._stated = NoiseEstimate(0 * array.whitening, array.whitening)
+        self._measured: np.ndarray | float | None = None
+        self._logged = False
         self._fit: NoiseFit | None = None
         self._loss, self._rank, self._wait, self._due = 1.0, 0, 1, 0
 
@@ -46,90 +48,111 @@ class Whitener:
 
         `span` is the window's first snapshot and its end, or None to take the noise as stated.
         """
-        array, bins = self._array, bin_frequencies(self._array, band)
-        # A band's bins and their diffuse noise change from one window to the next.
-        stale = band is not None and self.estimate.weights is not None
-        if stale or not np.array_equal(self.estimate.gains > 0, live):
-            stated = array.whitening * live
-            self.estimate, self._fit, self._rank = NoiseEstimate(stated, stated), None, 0
-        pairs = self._solved(solver, request, bins)
-        known = array.noise_model.correlation is not None or array.noise_spectrum is not None
-        if span is None or known or pairs.floors.snapshots.min() < 2:
+        array, known = self._array, self._array.noise_spectrum
+        # A band's bins, and the diffuse noise in each, change from one window to the next.
+        stale = band is not None and self.estimate.decorrelation is not None
+        if stale or known is not None or not np.array_equal(self.estimate.gains > 0, live):
+            self._as_stated(solver, live, band)
+        pairs = self._solved(solver, request)
+        stated = array.noise_model.correlation is not None or known is not None
+        if span is None or stated or pairs.floors.snapshots.min() < 2:
             return pairs
-        learned = self._fit is not None or self._loss > 1
+        learned = stale or self.estimate.gains is not self._stated.gains or np.any(self._loss > 1)
         due = stale or pairs.floors.ranks.max() > self._rank or span[1] >= self._due
-        if due and (learned or stale or _may_be_noise(pairs, solver.snapshots, int(live.sum()))):
-            pairs, changed = self._renewed(solver, request, pairs, bins)
+        if due and (
+            learned or _may_be_noise(pairs, solver.snapshots, min(live.sum() / 2, request.cap))
+        ):
+            before, pairs = self.estimate.gains, self._renewed(solver, request, pairs, band)
+            changed = self.estimate.gains is not before
             self._wait = 1 if changed or learned else min(2 * self._wait, _LONGEST_WAIT_WINDOWS)
             self._rank = max(int(pairs.floors.ranks.max()), 0 if changed else self._rank)
             self._due = span[1] + self._wait * (span[1] - span[0])
         return pairs
 
-    def _solved(
-        self, solver: Solver, request: Request, bins: tuple[np.ndarray, np.ndarray]
-    ) -> Eigenpairs:
-        array, loss = self._array, self._loss
-        measured = array.noise_snapshots
+    def _as_stated(self, solver: Solver, live: np.ndarray, band: Band | None) -> None:
+        array, matrices, measured = self._array, None, self._array.noise_snapshots
+        gains = array.whitening * live
         if array.noise_spectrum is not None:
-            measured = array.noise_spectrum.within(*bins)[1]
-        if measured is not None:
-            loss = measured_noise_loss(array.nodes, solver.snapshots, measured)
-        matrices = decorrelation(array, self.estimate, *bins)
-        if loss is not request.loss:
-            request = dataclasses.replace(request, loss=loss)
-        return solver.solve(request, self.estimate.gains, matrices)
+            widths = np.zeros(1) if band is None else band.widths
+            covariances, measured = array.noise_spectrum.within(_frequencies(array, band), widths)
+            covariances = (covariances * np.outer(gains, gains))[:, live][:, :, live]
+            matrices = decorrelation(covariances, live)
+        elif array.noise_model.correlation is not None:
+            matrices = array.noise_model.decorrelation(live)[None]
+        self.estimate = self._stated = NoiseEstimate(gains, gains, matrices)
+        self._fit, self._rank, self._loss, self._measured = None, 0, 1.0, measured
+
+    def _solved(self, solver: Solver, request: Request) -> Eigenpairs:
+        loss = self._loss
+        if self._measured is not None:
+            loss = measured_noise_loss(self._array.nodes, solver.snapshots, self._measured)
+        request = dataclasses.replace(request, loss=loss) if np.any(loss > 1) else request
+        return solver.solve(request, self.estimate.gains, self.estimate.decorrelation)
 
     def _renewed(
-        self,
-        solver: Solver,
-        request: Request,
-        pairs: Eigenpairs,
-        bins: tuple[np.ndarray, np.ndarray],
-    ) -> tuple[Eigenpairs, bool]:
-        """The eigenpairs under a new estimate, and whether that differs from the last."""
-        array, before, loss = self._array, self.estimate, self._loss
-        live, snapshots = np.flatnonzero(before.gains), solver.snapshots
-        stated = array.whitening * (before.gains > 0)
+        self, solver: Solver, request: Request, pairs: Eigenpairs, band: Band | None
+    ) -> Eigenpairs:
+        """The eigenpairs under a new estimate."""
+        array, before, loss, stated = self._array, self.estimate, self._loss, self._stated.gains
+        live, snapshots = np.flatnonzero(stated), solver.snapshots
         count = min(len(live), FITTED_NODES, int(snapshots.min() / 2))
-        whole = count == len(live)
+        whole, frequencies = count == len(live), _frequencies(array, band)
         if whole or count >= FITTED_NODES // 4:
             nodes = np.sort(np.random.default_rng(0).permutation(live)[:count])
-            scales, shapes = np.outer(stated[nodes], stated[nodes]), None
-            if array.nodes <= (_MOST_CORRELATED_NODES if len(snapshots) == 1 else FITTED_NODES):
-                shapes = coherences(array, nodes, bins[0]) * (scales / scales.max())
+            scales, shapes, distances = np.outer(stated[nodes], stated[nodes]), None, None
+            if array.nodes <= (_MOST_CORRELATED_NODES if band is None else FITTED_NODES):
+                shapes = coherences(array, nodes, frequencies) * (scales / stated.max() ** 2)
+            if whole and band is None and has_narrow_beams(array):
+                places = array.positions[nodes]
+                distances = np.linalg.norm(places[:, None] - places, axis=-1)
             current = self._fit if self._fit and len(self._fit.levels) == count else None
-            covariances = solver.covariances(nodes) * scales
-            fit, values = fit_noise(covariances, snapshots, shapes, array.tolerance, current)
-            if fit is not current and (whole or fit.weights is not None or current is not None):
-                gains = stated.copy()
-                gains[nodes] /= np.sqrt(fit.levels) if whole else 1
-                weights = None if fit.weights is None else fit.weights / scales.max()
-                is_stated = weights is None and np.array_equal(gains, stated)
-                self._fit = None if is_stated else fit
-                if not (is_stated and current is None):
-                    self.estimate = NoiseEstimate(gains, gains, weights)
+            fit, values = fit_noise(
+                solver.covariances(nodes) * scales,
+                *(snapshots, array.tolerance, shapes, distances, current),
+            )
+            if fit is not current:
+                self._adopt(fit, whole, frequencies)
             if pairs.values.shape[1] < len(live):  # The solver cannot see the noise's spread.
                 floors = noise_floors(values, values.sum(1), count, snapshots, count, SIGNIFICANCE)
                 self._loss = float(np.median(snapshots / floors.snapshots))
         if self.estimate is not before or self._loss != loss:
-            pairs = self._solved(solver, request, bins)
-        if not whole and self.estimate.weights is None:
-            pairs = self._levelled(solver, request, pairs, bins)
+            pairs = self._solved(solver, request)
+        if not whole and self.estimate.decorrelation is None:
+            pairs = self._levelled(solver, request, pairs)
         gains = self.estimate.gains
         if not np.array_equal(gains, stated):
             # A level is due either to a node's noise or to its gain. The signals show which.
             sizes = np.sqrt(signal_powers(pairs).sum(axis=0))
             as_noise, as_gain = (sizes @ each / np.linalg.norm(each) for each in (gains, stated))
             self.estimate = replace(self.estimate, response=stated if as_gain > as_noise else gains)
-        return pairs, self.estimate.gains is not before.gains
+        return pairs
 
-    def _levelled(
-        self,
-        solver: Solver,
-        request: Request,
-        pairs: Eigenpairs,
-        bins: tuple[np.ndarray, np.ndarray],
-    ) -> Eigenpairs:
+    def _adopt(self, fit: NoiseFit, whole: bool, frequencies: np.ndarray) -> None:
+        """A fit to some of the nodes gives the coherences' weights, but not every node's level."""
+        gains, matrices = self._stated.gains.copy(), None
+        live = gains > 0
+        if whole and fit.parameters:
+            gains[live] /= np.sqrt(fit.levels)
+            if fit.is_correlated:
+                matrices = decorrelation(
+                    fit.covariances / np.sqrt(np.outer(fit.levels, fit.levels)), live
+                )
+        elif fit.weights is not None:
+            shapes = coherences(self._array, np.flatnonzero(live), frequencies)
+            shared = np.einsum("bk,bkij->bij", fit.weights / gains.max() ** 2, shapes)
+            matrices = decorrelation(
+                np.eye(live.sum()) + shared * np.outer(gains[live], gains[live]), live
+            )
+        else:
+            if self._fit is not None:
+                self.estimate, self._fit = self._stated, None
+            return
+        if matrices is not None and not self._logged:
+            self._logged = True
+            log.info("the noise is correlated between nodes, and has been learned")
+        self.estimate, self._fit = NoiseEstimate(gains, gains, matrices), fit
+
+    def _levelled(self, solver: Solver, request: Request, pairs: Eigenpairs) -> Eigenpairs:
         """Fisher scoring for the levels alone, whose information is diagonal on a large array."""
         for _ in range(_LEVEL_STEPS):
             gains, floors = self.estimate.gains, pairs.floors
@@ -145,8 +168,12 @@ class Whitener:
             gains = gains.copy()
             gains[live] /= np.sqrt(levels)
             self.estimate = NoiseEstimate(gains, gains)
-            pairs = self._solved(solver, request, bins)
+            pairs = self._solved(solver, request)
         return pairs
+
+
+def _frequencies(array: Array, band: Band | None) -> np.ndarray:
+    return np.array([array.frequency]) if band is None else band.frequencies
 
 
 def signal_powers(pairs: Eigenpairs) -> np.ndarray:
@@ -164,13 +191,13 @@ def _on_few_nodes(shares: np.ndarray) -> np.ndarray:
     return np.asarray((shares * dominated).sum(axis=2) > 0.5)
 
 
-def _may_be_noise(pairs: Eigenpairs, snapshots: np.ndarray, nodes: int) -> bool:
+def _may_be_noise(pairs: Eigenpairs, snapshots: np.ndarray, many: float) -> bool:
     """False if the eigenvalues are a few strong ones over white noise, with nothing to learn."""
     ranks, noise, _, effective = pairs.floors
     weakest = pairs.values[np.arange(len(ranks)), ranks - 1]
     return bool(
         (effective < snapshots).any()
-        or (2 * ranks >= nodes).any()
+        or (ranks >= many).any()
         or ((ranks > 0) & (weakest < STRONG * noise)).any()
         or _on_few_nodes(abs(pairs.vectors) ** 2).any()
     )

@@ -166,7 +166,8 @@ def test_faults_of_the_array_are_flagged_or_allowed_for(random):
         (samples * 10 ** (random.normal(0, 0.5, 8) / 20), []),
         (samples * ~third, ["dead_channel"]),
         (np.where(third, random.standard_normal((16_000, 1)), samples), ["dead_channel"]),
-        (samples + third * 100 * random.standard_normal((16_000, 1)), []),
+        (samples + third * 100 * random.standard_normal((16_000, 1)), ["dead_channel"]),
+        (samples + third * 3 * random.standard_normal((16_000, 1)), []),
         (samples + 1000 * random.standard_normal(8), []),
     ]:
         update = window_of(spoilt, RING)

@@ -72,7 +72,8 @@ def test_the_tolerance_is_the_arrays_to_state():
     assert (strict.flags, lenient.flags) == (["misfit"], [])
     for update in (strict, lenient):
         assert len(update.detections) == 2 and worst_miss(update.detections, SOURCES) < 1.5
-        assert update.detections[0].fit == pytest.approx(1 - 0.27**2, abs=0.02)
+        # The noise shows the errors of gain, so only those of phase are left.
+        assert update.detections[0].fit == pytest.approx(1 - np.radians(12) ** 2, abs=0.01)
 
 
 @pytest.mark.parametrize("sources", ["auto", 1])

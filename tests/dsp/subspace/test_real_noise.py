@@ -80,8 +80,8 @@ def test_every_form_learns_it_and_lets_it_go(form):
     samples[:900] += SMALL_MODEL.rays(random, SKIES["all round"], 900)
     blocks = processors(300, 150, form=form)
     subspaces = run_blocks([message(samples)], blocks[:2])
-    assert subspaces[1].subspace.noise_estimate.weights is not None
-    assert subspaces[-1].subspace.noise_estimate.weights is None
+    assert subspaces[1].subspace.noise_estimate.decorrelation is not None
+    assert subspaces[-1].subspace.noise_estimate.decorrelation is None
     for update in run_blocks(subspaces, blocks[2:]):
         assert len(update.detections) == 2 and worst_miss(update.detections, SOURCES) < 1.5
 
