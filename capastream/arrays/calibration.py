@@ -10,13 +10,13 @@ from msgspec.structs import replace
 
 from capastream.arrays.array import Array
 from capastream.arrays.conditioning import Conditioning
-from capastream.arrays.noise import PackedMatrix, checked_covariance
+from capastream.arrays.noise import NoiseSpectrum, PackedMatrix, checked_covariance
 from capastream.errors import InputError
 from capastream.textfile import convert, naming, read_text
 
 log = logging.getLogger(__name__)
 
-VERSION = 2
+VERSION = 3
 _WAVELENGTH_TOLERANCE = 0.01
 
 
@@ -35,10 +35,12 @@ class Calibration(msgspec.Struct, frozen=True, kw_only=True):
     """In seconds. With these, the gains are those at the centre of the band."""
     valid_hz: tuple[float, float] | msgspec.UnsetType = msgspec.UNSET
     noise: MeasuredNoise | msgspec.UnsetType = msgspec.UNSET
+    noise_spectrum: NoiseSpectrum | msgspec.UnsetType = msgspec.UNSET
+    """In place of `noise`, where that was measured across a band."""
 
     def encode(self) -> bytes:
-        """As version 1, which earlier releases read too, unless it needs more."""
-        version = VERSION if self.noise or self.delays else 1
+        """As the earliest version that holds it, which earlier releases may read too."""
+        version = 3 if self.noise_spectrum else 2 if self.noise or self.delays else 1
         return msgspec.json.encode(replace(self, version=version)) + b"\n"
 
     def steps_after(self, array: Array) -> Conditioning:
@@ -52,22 +54,32 @@ class Calibration(msgspec.Struct, frozen=True, kw_only=True):
         )
 
     def applied_to(self, array: Array, name: object) -> Array:
-        if array.tuned and not self.valid_hz and not suits(self.wavelength, array.wavelength):
+        by_frequency = self.valid_hz or self.noise_spectrum
+        if array.tuned and not by_frequency and not suits(self.wavelength, array.wavelength):
             log.warning(
                 "%s was made at a wavelength of %.4g m, and the array is at %.4g m",
                 name,
                 self.wavelength,
                 array.wavelength,
             )
-        if not (self.gains or self.noise is not msgspec.UNSET):
+        if not (self.gains or self.noise or self.noise_spectrum):
             raise InputError(f"{name} holds neither gains nor noise; calibrate again")
         if self.gains:
             array = array.replace(conditioning=self.steps_after(array))
-        if self.noise is msgspec.UNSET:
-            return array
         with naming(str(name)):
+            if self.noise_spectrum is not msgspec.UNSET:
+                return without_noise(array).replace(noise_spectrum=self.noise_spectrum)
+            if self.noise is msgspec.UNSET:
+                return array
             covariance = checked_covariance(self.noise.covariance.matrix(), array.nodes)
-            return array.replace(noise_covariance=covariance, noise_snapshots=self.noise.snapshots)
+            return without_noise(array).replace(
+                noise_covariance=covariance, noise_snapshots=self.noise.snapshots
+            )
+
+
+def without_noise(array: Array) -> Array:
+    """With no noise covariance, whether that was given or measured."""
+    return array.replace(noise_covariance=None, noise_snapshots=None, noise_spectrum=None)
 
 
 def as_pairs(gains: np.ndarray) -> tuple[tuple[float, float], ...]:

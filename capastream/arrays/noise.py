@@ -72,13 +72,17 @@ class NoiseSpectrum(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def check(self, nodes: int) -> None:
         if not (self.covariances and self.spacing_hz > 0 and np.isfinite(self.extent).all()):
             raise InputError("a noise spectrum needs a covariance or more, at rising frequencies")
+        if not self.snapshots >= 2 * nodes:
+            raise InputError(f"a noise spectrum needs {2 * nodes} snapshots in each bin, or more")
         for packed in self.covariances:
             checked_covariance(packed.matrix(), nodes)
 
     @property
     def extent(self) -> tuple[float, float]:
-        low = self.first_hz - self.spacing_hz / 2
-        return low, low + len(self.covariances) * self.spacing_hz
+        """To the next bin's centre at each end, since a band ends between two bins."""
+        return self.first_hz - self.spacing_hz, self.first_hz + len(
+            self.covariances
+        ) * self.spacing_hz
 
     def within(self, frequencies: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean covariance across each of these bins, and the snapshots that it rests on.

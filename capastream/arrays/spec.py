@@ -15,7 +15,7 @@ from capastream.arrays.array import DEFAULT_TOLERANCE, SITE_KEYS, SPEED_OF_LIGHT
 from capastream.arrays.calibration import load_calibration
 from capastream.arrays.conditioning import Conditioning, Selection
 from capastream.arrays.geometries import Aperture, DiscreteArray
-from capastream.arrays.noise import PackedMatrix
+from capastream.arrays.noise import NoiseSpectrum, PackedMatrix
 from capastream.arrays.pattern import Pattern
 from capastream.arrays.positions_csv import load_positions
 from capastream.arrays.response_csv import load_response
@@ -81,6 +81,7 @@ class ArraySpec(_Table):
     response: str | Pattern | None = None
     noise_covariance: str | list[float] | PackedMatrix | None = None
     noise_snapshots: float | None = None
+    noise_spectrum: NoiseSpectrum | None = None
 
     def build(self, folder: Path | None = None) -> Array:
         """Files that it names are found in `folder`. A stream has none, and may name no file."""
@@ -113,8 +114,10 @@ class ArraySpec(_Table):
             positions = self._positions(folder)
             make = partial(DiscreteArray, positions, wavelength, self.noise or "receiver", **more)
         if isinstance(self.response, str):
-            return make(response=load_response(_find(folder, self.response), make().nodes))
-        return make(response=self.response)
+            array = make(response=load_response(_find(folder, self.response), make().nodes))
+        else:
+            array = make(response=self.response)
+        return array.replace(noise_spectrum=self.noise_spectrum) if self.noise_spectrum else array
 
     def _noise_covariance(self, folder: Path | None) -> ArrayLike | None:
         given = self.noise_covariance
@@ -170,6 +173,7 @@ def describe(array: Array) -> ArraySpec:
         tolerance=array.tolerance,
         calibration=steps.pop("gains"),
         response=array.pattern,
+        noise_spectrum=array.noise_spectrum,
         **steps,
         **{key: getattr(array, key) for key in SITE_KEYS},
     )

@@ -59,9 +59,9 @@ def calibrate(
     if not all(abs(azimuth) <= 360 and abs(elevation) <= 90 for azimuth, elevation in directions):
         raise InputError("--source is an azimuth, then an elevation from -90 to 90, in degrees")
     reading = Input.of(given | {"uncalibrated": bool(directions)})
-    if reading.select == "auto" or (reading.coverage is not None and not directions):
-        raise InputError("across a band, calibrate needs a --source, and takes no --select auto")
-    if len(directions) not in (0, 1, len(reading.select)):
+    if reading.select == "auto" and directions:
+        raise InputError("with a --source, calibrate takes a --band or channels, and not auto")
+    if directions and len(directions) not in (1, len(reading.select)):
         raise InputError("give one --source, or one for each --select, in the same order")
     source, length = inputs.open_input(reading, reading.load_keys(Security.of(given)))
     # The array file may name the calibration that this one is to replace.

@@ -12,8 +12,9 @@ from capastream.blocks.processing.conditioner import Conditioner
 from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs, pipeline
 from capastream.cli.settings import Input
-from capastream.dsp.calibration import measure_gains, measure_noise
+from capastream.dsp.calibration import measure_gains, measure_noise, measure_noise_spectrum
 from capastream.dsp.channelizer.coverage import BandPlan, Coverage, widest_bin
+from capastream.dsp.covariance.window import MAX_WINDOW
 from capastream.dsp.delay_calibration import Aligned, Beacon, align
 from capastream.dsp.manifold.aliasing import warn_if_aliased
 from capastream.errors import InputError
@@ -29,13 +30,33 @@ _DELAY_SNAPSHOTS, _DELAY_SAMPLES, _FEWEST_DELAY_SNAPSHOTS = 1 << 18, 1 << 23, 25
 def of_noise(
     reading: Input, source: Source, length: int | None, count: int | None, sure: bool
 ) -> Calibration:
+    if reading.coverage is not None:
+        return _of_noise_across(reading.coverage, reading, source, count, sure)
     kernel = (
         pipeline.first_window(source, count) if count else pipeline.whole_window(source, length)
     )
     array = kernel.stream.array
     measured = measure_noise(kernel.window, kernel.covariance(), array, sure=sure)
     warn_if_aliased(array)
-    return replace(inputs.calibration_in_use(reading, source, array.wavelength), noise=measured)
+    return replace(
+        inputs.calibration_in_use(reading, source, array.wavelength),
+        noise=measured,
+        noise_spectrum=UNSET,
+    )
+
+
+def _of_noise_across(
+    coverage: Coverage, reading: Input, source: Source, count: int | None, sure: bool
+) -> Calibration:
+    """From the lowest frequency of the `coverage` to its highest."""
+    messages, _ = pipeline.first_snapshots(source, [Conditioner()], _MOST_SAMPLES, count)
+    stream, samples = messages[0].stream, np.concatenate([each.samples for each in messages])
+    band = Coverage(coverage.extent(stream.rate, stream.real))
+    plan = BandPlan(band, stream.array, stream.stated_rate, stream.real)
+    masked = sorted({node for message in messages for node in message.masked})
+    measured = measure_noise_spectrum(samples[:MAX_WINDOW], masked, plan, sure)
+    in_use = inputs.calibration_in_use(reading, source, stream.array.wavelength)
+    return replace(in_use, noise=UNSET, noise_spectrum=measured)
 
 
 def of_gains(

@@ -4,7 +4,6 @@ from numbers import Complex
 from typing import Any
 
 import numpy as np
-from msgspec import UNSET
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
@@ -59,7 +58,7 @@ class Conditioner(Block):
         steps: dict[str, Any] = {"delays": (), "calibrated_hz": None}
         if isinstance(given, dict):
             file = convert(given, Calibration)
-            if file.noise is not UNSET:
+            if file.noise or file.noise_spectrum:
                 raise InputError("measured noise can be loaded only at the start")
             if stream is not None and not stream.real:
                 _check_frequency(stream.array, file.wavelength)
@@ -82,12 +81,13 @@ class Conditioner(Block):
         array = stream.array.replace(conditioning=steps) if calibration else stream.array
         self._delays = DelayCorrector(steps.delays, stream.stated_rate) if steps.delays else None
         self._corrector = ChannelCorrector(array, stream.full_scale, stream.real)
-        if steps.calibrated_hz is not None:
+        noise = array.noise_spectrum and array.noise_spectrum.extent
+        for calibrated in filter(None, [steps.calibrated_hz, noise]):
             coverage = self._coverage or Coverage()
             if steps.select is not None:
                 coverage = Coverage(select=[(steps.select.offset_hz, steps.select.bandwidth_hz)])
             low, high = coverage.extent(stream.rate, stream.real)
-            warn_if_far(steps.calibrated_hz, stream.centre + low, stream.centre + high)
+            warn_if_far(calibrated, stream.centre + low, stream.centre + high)
 
     def work(self, message: Snapshots) -> Iterator[Snapshots]:
         samples, clipped = self._corrector.snapshots(message.samples)

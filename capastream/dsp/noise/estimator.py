@@ -21,8 +21,6 @@ _PENALTY = 2.0
 _MOST_COUPLING = 0.7
 # A source that is left in would be fitted as noise, so the rank is overestimated.
 _RANK_FALSE_ALARM = 0.2
-# Further under a bin's signal lie its squint and the filter bank's leakage, which are no noise.
-_BAND_DYNAMIC_RANGE = 1e-5
 _SHORT_BASELINES = 1 / 3
 
 
@@ -54,8 +52,7 @@ def fit_noise(
     With the `distances` between the nodes, any correlation on the short baselines is tried too.
     """
     nodes, traces = covariances.shape[1], np.maximum(covariances.trace(0, 1, 2).real, 1e-300)
-    loading = DYNAMIC_RANGE if len(covariances) == 1 else _BAND_DYNAMIC_RANGE
-    covariances = covariances / traces[:, None, None] + loading * np.eye(nodes)
+    covariances = covariances / traces[:, None, None] + DYNAMIC_RANGE * np.eye(nodes)
     # The array's own error spreads the eigenvalues too, and no model is asked to explain that.
     limited = 1 / (1 / snapshots + tolerance**2 / nodes)
     fits = [NoiseFit(np.eye(nodes)[None], np.ones(nodes)), *filter(None, [current])]

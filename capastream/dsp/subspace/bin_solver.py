@@ -4,10 +4,12 @@ import numpy as np
 import scipy
 
 from capastream.dsp.channelizer.channelizer import BinWindow
-from capastream.dsp.noise.floor import DYNAMIC_RANGE, NoiseFloors
+from capastream.dsp.noise.floor import NoiseFloors
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Request, usable
 
 _DENSE_NODES = 64
+# Products are in single precision, so this share of each node's power is added as noise.
+_LOADING = 1e-5
 _FIRST_COLUMNS, _MAX_POWER_STEPS = 6, 10
 # Power steps end once the eigenvalues grow by less than this share of the noise's largest.
 _SETTLED = 0.05
@@ -23,6 +25,7 @@ class BinSolver:
         self._covariances: np.ndarray | None = None
         if window.frames.shape[2] <= _DENSE_NODES:
             self._covariances = self._products(window.frames)
+            self._covariances *= 1 + _LOADING * np.eye(window.frames.shape[2])
             self.powers = self._covariances.diagonal(0, 1, 2).real
         else:
             self.powers = self._powers(window.frames)
@@ -82,7 +85,7 @@ class BinSolver:
     def _powers(self, frames: np.ndarray) -> np.ndarray:
         parts = frames.view(np.float32)
         powers = np.einsum("bfn,bfn->bn", parts, parts).reshape(len(frames), -1, 2).sum(axis=2)
-        return self._window.means(powers.astype(float)) / self._count
+        return self._window.means(powers.astype(float)) * ((1 + _LOADING) / self._count)
 
     def _iterated(
         self, request: Request, gains: np.ndarray, decorrelation: np.ndarray | None
@@ -111,7 +114,7 @@ class BinSolver:
             basis = np.linalg.qr(products.swapaxes(1, 2))[0].astype(np.complex64)
             waveforms = frames @ window.expanded(basis.conj() * scales[:, None])
             values, turns = np.linalg.eigh(self._products(waveforms))
-            rests = np.maximum(traces - values.sum(axis=1), DYNAMIC_RANGE * traces)
+            rests = np.maximum(traces - values.sum(axis=1), 0)
             edges = (rests / (nodes - columns) * (1 + np.sqrt(nodes / self.snapshots)) ** 2)[
                 :, None
             ]
