@@ -98,7 +98,7 @@ def measure_noise_spectrum(
             "of; narrow the band, or leave the noise to be learned"
         )
     subspace = _without_sources(Decomposition(array).update(window), array, sure)
-    solver, band = BinSolver(window), window.band
+    solver, band = BinSolver(window, array), window.band
     if (snapshots := float(solver.snapshots[0])) < 2 * array.nodes:
         raise InputError(
             f"the noise of {array.nodes} nodes must be measured from {2 * array.nodes} independent "

@@ -8,6 +8,7 @@ import numpy as np
 from capastream.dsp.channelizer.filter_bank import FilterBank
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.ring_buffer import RingBuffer
+from capastream.dsp.conditioning.spikes import repair_spikes
 from capastream.dsp.covariance.window import MAX_WINDOW_BYTES
 from capastream.errors import InputError
 
@@ -61,6 +62,7 @@ class SlidingFrames:
         """Which frame each row holds, and its power: zero or not finite if it is bad."""
         self._held: list[np.ndarray] = []
         self._origin = self._stop = self._held_from = self._gap_until = 0
+        self._spike = -1
         self._fresh = False
         self.next_index: int | None = None
 
@@ -91,6 +93,8 @@ class SlidingFrames:
         if not self._held:
             return
         bank, held = self._bank, np.concatenate(self._held)
+        if (spike := repair_spikes(held.view(np.float32))) >= 0:
+            self._spike = self._held_from + spike
         begin = max(self._held_from, self._stop - self._length) - self._origin
         frame, batch = -(-begin // bank.step), max(1, _BATCH_VALUES // (bank.size * held.shape[1]))
         row = frame * bank.step + self._origin - self._held_from
@@ -124,6 +128,7 @@ class SlidingFrames:
             "gap": self._gap_until > start,
             "nonfinite": (present & ~np.isfinite(totals)).any(),
             "silent": (present & (totals == 0)).any(),
+            "burst": self._spike >= start,
         }
         shares = np.zeros(len(self._numbers), np.float32)
         shares[rows[good]] = 1 / max(1, good.sum())

@@ -76,6 +76,26 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
     return max(lowest, 0.0), power
 
 
+def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """(sources, cells, 1): the factors where there are several bins or sub-windows.
+
+    There a wave is not of rank one: echoes, squint and motion raise further eigenvalues. So the
+    clutter in a cell is the strongest vector that is left unexplained. For a source that is `near`
+    another, it is at least what the array's error could put along one dimension of that one's wave.
+    """
+    cells = fit.cells
+    powers = cells.powers * (cells.kinds == SIGNAL)
+    own = ((before - fit.residuals) * powers).sum(axis=2)
+    others = ((1 - before) * powers).sum(axis=2)
+    left = ((fit.residuals - fit.freedoms[:, None] * cells.noise) * powers).max(axis=1)
+    totals = powers.sum(axis=1)
+    left = np.maximum(left, totals * (left / (totals + 1e-30)).sum() / max(1, np.count_nonzero(totals)))
+    share = cells.manifold.array.tolerance**2 / cells.manifold.channels
+    leaked = near[:, None] * share * critical_value(1, SIGNIFICANCE) * others
+    levels = np.maximum(np.minimum(left * (not cells.is_narrow), others), leaked).clip(0)
+    return np.asarray(np.maximum(1 - np.sqrt(levels / np.maximum(own, 1e-30)), 0)[..., None] ** 2)
+
+
 def normalisation(clutter: float, power: float) -> float:
     """The factor on a source's log-likelihood ratio."""
     return max(1 - _CLUTTER_PEAKS * clutter / power, 0.0) ** 2

@@ -226,14 +226,14 @@ class DirectionEstimator:
         wavefronts = start.wavefronts if start else self._wavefronts
         paths = start.paths if start else np.empty((1, 0, 1, len(cells.manifold.beamwidths)))
         was_moving = paths.shape[2] > 1
-        if was_moving and (parts := subwindow_cells(cells, subspace)):
+        if was_moving and (parts := subwindow_cells(cells, subspace, True)):
             moving = search(parts).run(paths, wavefronts)
             if _moves(moving):
                 return moving
         still = search(cells).run(paths[:, :, :1], wavefronts)
         poor = still.misfit or still.in_clutter
         split = still.fit.count > 1 and neighbours(still.fit).any()
-        if was_moving or not (poor or split) or not (parts := subwindow_cells(cells, subspace)):
+        if was_moving or not (poor or split) or not (parts := subwindow_cells(cells, subspace, False)):
             return still
         nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
         moving = search(parts).run(nothing, self._wavefronts)

@@ -19,7 +19,7 @@ import numpy as np
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value, search_threshold
 from capastream.dsp.doa.cells import BEAM, MEAN, SIGNAL, Cells
-from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Fit
+from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Fit, Problem
 from capastream.dsp.noise.floor import STRONG
 
 MISFIT = 1.5
@@ -131,6 +131,25 @@ class LikelihoodRatioTest:
         elif not in_clutter:
             wrong |= strong
         return bool(2 * wrong.sum() > (strong | wrong).sum())
+
+    def scatter(self, fit: Fit) -> np.ndarray | None:
+        """The covariance of one source's direction between a band's bins, if they disagree.
+
+        Two voices that share a beam do that. This is Cochran's Q test, with the variance of
+        DerSimonian and Laird, "Meta-analysis in clinical trials" (1986).
+        """
+        cells = fit.cells
+        used = np.flatnonzero(cells.ranks)
+        if cells.is_narrow or cells.times is not None or fit.count != 1 or len(used) < 2:
+            return None
+        error = 2 * fit.problem.error  # All of it may be in the phases.
+        problem = Problem(cells.of_bins(used[:, None]), error, fit.problem.budget)
+        alone = Fit(problem, fit.paths.repeat(len(used), axis=0))
+        steps = np.linalg.solve(alone.information, alone.scores[..., None])[..., 0]
+        statistic, freedom = np.vdot(steps, alone.scores), alone.scores[1:].size
+        if statistic < 2 * critical_value(freedom / 2, SIGNIFICANCE):
+            return None
+        return np.asarray((statistic / freedom - 1) * np.linalg.inv(alone.information.mean(axis=0)))
 
 
 def _costs(scaled: np.ndarray, freedoms: np.ndarray, priors: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from capastream.dsp.doa.cells import LONE_SNAPSHOT, WEAK, subwindow_times
 from capastream.dsp.doa.wsf import Budget, Fit, Problem, path_basis
 from capastream.dsp.manifold.angles import direction_fields
 from capastream.dsp.subspace.subspace import Subspace
+from capastream.dsp.subspace.whitening import FITTED_NODES
 
 # A fitted rate is good to a tenth of itself, since a path is seldom so simple.
 _RATE_ERROR = 0.1
@@ -80,6 +81,14 @@ def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
         if not errors.any() or ((remaining := array_errors(last)) >= errors / 2).all():
             break
         errors, fit = remaining, last
+    cells = fit.cells
+    whitened = cells.manifold.transforms is not None and cells.manifold.channels <= FITTED_NODES
+    if refine and whitened and errors.any() and cells.times is None:
+        loaded = cells.loaded(errors.repeat(len(fit.problem.basis)))
+        budget.limit += _LAST_FIT_EVALUATIONS
+        robust = Fit(Problem(loaded, omitted, budget), last.paths).refined()
+        last = Fit(last.problem, robust.paths)
+        last.information = robust.information
     return last, errors
 
 
@@ -94,6 +103,8 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
     noisier = 1 + selection.clutter * (selection.clutter < snrs)
     spreads, systematic = covariances(fit, errors, np.minimum(selection.clutter / snrs, 1))
     spreads = spreads * (1 + (noisier - 1) * (1 - systematic))[:, None, None, None, None]
+    if selection.scatter is not None:
+        spreads[0, 0, :, 0] += selection.scatter
     paths = fit.paths.reshape(len(snrs), *fit.paths.shape[2:])
     if not refine:  # A spectrum's peak is biased by as far as it lies from the best fit.
         biases = (fit.refined().paths - fit.paths).reshape(paths.shape)

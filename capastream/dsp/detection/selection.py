@@ -35,6 +35,8 @@ class Selection:
     in_clutter: bool = False
     """Whether the search ended because what is left is clutter."""
     misfit: bool = False
+    scatter: np.ndarray | None = None
+    """Of a lone source's direction, between bins that disagree."""
 
 
 class Search:
@@ -89,8 +91,9 @@ class Search:
     def _concluded(self, fit: Fit, margins: np.ndarray, clutter: np.ndarray) -> Selection:
         cells = self._cells
         unchecked = cells.is_narrow and self._freedom(fit.count) <= 0 and self._rank > 1
-        misfit = unchecked or self.test.misfits(fit, self._in_clutter)
-        return Selection(fit, self.test, margins, clutter, self._in_clutter, misfit)
+        scatter = self.test.scatter(fit)
+        misfit = unchecked or scatter is not None or self.test.misfits(fit, self._in_clutter)
+        return Selection(fit, self.test, margins, clutter, self._in_clutter, misfit, scatter)
 
     def _freedom(self, count: int) -> float:
         sharing = max(min(count, 1), count - max(self._rank, 1) + 1)
@@ -105,6 +108,8 @@ class Search:
             ratios = test.log_ratios(before, fit, clutter=clutter) * factors[:, None, None]
         else:
             ratios = test.log_ratios(before, fit)
+        if len(cells.bins) > 1 and fit.count > 1:
+            ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before, neighbours(fit).any(1)), 1)
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
             return margins, clutter, None

@@ -62,6 +62,29 @@ class Cells:
             parts[name] = parts[name][..., :rows, :rows]
         return dataclasses.replace(self, groups=len(bins), **parts)
 
+    def loaded(self, errors: np.ndarray) -> Self:
+        """Whitened for the noise and the array's error together, which is diagonal loading.
+
+        An error on a wave x comes before the whitening T, so the vector u ∝ T x has the error
+        covariance I/w + `errors` ‖x‖² T Tᴴ. Each cell must be a whole bin.
+        """
+        manifold, cells = self.manifold, np.arange(len(self.bins))
+        assert manifold.transforms is not None
+        every = np.broadcast_to(manifold.transforms, (len(manifold.scales), *manifold.transforms.shape[1:])).copy()
+        gains, axes = np.linalg.eigh(every[self.bins] @ every[self.bins].conj().swapaxes(1, 2))
+        parts, best = self.vectors @ axes.conj(), (cells, self.weights.argmax(axis=1))
+        sizes = (abs(parts[best]) ** 2 / np.maximum(gains, 1e-9)).sum(axis=1)
+        scales = (1 + (self.weights[best] * errors * sizes)[:, None] * gains) ** -0.5
+        every[self.bins] = scales[..., None] * axes.conj().swapaxes(1, 2) @ every[self.bins]
+        parts *= scales[:, None]
+        loaded = Manifold(manifold.scans, manifold.response, every, manifold.scales)
+        return dataclasses.replace(
+            self,
+            manifold=loaded.with_wavefronts(manifold.wavefronts),
+            vectors=unit_rows(parts),
+            weights=self.weights * np.vecdot(parts, parts).real,
+        )
+
     def by_group(self, values: np.ndarray) -> np.ndarray:
         """(cells, ...) as (groups, cells in each, ...)."""
         return values.reshape(self.groups, len(values) // self.groups, *values.shape[1:])
@@ -128,7 +151,7 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
     if subspace.snapshots.min() < 2:
         kinds = np.where(snapshots < 2, LONE_SNAPSHOT * (order == 0), kinds)
     if subspace.band is not None or subspace.pseudo is not None:
-        kinds[leakage_rows(subspace, manifold)] = UNUSED
+        kinds[leakage_rows(subspace, manifold.channels)] = UNUSED
     powers = np.maximum(levels - 1, 1e-3) * (kinds != UNUSED)
     ratios = manifold.channels / snapshots
     snrs, sizes = _snrs(levels, ratios), np.sqrt(powers)
@@ -158,8 +181,9 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
     return cells
 
 
-def subwindow_cells(whole: Cells, subspace: Subspace) -> Cells | None:
-    """One for each sub-window of each of a group's bins, if those have the lower rank.
+def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | None:
+    """One for each sub-window of each of a group's bins, if those have the lower rank
+    or a source is known to be `moving`.
 
     A moving source raises several of the window's eigenvalues, but one in a sub-window.
     """
@@ -193,7 +217,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace) -> Cells | None:
         np.take_along_axis(axes.swapaxes(2, 3), order[..., None], 2) * noise[:, :, None]
     )
     ranks = used.sum(axis=2)
-    if not ranks.any() or (whole.ranks[:, None] - ranks)[ranks > 0].mean() < 0.5:
+    if not ranks.any() or not (moving or (whole.ranks[:, None] - ranks)[ranks > 0].mean() >= 0.5):
         return None
 
     def joined(own: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -1,12 +1,9 @@
 """Eigenvectors that the receiver or the filter bank makes, and that are no source."""
 
-import math
-
 import numpy as np
 from msgspec.structs import replace
 
 from capastream.dsp.channelizer.channelizer import IMAGE_REJECTION
-from capastream.dsp.channelizer.coverage import delay_spread
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.manifold.manifold import Manifold, unit_rows
 from capastream.dsp.subspace.subspace import Subspace
@@ -15,34 +12,22 @@ from capastream.dsp.subspace.subspace import Subspace
 _COPIED = 0.25
 
 
-def leakage_rows(subspace: Subspace, manifold: Manifold) -> np.ndarray:
-    """(bins, rows): those that are an IQ image, squint within a bin, or another bin's signal.
+def leakage_rows(subspace: Subspace, channels: int) -> np.ndarray:
+    """(bins, rows): those that are another bin's signal or, in one bin, an IQ image.
 
-    An image's waveform is the conjugate of a stronger one, and squint's is a stronger one weighted
-    by frequency. Each must also be as weak as its cause allows.
+    An image's waveform is the conjugate of a far stronger one.
     """
     rows, band, noise = subspace.vectors.shape[1], subspace.band, subspace.noise[:, None]
-    values = subspace.values[:, :rows]
-    powers, leaked = np.maximum(values - noise, 1e-300), np.zeros(values.shape, bool)
-    if band is None:
-        assert subspace.pseudo is not None
-        possible = IMAGE_REJECTION * powers[..., None] < powers[:, None]
-        copied = abs(subspace.pseudo) ** 2 * possible
-    else:
-        assert band.moments is not None
-        offsets, squares = band.moments.diagonal(0, 2, 3).real.swapaxes(0, 1)
-        spreads = np.maximum(squares - offsets**2, 1e-30)[:, None]
-        squint = (2 * math.pi * delay_spread(manifold.array)) ** 2 * spreads
-        possible = powers[..., None] < 2 * squint * values[:, None]
-        copied = abs(band.moments[:, 0]) ** 2 / spreads * possible
+    powers = np.maximum(subspace.values[:, :rows] - noise, 1e-300)
+    if band is not None:
         # What leaks in from other frequencies has their steering, and would point the wrong way.
-        scatter = noise * np.sqrt(manifold.channels / subspace.snapshots)[:, None]
-        leaked = (powers < band.leakage[:, None]) & (2 * band.leakage[:, None] > scatter)
+        scatter = noise * np.sqrt(channels / subspace.snapshots)[:, None]
+        return np.asarray((powers < band.leakage[:, None]) & (2 * band.leakage[:, None] > scatter))
+    assert subspace.pseudo is not None
+    copied = abs(subspace.pseudo) ** 2 * (IMAGE_REJECTION * powers[..., None] < powers[:, None])
     chance = np.array([critical_value(max(row, 1), SIGNIFICANCE) for row in range(rows)])
-    limits = np.maximum(
-        _COPIED * powers / np.maximum(values, 1e-300), chance / subspace.snapshots[:, None]
-    )
-    return np.asarray(leaked | (np.tril(copied, -1).sum(axis=2) > limits))
+    limits = np.maximum(_COPIED * powers / (powers + noise), chance / subspace.snapshots[:, None])
+    return np.asarray(copied.sum(axis=2) > limits)
 
 
 def without_mean(subspace: Subspace, manifold: Manifold) -> tuple[Subspace, np.ndarray | None]:

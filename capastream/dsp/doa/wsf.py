@@ -89,11 +89,11 @@ class Fit:
         self.amplitudes = np.empty((len(cells.bins), self.count, cells.kinds.shape[1]), complex)
         """(cells, sources, rows): zero for a source that is not in a cell."""
         size = self.count * terms * axes
-        self.information, self._scores = np.zeros((groups, size, size)), np.zeros((groups, size))
+        self.information, self.scores = np.zeros((groups, size, size)), np.zeros((groups, size))
         self.cost, self.residuals, self.weights, self.freedoms = evaluate(
             *(self._gram, problem.weights, cells.capacities, cells.ranks, problem.basis),
             *(manifold.channels, cells.angle_cost, PRIOR_FREEDOM),
-            *(self.amplitudes, self.information, self._scores),
+            *(self.amplitudes, self.information, self.scores),
         )
         self._add_priors()
 
@@ -171,12 +171,12 @@ class Fit:
         if terms > 1:
             stiffness[:, :, 0] = 0
             self.cost += float((stiffness * self.paths**2).sum()) / 2
-            self._scores -= (stiffness * self.paths).reshape(groups, -1)
+            self.scores -= (stiffness * self.paths).reshape(groups, -1)
         self._curvature, dimensions = self.information, manifold.sky.dimensions
         if (outside := _outside(manifold.sky, self.points[:, :dimensions])) is not None:
             offsets, normals = outside
             self.cost += float(np.vdot(offsets, offsets)) / (2 * SCALE_ERROR**2)
-            scores = self._scores.reshape(groups * count, terms * axes)
+            scores = self.scores.reshape(groups * count, terms * axes)
             scores[:, :dimensions] -= offsets / SCALE_ERROR**2
             self._curvature = self.information.copy()
             blocks = self._curvature.reshape(groups, count, terms * axes, count, terms * axes)
@@ -187,7 +187,7 @@ class Fit:
         """The next paths, and the most that any group should gain by them."""
         manifold, curvature = self.cells.manifold, self._curvature
         curvature = curvature * (1 + (damping + 1e-13) * np.eye(curvature.shape[1]))
-        steps = np.linalg.solve(curvature, self._scores[..., None]).reshape(self.paths.shape)
+        steps = np.linalg.solve(curvature, self.scores[..., None]).reshape(self.paths.shape)
         squares = np.vecdot(steps @ manifold.metric, steps).max(axis=(1, 2)) * self.cells.scales**2
         shrink = np.sqrt(np.maximum(squares / _LONGEST_STEP_BEAMWIDTHS**2, 1))
         paths = self.paths + steps / shrink[:, None, None, None]
@@ -198,8 +198,8 @@ class Fit:
             directions -= offsets * (1 - 1 / np.maximum(lengths / (4 * SCALE_ERROR), 1))
         if (wavefronts := manifold.wavefronts) is not None:
             paths[:, :, 0, -1] = paths[:, :, 0, -1].clip(-wavefronts.sharpest, wavefronts.sharpest)
-        taken = (paths - self.paths).reshape(self._scores.shape)
-        return paths, float(np.vecdot(taken, self._scores).max()) / 2
+        taken = (paths - self.paths).reshape(self.scores.shape)
+        return paths, float(np.vecdot(taken, self.scores).max()) / 2
 
 
 def _outside(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

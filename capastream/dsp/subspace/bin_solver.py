@@ -1,9 +1,13 @@
 """The eigenpairs of many frequency bins at once, from the channelizer's frames."""
 
+import math
+
 import numpy as np
 import scipy
 
+from capastream.arrays.array import Array
 from capastream.dsp.channelizer.channelizer import BinWindow
+from capastream.dsp.channelizer.coverage import delay_spread
 from capastream.dsp.noise.floor import NoiseFloors
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Request, usable
 
@@ -18,8 +22,9 @@ _PADDING = 16
 
 
 class BinSolver:
-    def __init__(self, window: BinWindow) -> None:
+    def __init__(self, window: BinWindow, array: Array) -> None:
         self._window, self._count = window, sum(window.counts)
+        self._squint = 2 * math.pi * delay_spread(array) * window.band.spacing
         self.snapshots = window.lengths * (1 + (self._count - 1) / window.oversampling)
         self.mean: np.ndarray | None = None
         self._covariances: np.ndarray | None = None
@@ -53,6 +58,7 @@ class BinSolver:
         energies = usable(values)[:, : vectors.shape[1]] * (self._count * window.lengths)[:, None]
         filters = window.expanded(filters * gains / np.sqrt(energies)[..., None])
         self._waveforms = filters.astype(np.complex64) @ window.frames.swapaxes(1, 2)
+        values, vectors, floors = self._without_squint(values, vectors, floors)
         products = self._waveforms[:, :, None] * self._waveforms[:, None].conj()
         shares = window.summed(np.add.reduceat(products, window.first_frames, axis=3))
         return Eigenpairs(values, vectors, shares.transpose(0, 3, 1, 2).astype(complex), floors)
@@ -60,22 +66,59 @@ class BinSolver:
     def frequency_moments(self) -> np.ndarray:
         """(bins, 2, R, R): the covariance of the last solution's unit-energy waveforms, weighted
         by the offset from the bin's centre in Hz, and by the square of that."""
-        window, waveforms = self._window, self._waveforms
+        waveforms, spacing = self._waveforms, self._window.band.spacing
+        weighted = self._times_offset(waveforms)
+        second = self._inner(weighted, weighted)
+        if self._window.oversampling == 1:  # The power is taken to be even across each bin.
+            second += self._inner(waveforms, waveforms) / 12
+        return np.stack([self._inner(weighted, waveforms) * spacing, second * spacing**2], axis=1)
 
-        def covariance(rows: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-            return np.asarray(np.vecdot(rows[:, None], (rows * weights)[:, :, None]), complex)
+    def _without_squint(
+        self, values: np.ndarray, vectors: np.ndarray, floors: NoiseFloors
+    ) -> tuple[np.ndarray, np.ndarray, NoiseFloors]:
+        """A wave s at the offset f in its bin is a s + a′ f s, which raises a second eigenvalue.
 
-        # Offsets are in the filter bank's bins until the end, to stay within single precision.
-        plain, count = covariance(waveforms, 1.0), waveforms.shape[2]
-        first, second = 0 * plain, plain / 12
+        So f s is regressed out for each strong waveform, by no more than ‖a′‖ can be.
+        """
+        window, rows, waveforms = self._window, vectors.shape[1], self._waveforms
+        squints = (self._squint * window.lengths)[:, None] ** 2 / 12 * values[:, :rows]
+        strong = squints > (floors.thresholds - floors.noise)[:, None] / 4
+        if rows < 2 or not (count := int(strong.sum(axis=1).max())):
+            return values, vectors, floors
+
+        def mixed(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return np.asarray(window.expanded(matrices.astype(np.complex64)) @ rows)
+
+        sizes = np.sqrt(usable(values)[:, :rows] / values[:, :1])
+        own = waveforms[:, :count] * window.expanded(strong[:, :count, None])
+        terms = self._times_offset(own)
+        terms -= mixed(self._inner(terms, own), own)
+        inverses = np.linalg.inv(self._inner(terms, terms) + _LOADING * np.eye(count))
+        slopes = sizes[..., None] * self._inner(waveforms, terms) @ inverses
+        most = math.sqrt(2) * self._squint * sizes[:, :count]
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1) / most, 1)[:, None]
+        waveforms = waveforms * window.expanded(sizes[..., None].astype(np.float32))
+        waveforms -= mixed(slopes, terms)
+        left, axes = np.linalg.eigh(self._inner(waveforms, waveforms))
+        left, axes = np.maximum(left[:, ::-1], 1e-12), axes.swapaxes(1, 2)[:, ::-1]
+        self._waveforms = mixed(axes.conj() / np.sqrt(left)[..., None], waveforms)
+        values = np.hstack([left * values[:, :1], values[:, rows:]])
+        ranks = np.count_nonzero(values[:, :rows] > floors.thresholds[:, None], axis=1)
+        return values, axes @ vectors, floors._replace(ranks=ranks.clip(0, floors.ranks))
+
+    def _times_offset(self, waveforms: np.ndarray) -> np.ndarray:
+        """Each frequency's part, times its offset from its run's centre in the bank's bins."""
+        window, count = self._window, waveforms.shape[2]
+        weighted = waveforms * window.offsets[:, None, None].astype(np.float32)
         if window.oversampling > 1:
             length = scipy.fft.next_fast_len(count + min(count, _PADDING))
-            spectra = scipy.fft.fft(waveforms, length, norm="ortho")
             within = np.fft.fftfreq(length, 1 / window.oversampling).astype(np.float32)
-            first, second = covariance(spectra, within), covariance(spectra, within**2)
-        centres, spacing = window.offsets[:, None, None], window.band.spacing
-        second = (second + 2 * centres * first + centres**2 * plain) * spacing**2
-        return window.summed(np.stack([(first + centres * plain) * spacing, second], axis=1))
+            weighted += scipy.fft.ifft(scipy.fft.fft(waveforms, length) * within)[..., :count]
+        return weighted
+
+    def _inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """(bins, rows of `left`, rows of `right`): the sums of left × conj(right)."""
+        return self._window.summed(np.vecdot(right[:, None], left[:, :, None]).astype(complex))
 
     def _products(self, frames: np.ndarray) -> np.ndarray:
         return self._window.means((frames.swapaxes(1, 2) @ frames.conj()).astype(complex)) / (

@@ -192,7 +192,7 @@ class Decomposition:
         if not len(window.frames):
             return self._subspace(window, None, band=window.band)
         # A bin with no eigenvalue over the threshold gives its strongest: together they may pass.
-        solver = BinSolver(window)
+        solver = BinSolver(window, self._array)
         subspace, pairs = self._solved(window, solver, self._request(least=1))
         band = window.band
         if pairs is not None:
