@@ -44,7 +44,7 @@ def array_errors(fit: Fit) -> np.ndarray:
 def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariances:
     """`fit` has those `errors` in its weights. `clutter` is over each source's own power."""
     cells, manifold, (groups, count, terms, axes) = fit.cells, fit.cells.manifold, fit.paths.shape
-    size = terms * axes
+    size, dimensions = terms * axes, manifold.sky.dimensions
     inverse = np.linalg.inv(fit.information * (1 + 1e-13 * np.eye(count * size)))
     blocks = np.einsum("gmimj->gmij", inverse.reshape(groups, count, size, count, size))
     paths, systematic = blocks.reshape(-1, terms, axes, terms, axes), np.zeros(groups * count)
@@ -52,11 +52,13 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariance
         parts = fit.by_source(abs(fit.amplitudes) ** 2 * fit.weights[:, None])
         of_noise = cells.by_group(cells.noise * fit.weights * (cells.kinds != LONE_SNAPSHOT))
         shares = (parts * (1 - of_noise)).sum(axis=(1, 2)) / (parts.sum(axis=(1, 2)) + 1e-300)
-        systematic = shares * _error_factors(fit, errors)
+        smooth, rivals = _residual_beams(fit, errors)
+        systematic = shares * (_error_factors(fit) + smooth)
         factors = 1 - shares + systematic
         paths, systematic = paths * factors[:, None, None, None, None], systematic / factors
+        paths[:, 0, :dimensions, 0, :dimensions] += rivals
     if clutter.any():
-        dimensions, before = manifold.sky.dimensions, np.einsum("miaia->m", paths[:, :1, :, :1])
+        before = np.einsum("miaia->m", paths[:, :1, :, :1])
         shifts = (_CLUTTER_SHIFT * clutter / cells.scales[0])[:, None, None] ** 2
         paths = paths.copy()
         paths[:, 0, :dimensions, 0, :dimensions] += shifts * np.linalg.inv(manifold.sky.metric)
@@ -72,7 +74,7 @@ def _own_rows(fit: Fit) -> np.ndarray:
     return cells.by_group((explained > 0) & (explained == explained.max(axis=1, keepdims=True)))
 
 
-def _error_factors(fit: Fit, errors: np.ndarray) -> np.ndarray:
+def _error_factors(fit: Fit) -> np.ndarray:
     """(groups,): how much more the error shifts a source than white noise of its variance would."""
     cells, manifold = fit.cells, fit.cells.manifold
     own, sky = _own_rows(fit) * cells.by_group(fit.weights), manifold.sky
@@ -99,13 +101,29 @@ def _error_factors(fit: Fit, errors: np.ndarray) -> np.ndarray:
         _NORMAL_QUANTILE,
         np.maximum(looks / (of_phase**2 / in_phase + (1 - of_phase) ** 2 / in_gain), 2),
     )
-    factors *= (1 + (z**2 + 1) / (4 * few) + (5 * z**4 + 16 * z**2 + 3) / (96 * few**2)) ** 2
-    # A smooth error, such as multipath, lies in a few beams. The derivatives may hold as much.
-    threshold = search_threshold(manifold.sky, 1, SIGNIFICANCE)
+    return np.asarray(
+        factors * (1 + (z**2 + 1) / (4 * few) + (5 * z**4 + 16 * z**2 + 3) / (96 * few**2)) ** 2
+    )
+
+
+def _residual_beams(fit: Fit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth error, such as multipath, lies in a few beams, and the derivatives may hold as much.
+
+    Returns each group's factor for that, and each source's covariance from the chance that the
+    highest of those beams is the direct wave.
+    """
+    cells, manifold, sky = fit.cells, fit.cells.manifold, fit.cells.manifold.sky
+    own, threshold = _own_rows(fit) * cells.by_group(fit.weights), search_threshold(sky, 1, SIGNIFICANCE)
+    factors, rivals = np.zeros(cells.groups), np.zeros((len(fit.points), *[sky.dimensions] * 2))
+    freedoms = cells.by_group(fit.freedoms).mean(axis=1)
     for group in np.flatnonzero((freedoms > threshold) & (errors > 0)).tolist():
         cell, row = np.unravel_index(own[group].argmax(), own[group].shape)
         cell += group * own.shape[1]
-        peak = manifold.beam_power(fit.residual_vectors[cell, row, None], cells.bins[cell]).max()
-        white = fit.residuals[cell, row] / fit.freedoms[cell]
-        factors[group] += max(peak - threshold * white, 0) / errors[group]
-    return np.asarray(factors)
+        power = manifold.beam_power(fit.residual_vectors[cell, row, None], cells.bins[cell])
+        if (excess := power.max() - threshold * fit.residuals[cell, row] / fit.freedoms[cell]) > 0:
+            factors[group], sizes = excess / errors[group], abs(fit.amplitudes[cell, :, row]) ** 2
+            source = group * fit.count + int(sizes.argmax())
+            offset = manifold.grid.peaks(power, 1)[0][:1] - fit.points[source, : sky.dimensions]
+            odds = np.exp(-critical_value(1, SIGNIFICANCE) * max(sizes.max() / power.max() - 1, 0))
+            rivals[source] = odds / (1 + odds) * np.vdot(offset, offset) * np.eye(sky.dimensions)
+    return factors, rivals

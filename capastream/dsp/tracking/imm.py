@@ -5,6 +5,7 @@ suits a fixed mast and a manoeuvring drone. All carry an acceleration, since eve
 through the sky is a curve in direction cosines. Time is in windows.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ _JERK = np.array([1e-8, 1e-4, 2e-3, 1e-2])
 _PERSISTENCE = np.array([1.0, 1e3, 5.0, 0.5])
 _PRIOR = np.array([0.45, 0.45, 0.07, 0.03])
 _SWITCHES_PER_WINDOW = 0.05
+RECENT_WINDOWS = 2.0
+"""A correction counts as recent for about so long. One change of source disturbs a whole window."""
 
 
 class Observations(NamedTuple):
@@ -38,6 +41,8 @@ class ImmBank:
         self._states = np.empty((0, len(_PRIOR), 3 * dimensions))
         self._covariances = np.empty((0, len(_PRIOR), 3 * dimensions, 3 * dimensions))
         self._weights = np.empty((0, len(_PRIOR)))
+        self.recent = np.empty((0, 2, dimensions))
+        """How far recent corrections have taken each point and velocity from their old course."""
 
     def add(self, state: np.ndarray, covariance: np.ndarray, age: float) -> None:
         """Start a track from its state `age` windows ago."""
@@ -46,18 +51,28 @@ class ImmBank:
         covariance = step @ covariance @ step.T
         self._covariances = np.concatenate([self._covariances, [[covariance] * models]])
         self._weights = np.vstack([self._weights, _PRIOR])
+        self.recent = np.concatenate([self.recent, np.zeros((1, *self.recent.shape[1:]))])
 
     def keep(self, rows: np.ndarray) -> None:
         self._states, self._covariances = self._states[rows], self._covariances[rows]
-        self._weights = self._weights[rows]
+        self._weights, self.recent = self._weights[rows], self.recent[rows]
 
     def shift(self, row: int, offset: np.ndarray) -> None:
         self._states[row, :, : self._dimensions] += offset
 
     def rotate(self, rotation: np.ndarray) -> None:
         self._states, self._covariances = rotated(self._states, self._covariances, rotation)
+        self.recent = self.recent @ rotation.T
+
+    def halt(self, row: int) -> None:
+        """Undo the recent corrections of a track that owes most of its velocity to them."""
+        velocity, (moved, gained) = self.means()[row, 1], self.recent[row]
+        if 2 * gained @ velocity > velocity @ velocity:
+            self._states[row, :, : self._dimensions] = self.means()[row, 0] - moved
+            self._states[row, :, self._dimensions :] = self.recent[row] = 0
 
     def predict(self, elapsed: float) -> None:
+        self.recent[:, 0] += elapsed * self.recent[:, 1]
         origins = _switching(round(elapsed, 9)) * self._weights[:, None]
         self._weights = origins.sum(axis=2)
         mixed = match_moments(origins / self._weights[:, :, None], self._states, self._covariances)
@@ -82,9 +97,12 @@ class ImmBank:
         copies = np.column_stack([np.arange(len(pairs)), pairs[:, 1]])
         return correct(states, covariances, weights, _MANOEUVRE, copies, *seen)
 
-    def update(self, pairs: list[tuple[int, int]], seen: Observations) -> None:
-        """Correct the track of each (track, observation) pair."""
-        correct(self._states, self._covariances, self._weights, _MANOEUVRE, np.array(pairs), *seen)
+    def update(self, pairs: np.ndarray, seen: Observations, elapsed: float) -> None:
+        """Correct the track of each (track, observation) pair, `elapsed` after the last window."""
+        before = self.means()
+        correct(self._states, self._covariances, self._weights, _MANOEUVRE, pairs, *seen)
+        self.recent[pairs[:, 0]] *= math.exp(-elapsed / RECENT_WINDOWS)
+        self.recent += (self.means() - before)[:, :2]
 
 
 def rotated(

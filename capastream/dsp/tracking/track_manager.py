@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.results import Detection, Measurement, Track, TrackEvent
-from capastream.dsp.common.significance import critical_value
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.manifold.angles import angle_rates, direction_fields
 from capastream.dsp.tracking.extras import TrackExtras
-from capastream.dsp.tracking.imm import ImmBank, Observations, rotated
+from capastream.dsp.tracking.imm import RECENT_WINDOWS, ImmBank, Observations, rotated
 from capastream.dsp.tracking.measurements import in_other_channels, measurements_of
 from capastream.dsp.tracking.turning import Turn, can_turn, rotation, steadied
 from capastream.errors import InputError, check_numbers
@@ -29,6 +29,8 @@ _GATE_GROWTH = 0.02
 _GATE_VARIANCES = 2 * critical_value(1 / 2, 6e-7)
 # The gate also holds half a beamwidth for bias, but with broad beams no more radians than this.
 _WIDEST_BIAS = 0.15
+# A source that was not seen to move stays this near its old course, in standard deviations.
+_JUMP_VARIANCES = 2 * critical_value(1 / 2, SIGNIFICANCE)
 # Beyond this cost, in log-likelihood, a model is simply wrong, and distance is the better guide.
 _WORST_COST = 50
 # Two detections repel within this, and within 0.7 of how far they pass each other in a window.
@@ -70,6 +72,8 @@ class _TrackRecord:
     id: int
     silence: float
     extras: TrackExtras
+    variance: float
+    """Of its usual detection."""
     age: float = 0.0
     unseen: float = 0.0
     hits: int = 1
@@ -105,6 +109,9 @@ class TrackManager:
         taken = (
             self._update(measurements, overlap, window) if self._records and measurements else []
         )
+        for row, record in enumerate(self._records):
+            if record.misses and record.unseen - elapsed < _LAG * window <= record.unseen:
+                self._filters.halt(row)
         events = self._confirm(window) + self._delete(window)
         for number, measurement in enumerate(measurements):
             if number not in taken and len(self._records) < MAX_TRACKS:
@@ -127,6 +134,7 @@ class TrackManager:
                 [(m.epoch, m.epoch_std * math.sqrt(overlap), m.duration) for m in measurements]
             ),
         )
+        variances = (seen.covariances.trace(0, 1, 2) / overlap + 1e-30).tolist()
         means = self._filters.means()
         points, velocities = means[:, 0], means[:, 1]
         expected = points[:, None] + seen.timings[:, :1] * velocities[:, None]
@@ -140,10 +148,12 @@ class TrackManager:
         offsets = seen.points - expected
         offsets[apart] = _FAR
         self._allow_for_merging(seen, points, velocities, offsets)
+        offsets[self._jumps(measurements, offsets, window)] = _FAR
         if pairs := self._assign(seen, offsets, velocities, overlap, window):
-            self._filters.update(pairs, seen)
+            self._filters.update(np.array(pairs), seen, 1 / overlap)
         for row, column in pairs:
             record = self._records[row]
+            record.variance *= (variances[column] / record.variance) ** (0.5 / overlap)
             record.hits, record.misses, record.unseen = record.hits + 1, 0, 0.0
             record.silence = (_LAG - measurements[column].on_air[1]) * window
             record.extras.update(measurements[column], overlap)
@@ -209,6 +219,22 @@ class TrackManager:
             seen.covariances[near] += spread + _ACROSS * spread.trace() * np.eye(
                 self.sky.dimensions
             )
+
+    def _jumps(
+        self, measurements: list[Measurement], offsets: np.ndarray, window: float
+    ) -> np.ndarray:
+        """(tracks, measurements): those too far from the course that the track had until lately.
+
+        When a neighbour takes over within one beam, the detections pass from one to the other in
+        steps that each fit the gate. A source that really moves so fast shows a rate of its own.
+        """
+        speeds = np.array([math.hypot(*each.rate) for each in measurements])
+        times, variances = np.transpose(
+            [(RECENT_WINDOWS + each.unseen / window, each.variance) for each in self._records]
+        )[..., None]
+        reaches = _WIDEST_BIAS + (_GATE_GROWTH + speeds) * times
+        strayed = offsets + self._filters.recent[:, :1]
+        return np.asarray(np.vecdot(strayed, strayed) > reaches**2 + _JUMP_VARIANCES * variances)
 
     def _assign(
         self,
@@ -283,7 +309,7 @@ class TrackManager:
         state = np.concatenate([measurement.point, rate, 0 * rate])
         self._filters.add(state, covariance, -measurement.epoch)
         silence = (_LAG - measurement.on_air[1]) * window
-        self._records.append(_TrackRecord(self.next_id, silence, TrackExtras(measurement)))
+        self._records.append(_TrackRecord(self.next_id, silence, TrackExtras(measurement), float(np.trace(measurement.covariance)) + 1e-30))
         self.next_id += 1
 
     def _report(self, window: float, turn: Turn | None) -> list[Track]:
