@@ -49,6 +49,7 @@ def test_the_scoreboard_scores_a_scene_and_some_noise():
         "windows": 11,
         "false": 0,
         "tracks": 0,
+        "fits": 0,
     }
 
 

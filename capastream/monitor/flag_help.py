@@ -15,6 +15,10 @@ FLAG_HELP = {
         "The array's model cannot explain a strong signal, so directions may be wrong.",
         "Check the calibration, the channels' order and the frequency.",
     ),
+    "unconverged": FlagHelp(
+        "The search used its budget, so weaker sources may be missing.",
+        "If it lasts, look for clutter or echoes, or lower --max-sources.",
+    ),
     "gap": FlagHelp(
         "Snapshots were lost or dropped.",
         "If it recurs, check the link, or use a longer --hop or a narrower --select.",

@@ -89,7 +89,9 @@ def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
     others = ((1 - before) * powers).sum(axis=2)
     left = ((fit.residuals - fit.freedoms[:, None] * cells.noise) * powers).max(axis=1)
     totals = powers.sum(axis=1)
-    left = np.maximum(left, totals * (left / (totals + 1e-30)).sum() / max(1, np.count_nonzero(totals)))
+    left = np.maximum(
+        left, totals * (left / (totals + 1e-30)).sum() / max(1, np.count_nonzero(totals))
+    )
     share = cells.manifold.array.tolerance**2 / cells.manifold.channels
     leaked = near[:, None] * share * critical_value(1, SIGNIFICANCE) * others
     levels = np.maximum(np.minimum(left * (not cells.is_narrow), others), leaked).clip(0)

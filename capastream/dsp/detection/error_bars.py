@@ -113,7 +113,10 @@ def _residual_beams(fit: Fit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarra
     highest of those beams is the direct wave.
     """
     cells, manifold, sky = fit.cells, fit.cells.manifold, fit.cells.manifold.sky
-    own, threshold = _own_rows(fit) * cells.by_group(fit.weights), search_threshold(sky, 1, SIGNIFICANCE)
+    own, threshold = (
+        _own_rows(fit) * cells.by_group(fit.weights),
+        search_threshold(sky, 1, SIGNIFICANCE),
+    )
     factors, rivals = np.zeros(cells.groups), np.zeros((len(fit.points), *[sky.dimensions] * 2))
     freedoms = cells.by_group(fit.freedoms).mean(axis=1)
     for group in np.flatnonzero((freedoms > threshold) & (errors > 0)).tolist():

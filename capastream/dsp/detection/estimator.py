@@ -233,7 +233,11 @@ class DirectionEstimator:
         still = search(cells).run(paths[:, :, :1], wavefronts)
         poor = still.misfit or still.in_clutter
         split = still.fit.count > 1 and neighbours(still.fit).any()
-        if was_moving or not (poor or split) or not (parts := subwindow_cells(cells, subspace, False)):
+        if (
+            was_moving
+            or not (poor or split)
+            or not (parts := subwindow_cells(cells, subspace, False))
+        ):
             return still
         nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
         moving = search(parts).run(nothing, self._wavefronts)
@@ -320,10 +324,14 @@ def _overlap(first: Pair | None, second: Pair | None) -> bool:
 
 
 def _moves(selection: Selection) -> bool:
-    """Wald's test that some source's rate or acceleration is not zero."""
+    """Wald's test that some source's rate or acceleration is not zero.
+
+    The array's error is the same throughout, so it is left out of the weights.
+    """
     fit = selection.fit
     if not fit.count:
         return False
+    fit = Fit(Problem(fit.cells, 0.0, fit.problem.budget), fit.paths)
     motion = fit.paths.copy()
     motion[:, :, 0] = 0
     chosen = np.flatnonzero(motion)

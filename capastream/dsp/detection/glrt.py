@@ -60,10 +60,11 @@ class LikelihoodRatioTest:
                 others = (powers.sum(axis=1, keepdims=True) - powers).reshape(-1, *after.shape[1:])[
                     -len(before) :
                 ]
-            # Under the noise, a residual is more likely an error of the noise model.
-            misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
+            misfits = after / freedoms - self._noise
             errors = np.maximum(errors, misfits * cells.manifold.channels * others)
-            earned = _beyond_error(earned, errors)
+            # Under the noise, a vector that no wave explains is an error of the noise model.
+            faint = cells.by_group((cells.powers < 1) & (cells.kinds == SIGNAL))
+            earned = _beyond_error(earned, errors) * ~(faint & (self.excess(fit, MISFIT) > 0))
         if fit.count > cells.ranks.min():
             # Each source that has no eigenvalue of its own halves the prior's weight.
             coherent = np.minimum(fit.count, cells.capacities) - np.maximum(cells.ranks, 1)

@@ -109,7 +109,9 @@ class Search:
         else:
             ratios = test.log_ratios(before, fit)
         if len(cells.bins) > 1 and fit.count > 1:
-            ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before, neighbours(fit).any(1)), 1)
+            ratios *= np.where(
+                ratios > 0, cfar.cell_factors(fit, before, neighbours(fit).any(1)), 1
+            )
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
             return margins, clutter, None
@@ -141,7 +143,9 @@ class Search:
     def _replaceable(self, fit: Fit) -> list[int]:
         """The sources whose part a stronger neighbour might take, once it is free to move."""
         ranks = self._cells.ranks
-        if fit.count < 2 or (fit.count <= ranks.mean() and self.test.explains(fit)[0]):
+        if fit.count < 2 or (
+            len(ranks) == 1 and fit.count <= ranks[0] and self.test.explains(fit)[0]
+        ):
             return []
         strengths = (abs(fit.amplitudes) ** 2 * self._cells.powers[:, None]).sum(axis=(0, 2))
         order = np.argsort(strengths, kind="stable")
@@ -161,14 +165,17 @@ class Search:
                 break
             before = richer.residuals_without.copy()
             before[-1] = trial.residuals
-            margins, clutter, weakest = self._tested(richer, before)
+            margins, _, weakest = self._tested(richer, before)
             trial = richer
+            if (
+                cells.is_narrow
+                and 2 * trial.count > cells.manifold.channels
+                and not test.explains(trial)[0]
+            ):
+                continue  # So many waves fit most of anything, and count only if they fit all.
             # A source that fails may still be the better of two, and is then kept in exchange.
             if margins[-1] > 0 or (weakest is not None and weakest < fit.count):
                 fit = trial
-            elif clutter[-1] > 1:
-                self._in_clutter = True
-                break
             elif trial.count >= self._rank and not self._stands_out(before[-1], trial):
                 break
         return fit

@@ -70,7 +70,9 @@ class Cells:
         """
         manifold, cells = self.manifold, np.arange(len(self.bins))
         assert manifold.transforms is not None
-        every = np.broadcast_to(manifold.transforms, (len(manifold.scales), *manifold.transforms.shape[1:])).copy()
+        every = np.broadcast_to(
+            manifold.transforms, (len(manifold.scales), *manifold.transforms.shape[1:])
+        ).copy()
         gains, axes = np.linalg.eigh(every[self.bins] @ every[self.bins].conj().swapaxes(1, 2))
         parts, best = self.vectors @ axes.conj(), (cells, self.weights.argmax(axis=1))
         sizes = (abs(parts[best]) ** 2 / np.maximum(gains, 1e-9)).sum(axis=1)

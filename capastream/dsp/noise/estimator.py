@@ -142,7 +142,8 @@ def _scored(
         if step < _SCORING_STEPS - 1:
             precisions, ranks = _noise_precisions(covariances, noise, snapshots)
             lowest = np.minimum(lowest, unique / (1 + 4 * ranks.mean() / (nodes - ranks.mean())))
-    typical, count = np.median(levels), (nodes - 1) * with_levels + np.count_nonzero(weights)
+    shared = np.minimum(np.count_nonzero(weights, axis=1), nodes * (nodes - 1) // 2)
+    typical, count = np.median(levels), (nodes - 1) * with_levels + int(shared.sum())
     if not weights.any():
         return NoiseFit(noise[:1], levels / typical, None, count)
     return NoiseFit(noise, levels / typical, weights / typical, count)

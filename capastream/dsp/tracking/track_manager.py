@@ -309,7 +309,14 @@ class TrackManager:
         state = np.concatenate([measurement.point, rate, 0 * rate])
         self._filters.add(state, covariance, -measurement.epoch)
         silence = (_LAG - measurement.on_air[1]) * window
-        self._records.append(_TrackRecord(self.next_id, silence, TrackExtras(measurement), float(np.trace(measurement.covariance)) + 1e-30))
+        self._records.append(
+            _TrackRecord(
+                self.next_id,
+                silence,
+                TrackExtras(measurement),
+                float(np.trace(measurement.covariance)) + 1e-30,
+            )
+        )
         self.next_id += 1
 
     def _report(self, window: float, turn: Turn | None) -> list[Track]:

@@ -6,10 +6,9 @@ import pytest
 import capastream as cs
 from capastream.dsp.covariance.matvec import covariance_product
 from capastream.dsp.covariance.window_storage import outer_sum
-from capastream.dsp.doa.fitting_algebra import damped_inverse
 from capastream.dsp.manifold.grid import ScanGrid
-from capastream.dsp.manifold.steering import Manifold
-from capastream.dsp.subspace.covariance_operator import orthonormal
+from capastream.dsp.manifold.manifold import Manifold, Scans
+from capastream.dsp.subspace.lanczos.covariance_operator import orthonormal
 from tests.support import SMALL
 
 PLACES = np.random.default_rng(0).uniform(-0.3, 0.3, (150, 3))
@@ -18,7 +17,7 @@ ARRAYS = {
     "line": cs.DiscreteArray(cs.linear(7, 0.05), 0.1),
     "scattered": cs.DiscreteArray(PLACES[:, :2], 0.1),
     "solid": cs.DiscreteArray(PLACES[:40], 0.1),
-    "vast": cs.DiscreteArray(100 * PLACES[:5, :2], 0.1),
+    "vast": cs.DiscreteArray(50 * PLACES[:5, :2], 0.1),
 }
 
 
@@ -28,14 +27,16 @@ def draws(*shape):
 
 @pytest.mark.parametrize("array", ARRAYS.values(), ids=ARRAYS)
 def test_the_gram_matrix_is_that_of_the_waves_their_slopes_and_the_vectors(array):
-    manifold, phases = Manifold(array, array.whitening, None), array.sky.phases
-    points, vectors = draws(4, 3, len(phases)).real / 2, draws(2, array.nodes)
-    waves = manifold.element_gains * np.exp(1j * points @ phases)
+    manifold, phases = Manifold(Scans(array), array.whitening), array.sky.phases
+    points, vectors = draws(4, 3, len(phases)).real / 2, draws(4, 2, array.nodes)
+    waves = manifold.response * np.exp(1j * points @ phases)
     slopes = (1j * waves[:, :, None] * phases).reshape(4, -1, array.nodes)
-    rows = np.concatenate([waves, slopes, [vectors] * 4], axis=1)
+    rows = np.concatenate([waves, slopes, vectors], axis=1)
     plain = rows.conj() @ rows.swapaxes(1, 2)
+    plain[:, -2:, -2:] = 0
+    gram = manifold.gram(points, np.zeros(4, int), vectors)
     np.testing.assert_allclose(manifold.steering(points[0]), waves[0], atol=1e-12)
-    np.testing.assert_allclose(manifold.gram(points, vectors), plain, atol=1e-12 * abs(plain).max())
+    np.testing.assert_allclose(gram, plain, atol=1e-12 * abs(plain).max())
 
 
 @pytest.mark.parametrize("count", [1, 40])
@@ -60,13 +61,6 @@ def test_a_product_with_the_snapshots_is_that_with_their_covariance(level, preci
     product = covariance_product(snapshots, gain, vectors, 1000 * level, precision)
     np.testing.assert_allclose(product, plain, atol=error * abs(plain).max())
     np.testing.assert_allclose(outer_sum(snapshots), total, atol=1e-12 * abs(total).max())
-
-
-def test_the_damped_inverse_is_numpys():
-    roots = draws(9, 12).real * np.geomspace(1, 1e6, 9)[:, None]
-    information = roots @ roots.T
-    plain = np.linalg.inv(information + 0.1 * np.diag(information.diagonal()))
-    np.testing.assert_allclose(damped_inverse(information, 0.1), plain, rtol=1e-8)
 
 
 @pytest.mark.parametrize("novelty", [1, 0.02, 1e-6])

@@ -65,7 +65,10 @@ def test_movers_are_read_once_and_agree_with_the_exact_form(snr, hop, scale, rer
 @pytest.mark.parametrize("kind", ["faint", "strong", "burst", "beside", "coherent"])
 def test_a_newcomer_is_found_within_a_hop_of_the_exact_form(kind, rereads):
     for seed in range(3):
-        snr, place = {"faint": 1.5, "strong": 3000, "coherent": 30}.get(kind, 10), (-150 + 20 * seed, 35)
+        snr, place = (
+            {"faint": 1.5, "strong": 3000, "coherent": 30}.get(kind, 10),
+            (-150 + 20 * seed, 35),
+        )
         start = 0.2 + 0.003 * seed
         more = {"active": [(start, start + 4e-4 if kind == "burst" else 9)]}
         if kind == "beside":
