@@ -42,6 +42,8 @@ MISFIT_WARNING = (
 )
 BUDGET = 100
 """Fit evaluations for each signal in an update that starts from the last one's model."""
+SEARCHES_PER_WINDOW = 20
+"""After a search has spent so many and added no source, the next waits for a whole window."""
 COLD_BUDGET_PER_SOURCE = 20
 """An update that starts from nothing has so many more for each of `max_sources`."""
 
@@ -82,6 +84,9 @@ class _Model(NamedTuple):
     paths: np.ndarray
     wavefronts: Wavefronts | None
     unfinished: bool
+    rank: int
+    wait: float
+    """The rank at the last search, and the windows until the next one if that does not rise."""
 
 
 class DirectionEstimator:
@@ -172,7 +177,7 @@ class DirectionEstimator:
                 if paths.shape[2] > 1 and windows <= 1:
                     paths[:, :, 0] += windows * (paths[:, :, 1] + windows * paths[:, :, 2])
                     paths[:, :, 1] += 2 * windows * paths[:, :, 2]
-                models.append(model._replace(paths=paths))
+                models.append(model._replace(paths=paths, wait=model.wait - windows))
         return models
 
     def _found(self, subspace: Subspace, previous: list[_Model]) -> tuple[Findings, list[Fit]]:
@@ -192,11 +197,17 @@ class DirectionEstimator:
             budget = Budget(
                 BUDGET + (start is None) * COLD_BUDGET_PER_SOURCE * subspace.max_sources
             )
-            selection = self._selected(subspace, own, false_alarm, start, budget)
+            rank = int(own.ranks.max())
+            resting = start is not None and start.wait > 0 and rank <= start.rank
+            selection = self._selected(subspace, own, false_alarm, start, budget, resting)
             fit, unfinished = selection.fit, budget.is_spent
-            self._models.append(
-                _Model(channel, fit.paths, fit.cells.manifold.wavefronts, unfinished)
+            wait = min(selection.wasted / SEARCHES_PER_WINDOW, 1.0) * (
+                not unfinished or start is not None
             )
+            if start is not None and resting:
+                rank, wait = start.rank, start.wait
+            wavefronts = fit.cells.manifold.wavefronts
+            self._models.append(_Model(channel, fit.paths, wavefronts, unfinished, rank, wait))
             sources[group] = self._described(selection, subspace)
             raised = {"misfit": selection.misfit, "unconverged": unfinished}
             findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))
@@ -213,6 +224,7 @@ class DirectionEstimator:
         false_alarm: float,
         start: _Model | None,
         budget: Budget,
+        resting: bool,
     ) -> Selection:
         """With fixed sources, or with moving ones where that is the simpler model."""
 
@@ -227,17 +239,15 @@ class DirectionEstimator:
         paths = start.paths if start else np.empty((1, 0, 1, len(cells.manifold.beamwidths)))
         was_moving = paths.shape[2] > 1
         if was_moving and (parts := subwindow_cells(cells, subspace, True)):
-            moving = search(parts).run(paths, wavefronts)
+            moving = search(parts).run(paths, wavefronts, not resting)
             if _moves(moving):
                 return moving
-        still = search(cells).run(paths[:, :, :1], wavefronts)
+        still = search(cells).run(paths[:, :, :1], wavefronts, not resting)
         poor = still.misfit or still.in_clutter
-        split = still.fit.count > 1 and neighbours(still.fit).any()
-        if (
-            was_moving
-            or not (poor or split)
-            or not (parts := subwindow_cells(cells, subspace, False))
-        ):
+        parts = None
+        if not was_moving and not resting and (poor or still.fit.count > 1):
+            parts = subwindow_cells(cells, subspace, False)
+        if parts is None or not (poor or neighbours(still.fit).any()):
             return still
         nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
         moving = search(parts).run(nothing, self._wavefronts)

@@ -37,6 +37,8 @@ class Selection:
     misfit: bool = False
     scatter: np.ndarray | None = None
     """Of a lone source's direction, between bins that disagree."""
+    wasted: int = 0
+    """The evaluations of a search that added no source."""
 
 
 class Search:
@@ -50,7 +52,8 @@ class Search:
         self._problem = Problem(cells, manifold.array.tolerance**2 / manifold.channels, budget)
         self.test = LikelihoodRatioTest(cells, false_alarm)
         self._rank = int(cells.ranks.max())
-        self._most, self._in_clutter = max(most, self._rank), False
+        self._wasted = 0
+        self._limit, self._most, self._in_clutter = most, max(most, self._rank), False
         if cells.is_narrow:
             self._most = min(self._most, manifold.channels - 1)
             if cells.powers.max() < 1:  # A vector that is mostly noise is not taken apart.
@@ -59,14 +62,18 @@ class Search:
             while self._most > max(self._wanted, 1) and self._freedom(self._most) <= 0:
                 self._most -= 1
 
-    def run(self, paths: np.ndarray, wavefronts: Wavefronts | None) -> Selection:
+    def run(self, paths: np.ndarray, wavefronts: Wavefronts | None, grow: bool = True) -> Selection:
         """From sources on these `paths`, whose last coordinate is a curvature with `wavefronts`."""
         problem = self._problem
         if wavefronts is not problem.cells.manifold.wavefronts:
             problem = problem.on(problem.cells.manifold.with_wavefronts(wavefronts))
         fit, margins, clutter = self._pruned(Fit(problem, paths).refined())
-        if (grown := self._without_idle_curvature(self._grown(fit))) is not fit:
+        count, spent = fit.count, self._budget.spent
+        if not grow:
+            self._in_clutter = cfar.may_hold_clutter(self._cells)
+        elif (grown := self._without_idle_curvature(self._grown(fit))) is not fit:
             fit, margins, clutter = self._pruned(grown)
+        self._wasted = (self._budget.spent - spent) * (fit.count <= count)
         while fit.count < min(self._wanted, self._most):
             fit = fit.plus(starting_points(fit, self.test)[0]).refined()
             margins, clutter = np.append(margins, 0.0), np.append(clutter, 0.0)
@@ -93,7 +100,9 @@ class Search:
         unchecked = cells.is_narrow and self._freedom(fit.count) <= 0 and self._rank > 1
         scatter = self.test.scatter(fit)
         misfit = unchecked or scatter is not None or self.test.misfits(fit, self._in_clutter)
-        return Selection(fit, self.test, margins, clutter, self._in_clutter, misfit, scatter)
+        return Selection(
+            fit, self.test, margins, clutter, self._in_clutter, misfit, scatter, self._wasted
+        )
 
     def _freedom(self, count: int) -> float:
         sharing = max(min(count, 1), count - max(self._rank, 1) + 1)
@@ -165,7 +174,7 @@ class Search:
                 break
             before = richer.residuals_without.copy()
             before[-1] = trial.residuals
-            margins, _, weakest = self._tested(richer, before)
+            margins, clutter, weakest = self._tested(richer, before)
             trial = richer
             if (
                 cells.is_narrow
@@ -176,6 +185,9 @@ class Search:
             # A source that fails may still be the better of two, and is then kept in exchange.
             if margins[-1] > 0 or (weakest is not None and weakest < fit.count):
                 fit = trial
+            elif clutter[-1] > 1 and self._rank > self._limit:  # No model could explain it all.
+                self._in_clutter = True
+                break
             elif trial.count >= self._rank and not self._stands_out(before[-1], trial):
                 break
         return fit

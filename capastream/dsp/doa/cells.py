@@ -193,6 +193,8 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     if rows < 2 or np.count_nonzero(portions) < 3:
         return None
     rows = int(np.flatnonzero((whole.kinds == SIGNAL).any(axis=0))[-1]) + 1
+    if not moving and not _covary(whole.activity[..., :rows, :rows]):
+        return None
     signal, snapshots = whole.kinds[:, :rows] == SIGNAL, subspace.snapshots[whole.bins, None, None]
     ratios, filled = whole.manifold.channels / snapshots, np.maximum(portions, 1e-30)[:, None]
     # An eigenvector has fitted some of the noise, so that its own holds (1 + c/ℓ)² times as much.
@@ -248,6 +250,13 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
         moments=moments,
         times=np.tile(subwindow_times(subspace), len(whole.bins)),
     )
+
+
+def _covary(activity: np.ndarray) -> bool:
+    """Whether two rows are coherent within the sub-windows, as they must be to share a source."""
+    powers = activity.diagonal(0, 2, 3).real + 1e-30
+    shared = (abs(activity) ** 2 / powers[..., None]).sum(axis=1)
+    return bool((np.triu(shared, 1).sum(axis=1) > _PRESENT * powers.sum(axis=1)).any())
 
 
 def subwindow_times(subspace: Subspace) -> np.ndarray:

@@ -159,7 +159,7 @@ class Decomposition:
         span = (window.edges[0], window.edges[-1]) if learns else None
         pairs = self._whitener.solve(solver, request, live, band, span)
         noise = self._whitener.estimate
-        plain = noise.decorrelation is None
+        plain = noise.decorrelation is None and pairs.floors.ranks.max() < request.cap
         if judged and not direct and plain and pairs.floors.snapshots.min() > 1:
             signals = signal_powers(pairs).sum(axis=0)[nodes]
             judge(signals / np.maximum((powers * noise.gains**2)[nodes] - signals, 1e-9 * signals))

@@ -117,7 +117,8 @@ class Whitener:
                 self._loss = float(np.median(snapshots / floors.snapshots))
         if self.estimate is not before or self._loss != loss:
             pairs = self._solved(solver, request)
-        if not whole and self.estimate.decorrelation is None:
+        filled = pairs.floors.ranks.max() >= request.cap  # Then the rest is more than noise.
+        if not whole and not filled and self.estimate.decorrelation is None:
             pairs = self._levelled(solver, request, pairs)
         gains = self.estimate.gains
         if not np.array_equal(gains, stated):

@@ -223,11 +223,17 @@ class BlockLanczos:
     def _unconverged(self, ritz: _Ritz) -> list[int]:
         """Compare each eigenvector's numerical error with its statistical error."""
         floor, loose = ritz.floor, []
+        noise, threshold = floor.noise, floor.threshold
+        if floor.rank >= self.request.cap:  # Clutter fills the basis, and is the noise of the rest.
+            noise = max(noise, ritz.estimates[floor.rank // 2])
+            threshold = 2 * noise
         # Next to the noise, eigenvectors converge slowly and are mostly noise themselves.
-        for pair in range(min(ritz.clear, floor.rank)):
-            value, error = ritz.estimates[pair], ritz.errors[pair]
-            numerical = error / (value - floor.threshold) * floor.threshold / value
-            statistical = math.sqrt(len(self.power) * floor.noise / (self._snapshots * value))
+        for pair, value in enumerate(ritz.estimates[: floor.rank]):
+            if value <= MARGINAL * threshold:
+                break
+            error = ritz.errors[pair]
+            numerical = error / (value - threshold) * threshold / value
+            statistical = math.sqrt(len(self.power) * noise / (self._snapshots * value))
             rounding = self._window.rounding * math.sqrt(ritz.estimates[0] * value)
             if numerical > self._tolerance * min(statistical, 1) and error > rounding:
                 loose.append(pair)
