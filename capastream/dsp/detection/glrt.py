@@ -36,6 +36,7 @@ class LikelihoodRatioTest:
         self._weights = cells.by_group(cells.weights)
         # Offsets and impulses have no stated error, so theirs is a plain F-test.
         self._priors = PRIOR_FREEDOM * ((kinds != MEAN) & cells.by_group(cells.lasting))
+        self._faint = (cells.by_group(cells.powers) < 1) & (kinds == SIGNAL)
         self._vectors = max(1, int(np.count_nonzero(kinds, axis=(1, 2)).max()))
 
     def log_ratios(
@@ -63,8 +64,9 @@ class LikelihoodRatioTest:
             misfits = after / freedoms - self._noise
             errors = np.maximum(errors, misfits * cells.manifold.channels * others)
             # Under the noise, a vector that no wave explains is an error of the noise model.
-            faint = cells.by_group((cells.powers < 1) & (cells.kinds == SIGNAL))
-            earned = _beyond_error(earned, errors) * ~(faint & (self.excess(fit, MISFIT) > 0))
+            earned = _beyond_error(earned, errors)
+            if self._faint.any():
+                earned *= ~(self._faint & (self.excess(fit, MISFIT) > 0))
         if fit.count > cells.ranks.min():
             # Each source that has no eigenvalue of its own halves the prior's weight.
             coherent = np.minimum(fit.count, cells.capacities) - np.maximum(cells.ranks, 1)
@@ -121,8 +123,11 @@ class LikelihoodRatioTest:
         That is its strongest source, or outside of clutter, any other strong signal.
         """
         cells = self.cells
+        excess = self.excess(fit, MISFIT)[0]
+        if fit.count and excess.max() <= 0:
+            return False
         powers = cells.powers * (cells.kinds == SIGNAL)
-        excess, strong = self.excess(fit, MISFIT)[0], (powers * cells.lasting).max(axis=1) > STRONG
+        strong = (powers * cells.lasting).max(axis=1) > STRONG
         wrong = (np.maximum(excess, 0) * powers * cells.lasting).sum(axis=1) > STRONG
         wrong &= not in_clutter
         if fit.count:
@@ -140,8 +145,9 @@ class LikelihoodRatioTest:
         DerSimonian and Laird, "Meta-analysis in clinical trials" (1986).
         """
         cells = fit.cells
-        used = np.flatnonzero(cells.ranks)
-        if cells.is_narrow or cells.times is not None or fit.count != 1 or len(used) < 2:
+        if cells.is_narrow or cells.times is not None or fit.count != 1:
+            return None
+        if len(used := np.flatnonzero(cells.ranks)) < 2:
             return None
         error = 2 * fit.problem.error  # All of it may be in the phases.
         problem = Problem(cells.of_bins(used[:, None]), error, fit.problem.budget)

@@ -27,14 +27,15 @@ class Timing(NamedTuple):
 
 def timing(subspace: Subspace, powers: np.ndarray) -> Timing:
     """`powers` are over the noise, (sources, sub-windows), and add up to the window's mean."""
-    times, counts = subwindow_times(subspace), np.array(subspace.counts)
-    edges = np.array([edge - subspace.edges[0] for edge in subspace.edges], float)
-    edges = edges / edges[-1] - 0.5
+    times = subwindow_times(subspace)
+    first, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
+    edges = np.array([(edge - first) / length - 0.5 for edge in subspace.edges])
     # Noise adds about one unit of power to every sub-window; only the excess tells the time.
-    levels = powers * (counts > 0) / np.maximum(counts / counts.sum(), 1e-30)
+    levels = powers * [count and sum(subspace.counts) / count for count in subspace.counts]
     peaks = levels.max(axis=1, keepdims=True)
     on = levels >= np.maximum(_ON_SHARE * peaks, np.minimum(_ON_NOISE, _WEAK_ON_SHARE * peaks))
-    shares = powers * on / (powers * on).sum(axis=1, keepdims=True)
+    shares = powers * on
+    shares /= shares.sum(axis=1, keepdims=True)
     epoch = shares @ times
     # A sub-window shows how much power it held but not when, which matters if the source switched.
     switched = np.where(on.all(axis=1), _STEADY, shares.max(axis=1))

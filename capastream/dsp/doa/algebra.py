@@ -142,3 +142,33 @@ def evaluate(
                                 entry = 2 * (bend * power).real * levers[i] * levers[j]
                                 information[group, at[0], at[1]] += entry
     return cost, residuals, effective, freedoms
+
+
+@compiled("float64:3", "float64:2", "float64", "float64:2", "float64:1", brief=True, ordered=True)
+def damped_steps(
+    curvatures: np.ndarray, scores: np.ndarray, damping: float, metric: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """Solve (H + λ diag H) δ = g for each group, and shorten δ to the `most` in that `metric`."""
+    (groups, size), steps, axes = scores.shape, scores.copy(), len(metric)
+    for group in range(groups):
+        matrix, step, longest = curvatures[group].copy(), steps[group], 0.0
+        for k in range(size):  # Gauss-Jordan elimination, which needs no pivoting here.
+            own = curvatures[group, k, k]
+            matrix[k, k] = max(matrix[k, k] + damping * own, 1e-13 * own)
+            for i in range(size):
+                factor = matrix[i, k] / matrix[k, k] * (i != k)
+                step[i] -= factor * step[k]
+                for j in range(k + 1, size):
+                    matrix[i, j] -= factor * matrix[k, j]
+        for k in range(size):
+            step[k] /= matrix[k, k]
+        for first in range(0, size, axes):
+            square = 0.0
+            for k in range(axes * axes):
+                square += (
+                    step[first + k // axes] * metric[k // axes, k % axes] * step[first + k % axes]
+                )
+            longest = max(longest, square)
+        for k in range(size):
+            step[k] /= max(math.sqrt(longest) / most[group], 1.0)
+    return steps

@@ -256,7 +256,7 @@ def _covary(activity: np.ndarray) -> bool:
     """Whether two rows are coherent within the sub-windows, as they must be to share a source."""
     powers = activity.diagonal(0, 2, 3).real + 1e-30
     shared = (abs(activity) ** 2 / powers[..., None]).sum(axis=1)
-    return bool((np.triu(shared, 1).sum(axis=1) > _PRESENT * powers.sum(axis=1)).any())
+    return bool((shared.sum(axis=1) > (1 + _PRESENT) * powers.sum(axis=1)).any())
 
 
 def subwindow_times(subspace: Subspace) -> np.ndarray:

@@ -21,7 +21,7 @@ from typing import Self
 import numpy as np
 
 from capastream.arrays.sky import Sky
-from capastream.dsp.doa.algebra import evaluate, residuals_without
+from capastream.dsp.doa.algebra import damped_steps, evaluate, residuals_without
 from capastream.dsp.doa.cells import Cells
 from capastream.dsp.manifold.manifold import Manifold
 
@@ -163,15 +163,16 @@ class Fit:
     def _add_priors(self) -> None:
         """`information` gets those that keep it regular. That of the visible region only steers."""
         manifold, (groups, count, terms, axes) = self.cells.manifold, self.paths.shape
-        widths = np.maximum(manifold.beamwidths / self.cells.scales[:, None], terms == 1)
-        stiffness = np.empty(self.paths.shape)
-        stiffness[:] = (_PATH_PRIORS[:terms, None] * widths[:, None, None]) ** -2
         diagonal = self.information.reshape(groups, -1)[:, :: count * terms * axes + 1]
-        diagonal += stiffness.reshape(groups, -1)
-        if terms > 1:
+        if terms == 1:
+            diagonal += 1
+        else:
+            widths = _PATH_PRIORS[:, None] * manifold.beamwidths / self.cells.scales[0]
+            stiffness = np.tile(widths**-2, (1, count, 1, 1))
+            diagonal += stiffness.ravel()
             stiffness[:, :, 0] = 0
             self.cost += float((stiffness * self.paths**2).sum()) / 2
-            self.scores -= (stiffness * self.paths).reshape(groups, -1)
+            self.scores -= (stiffness * self.paths).ravel()
         self._curvature, dimensions = self.information, manifold.sky.dimensions
         if (outside := _outside(manifold.sky, self.points[:, :dimensions])) is not None:
             offsets, normals = outside
@@ -185,15 +186,12 @@ class Fit:
 
     def _step(self, damping: float) -> tuple[np.ndarray, float]:
         """The next paths, and the most that any group should gain by them."""
-        manifold, curvature = self.cells.manifold, self._curvature
-        curvature = curvature * (1 + (damping + 1e-13) * np.eye(curvature.shape[1]))
-        steps = np.linalg.solve(curvature, self.scores[..., None]).reshape(self.paths.shape)
-        squares = np.vecdot(steps @ manifold.metric, steps).max(axis=(1, 2)) * self.cells.scales**2
-        shrink = np.sqrt(np.maximum(squares / _LONGEST_STEP_BEAMWIDTHS**2, 1))
-        paths = self.paths + steps / shrink[:, None, None, None]
+        manifold, most = self.cells.manifold, _LONGEST_STEP_BEAMWIDTHS / self.cells.scales
+        steps = damped_steps(self._curvature, self.scores, damping, manifold.metric, most)
+        paths = self.paths + steps.reshape(self.paths.shape)
         directions = paths[:, :, 0, : manifold.sky.dimensions]
-        offsets = directions - manifold.sky.confine(directions)
-        if offsets.any():
+        if not _are_inside(manifold.sky, directions):
+            offsets = directions - manifold.sky.confine(directions)
             lengths = np.linalg.norm(offsets, axis=-1, keepdims=True)
             directions -= offsets * (1 - 1 / np.maximum(lengths / (4 * SCALE_ERROR), 1))
         if (wavefronts := manifold.wavefronts) is not None:
@@ -202,10 +200,14 @@ class Fit:
         return paths, float(np.vecdot(taken, self.scores).max()) / 2
 
 
+def _are_inside(sky: Sky, points: np.ndarray) -> bool:
+    open_sky = sky.dimensions < 3 and sky.elevation_deg is None
+    return not points.size or bool(open_sky and np.vecdot(points, points).max() <= 1)
+
+
 def _outside(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Each point's offset from the visible region, and the projector onto that boundary's normals."""
-    open_sky = sky.dimensions < 3 and sky.elevation_deg is None
-    if not len(points) or (open_sky and np.vecdot(points, points).max() <= 1):
+    if _are_inside(sky, points):
         return None
     nudge = 1e-6
     probes = points[:, None] + nudge * np.eye(sky.dimensions + 1, sky.dimensions, -1)

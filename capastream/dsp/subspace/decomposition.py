@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
-from capastream.dsp.channelizer.channelizer import BinWindow
+from capastream.dsp.channelizer.channelizer import IMAGE_REJECTION, BinWindow
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.window import SUBWINDOWS, Window
@@ -82,6 +82,7 @@ class Decomposition:
     def __init__(self, array: Array, settings: DecompositionSettings | None = None) -> None:
         self.settings = settings or DecompositionSettings()
         self._array, self._whitener = array, Whitener(array)
+        self._sound = 0, np.zeros(array.nodes)
         self._lanczos: LanczosSolver | None = None
         self._prescreen: tuple[object, Prescreen] | None = None
 
@@ -147,11 +148,12 @@ class Decomposition:
         # A directional element may have every source in its null.
         judged = learns and array.pattern is None and len(nodes) > 2
         direct = len(nodes) <= min(FITTED_NODES, solver.snapshots.min() / 2)
-        if judged and direct:
+        if judged and direct and not self._is_as_judged(window, powers):
             covariances = solver.covariances(nodes)
             if solver.mean is not None:  # DC offsets are coherent on every node.
                 covariances = covariances - np.outer(solver.mean[nodes], solver.mean[nodes].conj())
             judge(element_snrs(covariances, solver.snapshots))
+            self._sound = (0 if (dead | incoherent).any() else window.edges[-1]), powers
         live &= ~(dead | incoherent)
         if np.count_nonzero(live * powers) <= (request.least or 1):
             return self._subspace(window, None, _listed(dead), flags=["dead_channel"]), None
@@ -166,6 +168,11 @@ class Decomposition:
         subspace = self._subspace(window, pairs, _listed(dead), incoherent=_listed(incoherent))
         return subspace.without(subspace.dead) if subspace.dead else subspace, pairs
 
+    def _is_as_judged(self, window: Window | BinWindow, powers: np.ndarray) -> bool:
+        """Whether all elements were sound in a window that overlaps, and have the same power."""
+        stop, before = self._sound
+        return window.edges[0] < stop and bool((abs(powers - before) < before / 10).all())
+
     def _narrowband(
         self, window: Window, subspace: Subspace, solver: NarrowbandSolver, pairs: Eigenpairs
     ) -> Subspace:
@@ -174,7 +181,12 @@ class Decomposition:
         transforms, more = subspace.transforms, dict[str, Any]()
         if solver.mean is not None:
             more["mean"] = whitened(solver.mean, noise.gains, transforms)
-        if window.pseudo is not None and floors.ranks[0] > 1:
+        weakest = pairs.values[0, floors.ranks[0] - 1] - floors.noise[0]
+        if (
+            window.pseudo is not None
+            and floors.ranks[0] > 1
+            and pairs.values[0, 0] > IMAGE_REJECTION * weakest
+        ):
             assert isinstance(solver, CovarianceSolver)
             filters = solver.filters[0].conj()
             more["pseudo"] = filters @ window.pseudo @ filters.T

@@ -228,13 +228,12 @@ class TrackManager:
         When a neighbour takes over within one beam, the detections pass from one to the other in
         steps that each fit the gate. A source that really moves so fast shows a rate of its own.
         """
-        speeds = np.array([math.hypot(*each.rate) for each in measurements])
-        times, variances = np.transpose(
-            [(RECENT_WINDOWS + each.unseen / window, each.variance) for each in self._records]
-        )[..., None]
-        reaches = _WIDEST_BIAS + (_GATE_GROWTH + speeds) * times
         strayed = offsets + self._filters.recent[:, :1]
-        return np.asarray(np.vecdot(strayed, strayed) > reaches**2 + _JUMP_VARIANCES * variances)
+        speeds = [_GATE_GROWTH + math.hypot(*each.rate) for each in measurements]
+        times = [[RECENT_WINDOWS + each.unseen / window] for each in self._records]
+        noise = [[_JUMP_VARIANCES * each.variance] for each in self._records]
+        reaches = _WIDEST_BIAS + np.multiply(times, speeds)
+        return np.asarray(np.vecdot(strayed, strayed) > reaches**2 + noise)
 
     def _assign(
         self,
