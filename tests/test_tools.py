@@ -8,6 +8,7 @@ from tests.formula import apart
 from tests.support import PAPER, ROOT, background, emitter
 from tools.common.warm_loop import time_loop
 from tools.scoreboard.run import score_noise, score_scene
+from tools.scoreboard.scenes import ARRAYS, FAULTS
 
 
 def run_tool(name, *arguments):
@@ -51,6 +52,15 @@ def test_the_scoreboard_scores_a_scene_and_some_noise():
         "tracks": 0,
         "fits": 0,
     }
+
+
+@pytest.mark.parametrize("fault", [fault for fault in FAULTS if fault != "stale phases"])
+def test_a_slice_of_the_scoreboard_is_as_right_as_plain_music(fault):
+    scores = [score_scene(seed, kind, fault) for seed in (500, 501) for kind in ARRAYS[:3]]
+    first, music, gross, fits = (
+        sum(score[key] for score in scores) for key in ("first", "music", "gross", "fits")
+    )
+    assert first <= music and not gross and 0 < fits < 450 * len(scores)
 
 
 def test_the_warm_loop_follows_a_source_to_within_its_grid():

@@ -187,10 +187,8 @@ def main(seeds, first_seed, workers):
     sums = totals(score_noise, NOISES, chosen, workers)
     rows = {noise: sums[noise] for noise in NOISES if noise != "sector"}
     for name, s in (rows | {f"sector, {kind}": sums["sector", kind] for kind in ARRAYS}).items():
-        share = 100 * s["false"] / s["windows"]
-        print(
-            f"| {name} | {s['windows']} | {share:.2f} | {s['tracks']} | {s['fits'] // s['windows']} |"
-        )
+        share, fits = 100 * s["false"] / s["windows"], s["fits"] // s["windows"]
+        print(f"| {name} | {s['windows']} | {share:.2f} | {s['tracks']} | {fits} |")
 
 
 if __name__ == "__main__":

@@ -73,6 +73,8 @@ def loop(updates, rounds):
     fixed = scene_of(PAPER, TWO_TARGETS, updates // 2)
     circling = [emitter(45 * k - 170, 20 + 6 * k, (5, 7.5)[k % 2]) for k in range(8)]
     graded = [emitter(45 * k - 170, 15 + 8 * k, power=10 ** (-3 * k / 7)) for k in range(8)]
+    # A third of the horizon, with about 25 dB over the noise in each beam.
+    clutter = [emitter(azimuth, 0, power=0.03) for azimuth in np.linspace(20, 140, 150)]
     scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
     for name, scene in {
         "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),
@@ -81,12 +83,13 @@ def loop(updates, rounds):
         "Two fixed, on 900 scattered nodes": replace(fixed, array=scattered),
         "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
         "Eight fixed, over 30 dB": replace(fixed, sources=graded),
+        "Two fixed, in clutter": replace(fixed, sources=[*fixed.sources, *clutter]),
     }.items():
         with recorded(scene) as (file, samples):
             # Its scan needs a grid. On other nodes its answers are wrong, but take as long.
+            count = sum(source not in clutter for source in scene.sources)
             turns = [
-                (*_on_two_and_one(file), time_loop(PAPER, len(scene.sources), samples)[0])
-                for _ in range(rounds)
+                (*_on_two_and_one(file), time_loop(PAPER, count, samples)[0]) for _ in range(rounds)
             ]
         two, one, theirs = 1e3 * np.median(turns, axis=0)
         row(name, two, one, theirs, two / theirs)

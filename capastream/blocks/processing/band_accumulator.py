@@ -42,7 +42,9 @@ class BandAccumulator(Accumulator):
         self._stop = 0
 
     def _load(self) -> None:
-        preload("channelizer", "noise", "scipy.fft", "scipy.optimize", "scipy.special")
+        preload(
+            "channelizer", "conditioning", "noise", "scipy.fft", "scipy.optimize", "scipy.special"
+        )
 
     def _cutter(self, stream: Stream) -> SlidingFrames:
         rate, before = stream.stated_rate, self._length

@@ -81,7 +81,7 @@ class Conditioner(Block):
         array = stream.array.replace(conditioning=steps) if calibration else stream.array
         self._delays = DelayCorrector(steps.delays, stream.stated_rate) if steps.delays else None
         self._corrector = ChannelCorrector(array, stream.full_scale, stream.real)
-        noise = array.noise_spectrum and array.noise_spectrum.extent
+        noise = None if array.noise_spectrum is None else array.noise_spectrum.extent
         for calibrated in filter(None, [steps.calibrated_hz, noise]):
             coverage = self._coverage or Coverage()
             if steps.select is not None:

@@ -177,8 +177,10 @@ class Channelizer:
         stronger = power[mirrors * present] * present > IMAGE_REJECTION * power[chosen]
         if len(rows := np.flatnonzero(stronger)):
             images = self._values(frames, mirrors[rows]).conj().astype(complex)
-            energies = np.maximum(np.vecdot(images, images, axis=1).real, 1e-300)
-            values[rows] -= images * (np.vecdot(images, values[rows], axis=1) / energies)[:, None]
+            energies = np.maximum((abs(images) ** 2).sum(axis=1), 1e-300)
+            values[rows] -= (
+                images * ((images.conj() * values[rows]).sum(axis=1) / energies)[:, None]
+            )
         return values
 
     def _given_subbands(self) -> list[tuple[int, int]]:

@@ -32,7 +32,7 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
     rows = fit.residual_vectors * np.sqrt(weights := weights / (weights.max() + 1e-300))[..., None]
     best, strongest = np.unravel_index((gains * cells.powers).argmax(), gains.shape)
     total = np.zeros(manifold.grid.points.shape[:2], np.float32)
-    starts, members = [], fit.amplitudes.any(axis=2)
+    starts, members = [], np.asarray(fit.amplitudes.any(axis=2))
     for cell in np.flatnonzero(weights.any(axis=1)).tolist():
         place, new = cells.bins[cell], np.float32(1)
         if members[cell].any() and cells.capacities[cell] == 1:  # It must take the other's place.

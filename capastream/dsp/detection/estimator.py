@@ -232,7 +232,9 @@ class DirectionEstimator:
             return Search(cells, false_alarm, subspace.sources, subspace.max_sources, budget)
 
         if self._method != "ml":
-            count = subspace.sources or min(np.count_nonzero(cells.kinds), subspace.max_sources)
+            count = subspace.sources or min(
+                int(np.count_nonzero(cells.kinds)), subspace.max_sources
+            )
             rows = self._beams(cells, 0, subspace)
             return search(cells).of_peaks(highest_peaks(cells.manifold, rows, count))
         wavefronts = start.wavefronts if start else self._wavefronts

@@ -36,7 +36,11 @@ class LikelihoodRatioTest:
         self._weights = cells.by_group(cells.weights)
         # Offsets and impulses have no stated error, so theirs is a plain F-test.
         self._priors = PRIOR_FREEDOM * ((kinds != MEAN) & cells.by_group(cells.lasting))
-        self._faint = (cells.by_group(cells.powers) < 1) & (kinds == SIGNAL)
+        self._faint = (
+            (STRONG * cells.manifold.channels > self._weights)
+            & (cells.by_group(cells.powers) < 1)
+            & (kinds == SIGNAL)
+        )
         self._vectors = max(1, int(np.count_nonzero(kinds, axis=(1, 2)).max()))
 
     def log_ratios(
@@ -61,9 +65,10 @@ class LikelihoodRatioTest:
                 others = (powers.sum(axis=1, keepdims=True) - powers).reshape(-1, *after.shape[1:])[
                     -len(before) :
                 ]
-            misfits = after / freedoms - self._noise
+            # Under the noise, a residual is more likely an error of the noise model.
+            misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
             errors = np.maximum(errors, misfits * cells.manifold.channels * others)
-            # Under the noise, a vector that no wave explains is an error of the noise model.
+            # So is a vector near the eigenvalue threshold, unless the model explains it.
             earned = _beyond_error(earned, errors)
             if self._faint.any():
                 earned *= ~(self._faint & (self.excess(fit, MISFIT) > 0))

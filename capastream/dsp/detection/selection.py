@@ -57,7 +57,7 @@ class Search:
         if cells.is_narrow:
             self._most = min(self._most, manifold.channels - 1)
             if cells.powers.max() < 1:  # A vector that is mostly noise is not taken apart.
-                self._most = min(self._most, max(np.count_nonzero(cells.kinds), self._wanted))
+                self._most = min(self._most, max(int(np.count_nonzero(cells.kinds)), self._wanted))
             # A model that leaves no degree of freedom fits anything.
             while self._most > max(self._wanted, 1) and self._freedom(self._most) <= 0:
                 self._most -= 1
@@ -74,6 +74,9 @@ class Search:
         elif (grown := self._without_idle_curvature(self._grown(fit))) is not fit:
             fit, margins, clutter = self._pruned(grown)
         self._wasted = (self._budget.spent - spent) * (fit.count <= count)
+        if not fit.count and (peak := self._dominant_peak(fit)) is not None:
+            margin = np.array([-math.log(self.test.false_alarm)])
+            return Selection(peak, self.test, margin, np.zeros(1), misfit=True)
         while fit.count < min(self._wanted, self._most):
             fit = fit.plus(starting_points(fit, self.test)[0]).refined()
             margins, clutter = np.append(margins, 0.0), np.append(clutter, 0.0)
@@ -118,9 +121,7 @@ class Search:
         else:
             ratios = test.log_ratios(before, fit)
         if len(cells.bins) > 1 and fit.count > 1:
-            ratios *= np.where(
-                ratios > 0, cfar.cell_factors(fit, before, neighbours(fit).any(1)), 1
-            )
+            ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before, neighbours(fit)), 1)
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
             return margins, clutter, None
@@ -133,6 +134,19 @@ class Search:
         """Whether a strong eigenvalue shows a source, and one wave explains most of it."""
         strong = (self._cells.kinds[:, 0] == SIGNAL) & (self._cells.powers[:, 0] > STRONG)
         return bool(strong.any() and fit.residuals[strong, 0].mean() < 1 - _USABLE)
+
+    def _dominant_peak(self, empty: Fit) -> Fit | None:
+        """A beamformer's usable peak, where the test takes a wide source for clutter."""
+        powers = self._cells.powers
+        if (
+            powers.shape[1] < 2
+            or powers.max() < STRONG
+            or powers[:, 0].sum() < 2 * powers[:, 1].sum()
+        ):
+            return None
+        starts = starting_points(empty, self.test)
+        peak = min(map(empty.plus, starts), key=_cost).refined()
+        return peak if self._is_usable(peak) else None
 
     def _pruned(self, fit: Fit) -> tuple[Fit, np.ndarray, np.ndarray]:
         """Without the sources that fail the test; and the margins and clutter of the rest."""

@@ -1,7 +1,7 @@
 """One source of some width, in place of the points that were fitted across it.
 
-Points within a beamwidth of each other explain a continuous source as well as they would true
-points. But its eigenvalues fall geometrically into the noise, where those of true points stop short.
+Points within a beamwidth of each other explain a continuous source as well as true points. But its
+eigenvalues fall geometrically into the noise, where those of true points stop short.
 Valaee, Champagne and Kabal, "Parametric localization of distributed sources" (1995).
 """
 

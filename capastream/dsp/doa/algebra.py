@@ -14,7 +14,7 @@ _LEAST_NEW = 1e-6
 def _sweep(matrix: np.ndarray, states: np.ndarray, weights: np.ndarray, capacity: int) -> int:
     """Gauss-Jordan steps on one cell's Gram matrix [[P, Q], [Qᴴ, R]], for the sources in it.
 
-    They leave [[P⁻¹, P⁻¹Q], [·, R − QᴴP⁻¹Q]]: the amplitudes, and every product of the other columns
+    They leave [[P⁻¹, P⁻¹Q], [·, R − QᴴP⁻¹Q]]: the amplitudes, and the other columns' products
     with the sources projected out. Sources whose state is 0 enter greedily, and get the state 1.
     """
     data, members = len(matrix) - len(weights), 0

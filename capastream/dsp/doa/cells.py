@@ -104,7 +104,7 @@ class Cells:
     def lasting(self) -> np.ndarray:
         """(cells, rows): whether it fills enough of the window to be more than impulses."""
         powers = self.activity.diagonal(0, 2, 3).real
-        filled = self.powers**2 >= _LASTING * powers.shape[1] * np.vecdot(powers, powers, axis=1)
+        filled = self.powers**2 >= _LASTING * powers.shape[1] * (powers**2).sum(axis=1)
         return np.asarray(filled & (self.kinds != LONE_SNAPSHOT))
 
     @cached_property
@@ -120,7 +120,7 @@ class Cells:
     @cached_property
     def capacities(self) -> np.ndarray:
         """The most sources in each cell. Across a band, sources can outnumber the nodes, so a
-        bin holds one for each eigenvalue, and a coherent one if that leaves enough to test it by."""
+        bin holds one for each eigenvalue, and a coherent one if enough is left to test it by."""
         channels = self.manifold.channels
         if self.is_narrow:
             return np.full(len(self.bins), channels - 1)
@@ -193,7 +193,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     if rows < 2 or np.count_nonzero(portions) < 3:
         return None
     rows = int(np.flatnonzero((whole.kinds == SIGNAL).any(axis=0))[-1]) + 1
-    if not moving and not _covary(whole.activity[..., :rows, :rows]):
+    if not moving and not _covary(whole.activity[..., :rows, :rows], subspace.snapshots.min()):
         return None
     signal, snapshots = whole.kinds[:, :rows] == SIGNAL, subspace.snapshots[whole.bins, None, None]
     ratios, filled = whole.manifold.channels / snapshots, np.maximum(portions, 1e-30)[:, None]
@@ -212,7 +212,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     means = beside / np.maximum(beside @ portions, 1e-30)[:, None]
     around = (means @ covariances.reshape(*covariances.shape[:2], -1)).reshape(covariances.shape)
     used = values > edges + _PRESENT * np.maximum(
-        np.vecdot(axes, around @ axes, axis=2).real - 1, 0
+        (axes.conj() * (around @ axes)).sum(axis=2).real - 1, 0
     )
     kept = max(1, int(used.sum(axis=2).max()))
     order = np.argsort(-values * used, axis=2, kind="stable")[..., :kept]
@@ -252,11 +252,12 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     )
 
 
-def _covary(activity: np.ndarray) -> bool:
+def _covary(activity: np.ndarray, snapshots: float) -> bool:
     """Whether two rows are coherent within the sub-windows, as they must be to share a source."""
     powers = activity.diagonal(0, 2, 3).real + 1e-30
     shared = (abs(activity) ** 2 / powers[..., None]).sum(axis=1)
-    return bool((shared.sum(axis=1) > (1 + _PRESENT) * powers.sum(axis=1)).any())
+    chance = min(4 * powers[0].size / snapshots, _PRESENT)
+    return bool((shared.sum(axis=1) > (1 + chance) * powers.sum(axis=1)).any())
 
 
 def subwindow_times(subspace: Subspace) -> np.ndarray:

@@ -8,8 +8,8 @@ of v in each, the negative log-likelihood of u is
     n + (n + ν) ln[(ν v + r) / ((n + ν) v)]   otherwise
 
 The first line is ordinary WSF, which is maximum likelihood for long windows. The second estimates
-the variance from the residual, with a prior of ν degrees of freedom at v. So a vector that the model
-cannot explain loses its weight, and cannot decide the fit.
+the variance from the residual, with a prior of ν degrees of freedom at v. So a vector that the
+model cannot explain loses its weight, and cannot decide the fit.
 """
 
 import dataclasses
@@ -78,7 +78,7 @@ def path_basis(times: np.ndarray) -> np.ndarray:
 
 
 class Fit:
-    """Sources on `paths`, (groups, sources, path terms, coordinates), with amplitudes solved for."""
+    """Sources on `paths`, (groups, sources, path terms, coordinates), with the best amplitudes."""
 
     def __init__(self, problem: Problem, paths: np.ndarray) -> None:
         self.problem, self.cells, self.paths = problem, problem.cells, paths
@@ -206,7 +206,7 @@ def _are_inside(sky: Sky, points: np.ndarray) -> bool:
 
 
 def _outside(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each point's offset from the visible region, and the projector onto that boundary's normals."""
+    """Each point's offset from the visible region, and the projector onto its normals there."""
     if _are_inside(sky, points):
         return None
     nudge = 1e-6

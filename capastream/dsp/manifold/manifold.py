@@ -122,9 +122,9 @@ class Manifold:
             around = around.reshape(sets, count, len(offsets), self.array.nodes)
             waves, ahead, behind = np.split(around, [1, 1 + size], axis=2)
             slopes = (ahead - behind) / (2 * nudges[:, None])
-        rows = np.concatenate([waves, slopes], axis=2).reshape(sets, -1, self.array.nodes)
-        rows = self.transformed(rows, bins)
-        rows = rows.reshape(sets, count, 1 + size, rows.shape[2])
+        flat = np.concatenate([waves, slopes], axis=2).reshape(sets, -1, self.array.nodes)
+        channels = self.transformed(flat, bins)
+        rows = channels.reshape(sets, count, 1 + size, channels.shape[2])
         lengths = np.sqrt(np.vecdot(rows[:, :, 0], rows[:, :, 0]).real)
         return np.asarray(rows / np.maximum(lengths, 1e-150)[:, :, None, None])
 

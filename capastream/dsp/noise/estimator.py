@@ -35,7 +35,7 @@ class NoiseFit(NamedTuple):
 
     @property
     def is_correlated(self) -> bool:
-        return np.count_nonzero(self.covariances) > len(self.covariances) * len(self.levels)
+        return int(np.count_nonzero(self.covariances)) > len(self.covariances) * len(self.levels)
 
 
 def fit_noise(

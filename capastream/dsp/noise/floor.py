@@ -49,7 +49,7 @@ def noise_floors(
     criterion: Criterion = "edge",
 ) -> NoiseFloors:
     """From each bin's leading eigenvalues, in falling order, and the trace of its covariance."""
-    values = np.ascontiguousarray(values[:, :nodes])
+    values, traces = np.ascontiguousarray(values[:, :nodes]), np.ascontiguousarray(traces)
     ranks = np.full(len(values), -1)
     if criterion != "edge":
         for place, row in enumerate(values):
@@ -67,7 +67,9 @@ def tracy_widom_threshold(nodes: float, snapshots: float, false_alarm: float) ->
     return _threshold(nodes, snapshots, _tracy_widom_quantile(false_alarm))
 
 
-def measured_noise_loss(nodes: int, snapshots: np.ndarray, measured: np.ndarray) -> np.ndarray:
+def measured_noise_loss(
+    nodes: int, snapshots: np.ndarray, measured: np.ndarray | float
+) -> np.ndarray:
     """The loss of snapshots that raises the threshold as whitening by a measured covariance does.
 
     The eigenvalues are then those of an F matrix, whose edge Wachter's distribution gives.

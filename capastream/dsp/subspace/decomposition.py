@@ -191,7 +191,7 @@ class Decomposition:
             filters = solver.filters[0].conj()
             more["pseudo"] = filters @ window.pseudo @ filters.T
         resolved = floors.snapshots[0] > 1 and floors.noise[0] > DYNAMIC_RANGE * pairs.values[0, 0]
-        # A diffuse field is never quite uniform, so under one that was learned, faint beams are its.
+        # A diffuse field is never quite uniform, so faint beams under a learned one are its.
         resolved &= transforms is None or array.noise_covariance is not None
         if resolved and self.settings.criterion == "edge" and has_narrow_beams(array):
             if self._prescreen is None or self._prescreen[0] is not noise.gains:

@@ -70,20 +70,22 @@ class Whitener:
         return pairs
 
     def _as_stated(self, solver: Solver, live: np.ndarray, band: Band | None) -> None:
-        array, matrices, measured = self._array, None, self._array.noise_snapshots
+        array, matrices, self._measured = self._array, None, self._array.noise_snapshots
         gains = array.whitening * live
         if array.noise_spectrum is not None:
             widths = np.zeros(1) if band is None else band.widths
-            covariances, measured = array.noise_spectrum.within(_frequencies(array, band), widths)
+            covariances, self._measured = array.noise_spectrum.within(
+                _frequencies(array, band), widths
+            )
             covariances = (covariances * np.outer(gains, gains))[:, live][:, :, live]
             matrices = decorrelation(covariances, live)
         elif array.noise_model.correlation is not None:
             matrices = array.noise_model.decorrelation(live)[None]
         self.estimate = self._stated = NoiseEstimate(gains, gains, matrices)
-        self._fit, self._rank, self._loss, self._measured = None, 0, 1.0, measured
+        self._fit, self._rank, self._loss = None, 0, 1.0
 
     def _solved(self, solver: Solver, request: Request) -> Eigenpairs:
-        loss = self._loss
+        loss: np.ndarray | float = self._loss
         if self._measured is not None:
             loss = measured_noise_loss(self._array.nodes, solver.snapshots, self._measured)
         request = dataclasses.replace(request, loss=loss) if np.any(loss > 1) else request

@@ -3,7 +3,7 @@ import pytest
 
 import capastream as cs
 from capastream.dsp.common.results import Measurement
-from capastream.dsp.tracking.track_manager import MAX_TRACKS, TrackManager
+from capastream.dsp.tracking.track_manager import MAX_TRACKS, TrackerSettings, TrackManager
 from tests.formula import angles, apart, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks, run_graph
 
@@ -126,3 +126,30 @@ def test_state_stays_bounded_in_endless_clutter():
         assert len({track.id for track in tracks}) == len(tracks)
         counts.append(len(tracks))
     assert max(counts) == MAX_TRACKS == 128
+
+
+def steps(azimuths, elevation=20):
+    """The tracks after each of these detections, which come four to a window. None is a miss."""
+    manager = TrackManager(cs.DiscreteArray(cs.circular(8, 0.25), 1).sky, TrackerSettings(coast=9))
+    for azimuth in azimuths:
+        seen = cs.Detection(
+            azimuth_deg=azimuth,
+            elevation_deg=elevation,
+            azimuth_std_deg=2,
+            elevation_std_deg=2,
+            snr_db=20,
+        )
+        yield manager.step([] if azimuth is None else [seen], 0.05, 0.2)[0]
+
+
+def test_a_jump_to_a_neighbour_is_another_source():
+    *_, (first, second) = steps([100] * 20 + [106, 112, 118] + [125] * 20)
+    assert first.state == "coasting" and first.azimuth_deg == pytest.approx(100, abs=4)
+    assert second.state == "confirmed" and second.azimuth_deg == pytest.approx(125, abs=2)
+
+
+def test_a_track_coasts_only_on_a_rate_that_it_has_held():
+    *_, (still,) = steps([100] * 20 + [104, 108, 111] + [None] * 30)
+    *_, (moving,) = steps([*np.arange(60) / 2, *[None] * 12])
+    assert still.azimuth_deg == pytest.approx(100, abs=3)
+    assert moving.azimuth_deg == pytest.approx(36.5, abs=2)

@@ -1,0 +1,93 @@
+"""The estimator's budget, its stability, and what it accepts."""
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.detection import estimator
+from capastream.dsp.noise.floor import tracy_widom_threshold
+from capastream.dsp.subspace.decomposition import Decomposition
+from tests.formula import Model, gaussian, worst_miss
+from tests.support import PAPER, RING, RING_MODEL, SMALL, SMALL_MODEL, SOURCES, follow
+from tools.scoreboard.run import scene_of, track
+
+SIX = [(-150 + 55 * n, 15 + 11 * n) for n in range(6)]
+
+
+def test_a_search_that_runs_out_says_so_and_goes_on_at_the_next_hop(monkeypatch):
+    monkeypatch.setattr(estimator, "BUDGET", 8)
+    monkeypatch.setattr(estimator, "COLD_BUDGET_PER_SOURCE", 0)
+    updates = follow(SMALL_MODEL.snapshots(np.random.default_rng(0), SIX, 5000), SMALL, hop=200)
+    assert "unconverged" in updates[0].flags and 0 < len(updates[0].detections) < 6
+    assert not updates[-1].flags and worst_miss(updates[-1].detections, SIX) < 0.3
+
+
+def test_strong_clutter_takes_few_fits_and_hides_no_source():
+    random, model = np.random.default_rng(0), Model.aperture()
+    arc = [(azimuth, 0) for azimuth in np.linspace(60, 180, 150)]
+    samples = model.snapshots(random, SOURCES, 10_000)
+    samples += (0.15 * gaussian(random, 10_000, 150) @ model.steering(arc)).astype(samples.dtype)
+    updates, fits = track(PAPER, samples, 200)
+    assert fits < 10 * len(updates)
+    assert all(worst_miss(update.detections, SOURCES) < 0.2 for update in updates)
+    assert np.mean([len(update.detections) == 2 for update in updates]) > 0.9
+
+
+def test_a_steady_scene_takes_under_four_fits_a_hop():
+    samples = RING_MODEL.snapshots(np.random.default_rng(0), SOURCES, 22_000, 1)
+    updates, fits = track(RING, samples, 200)
+    assert fits < 4 * len(updates)
+
+
+@pytest.mark.parametrize("fault", ["large array error", "echo", "spread", "scale error", "sector"])
+@pytest.mark.parametrize("kind", ["line", "ring", "sparse"])
+def test_the_last_bit_of_the_input_does_not_change_the_answer(kind, fault):
+    scene = scene_of(7, kind, fault)
+    parts = scene.samples.astype(np.complex64).view(np.float32)
+    nudged = np.nextafter(
+        parts, np.random.default_rng(0).choice(np.float32([-1e9, 1e9]), parts.shape)
+    )
+    first, second = (cs.estimate(each.view(np.complex64), scene.array) for each in (parts, nudged))
+    assert len(first) == len(second) > 0
+    assert [d.azimuth_deg for d in first] == pytest.approx(
+        [d.azimuth_deg for d in second], abs=0.01
+    )
+
+
+@pytest.mark.parametrize("channels", [4, 8])
+def test_each_subwindow_may_have_its_own_combiner(channels):
+    random, count = np.random.default_rng(0), 400
+    combiners = np.exp(2j * np.pi * random.uniform(size=(10, channels, SMALL.nodes)))
+    combiners *= SMALL.whitening
+    nodes = SMALL_MODEL.snapshots(random, SOURCES, 10 * count).reshape(10, count, -1)
+    outputs = nodes @ combiners.swapaxes(1, 2)
+    window = Window(
+        form="covariance",
+        edges=list(range(0, 10 * count + 1, count)),
+        counts=[count] * 10,
+        matrix=outputs.swapaxes(1, 2) @ outputs.conj(),
+        snapshots=np.empty((0, SMALL.nodes), np.complex64),
+        combiners=combiners,
+    )
+    found = estimator.DirectionEstimator(SMALL).detect(Decomposition(SMALL).update(window))
+    assert len(found.detections) == 2 and not found.flags
+    assert worst_miss(found.detections, SOURCES) < 0.3
+
+
+@pytest.mark.parametrize("chance", [0.1, 0.01])
+def test_the_eigenvalue_threshold_has_the_false_alarm_probability(chance):
+    noise = gaussian(np.random.default_rng(0), 4000 * 100, 16).reshape(4000, 100, 16)
+    largest = np.linalg.eigvalsh(noise.swapaxes(1, 2) @ noise.conj() / 100)[:, -1]
+    assert chance / 2 < np.mean(largest > tracy_widom_threshold(16, 100, chance)) < 1.2 * chance
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"tolerance": -5}, {"false_alarm": 2}, {"max_sources": 0}, {"remove_dc": "no"}, {"tol": 1}],
+    ids=str,
+)
+def test_estimate_refuses_a_bad_keyword_by_name(keywords):
+    samples = RING_MODEL.snapshots(np.random.default_rng(0), SOURCES, 100)
+    with pytest.raises((cs.InputError, TypeError), match=next(iter(keywords))):
+        cs.estimate(samples, RING, **keywords)
