@@ -4,12 +4,11 @@ import numpy as np
 
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.noise.floor import COUPLED_SPREAD
 
 _SEGMENTS = 32
 # A segment's floor is read where a fifth of its bins are lower.
 _QUIET_SHARE = 0.2
-# An eigenvalue that is this far over the median one is no noise.
-_RAISED = 2
 _PROBED_NODES = 16
 # A signal ends 20 dB under its peak, or at a valley beyond which the power is 6 dB up again.
 _DEPTH, _PROMINENCE = 0.01, 4
@@ -31,7 +30,7 @@ def noise_floor(power: np.ndarray, quiet: np.ndarray, frames: np.ndarray) -> np.
     """
     probed = frames[..., :: -(-frames.shape[2] // _PROBED_NODES)]
     values = np.linalg.eigvalsh(probed.conj().swapaxes(1, 2) @ probed).astype(float)
-    noise = values <= _RAISED * abs(values[:, (values.shape[1] - 1) // 2, None])
+    noise = values <= COUPLED_SPREAD * abs(values[:, (values.shape[1] - 1) // 2, None])
     means = (values * noise).sum(axis=1) / noise.sum(axis=1)
     levels = power[quiet] * means / np.maximum(values.mean(axis=1), 1e-300)
     return np.interp(np.arange(len(power)), quiet, levels)

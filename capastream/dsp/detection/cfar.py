@@ -93,7 +93,9 @@ def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
         left, totals * (left / (totals + 1e-30)).sum() / max(1, np.count_nonzero(totals))
     )
     share = cells.manifold.array.tolerance**2 / cells.manifold.channels
-    leaked = near.any(axis=1)[..., None] * share * critical_value(1, SIGNIFICANCE) * others
+    leaked = (
+        np.reshape(near.any(axis=1), (-1, 1)) * share * critical_value(1, SIGNIFICANCE) * others
+    )
     levels = np.maximum(np.minimum(left * (not cells.is_narrow), others), leaked).clip(0)
     return np.asarray(np.maximum(1 - np.sqrt(levels / np.maximum(own, 1e-30)), 0)[..., None] ** 2)
 

@@ -12,10 +12,10 @@ from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.doa.cells import SIGNAL, Cells
 from capastream.dsp.doa.wsf import Budget, Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
-from capastream.dsp.noise.floor import STRONG
+from capastream.dsp.noise.floor import RELATED, STRONG
 
-# One source can take another's place by moving, within so many beamwidths or by such an overlap.
-_NEIGHBOURS, _GRATING_LOBE = 2.0, 0.25
+# One source can take another's place by moving, within so many beamwidths or by a grating lobe.
+_NEIGHBOURS = 2.0
 # A source may pass only once others are in the model too. So many are tried, in one bin or a band.
 _LOOKAHEAD, _BAND_LOOKAHEAD = 8, 2
 # A beamformer's peak is usable if its wave explains this share of the strongest eigenvectors.
@@ -266,7 +266,7 @@ def neighbours(fit: Fit) -> np.ndarray:
     """(sources, sources): which others each one is near."""
     manifold, waves = fit.cells.manifold, fit.steering[len(fit.steering) // 2]
     near = manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0] < _NEIGHBOURS
-    near |= abs(waves.conj() @ waves.T) ** 2 > _GRATING_LOBE
+    near |= abs(waves.conj() @ waves.T) ** 2 > RELATED
     return np.asarray(near & ~np.eye(fit.count, dtype=bool))
 
 

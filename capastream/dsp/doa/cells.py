@@ -19,12 +19,11 @@ import numpy as np
 
 from capastream.dsp.doa.leakage import leakage_rows, without_mean
 from capastream.dsp.manifold.manifold import Manifold, unit_rows
+from capastream.dsp.noise.floor import RELATED
 from capastream.dsp.subspace.subspace import Beams, Subspace
 
 UNUSED, SIGNAL, WEAK, MEAN, BEAM, LONE_SNAPSHOT = range(6)
 """Kinds of row. A `SIGNAL` is over the eigenvalue threshold, and a `WEAK` eigenvector is not."""
-# A direction is in a sub-window if it has this share of its power in those around.
-_PRESENT = 0.25
 # A waveform is not impulsive if its power fills this share of the sub-windows.
 _LASTING = 0.4
 _BY_CELL = "bins", "vectors", "kinds", "weights", "powers", "activity", "moments"
@@ -211,7 +210,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     beside = abs(order - order.clip(1, len(order) - 2)[:, None]) <= 1
     means = beside / np.maximum(beside @ portions, 1e-30)[:, None]
     around = (means @ covariances.reshape(*covariances.shape[:2], -1)).reshape(covariances.shape)
-    used = values > edges + _PRESENT * np.maximum(
+    used = values > edges + RELATED * np.maximum(
         (axes.conj() * (around @ axes)).sum(axis=2).real - 1, 0
     )
     kept = max(1, int(used.sum(axis=2).max()))
@@ -256,7 +255,7 @@ def _covary(activity: np.ndarray, snapshots: float) -> bool:
     """Whether two rows are coherent within the sub-windows, as they must be to share a source."""
     powers = activity.diagonal(0, 2, 3).real + 1e-30
     shared = (abs(activity) ** 2 / powers[..., None]).sum(axis=1)
-    chance = min(4 * powers[0].size / snapshots, _PRESENT)
+    chance = min(4 * powers[0].size / snapshots, RELATED)
     return bool((shared.sum(axis=1) > (1 + chance) * powers.sum(axis=1)).any())
 
 

@@ -6,10 +6,8 @@ from msgspec.structs import replace
 from capastream.dsp.channelizer.channelizer import IMAGE_REJECTION
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.manifold.manifold import Manifold, unit_rows
+from capastream.dsp.noise.floor import RELATED
 from capastream.dsp.subspace.subspace import Subspace
-
-# An eigenvector is a copy of stronger ones if they explain this share of its waveform.
-_COPIED = 0.25
 
 
 def leakage_rows(subspace: Subspace, channels: int) -> np.ndarray:
@@ -26,7 +24,7 @@ def leakage_rows(subspace: Subspace, channels: int) -> np.ndarray:
     assert subspace.pseudo is not None
     copied = abs(subspace.pseudo) ** 2 * (IMAGE_REJECTION * powers[..., None] < powers[:, None])
     chance = np.array([critical_value(max(row, 1), SIGNIFICANCE) for row in range(rows)])
-    limits = np.maximum(_COPIED * powers / (powers + noise), chance / subspace.snapshots[:, None])
+    limits = np.maximum(RELATED * powers / (powers + noise), chance / subspace.snapshots[:, None])
     return np.asarray(copied.sum(axis=2) > limits)
 
 

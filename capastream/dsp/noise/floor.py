@@ -20,9 +20,10 @@ DYNAMIC_RANGE = 1e-10
 """Single-precision samples are rounded 150 dB down; this leaves room for how they were made."""
 STRONG = 10
 """A signal-to-noise ratio that no error in the noise model can produce."""
-# With under three eigenvalues left, the noise's spread cannot be measured. Coupling between the
-# nodes can spread them by this factor.
-_UNMEASURED_SPREAD = 2.0
+RELATED = 0.25
+"""Two waves or waveforms are related if one explains this share of the other's power."""
+COUPLED_SPREAD = 2.0
+"""Coupling between the nodes can spread the noise's eigenvalues by this factor."""
 # The shifted gamma distribution with the complex Tracy-Widom mean, variance and skewness.
 _SHAPE, _SCALE, _SHIFT = 79.66, 0.10104, -9.82
 _NORMAL_QUANTILE = NormalDist().inv_cdf(1 - SIGNIFICANCE)
@@ -153,7 +154,7 @@ def _floors(
                 rest -= row[k]
             mean, effective, factor = max(rest, least / 100) / left, count, 0.0
             if complete and not given and left < 3:
-                factor = _UNMEASURED_SPREAD
+                factor = COUPLED_SPREAD  # Too few are left to measure the spread.
             elif complete and not given:
                 ratio, critical = _spread_ratio(row[rank:], count - rank, least)
                 if ratio > critical:

@@ -13,6 +13,7 @@ from capastream.arrays.array import Array
 from capastream.dsp.common.significance import search_threshold
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.manifold import Manifold, Scans, unit_rows
+from capastream.dsp.noise.floor import RELATED
 from capastream.dsp.subspace.eigensolver import Eigenpairs, NarrowbandSolver
 from capastream.dsp.subspace.subspace import Beams
 
@@ -21,8 +22,6 @@ PRESCREEN_SPACING = 2.5, 0.2
 _MOST_BEAMS = 4
 # The prescreen only nominates, so its false-alarm probability is so many times the test's.
 _NOMINATIONS = 100
-# A beam is in a known source's main lobe if this share of it lies in the signal subspace.
-_MAIN_LOBE = 0.25
 
 
 @lru_cache(maxsize=8)
@@ -76,7 +75,7 @@ class Prescreen:
     def _distinct(self, named: np.ndarray, signal: np.ndarray) -> np.ndarray:
         """One for each beam. What motion or spread leaves beside a known source is part of that."""
         manifold = self._manifold
-        taken = known = manifold.grid.points[manifold.beam_power(signal) > _MAIN_LOBE]
+        taken = known = manifold.grid.points[manifold.beam_power(signal) > RELATED]
         for point in (*self._held, *named):
             if manifold.separations(taken, point).min(initial=np.inf) > 1:
                 taken = np.vstack([taken, point])

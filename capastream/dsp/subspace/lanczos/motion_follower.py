@@ -16,8 +16,6 @@ from capastream.dsp.subspace.lanczos.subwindow_summaries import (
 
 # For a strong source, the noise that a summary leaves out is under this share of a vector's error.
 _SUMMARY_ERROR = 0.03
-# A source of its own keeps 99 % of its eigenvalue when the strong waveforms are taken from it.
-_OWN_SHARE = 0.9
 # With fewer snapshots in a sub-window to each vector, its summary is hardly shorter.
 _SNAPSHOTS_PER_VECTOR = 4
 _MAX_SUMMARY_STEPS = 6
@@ -97,7 +95,7 @@ class MotionFollower(BlockLanczos):
                 pairs.shares,
                 pairs.values[: floor.rank],
                 strong,
-                _OWN_SHARE * floor.threshold,
+                floor.threshold / MARGINAL,
             )
         )
 
