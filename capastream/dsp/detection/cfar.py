@@ -77,7 +77,7 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
 
 
 def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """(sources, cells, 1): the factors where there are several bins or sub-windows.
+    """(sources, cells, 1): the factors in a band.
 
     There a wave is not of rank one: echoes, squint and motion raise further eigenvalues. So the
     clutter in a cell is the strongest vector that is left unexplained. For a source that is `near`
@@ -86,7 +86,8 @@ def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
     cells = fit.cells
     powers = cells.powers * (cells.kinds == SIGNAL)
     own = ((before - fit.residuals) * powers).sum(axis=2)
-    others = ((1 - before) * powers).sum(axis=2)
+    shared = np.count_nonzero(fit.amplitudes.any(axis=2), axis=1) > 1
+    others = ((1 - before) * powers).sum(axis=2) * shared
     left = ((fit.residuals - fit.freedoms[:, None] * cells.noise) * powers).max(axis=1)
     totals = powers.sum(axis=1)
     left = np.maximum(
@@ -96,7 +97,7 @@ def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
     leaked = (
         np.reshape(near.any(axis=1), (-1, 1)) * share * critical_value(1, SIGNIFICANCE) * others
     )
-    levels = np.maximum(np.minimum(left * (not cells.is_narrow), others), leaked).clip(0)
+    levels = np.maximum(np.minimum(left, others), leaked).clip(0)
     return np.asarray(np.maximum(1 - np.sqrt(levels / np.maximum(own, 1e-30)), 0)[..., None] ** 2)
 
 

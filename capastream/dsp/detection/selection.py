@@ -16,8 +16,8 @@ from capastream.dsp.noise.floor import RELATED, STRONG
 
 # One source can take another's place by moving, within so many beamwidths or by a grating lobe.
 _NEIGHBOURS = 2.0
-# A source may pass only once others are in the model too. So many are tried, in one bin or a band.
-_LOOKAHEAD, _BAND_LOOKAHEAD = 8, 2
+# A source may pass only once others are in the model too, so this many more are tried.
+_LOOKAHEAD = 8
 # A beamformer's peak is usable if its wave explains this share of the strongest eigenvectors.
 _USABLE = 0.5
 # With fewer dimensions left, curvature would pass for any error of phase.
@@ -120,7 +120,7 @@ class Search:
             ratios = test.log_ratios(before, fit, clutter=clutter) * factors[:, None, None]
         else:
             ratios = test.log_ratios(before, fit)
-        if len(cells.bins) > 1 and fit.count > 1:
+        if not cells.is_narrow and fit.count > 1:
             ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before, neighbours(fit)), 1)
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
@@ -175,9 +175,8 @@ class Search:
         return list(order[np.triu(neighbours(fit)[np.ix_(order, order)]).any(axis=1)].tolist())
 
     def _grown(self, fit: Fit) -> Fit:
-        cells, test, trial = self._cells, self.test, fit
-        lookahead, may_curve = _LOOKAHEAD if cells.is_narrow else _BAND_LOOKAHEAD, True
-        while trial.count < min(self._most, fit.count + lookahead) and test.can_grow(trial)[0]:
+        cells, test, trial, may_curve = self._cells, self.test, fit, True
+        while trial.count < min(self._most, fit.count + _LOOKAHEAD) and test.can_grow(trial)[0]:
             if self._budget.is_spent:
                 break
             if may_curve and trial is fit and (curved := self._curved(fit)) is not None:

@@ -15,6 +15,7 @@ import scipy
 from capastream.arrays.directions import separation_deg
 from capastream.dsp.detection.report import Source
 from capastream.dsp.detection.selection import Selection
+from capastream.dsp.doa.wsf import Fit
 from capastream.dsp.subspace.subspace import Subspace
 
 # Two points are a spread along one line, and cannot be told from a pair.
@@ -69,7 +70,9 @@ def _continuous(
     selection: Selection, subspace: Subspace, members: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The centre, angular covariance and SNR of these points, unless they are discrete."""
-    fit, cells, sky = selection.fit, selection.fit.cells, selection.fit.cells.manifold.sky
+    # The amplitudes of close points change fast with them, so they are worked out afresh.
+    fit = Fit(selection.fit.problem, selection.fit.paths)
+    cells, sky = fit.cells, fit.cells.manifold.sky
     points = fit.points[members, : sky.dimensions]
     amplitudes = fit.amplitudes[:, members] * np.sqrt(cells.powers)[:, None]
     # The field and its slope at the array's centre give the moments, even of correlated points.

@@ -83,6 +83,7 @@ class BinSolver:
         window, rows, waveforms = self._window, vectors.shape[1], self._waveforms
         squints = (self._squint * window.lengths)[:, None] ** 2 / 12 * values[:, :rows]
         strong = squints > (floors.thresholds - floors.noise)[:, None] / 4
+        strong &= values[:, :rows] > 2 * squints[:, :1]  # Or it may be squint itself.
         if rows < 2 or not (count := int(strong.sum(axis=1).max())):
             return values, vectors, floors
 
@@ -102,8 +103,11 @@ class BinSolver:
         left, axes = np.linalg.eigh(self._inner(waveforms, waveforms))
         left, axes = np.maximum(left[:, ::-1], 1e-12), axes.swapaxes(1, 2)[:, ::-1]
         self._waveforms = mixed(axes.conj() / np.sqrt(left)[..., None], waveforms)
+        # The offsets of the first and last frames are not known, so their share of it stays.
+        removed = (sizes**2 - left).sum(axis=1) * values[:, 0]
+        thresholds = floors.thresholds + removed * 4 / self._count
         values = np.hstack([left * values[:, :1], values[:, rows:]])
-        ranks = np.count_nonzero(values[:, :rows] > floors.thresholds[:, None], axis=1)
+        ranks = np.count_nonzero(values[:, :rows] > thresholds[:, None], axis=1)
         return values, axes @ vectors, floors._replace(ranks=ranks.clip(0, floors.ranks))
 
     def _times_offset(self, waveforms: np.ndarray) -> np.ndarray:

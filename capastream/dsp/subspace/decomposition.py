@@ -28,7 +28,7 @@ from capastream.dsp.subspace.eigensolver import (
 from capastream.dsp.subspace.lanczos.solver import LanczosSolver
 from capastream.dsp.subspace.prescreen import Prescreen, has_narrow_beams, prescreen_scans
 from capastream.dsp.subspace.subspace import Subspace
-from capastream.dsp.subspace.whitening import FITTED_NODES, Whitener, signal_powers
+from capastream.dsp.subspace.whitening import FITTED_NODES, Whitener, overflows, signal_powers
 from capastream.errors import InputError, check_numbers, check_switches
 
 MAX_SOURCES = 64
@@ -161,7 +161,7 @@ class Decomposition:
         span = (window.edges[0], window.edges[-1]) if learns else None
         pairs = self._whitener.solve(solver, request, live, band, span)
         noise = self._whitener.estimate
-        plain = noise.decorrelation is None and pairs.floors.ranks.max() < request.cap
+        plain = noise.decorrelation is None and not overflows(pairs, request)
         if judged and not direct and plain and pairs.floors.snapshots.min() > 1:
             signals = signal_powers(pairs).sum(axis=0)[nodes]
             judge(signals / np.maximum((powers * noise.gains**2)[nodes] - signals, 1e-9 * signals))

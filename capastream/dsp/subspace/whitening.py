@@ -119,8 +119,7 @@ class Whitener:
                 self._loss = float(np.median(snapshots / floors.snapshots))
         if self.estimate is not before or self._loss != loss:
             pairs = self._solved(solver, request)
-        filled = pairs.floors.ranks.max() >= request.cap  # Then the rest is more than noise.
-        if not whole and not filled and self.estimate.decorrelation is None:
+        if not whole and self.estimate.decorrelation is None and not overflows(pairs, request):
             pairs = self._levelled(solver, request, pairs)
         gains = self.estimate.gains
         if not np.array_equal(gains, stated):
@@ -185,6 +184,14 @@ def signal_powers(pairs: Eigenpairs) -> np.ndarray:
     powers = pairs.values[:, :rows] - pairs.floors.noise[:, None]
     counted = (np.arange(rows) < pairs.floors.ranks[:, None]) & ~_on_few_nodes(shares)
     return np.asarray(((powers * counted)[:, None] @ shares)[:, 0])
+
+
+def overflows(pairs: Eigenpairs, request: Request) -> bool:
+    """Whether strong waves outnumber the eigenpairs, so that what those leave is not noise."""
+    if pairs.floors.ranks.max() < request.cap:
+        return False
+    strong = pairs.values[:, request.cap - 1] > STRONG * pairs.floors.noise
+    return bool((strong & ~_on_few_nodes(abs(pairs.vectors) ** 2)[:, -1]).any())
 
 
 def _on_few_nodes(shares: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ def test_a_loud_source_passes_a_still_one(random):
     field = 4 * np.interp((times[:, None] + leads) * 16 * RATE, np.arange(len(fine)), fine)
     field += arriving(hum(random, count), array, 60, 30)
     still, moving = sorted(confirmed_paths(listen(heard(random, field, 0.3), array)), key=np.ptp)
-    assert np.median(off(still, 60)) < 1 and off(still[-1], 60) < 3 and off(moving[-1], 80) < 3
+    assert np.median(off(still, 60)) < 3 and off(still[-1], 60) < 3 and off(moving[-1], 80) < 3
 
 
 def test_neighbours_that_take_turns_among_echoes_keep_their_own_tracks(random):

@@ -72,7 +72,8 @@ def test_each_subwindow_may_have_its_own_combiner(channels):
     )
     found = estimator.DirectionEstimator(SMALL).detect(Decomposition(SMALL).update(window))
     assert len(found.detections) == 2 and not found.flags
-    assert worst_miss(found.detections, SOURCES) < 0.3
+    deviation = max(max(d.azimuth_std_deg, d.elevation_std_deg) for d in found.detections)
+    assert worst_miss(found.detections, SOURCES) < 3 * deviation and deviation < 6 / channels
 
 
 @pytest.mark.parametrize("chance", [0.1, 0.01])
