@@ -16,6 +16,7 @@ from capastream.arrays.sky import Sky
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.doa.cells import SIGNAL, Cells
 from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.noise.floor import RELATED
 from capastream.dsp.subspace.prescreen import prescreen_scans
 
 _RING_BEAMWIDTHS = np.array([1.0, 0.6, 1.5])
@@ -76,29 +77,29 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
     return max(lowest, 0.0), power
 
 
-def cell_factors(fit: Fit, before: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """(sources, cells, 1): the factors in a band.
+def cell_factors(fit: Fit, before: np.ndarray) -> np.ndarray:
+    """(sources, cells, 1): the factors where there are several bins or sub-windows.
 
-    There a wave is not of rank one: echoes, squint and motion raise further eigenvalues. So the
-    clutter in a cell is the strongest vector that is left unexplained. For a source that is `near`
-    another, it is at least what the array's error could put along one dimension of that one's wave.
+    There a wave is not of rank one: echoes, squint and motion raise further eigenvalues. So within
+    another source's lobe, the clutter is what the array's error could put along one dimension of
+    that one's wave. In a band it is also the strongest vector that is left unexplained, in this
+    bin or, in proportion, in the average one.
     """
-    cells = fit.cells
-    powers = cells.powers * (cells.kinds == SIGNAL)
-    own = ((before - fit.residuals) * powers).sum(axis=2)
+    cells, manifold = fit.cells, fit.cells.manifold
+    own = ((before - fit.residuals) * cells.powers).sum(axis=2)
     shared = np.count_nonzero(fit.amplitudes.any(axis=2), axis=1) > 1
-    others = ((1 - before) * powers).sum(axis=2) * shared
-    left = ((fit.residuals - fit.freedoms[:, None] * cells.noise) * powers).max(axis=1)
-    totals = powers.sum(axis=1)
-    left = np.maximum(
-        left, totals * (left / (totals + 1e-30)).sum() / max(1, np.count_nonzero(totals))
-    )
-    share = cells.manifold.array.tolerance**2 / cells.manifold.channels
-    leaked = (
-        np.reshape(near.any(axis=1), (-1, 1)) * share * critical_value(1, SIGNIFICANCE) * others
-    )
-    levels = np.maximum(np.minimum(left, others), leaked).clip(0)
-    return np.asarray(np.maximum(1 - np.sqrt(levels / np.maximum(own, 1e-30)), 0)[..., None] ** 2)
+    others = ((1 - before) * cells.powers).sum(axis=2) * shared
+    lobes = (abs(fit.steering.conj() @ fit.steering.swapaxes(1, 2)) ** 2 > RELATED).sum(axis=2)
+    share = manifold.array.tolerance**2 / manifold.channels * critical_value(1, SIGNIFICANCE)
+    levels = (lobes.T > 1) * share * others
+    if not cells.is_narrow and cells.ranks.any():
+        powers = cells.powers * (cells.kinds == SIGNAL)
+        left = ((fit.residuals - fit.freedoms[:, None] * cells.noise) * powers).max(axis=1)
+        totals, used = powers.sum(axis=1), cells.ranks > 0
+        left = np.maximum(left, totals * np.mean(left[used] / totals[used]))
+        levels = np.maximum(levels, np.minimum(left, others))
+    factors = np.maximum(1 - np.sqrt(levels.clip(0) / np.maximum(own, 1e-30)), 0) ** 2
+    return np.asarray(factors[..., None])
 
 
 def normalisation(clutter: float, power: float) -> float:

@@ -87,6 +87,8 @@ class _Model(NamedTuple):
     rank: int
     wait: float
     """The rank at the last search, and the windows until the next one if that does not rise."""
+    futile: float
+    """For how many windows searches have added nothing."""
 
 
 class DirectionEstimator:
@@ -177,7 +179,8 @@ class DirectionEstimator:
                 if paths.shape[2] > 1 and windows <= 1:
                     paths[:, :, 0] += windows * (paths[:, :, 1] + windows * paths[:, :, 2])
                     paths[:, :, 1] += 2 * windows * paths[:, :, 2]
-                models.append(model._replace(paths=paths, wait=model.wait - windows))
+                wait, futile = model.wait - windows, model.futile + windows
+                models.append(model._replace(paths=paths, wait=wait, futile=futile))
         return models
 
     def _found(self, subspace: Subspace, previous: list[_Model]) -> tuple[Findings, list[Fit]]:
@@ -201,13 +204,14 @@ class DirectionEstimator:
             resting = start is not None and start.wait > 0 and rank <= start.rank
             selection = self._selected(subspace, own, false_alarm, start, budget, resting)
             fit, unfinished = selection.fit, budget.is_spent
-            wait = min(selection.wasted / SEARCHES_PER_WINDOW, 1.0) * (
-                not unfinished or start is not None
-            )
+            futile = start.futile if start and (resting or selection.wasted) else 0.0
+            wait = min(selection.wasted / SEARCHES_PER_WINDOW, futile, 1.0)
             if start is not None and resting:
                 rank, wait = start.rank, start.wait
             wavefronts = fit.cells.manifold.wavefronts
-            self._models.append(_Model(channel, fit.paths, wavefronts, unfinished, rank, wait))
+            self._models.append(
+                _Model(channel, fit.paths, wavefronts, unfinished, rank, wait, futile)
+            )
             sources[group] = self._described(selection, subspace)
             raised = {"misfit": selection.misfit, "unconverged": unfinished}
             findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))

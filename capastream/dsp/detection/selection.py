@@ -120,8 +120,8 @@ class Search:
             ratios = test.log_ratios(before, fit, clutter=clutter) * factors[:, None, None]
         else:
             ratios = test.log_ratios(before, fit)
-        if not cells.is_narrow and fit.count > 1:
-            ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before, neighbours(fit)), 1)
+        if len(cells.bins) > 1 and fit.count > 1:
+            ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before), 1)
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
             return margins, clutter, None

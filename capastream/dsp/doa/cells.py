@@ -177,7 +177,8 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
         cells = _with_rows(cells, MEAN, mean[None], count * power, power, portions)
     if subspace.beams is not None and len(snrs := subspace.beams.snrs):
         energies = np.vecdot(beams := subspace.beams.rows, beams).real
-        weights = count * energies / (1 + snrs)
+        # This makes the fit's gain twice the beam's own log-likelihood ratio, T(ℓ − ln(1 + ℓ)).
+        weights = count * energies * 2 * (snrs - np.log1p(snrs)) / snrs**2
         cells = _with_rows(cells, BEAM, beams, weights, energies / snrs, portions)
     return cells
 

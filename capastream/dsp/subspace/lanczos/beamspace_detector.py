@@ -30,7 +30,7 @@ _SEARCH_OPERATIONS = 800
 # Large matrix products run so many times as fast.
 _BLAS_SPEED = 8
 # The share of the weakest detectable source's power that passes the threshold.
-_THRESHOLD_SHARE = 0.4
+THRESHOLD_SHARE = 0.4
 # With one snapshot in each sum for this many nodes, noise is five deviations under the threshold.
 _NODES_PER_SUMMAND = 112
 _LEAST_SUMS = 12
@@ -90,7 +90,7 @@ class BeamspaceDetector:
         first = self._window.subwindows[0].start
         self._earlier.extend(each for each in known.items() if each[0][1] <= first)
         self._total = np.add.reduce(list(self._maps.values()))
-        threshold = snapshots * beam_level(floor, self._nodes, _THRESHOLD_SHARE)
+        threshold = snapshots * beam_level(floor, self._nodes, THRESHOLD_SHARE)
         if self._total.max() <= threshold:
             return signal[:0]
         points, heights = self._manifold.grid.peaks(

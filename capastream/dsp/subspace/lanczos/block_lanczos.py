@@ -15,6 +15,7 @@ from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.floor import STRONG
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, BeamPowers, Request
 from capastream.dsp.subspace.lanczos.beamspace_detector import (
+    THRESHOLD_SHARE,
     BeamspaceDetector,
     beam_level,
     suits_beamspace,
@@ -31,8 +32,6 @@ from capastream.dsp.subspace.prescreen import prescreen_scans
 _MAX_STEPS = 40
 # Lanczos steps that lift a weak source out of the noise: from nothing, and from its own beam.
 _BLIND_STEPS, _GUIDED_STEPS = 14, 4
-# A source with less than this share of the power that reaches the threshold is never reported.
-_PROMISING = 0.7
 # Single precision serves while it rounds the strongest eigenvalue by this share of the noise.
 MOST_ROUNDING = 0.1
 # In multiples of the threshold.
@@ -184,7 +183,8 @@ class BlockLanczos:
         shares = basis.conj() @ start_vectors.T
         powers = ((basis.conj() @ self._products.T @ shares) * shares.conj()).real.sum(axis=0)
         sizes = (abs(start_vectors) ** 2).sum(axis=1)
-        level = self._snapshots * beam_level(floor, len(self.power), _PROMISING)
+        # Midway between the sketch's threshold and the weakest source that can be detected.
+        level = self._snapshots * beam_level(floor, len(self.power), (1 + THRESHOLD_SHARE) / 2)
         if (powers > level * sizes).any():
             for _ in range(_GUIDED_STEPS):
                 products = self._extend(products)
