@@ -14,6 +14,7 @@ import numpy as np
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.detection.glrt import MISFIT
 from capastream.dsp.doa.cells import SIGNAL, Cells
 from capastream.dsp.doa.wsf import Fit
 from capastream.dsp.noise.floor import RELATED
@@ -80,25 +81,24 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
 def cell_factors(fit: Fit, before: np.ndarray) -> np.ndarray:
     """(sources, cells, 1): the factors where there are several bins or sub-windows.
 
-    There a wave is not of rank one: echoes, squint and motion raise further eigenvalues. So within
+    There a wave is not of rank one: squint, motion and echoes raise further eigenvalues. So within
     another source's lobe, the clutter is what the array's error could put along one dimension of
-    that one's wave. In a band it is also the strongest vector that is left unexplained, in this
-    bin or, in proportion, in the average one.
+    that one's wave. If a band's unexplained share is beyond the tolerance, it is reverberation,
+    and a source must explain more than that in its median bin.
     """
-    cells, manifold = fit.cells, fit.cells.manifold
-    own = ((before - fit.residuals) * cells.powers).sum(axis=2)
+    cells, manifold, tolerance = fit.cells, fit.cells.manifold, fit.cells.manifold.array.tolerance
+    own = np.maximum(((before - fit.residuals) * cells.powers).sum(axis=2), 1e-30)
     shared = np.count_nonzero(fit.amplitudes.any(axis=2), axis=1) > 1
-    others = ((1 - before) * cells.powers).sum(axis=2) * shared
+    others = np.maximum(((1 - before) * cells.powers).sum(axis=2), 0) * shared
     lobes = (abs(fit.steering.conj() @ fit.steering.swapaxes(1, 2)) ** 2 > RELATED).sum(axis=2)
-    share = manifold.array.tolerance**2 / manifold.channels * critical_value(1, SIGNIFICANCE)
-    levels = (lobes.T > 1) * share * others
-    if not cells.is_narrow and cells.ranks.any():
-        powers = cells.powers * (cells.kinds == SIGNAL)
-        left = ((fit.residuals - fit.freedoms[:, None] * cells.noise) * powers).max(axis=1)
-        totals, used = powers.sum(axis=1), cells.ranks > 0
-        left = np.maximum(left, totals * np.mean(left[used] / totals[used]))
-        levels = np.maximum(levels, np.minimum(left, others))
-    factors = np.maximum(1 - np.sqrt(levels.clip(0) / np.maximum(own, 1e-30)), 0) ** 2
+    share = tolerance**2 / manifold.channels * critical_value(1, SIGNIFICANCE)
+    factors = np.maximum(1 - np.sqrt((lobes.T > 1) * share * others / own), 0) ** 2
+    if not cells.is_narrow and (used := cells.ranks > 0).any():
+        powers = (cells.powers * (cells.kinds == SIGNAL))[used]
+        excess = np.maximum(fit.residuals - fit.freedoms[:, None] * cells.noise, 0)[used]
+        left = np.mean((excess * powers).sum(axis=1) / powers.sum(axis=1))
+        if left > (MISFIT * tolerance) ** 2:
+            factors[np.median(own[:, used] / powers.sum(axis=1), axis=1) < left] = 0
     return np.asarray(factors[..., None])
 
 

@@ -28,6 +28,10 @@ class Covariances(NamedTuple):
 
 def array_errors(fit: Fit) -> np.ndarray:
     """(groups,): the variance in each dimension beyond the noise, or zero if a χ² test accepts."""
+    if fit.count > 1 and fit.freedoms.max() < 1:  # The sources leave nothing to measure it by.
+        return np.full(
+            fit.cells.groups, fit.cells.manifold.array.tolerance**2 / fit.cells.manifold.channels
+        )
     cells, weights = fit.cells, _own_rows(fit) * fit.cells.by_group(fit.weights)
     residuals, noise = cells.by_group(fit.residuals), cells.by_group(cells.noise)
     freedoms = (weights > 0) * cells.by_group(fit.freedoms)[..., None]

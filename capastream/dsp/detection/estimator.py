@@ -257,10 +257,11 @@ class DirectionEstimator:
             return still
         nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
         moving = search(parts).run(nothing, self._wavefronts)
+        simpler = moving.fit.count < still.fit.count
         if moving.misfit or moving.in_clutter:
-            simpler = poor and moving.fit.count < still.fit.count
-        else:
-            simpler = poor or moving.fit.count < still.fit.count
+            simpler &= poor
+        elif poor:  # Sub-windows repeat an array's error, which many waves could pass for.
+            simpler |= 2 * moving.fit.count <= cells.manifold.channels
         return moving if simpler and _moves(moving) and not budget.is_spent else still
 
     def _described(self, selection: Selection, subspace: Subspace) -> list[Source]:

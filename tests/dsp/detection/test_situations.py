@@ -115,17 +115,27 @@ def test_a_loud_source_passes_a_still_one(random):
     assert np.median(off(still, 60)) < 3 and off(still[-1], 60) < 3 and off(moving[-1], 80) < 3
 
 
+def reverberant(random, sound, azimuth):
+    field = arriving(sound, EIGHT, azimuth)
+    for later in random.uniform(0.005, 0.06, 30):
+        place = random.uniform(-180, 180), np.degrees(np.arcsin(random.uniform()))
+        field += 0.08 * arriving(sound, EIGHT, *place, later=later)
+    return field
+
+
 def test_neighbours_that_take_turns_among_echoes_keep_their_own_tracks(random):
     turns, field = np.arange(4 * RATE) // RATE % 2, 0
     for number, azimuth in enumerate((100, 125)):
-        sound = hum(random, len(turns)) * (turns == number)
-        field = field + arriving(sound, EIGHT, azimuth)
-        for later in random.uniform(0.005, 0.06, 30):
-            place = random.uniform(-180, 180), np.degrees(np.arcsin(random.uniform()))
-            field = field + 0.08 * arriving(sound, EIGHT, *place, later=later)
+        field = field + reverberant(random, hum(random, len(turns)) * (turns == number), azimuth)
     first, second = confirmed_paths(listen(heard(random, field), EIGHT, coast=2))
     assert np.median(off(first, 100)) < 3 and off(first, 125).min() > 8
     assert np.median(off(second, 125)) < 3 and off(second, 100).min() > 8
+
+
+def test_two_sources_at_once_are_both_found_among_echoes(random):
+    field = sum(reverberant(random, hum(random, RATE), azimuth) for azimuth in (10, 100))
+    updates = listen(heard(random, field), EIGHT)
+    assert np.mean([worst_miss(u.detections, [(10, 20), (100, 20)]) < 15 for u in updates]) > 0.8
 
 
 def test_two_voices_in_one_beam_are_parted_or_flagged(random):
