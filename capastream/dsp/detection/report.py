@@ -94,6 +94,7 @@ def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
 
 def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> list[Source]:
     """With no `refine`, the sources are a spectrum's peaks, and stay where they are."""
+    unfinished = selection.fit.problem.budget.is_spent
     fit, errors = last_fit(selection.fit, refine)
     selection.fit.problem.budget.spent += fit.problem.budget.spent
     sky, wavefronts = fit.cells.manifold.sky, fit.cells.manifold.wavefronts
@@ -142,7 +143,7 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
             on_air=tuple(times.on_air[n].tolist()),
             rate=rates[n].tolist(),
             rate_variance=float(rate_variances[n]),
-            marginal=margin < -math.log(false_alarm),
+            marginal=unfinished or margin < -math.log(false_alarm),
             lasting_share=float(systematic[n]),
             aliases=(aliases - point).tolist(),
             curvature=ranged,

@@ -117,9 +117,9 @@ def test_a_loud_source_passes_a_still_one(random):
 
 def reverberant(random, sound, azimuth):
     field = arriving(sound, EIGHT, azimuth)
-    for later in random.uniform(0.005, 0.06, 30):
+    for later in random.uniform(0.005, 0.06, 120):
         place = random.uniform(-180, 180), np.degrees(np.arcsin(random.uniform()))
-        field += 0.08 * arriving(sound, EIGHT, *place, later=later)
+        field += 0.04 * arriving(sound, EIGHT, *place, later=later)
     return field
 
 
@@ -135,7 +135,8 @@ def test_neighbours_that_take_turns_among_echoes_keep_their_own_tracks(random):
 def test_two_sources_at_once_are_both_found_among_echoes(random):
     field = sum(reverberant(random, hum(random, RATE), azimuth) for azimuth in (10, 100))
     updates = listen(heard(random, field), EIGHT)
-    assert np.mean([worst_miss(u.detections, [(10, 20), (100, 20)]) < 15 for u in updates]) > 0.8
+    for azimuth in (10, 100):
+        assert all(min(off(d.azimuth_deg, azimuth) for d in u.detections) < 8 for u in updates)
 
 
 def test_two_voices_in_one_beam_are_parted_or_flagged(random):
