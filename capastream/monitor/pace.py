@@ -18,7 +18,7 @@ _HEADROOM = 1.5
 _RECORDING_LOAD = 5.0
 _FEWEST_UPDATES = 3
 _ACCUMULATORS = "KernelAccumulator", "BandAccumulator"
-_BY_UPDATE = "EigenRecovery", "MusicScanner", "BandScanner", "Tracker"
+_BY_UPDATE = "EigenRecovery", "MusicScanner", "Tracker"
 _BY_SNAPSHOT = "Conditioner", "ChannelSelector"
 
 Stats = dict[str, BlockStats]
