@@ -90,7 +90,7 @@ def cell_factors(fit: Fit, before: np.ndarray) -> np.ndarray:
     own = np.maximum(((before - fit.residuals) * cells.powers).sum(axis=2), 1e-30)
     shared = np.count_nonzero(fit.amplitudes.any(axis=2), axis=1) > 1
     others = np.maximum(((1 - before) * cells.powers).sum(axis=2), 0) * shared
-    lobes = (abs(fit.steering.conj() @ fit.steering.swapaxes(1, 2)) ** 2 > RELATED).sum(axis=2)
+    lobes = (fit.overlaps > RELATED).sum(axis=2)
     share = tolerance**2 / manifold.channels * critical_value(1, SIGNIFICANCE)
     factors = np.maximum(1 - np.sqrt((lobes.T > 1) * share * others / own), 0) ** 2
     if not cells.is_narrow and (used := cells.ranks > 0).any():

@@ -263,9 +263,9 @@ class Search:
 
 def neighbours(fit: Fit) -> np.ndarray:
     """(sources, sources): which others each one is near."""
-    manifold, waves = fit.cells.manifold, fit.steering[len(fit.steering) // 2]
+    manifold = fit.cells.manifold
     near = manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0] < _NEIGHBOURS
-    near |= abs(waves.conj() @ waves.T) ** 2 > RELATED
+    near |= fit.overlaps[len(fit.cells.bins) // 2] > RELATED
     return np.asarray(near & ~np.eye(fit.count, dtype=bool))
 
 

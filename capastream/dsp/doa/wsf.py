@@ -109,6 +109,11 @@ class Fit:
             return self.paths[:, :, 0].repeat(len(self.problem.basis), axis=0)
         return np.asarray((self.problem.basis @ self.paths[0]).swapaxes(0, 1))
 
+    @property
+    def overlaps(self) -> np.ndarray:
+        """(cells, sources, sources): the squared inner products of their steering vectors."""
+        return np.asarray(abs(self._gram[:, : self.count, : self.count]) ** 2)
+
     def by_source(self, values: np.ndarray) -> np.ndarray:
         """(cells, sources, ...) as (groups × sources, cells in a group, ...)."""
         values = self.cells.by_group(values).swapaxes(1, 2)
