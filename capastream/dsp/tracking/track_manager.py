@@ -153,6 +153,8 @@ class TrackManager:
             self._filters.update(np.array(pairs), seen, 1 / overlap)
         for row, column in pairs:
             record = self._records[row]
+            if record.unseen > RECENT_WINDOWS * window:  # It has no recent course to be held to.
+                self._filters.recent[row] = 0
             record.variance *= (variances[column] / record.variance) ** (0.5 / overlap)
             record.hits, record.misses, record.unseen = record.hits + 1, 0, 0.0
             record.silence = (_LAG - measurements[column].on_air[1]) * window
