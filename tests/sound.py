@@ -9,8 +9,7 @@ RATE, SPEED, BAND = 16_000, 343, (500, 3000)
 
 
 def microphones(positions):
-    flat = np.asarray(positions)
-    return cs.DiscreteArray(np.pad(flat, [(0, 0), (0, 3 - flat.shape[1])]), None, speed=SPEED)
+    return cs.DiscreteArray(positions, None, speed=SPEED)
 
 
 def hum(random, count, low=200, high=4000):

@@ -233,7 +233,8 @@ class Search:
             return None
         owned = (fit.residuals_without - fit.residuals) * cells.powers
         places = [np.unravel_index(each.argmax(), each.shape) for each in owned]
-        poor = any(test.excess(fit)[0][place] > 0 for place in places)
+        excess = test.excess(fit)[0]
+        poor = any(excess[place] > 0 for place in places)
         if not poor or fit.freedoms.min() - fit.count / 2 < _FREEDOM_FOR_CURVATURE:
             return None
         if fit.count < self._rank and cells.is_narrow and fit.count > 1:

@@ -66,9 +66,9 @@ class ImmBank:
 
     def halt(self, row: int) -> None:
         """Undo the recent corrections of a track that owes most of its velocity to them."""
-        velocity, (moved, gained) = self.means()[row, 1], self.recent[row]
+        (point, velocity, _), (moved, gained) = self.means()[row], self.recent[row]
         if 2 * gained @ velocity > velocity @ velocity:
-            self._states[row, :, : self._dimensions] = self.means()[row, 0] - moved
+            self._states[row, :, : self._dimensions] = point - moved
             self._states[row, :, self._dimensions :] = self.recent[row] = 0
 
     def predict(self, elapsed: float) -> None:

@@ -29,7 +29,7 @@ _GATE_GROWTH = 0.02
 _GATE_VARIANCES = 2 * critical_value(1 / 2, 6e-7)
 # The gate also holds half a beamwidth for bias, but with broad beams no more radians than this.
 _WIDEST_BIAS = 0.15
-# A source that was not seen to move stays this near its old course, in standard deviations.
+# The χ² quantile that widens the gate against jumps, in variances of a track's usual detection.
 _JUMP_VARIANCES = 2 * critical_value(1 / 2, SIGNIFICANCE)
 # Beyond this cost, in log-likelihood, a model is simply wrong, and distance is the better guide.
 _WORST_COST = 50

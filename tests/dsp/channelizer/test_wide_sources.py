@@ -9,6 +9,7 @@ from scipy.fft import ifft
 import capastream as cs
 from tests.formula import worst_miss
 from tests.radio import off
+from tests.sound import microphones
 from tests.support import HALF, confirmed
 from tools.scoreboard.scenes import gauss
 from tools.wideband.accuracy import measure
@@ -20,10 +21,6 @@ RATE, BAND = 16e3, (300, 6000)
 @pytest.fixture
 def random():
     return np.random.default_rng(13)
-
-
-def microphones(positions):
-    return cs.DiscreteArray(positions, None, speed=343)
 
 
 def sound(random, array, sources, noise=1.0, count=16_000):
