@@ -65,9 +65,13 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
     weaker = np.sort(levels[levels < 2 * power])[::-1]
     highest = 0.0 if cells.beams is None else float(cells.beams.levels.max()) - 1
     far, lowest = manifold.with_wavefronts(None), max([highest, *weaker[_RIDGE_RANK - 1 :][:1]])
+    hidden = 0.0
+    if cells.truncated and len(levels):  # The eigenvectors that were not kept hold clutter too.
+        kept = abs(vectors.conj() @ fit.steering[cell, source]) ** 2
+        hidden = (1 - kept.sum()) * levels.min()
     for ring in rings(sky, point, manifold.scales[place[0]])[0]:
         if lowest < _LOADING * loading:
-            return 0.0, power
+            return hidden, power
         shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.zeros(len(ring))
         if (beams := cells.beams) is not None:  # Clutter under the eigenvalue threshold.
             scatter = math.sqrt(2 * critical_value(0.5, 2 * SIGNIFICANCE) / beams.snapshots)
@@ -75,7 +79,7 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
             floor = np.maximum(seen - scatter - 1, 0)
         inverse = shares @ (1 / (levels + loading)) + (1 - shares.sum(axis=1)) / (floor + loading)
         lowest = min(lowest, float((1 / np.maximum(inverse, 1e-300)).max()) - loading)
-    return max(lowest, 0.0), power
+    return max(lowest, hidden, 0.0), power
 
 
 def cell_factors(fit: Fit, before: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariance
     """`fit` has those `errors` in its weights. `clutter` is over each source's own power."""
     cells, manifold, (groups, count, terms, axes) = fit.cells, fit.cells.manifold, fit.paths.shape
     size, dimensions = terms * axes, manifold.sky.dimensions
-    inverse = np.linalg.inv(fit.information * (1 + 1e-13 * np.eye(count * size)))
+    inverse = fit.covariance()
     blocks = np.einsum("gmimj->gmij", inverse.reshape(groups, count, size, count, size))
     paths, systematic = blocks.reshape(-1, terms, axes, terms, axes), np.zeros(groups * count)
     if errors.any():

@@ -42,8 +42,8 @@ MISFIT_WARNING = (
 )
 BUDGET = 100
 """Fit evaluations for each signal in an update that starts from the last one's model."""
-SEARCHES_PER_WINDOW = 20
-"""After a search has spent so many and added no source, the next waits for a whole window."""
+SEARCH_BUDGET = 20
+"""So many a window may go to searches that add no source, unless the rank rises."""
 COLD_BUDGET_PER_SOURCE = 20
 """An update that starts from nothing has so many more for each of `max_sources`."""
 
@@ -84,11 +84,9 @@ class _Model(NamedTuple):
     paths: np.ndarray
     wavefronts: Wavefronts | None
     unfinished: bool
-    rank: int
-    wait: float
-    """The rank at the last search, and the windows until the next one if that does not rise."""
-    futile: float
-    """For how many windows searches have added nothing."""
+    searched_rank: int
+    search_credit: float
+    """A token bucket, in windows' worth of the `SEARCH_BUDGET`. No search starts in debt."""
 
 
 class DirectionEstimator:
@@ -179,8 +177,8 @@ class DirectionEstimator:
                 if paths.shape[2] > 1 and windows <= 1:
                     paths[:, :, 0] += windows * (paths[:, :, 1] + windows * paths[:, :, 2])
                     paths[:, :, 1] += 2 * windows * paths[:, :, 2]
-                wait, futile = model.wait - windows, model.futile + windows
-                models.append(model._replace(paths=paths, wait=wait, futile=futile))
+                credit = min(model.search_credit + windows, 1.0)
+                models.append(model._replace(paths=paths, search_credit=credit))
         return models
 
     def _found(self, subspace: Subspace, previous: list[_Model]) -> tuple[Findings, list[Fit]]:
@@ -200,18 +198,14 @@ class DirectionEstimator:
             budget = Budget(
                 BUDGET + (start is None) * COLD_BUDGET_PER_SOURCE * subspace.max_sources
             )
-            rank = int(own.ranks.max())
-            resting = start is not None and start.wait > 0 and rank <= start.rank
-            selection = self._selected(subspace, own, false_alarm, start, budget, resting)
+            rank, credit = int(own.ranks.max()), start.search_credit if start else 1.0
+            if not (grow := start is None or credit >= 0 or rank > start.searched_rank):
+                rank = start.searched_rank if start else rank
+            selection = self._selected(subspace, own, false_alarm, start, budget, grow)
             fit, unfinished = selection.fit, budget.is_spent
-            futile = start.futile if start and (resting or selection.wasted) else 0.0
-            wait = min(selection.wasted / SEARCHES_PER_WINDOW, futile, 1.0)
-            if start is not None and resting:
-                rank, wait = start.rank, start.wait
+            credit = max(credit - selection.spent_in_vain / SEARCH_BUDGET, -1.0)
             wavefronts = fit.cells.manifold.wavefronts
-            self._models.append(
-                _Model(channel, fit.paths, wavefronts, unfinished, rank, wait, futile)
-            )
+            self._models.append(_Model(channel, fit.paths, wavefronts, unfinished, rank, credit))
             sources[group] = self._described(selection, subspace)
             raised = {"misfit": selection.misfit, "unconverged": unfinished}
             findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))
@@ -228,7 +222,7 @@ class DirectionEstimator:
         false_alarm: float,
         start: _Model | None,
         budget: Budget,
-        resting: bool,
+        grow: bool,
     ) -> Selection:
         """With fixed sources, or with moving ones where that is the simpler model."""
 
@@ -245,13 +239,13 @@ class DirectionEstimator:
         paths = start.paths if start else np.empty((1, 0, 1, len(cells.manifold.beamwidths)))
         was_moving = paths.shape[2] > 1
         if was_moving and (parts := subwindow_cells(cells, subspace, True)):
-            moving = search(parts).run(paths, wavefronts, not resting)
+            moving = search(parts).run(paths, wavefronts, grow)
             if _moves(moving):
                 return moving
-        still = search(cells).run(paths[:, :, :1], wavefronts, not resting)
+        still = search(cells).run(paths[:, :, :1], wavefronts, grow)
         poor = still.misfit or still.in_clutter
         parts = None
-        if not was_moving and not resting and (poor or still.fit.count > 1):
+        if not was_moving and grow and (poor or still.fit.count > 1):
             parts = subwindow_cells(cells, subspace, False)
         if parts is None or not (poor or neighbours(still.fit).any()):
             return still
@@ -348,11 +342,10 @@ def _moves(selection: Selection) -> bool:
     fit = selection.fit
     if not fit.count:
         return False
-    fit = Fit(Problem(fit.cells, 0.0, fit.problem.budget), fit.paths)
     motion = fit.paths.copy()
     motion[:, :, 0] = 0
     chosen = np.flatnonzero(motion)
-    covariance = np.linalg.inv(fit.information[0])[np.ix_(chosen, chosen)]
+    covariance = fit.with_error(0.0).covariance()[0, chosen[:, None], chosen]
     statistic = motion.ravel()[chosen] @ np.linalg.solve(covariance, motion.ravel()[chosen]) / 2
     return bool(len(chosen) and statistic > selection.test.term_threshold(len(chosen)))
 

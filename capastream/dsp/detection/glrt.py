@@ -55,16 +55,12 @@ class LikelihoodRatioTest:
         change = before - after
         earned = abs(change)
         if tolerant:
-            others = 1 - np.maximum(before, after)
-            errors = self._tolerance * others
-            if 4 * fit.count > cells.manifold.channels:
-                # So many waves can cancel each other, which magnifies their errors.
-                powers = fit.by_source(abs(fit.amplitudes) ** 2)
-                powers = powers.reshape(-1, fit.count, *after.shape[1:])
-                others = powers.sum(axis=1, keepdims=True) - powers
-                others = others.reshape(-1, *after.shape[1:])[-len(before) :]
+            errors = self._tolerance * (1 - np.maximum(before, after))
             # Under the noise, a residual is more likely an error of the noise model.
             misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
+            # Waves that cancel each other magnify their errors, so each counts at its own power.
+            powers = fit.by_source(abs(fit.amplitudes) ** 2)
+            others = (powers.sum(axis=0) - powers)[-len(before) :] if cells.groups == 1 else 0
             errors = np.maximum(errors, misfits * cells.manifold.channels * others)
             # So is a vector near the eigenvalue threshold, unless the model explains it.
             earned = _beyond_error(earned, errors)

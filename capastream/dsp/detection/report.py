@@ -21,6 +21,8 @@ from capastream.dsp.subspace.whitening import FITTED_NODES
 # A fitted rate is good to a tenth of itself, since a path is seldom so simple.
 _RATE_ERROR = 0.1
 _LAST_FIT_EVALUATIONS = 6
+# An acceleration lowers the mean square error if its estimate's square is over twice its variance.
+_BENT = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,10 +121,14 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
     if fit.cells.times is not None:
         mean = times.shares @ path_basis(subwindow_times(subspace))
         slope = np.column_stack([0 * times.epoch, 1 + 0 * times.epoch, 2 * times.epoch])
-        levers = np.array([mean - times.epoch[:, None] * slope, mean, slope])
+        # The tangent at the source's epoch has the least variance, but misses a path that bends.
+        tangent, bends = mean - times.epoch[:, None] * slope, paths[:, 2]
+        bent = np.vecdot(bends, bends) > _BENT * np.einsum("maa->m", spreads[:, 2, :, 2])
+        levers = np.array([np.where(bent[:, None], path_basis(np.zeros(1)), tangent), mean, slope])
         points, means, rates = np.einsum("lmi,mia->lma", levers, paths)
         centre, during, turning = np.einsum("lmi,miajb,lmj->lmab", levers, spreads, levers)
-        rates = rates[:, :dimensions]
+        drifts = rates * times.epoch_std[:, None]
+        centre, rates = centre + drifts[:, None] * drifts[:, :, None], rates[:, :dimensions]
         rate_variances = np.einsum("maa->m", turning[:, :dimensions, :dimensions])
         rate_variances = rate_variances + _RATE_ERROR**2 * np.vecdot(rates, rates)
     curvatures = zip(points[:, -1].tolist(), centre[:, -1, -1].tolist(), strict=True)

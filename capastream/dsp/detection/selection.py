@@ -9,6 +9,7 @@ import numpy as np
 from capastream.dsp.detection import cfar
 from capastream.dsp.detection.candidates import focused, starting_points
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
+from capastream.dsp.doa.algebra import degrees_of_freedom
 from capastream.dsp.doa.cells import SIGNAL, Cells
 from capastream.dsp.doa.wsf import Budget, Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
@@ -37,7 +38,7 @@ class Selection:
     misfit: bool = False
     scatter: np.ndarray | None = None
     """Of a lone source's direction, between bins that disagree."""
-    wasted: int = 0
+    spent_in_vain: int = 0
     """The evaluations of a search that added no source."""
 
 
@@ -52,7 +53,8 @@ class Search:
         self._problem = Problem(cells, manifold.array.tolerance**2 / manifold.channels, budget)
         self.test = LikelihoodRatioTest(cells, false_alarm)
         self._rank = int(cells.ranks.max())
-        self._wasted = 0
+        self._usable_margin = np.array([-math.log(false_alarm)])
+        self._spent_in_vain = 0
         self._limit, self._most, self._in_clutter = most, max(most, self._rank), False
         if cells.is_narrow:
             self._most = min(self._most, manifold.channels - 1)
@@ -73,10 +75,11 @@ class Search:
             self._in_clutter = cfar.may_hold_clutter(self._cells)
         elif (grown := self._without_idle_curvature(self._grown(fit))) is not fit:
             fit, margins, clutter = self._pruned(grown)
-        self._wasted = (self._budget.spent - spent) * (fit.count <= count)
-        if not fit.count and (peak := self._dominant_peak(fit)) is not None:
-            margin = np.array([-math.log(self.test.false_alarm)])
-            return Selection(peak, self.test, margin, np.zeros(1), misfit=True)
+        self._spent_in_vain = (self._budget.spent - spent) * (fit.count <= count)
+        if not fit.count and self._cells.powers.max() > STRONG:
+            peak = min(map(fit.plus, starting_points(fit, self.test)), key=_power_left).refined()
+            if self._is_usable(peak):
+                fit, margins, clutter = peak, self._usable_margin, np.zeros(1)
         while fit.count < min(self._wanted, self._most):
             fit = fit.plus(starting_points(fit, self.test)[0]).refined()
             margins, clutter = np.append(margins, 0.0), np.append(clutter, 0.0)
@@ -93,6 +96,8 @@ class Search:
             if weakest is None:
                 break
             passed = np.delete(passed, weakest)
+        if fit.count and not len(passed) and self._is_usable(Fit(self._problem, fit.paths[:, :1])):
+            passed, margins[:1] = np.arange(1), self._usable_margin
         if not self._wanted and len(passed) < fit.count:
             fit = Fit(self._problem, fit.paths[:, passed])
             margins, clutter = margins[passed], clutter[passed]
@@ -103,13 +108,12 @@ class Search:
         unchecked = cells.is_narrow and self._freedom(fit.count) <= 0 and self._rank > 1
         scatter = self.test.scatter(fit)
         misfit = unchecked or scatter is not None or self.test.misfits(fit, self._in_clutter)
-        return Selection(
-            fit, self.test, margins, clutter, self._in_clutter, misfit, scatter, self._wasted
-        )
+        outcome = self._in_clutter, misfit, scatter, self._spent_in_vain
+        return Selection(fit, self.test, margins, clutter, *outcome)
 
     def _freedom(self, count: int) -> float:
-        sharing = max(min(count, 1), count - max(self._rank, 1) + 1)
-        return self._cells.manifold.channels - count - sharing * self._cells.angle_cost
+        cells = self._cells
+        return degrees_of_freedom(cells.manifold.channels, count, self._rank, cells.angle_cost)
 
     def _tested(self, fit: Fit, before: np.ndarray) -> tuple[np.ndarray, np.ndarray, int | None]:
         """Each source's margin and clutter level, and the weakest of those that fail."""
@@ -125,28 +129,19 @@ class Search:
         margins = test.margins(ratios)
         if margins.min(initial=1) > 0:
             return margins, clutter, None
-        if fit.count == 1 and ratios.any() and self._is_usable(fit):
-            return np.array([-math.log(test.false_alarm)]), clutter, None
         strengths = ((before - fit.residuals) * cells.powers).sum(axis=(1, 2))
         return margins, clutter, int(np.where(margins > 0, np.inf, strengths).argmin())
 
-    def _is_usable(self, fit: Fit) -> bool:
-        """Whether a strong eigenvalue shows a source, and one wave explains most of it."""
-        strong = (self._cells.kinds[:, 0] == SIGNAL) & (self._cells.powers[:, 0] > STRONG)
-        return bool(strong.any() and fit.residuals[strong, 0].mean() < 1 - _USABLE)
-
-    def _dominant_peak(self, empty: Fit) -> Fit | None:
-        """A beamformer's usable peak, where the test takes a wide source for clutter."""
-        powers = self._cells.powers
-        if (
-            powers.shape[1] < 2
-            or powers.max() < STRONG
-            or powers[:, 0].sum() < 2 * powers[:, 1].sum()
-        ):
-            return None
-        starts = starting_points(empty, self.test)
-        peak = min(map(empty.plus, starts), key=_cost).refined()
-        return peak if self._is_usable(peak) else None
+    def _is_usable(self, peak: Fit) -> bool:
+        """Whether one wave explains most of a strong eigenvector, which is not one of clutter."""
+        cells, powers = self._cells, self._cells.powers.sum(axis=0)
+        strong = (cells.kinds[:, 0] == SIGNAL) & (cells.powers[:, 0] > STRONG)
+        if not strong.any() or peak.residuals[strong, 0].mean() > 1 - _USABLE:
+            return False
+        # A wide source looks like clutter to the CFAR stage, but has a dominant eigenvalue.
+        if not cfar.may_hold_clutter(cells) or powers[1:2].sum() < _USABLE * powers[0]:
+            return True
+        return cfar.normalisation(*cfar.clutter_level(peak, 0)) > 0
 
     def _pruned(self, fit: Fit) -> tuple[Fit, np.ndarray, np.ndarray]:
         """Without the sources that fail the test; and the margins and clutter of the rest."""
@@ -268,6 +263,10 @@ def neighbours(fit: Fit) -> np.ndarray:
     near = manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0] < _NEIGHBOURS
     near |= fit.overlaps[len(fit.cells.bins) // 2] > RELATED
     return np.asarray(near & ~np.eye(fit.count, dtype=bool))
+
+
+def _power_left(fit: Fit) -> float:
+    return float(np.vdot(fit.residuals, fit.cells.powers))
 
 
 def _cost(fit: Fit) -> float:

@@ -65,17 +65,16 @@ def residuals_without(
     return residuals
 
 
+@compiled("int64", "int64", "int64", "float64", brief=True, ordered=True)
+def degrees_of_freedom(channels: int, sources: int, rank: int, angle_cost: float) -> float:
+    """The complex ones of a vector's residual. Each source takes one for its amplitude, and those
+    whose direction this vector must supply take the `angle_cost` too."""
+    return channels - sources - max(min(sources, 1), sources - max(rank, 1) + 1) * angle_cost
+
+
 @compiled(
-    *(
-        "complex128:3",
-        "float64:2",
-        "int64:1",
-        "int64:1",
-        "float64:2",
-        "int64",
-        "float64",
-        "float64",
-    ),
+    *("complex128:3", "float64:2", "int64:1", "int64:1", "float64:2"),
+    *("int64", "float64", "float64"),
     *("out complex128:3", "out float64:3", "out float64:2"),
     brief=True,
     ordered=True,
@@ -111,8 +110,7 @@ def evaluate(
         for m in range(count):
             states[m] = 0
         members = _sweep(matrix, states, weights[c], capacities[c])
-        sharing = max(min(members, 1), members - max(ranks[c], 1) + 1)
-        freedoms[c] = n = max(channels - members - sharing * angle_cost, 0.5)
+        freedoms[c] = n = max(degrees_of_freedom(channels, members, ranks[c], angle_cost), 0.5)
         for k in range(rows):
             residuals[c, k] = max(1 + matrix[data + k, data + k].real, 0.0)
             excess = max((prior + residuals[c, k] * weights[c, k]) / (prior + n), 1.0)
@@ -153,8 +151,10 @@ def damped_steps(
     for group in range(groups):
         matrix, step, longest = curvatures[group].copy(), steps[group], 0.0
         for k in range(size):  # Gauss-Jordan elimination, which needs no pivoting here.
-            own = curvatures[group, k, k]
-            matrix[k, k] = max(matrix[k, k] + damping * own, 1e-13 * own)
+            own = abs(curvatures[group, k, k])
+            matrix[k, k] += damping * own
+            if matrix[k, k] <= 1e-13 * own:  # Only rounding is left of this coordinate: hold it.
+                matrix[k, k] = 1e300
             for i in range(size):
                 factor = matrix[i, k] / matrix[k, k] * (i != k)
                 step[i] -= factor * step[k]

@@ -50,6 +50,8 @@ class Cells:
     times: np.ndarray | None = None
     """(cells,): each one's centre in windows from the window's, where cells are sub-windows."""
     beams: Beams | None = None
+    truncated: bool = False
+    """Whether there are more eigenvalues than sources can be, and so perhaps more than rows."""
 
     def of_bins(self, bins: np.ndarray) -> Self:
         """The (groups, cells) `bins` alone, from cells that are all the bins."""
@@ -170,6 +172,7 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
         activity=subspace.shares * scale,
         moments=moments,
         beams=subspace.beams,
+        truncated=bool(subspace.ranks.max() > subspace.max_sources),
     )
     count, portions = subspace.snapshots[0], _portions(subspace)
     if mean is not None:
@@ -226,8 +229,10 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
 
     def joined(own: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Each cell has its own eigenvectors, and then the rows that are not eigenvectors."""
-        others = np.broadcast_to(others, (*own.shape[:2], *others.shape[2:]))
-        return np.concatenate([own, others], axis=2).reshape(ranks.size, -1, *own.shape[3:])
+        if others.size:
+            others = np.broadcast_to(others, (*own.shape[:2], *others.shape[2:]))
+            own = np.concatenate([own, others], axis=2)
+        return own.reshape(ranks.size, *own.shape[2:])
 
     extra = (whole.kinds > WEAK).any(axis=0)
     snrs = snrs * used

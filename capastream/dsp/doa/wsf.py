@@ -36,7 +36,7 @@ _MAX_STEPS = 20
 _LONGEST_STEP_BEAMWIDTHS = 0.5
 # A last step that gains this little log-likelihood is taken without evaluating the fit again.
 _SETTLED = 0.05
-_STILL = np.ones((1, 1))
+_STILL, _DEGREES, _MEANS = np.ones((1, 1)), np.arange(3), np.array([0, 0, 1 / 12])
 
 
 @dataclass
@@ -74,18 +74,20 @@ class Problem:
 
 
 def path_basis(times: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(times)), times, times**2 - 1 / 12])
+    return np.asarray(times[:, None] ** _DEGREES - _MEANS)
 
 
 class Fit:
     """Sources on `paths`, (groups, sources, path terms, coordinates), with the best amplitudes."""
 
-    def __init__(self, problem: Problem, paths: np.ndarray) -> None:
+    def __init__(self, problem: Problem, paths: np.ndarray, gram: np.ndarray | None = None) -> None:
         self.problem, self.cells, self.paths = problem, problem.cells, paths
         cells, manifold = self.cells, self.cells.manifold
-        problem.budget.spent += 1
+        problem.budget.spent += gram is None
         groups, self.count, terms, axes = paths.shape
-        self._gram = manifold.gram(self.positions, cells.bins, cells.vectors)
+        if gram is None:
+            gram = manifold.gram(self.positions, cells.bins, cells.vectors)
+        self._gram, self._gram_paths = gram, paths
         self.amplitudes = np.empty((len(cells.bins), self.count, cells.kinds.shape[1]), complex)
         """(cells, sources, rows): zero for a source that is not in a cell."""
         size = self.count * terms * axes
@@ -135,6 +137,17 @@ class Fit:
         """(cells, rows, K)"""
         return np.asarray(self.cells.vectors - self.amplitudes.swapaxes(1, 2) @ self.steering)
 
+    def covariance(self) -> np.ndarray:
+        """The inverse of each group's information, kept positive where rounding has spoiled it."""
+        scales = abs(self.information.diagonal(0, 1, 2))[..., None] ** -0.5
+        values, axes = np.linalg.eigh(self.information * scales * scales.swapaxes(1, 2))
+        roots = scales * axes / np.sqrt(abs(values) + 1e-13)[:, None]
+        return np.asarray(roots @ roots.swapaxes(1, 2))
+
+    def with_error(self, error: np.ndarray | float) -> "Fit":
+        """Weighted for another error of the array, with no new inner products."""
+        return Fit(dataclasses.replace(self.problem, error=error), self._gram_paths, self._gram)
+
     def plus(self, point: np.ndarray) -> "Fit":
         path = np.zeros((1, 1, *self.paths.shape[2:]))
         path[0, 0, 0] = point
@@ -172,12 +185,12 @@ class Fit:
         if terms == 1:
             diagonal += 1
         else:
-            widths = _PATH_PRIORS[:, None] * manifold.beamwidths / self.cells.scales[0]
-            stiffness = np.tile(widths**-2, (1, count, 1, 1))
-            diagonal += stiffness.ravel()
-            stiffness[:, :, 0] = 0
-            self.cost += float((stiffness * self.paths**2).sum()) / 2
-            self.scores -= (stiffness * self.paths).ravel()
+            stiffness = (_PATH_PRIORS[:, None] * manifold.beamwidths / self.cells.scales[0]) ** -2
+            diagonal += stiffness[None].repeat(count, axis=0).ravel()
+            stiffness[0] = 0
+            pulls = (stiffness * self.paths).ravel()
+            self.cost += float(pulls @ self.paths.ravel()) / 2
+            self.scores -= pulls
         self._curvature, dimensions = self.information, manifold.sky.dimensions
         if (outside := _outside(manifold.sky, self.points[:, :dimensions])) is not None:
             offsets, normals = outside

@@ -174,9 +174,10 @@ class ScanGrid:
         return np.stack([row, turns * columns], axis=-1)
 
     def sampled(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """A map's `values` at the grid point nearest to each of (..., dimensions) `points`."""
+        """A map's `values` nearest to each of (..., dimensions) `points`, and zero off its edge."""
         places = np.rint(self.places(points)).astype(int)
-        return np.asarray(values[places[..., 0], places[..., 1] % values.shape[1]])
+        inside = abs(points).max(axis=-1) <= 1 + 1 / len(values)
+        return np.asarray(values[places[..., 0], places[..., 1] % values.shape[1]] * inside)
 
     def peaks(self, power: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The points, between the grid's, and heights of the `count` highest local maxima."""

@@ -64,7 +64,7 @@ class Whitener:
         ):
             before, pairs = self.estimate.gains, self._renewed(solver, request, pairs, band)
             changed = self.estimate.gains is not before
-            self._wait = 1 if changed or learned else min(2 * self._wait, _LONGEST_WAIT_WINDOWS)
+            self._wait = 1 if changed or learned else min(4 * self._wait, _LONGEST_WAIT_WINDOWS)
             self._rank = max(int(pairs.floors.ranks.max()), 0 if changed else self._rank)
             self._due = span[1] + self._wait * (span[1] - span[0])
         return pairs
