@@ -74,9 +74,10 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
             return hidden, power
         shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.zeros(len(ring))
         if (beams := cells.beams) is not None:  # Clutter under the eigenvalue threshold.
-            scatter = math.sqrt(2 * critical_value(0.5, 2 * SIGNIFICANCE) / beams.snapshots)
-            seen = prescreen_scans(manifold.array).grid.sampled(beams.levels, ring)
-            floor = np.maximum(seen - scatter - 1, 0)
+            chance = 2 * critical_value(0.5, 2 * SIGNIFICANCE) / beams.snapshots
+            seen = prescreen_scans(manifold.array).grid.sampled(beams.levels, ring) - 1
+            seen = np.maximum(seen, math.sqrt(chance))
+            floor = seen - chance / seen  # Zero within the noise's scatter, and unbiased far above.
         inverse = shares @ (1 / (levels + loading)) + (1 - shares.sum(axis=1)) / (floor + loading)
         lowest = min(lowest, float((1 / np.maximum(inverse, 1e-300)).max()) - loading)
     return max(lowest, hidden, 0.0), power

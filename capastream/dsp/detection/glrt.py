@@ -55,13 +55,10 @@ class LikelihoodRatioTest:
         change = before - after
         earned = abs(change)
         if tolerant:
-            errors = self._tolerance * (1 - np.maximum(before, after))
             # Under the noise, a residual is more likely an error of the noise model.
             misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
-            # Waves that cancel each other magnify their errors, so each counts at its own power.
-            powers = fit.by_source(abs(fit.amplitudes) ** 2)
-            others = (powers.sum(axis=0) - powers)[-len(before) :] if cells.groups == 1 else 0
-            errors = np.maximum(errors, misfits * cells.manifold.channels * others)
+            errors = np.maximum(self._tolerance, misfits * cells.manifold.channels)
+            errors = errors * (1 - np.maximum(before, after))
             # So is a vector near the eigenvalue threshold, unless the model explains it.
             earned = _beyond_error(earned, errors)
             if self._faint.any():

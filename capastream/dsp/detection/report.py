@@ -21,8 +21,6 @@ from capastream.dsp.subspace.whitening import FITTED_NODES
 # A fitted rate is good to a tenth of itself, since a path is seldom so simple.
 _RATE_ERROR = 0.1
 _LAST_FIT_EVALUATIONS = 6
-# An acceleration lowers the mean square error if its estimate's square is over twice its variance.
-_BENT = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,9 +120,12 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
         mean = times.shares @ path_basis(subwindow_times(subspace))
         slope = np.column_stack([0 * times.epoch, 1 + 0 * times.epoch, 2 * times.epoch])
         # The tangent at the source's epoch has the least variance, but misses a path that bends.
-        tangent, bends = mean - times.epoch[:, None] * slope, paths[:, 2]
-        bent = np.vecdot(bends, bends) > _BENT * np.einsum("maa->m", spreads[:, 2, :, 2])
-        levers = np.array([np.where(bent[:, None], path_basis(np.zeros(1)), tangent), mean, slope])
+        # So the estimate shrinks from the path's own centre to that, as James and Stein's does.
+        tangent, bends = mean - times.epoch[:, None] * slope, np.vecdot(paths[:, 2], paths[:, 2])
+        chance = critical_value(1, SIGNIFICANCE) * np.einsum("maa->m", spreads[:, 2, :, 2])
+        bent = 1 - chance / np.maximum(bends, chance)
+        tangent += bent[:, None] * (path_basis(np.zeros(1)) - tangent)
+        levers = np.array([tangent, mean, slope])
         points, means, rates = np.einsum("lmi,mia->lma", levers, paths)
         centre, during, turning = np.einsum("lmi,miajb,lmj->lmab", levers, spreads, levers)
         drifts = rates * times.epoch_std[:, None]

@@ -67,8 +67,7 @@ def test_false_alarms_follow_the_setting(array, model):
         np.mean([bool(u.detections) for u in follow(samples, array, 200, 200, false_alarm=chance)])
         for chance in (0.2, 0.001)
     ]
-    # The setting is an upper bound. On the aperture, CFAR halves the rate again.
-    assert (0.04 if array is RING else 0.02) < rates[0] < 0.2 and rates[1] < 0.003
+    assert 0.04 < rates[0] < 0.2 and rates[1] < 0.003
 
 
 @pytest.mark.parametrize("form", ["covariance", "kernel", "snapshots"])
