@@ -12,6 +12,8 @@ from capastream.dsp.manifold.manifold import Manifold, Scans
 MAX_ALIASES = 16
 # Between the grid's points, a lobe shows at least this share of its height.
 _GRID_LOSS = 0.8
+# No lobe is an alias whose wave differs from the source's by more than this share.
+_MOST_SLACK = 0.5
 _CELLS_PER_BEAM = 8
 _OTHER_LOBE_BEAMWIDTHS = 0.5
 
@@ -26,16 +28,18 @@ def lobes_of(fit: Fit, points: np.ndarray) -> list[np.ndarray]:
     manifold, sky = cells.manifold.with_wavefronts(None), cells.manifold.sky
     residuals, bins = cells.by_group(fit.residuals), cells.by_group(cells.bins)
     own = np.maximum(fit.residuals_without - residuals, 0)
-    strengths = (own * cells.by_group(cells.weights)).sum(axis=2) + 1e-30
-    misfits = (own * residuals).sum(axis=(1, 2)) / (own.sum(axis=(1, 2)) + 1e-30)
-    totals, quantile = strengths.sum(axis=1), critical_value(1, SIGNIFICANCE)
-    errors = np.maximum(misfits - manifold.channels / totals, manifold.array.tolerance**2)
-    slacks = np.minimum((np.sqrt(errors) + np.sqrt(quantile / totals)) ** 2, 0.5)
-    found = []
-    for source, (point, slack) in enumerate(zip(points, slacks.tolist(), strict=True)):
-        places, strength = bins[source % len(bins)], strengths[source]
+    strengths, found = np.vecdot(own, cells.by_group(cells.weights)) + 1e-30, []
+    for source, (point, strength) in enumerate(zip(points, strengths, strict=True)):
+        places = bins[source % len(bins)]
         place = int(places[strength.argmax()])
         lobes, heights = _high_lobes(manifold, place, point)
+        total, slack = float(strength.sum()), _MOST_SLACK
+        if len(heights) and heights[0] > _GRID_LOSS * (1 - slack):
+            misfit = np.vdot(own[source], residuals[source % len(bins)]) / (
+                own[source].sum() + 1e-30
+            )
+            error = max(misfit - manifold.channels / total, manifold.array.tolerance**2)
+            slack = min((error**0.5 + (critical_value(1, SIGNIFICANCE) / total) ** 0.5) ** 2, slack)
         if not len(lobes := lobes[heights > _GRID_LOSS * (1 - slack)]):
             found.append(point[None])
             continue
@@ -44,8 +48,8 @@ def lobes_of(fit: Fit, points: np.ndarray) -> list[np.ndarray]:
         lobes = lobes[manifold.separations(lobes, point) * manifold.scales[place] > 0.25]
         lobes = np.vstack([point, lobes])
         rivals = manifold.steering(np.tile(sky.confine(lobes), (len(places), 1, 1)), places)
-        losses = 1 - strength @ abs(np.vecdot(rivals, waves)) ** 2 / totals[source]
-        levels = np.maximum(losses - losses.min(), 1 / totals[source] + 1e-9)
+        losses = 1 - strength @ abs(np.vecdot(rivals, waves)) ** 2 / total
+        levels = np.maximum(losses - losses.min(), 1 / total + 1e-9)
         order = np.lexsort((np.linalg.norm(lobes, axis=1).round(9), levels))
         found.append(lobes[order[losses[order] <= max(slack, losses.min())]])
     return found

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value, search_threshold
+from capastream.dsp.doa.algebra import inverses
 from capastream.dsp.doa.cells import LONE_SNAPSHOT, MEAN, SIGNAL
 from capastream.dsp.doa.wsf import Fit
 
@@ -49,7 +50,7 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariance
     """`fit` has those `errors` in its weights. `clutter` is over each source's own power."""
     cells, manifold, (groups, count, terms, axes) = fit.cells, fit.cells.manifold, fit.paths.shape
     size, dimensions = terms * axes, manifold.sky.dimensions
-    inverse = fit.covariance()
+    inverse = inverses(fit.information, 0.0)
     blocks = np.einsum("gmimj->gmij", inverse.reshape(groups, count, size, count, size))
     paths, systematic = blocks.reshape(-1, terms, axes, terms, axes), np.zeros(groups * count)
     if errors.any():

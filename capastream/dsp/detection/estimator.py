@@ -21,6 +21,7 @@ from capastream.dsp.detection.selection import Search, Selection, neighbours
 from capastream.dsp.detection.skirts import without_skirts
 from capastream.dsp.detection.spread import with_spreads
 from capastream.dsp.doa import bartlett, capon, music
+from capastream.dsp.doa.algebra import inverses
 from capastream.dsp.doa.cells import MEAN, SIGNAL, Cells, subwindow_cells, window_cells
 from capastream.dsp.doa.leakage import common_offset
 from capastream.dsp.doa.peaks import highest_peaks
@@ -244,10 +245,10 @@ class DirectionEstimator:
                 return moving
         still = search(cells).run(paths[:, :, :1], wavefronts, grow)
         poor = still.misfit or still.in_clutter
-        parts = None
-        if not was_moving and grow and (poor or still.fit.count > 1):
-            parts = subwindow_cells(cells, subspace, False)
-        if parts is None or not (poor or neighbours(still.fit).any()):
+        doubtful = poor or (still.fit.count > 1 and neighbours(still.fit).any())
+        if was_moving or not grow or not doubtful:
+            return still
+        if (parts := subwindow_cells(cells, subspace, False)) is None:
             return still
         nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
         moving = search(parts).run(nothing, self._wavefronts)
@@ -345,7 +346,7 @@ def _moves(selection: Selection) -> bool:
     motion = fit.paths.copy()
     motion[:, :, 0] = 0
     chosen = np.flatnonzero(motion)
-    covariance = fit.with_error(0.0).covariance()[0, chosen[:, None], chosen]
+    covariance = inverses(fit.with_error(0.0).information, 0.0)[0, chosen[:, None], chosen]
     statistic = motion.ravel()[chosen] @ np.linalg.solve(covariance, motion.ravel()[chosen]) / 2
     return bool(len(chosen) and statistic > selection.test.term_threshold(len(chosen)))
 

@@ -41,7 +41,7 @@ class LikelihoodRatioTest:
             & (cells.by_group(cells.powers) < 1)
             & (kinds == SIGNAL)
         )
-        self._vectors = max(1, int(np.count_nonzero(kinds, axis=(1, 2)).max()))
+        self._vectors = max(1, int((kinds > 0).sum(axis=(1, 2)).max()))
 
     def log_ratios(
         self, before: np.ndarray, fit: Fit, tolerant: bool = True, clutter: np.ndarray | None = None
@@ -59,8 +59,12 @@ class LikelihoodRatioTest:
             misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
             errors = np.maximum(self._tolerance, misfits * cells.manifold.channels)
             errors = errors * (1 - np.maximum(before, after))
-            # So is a vector near the eigenvalue threshold, unless the model explains it.
+            if fit.count > 1:  # Waves that cancel magnify their errors, and each fits 2 dimensions.
+                powers = fit.by_source(abs(fit.amplitudes) ** 2)
+                others = (powers.sum(axis=0) - powers)[-len(before) :]
+                errors = np.maximum(errors, 2 * fit.count * misfits * others)
             earned = _beyond_error(earned, errors)
+            # A vector near the eigenvalue threshold may be noise, unless the model explains it.
             if self._faint.any():
                 earned *= ~(self._faint & (self.excess(fit, MISFIT) > 0))
         if fit.count > cells.ranks.min():
@@ -110,7 +114,7 @@ class LikelihoodRatioTest:
 
     def explains(self, fit: Fit) -> np.ndarray:
         """For each group, whether no more of its vectors fail the χ² test than chance allows."""
-        failures = np.count_nonzero(self.excess(fit) > 0, axis=(1, 2))
+        failures = (self.excess(fit) > 0).sum(axis=(1, 2))
         return np.asarray(failures <= 10 * SIGNIFICANCE * self._vectors)
 
     def misfits(self, fit: Fit, in_clutter: bool) -> bool:

@@ -13,7 +13,7 @@ from capastream.dsp.detection.error_bars import array_errors, covariances
 from capastream.dsp.detection.selection import Selection
 from capastream.dsp.detection.timing import timing
 from capastream.dsp.doa.cells import LONE_SNAPSHOT, WEAK, subwindow_times
-from capastream.dsp.doa.wsf import Budget, Fit, Problem, path_basis
+from capastream.dsp.doa.wsf import Fit, Problem, path_basis
 from capastream.dsp.manifold.angles import direction_fields
 from capastream.dsp.subspace.subspace import Subspace
 from capastream.dsp.subspace.whitening import FITTED_NODES
@@ -67,7 +67,8 @@ def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
 
 def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
     """The search allows for the whole tolerance. This allows only for the error that is there."""
-    budget, errors = Budget(_LAST_FIT_EVALUATIONS), array_errors(fit)
+    budget, errors = fit.problem.budget, array_errors(fit)
+    budget.limit = budget.spent + _LAST_FIT_EVALUATIONS
     omitted = np.zeros(1)
     if (weak := fit.cells.kinds == WEAK).any():
         # A vector of noise alone would look like information, but is none.
@@ -76,7 +77,9 @@ def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
         omitted = np.where(weak & ~clear & enough, 1e30, 0)
     for _ in range(2):
         by_cell = errors.repeat(len(fit.problem.basis))[:, None] + omitted
-        last = Fit(Problem(fit.cells, by_cell, budget), fit.paths)
+        # The error that is evident may be only that of the search's last step, which is unchecked.
+        problem = Problem(fit.cells, by_cell, budget)
+        last = Fit(problem, fit.paths) if errors.any() else fit.with_error(by_cell)
         last = last.refined() if refine else last
         if not errors.any() or ((remaining := array_errors(last)) >= errors / 2).all():
             break
@@ -96,7 +99,6 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
     """With no `refine`, the sources are a spectrum's peaks, and stay where they are."""
     unfinished = selection.fit.problem.budget.is_spent
     fit, errors = last_fit(selection.fit, refine)
-    selection.fit.problem.budget.spent += fit.problem.budget.spent
     sky, wavefronts = fit.cells.manifold.sky, fit.cells.manifold.wavefronts
     dimensions, false_alarm = sky.dimensions, selection.test.false_alarm
     powers, snrs, qualities, signals = _strengths(fit, subspace)

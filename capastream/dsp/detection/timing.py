@@ -27,11 +27,11 @@ class Timing(NamedTuple):
 
 def timing(subspace: Subspace, powers: np.ndarray) -> Timing:
     """`powers` are over the noise, (sources, sub-windows), and add up to the window's mean."""
-    times = subwindow_times(subspace)
+    times, total = subwindow_times(subspace), sum(subspace.counts)
     first, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
     edges = np.array([(edge - first) / length - 0.5 for edge in subspace.edges])
     # Noise adds about one unit of power to every sub-window; only the excess tells the time.
-    levels = powers * [count and sum(subspace.counts) / count for count in subspace.counts]
+    levels = powers * [count and total / count for count in subspace.counts]
     peaks = levels.max(axis=1, keepdims=True)
     on = levels >= np.maximum(_ON_SHARE * peaks, np.minimum(_ON_NOISE, _WEAK_ON_SHARE * peaks))
     shares = powers * on

@@ -142,26 +142,40 @@ def evaluate(
     return cost, residuals, effective, freedoms
 
 
+@compiled("float64:3", "float64", brief=True, ordered=True)
+def inverses(matrices: np.ndarray, damping: float) -> np.ndarray:
+    """(H + λ diag H)⁻¹ for each H, by Gauss-Jordan steps. It is positive, whatever the rounding."""
+    results, size = matrices.copy(), matrices.shape[1]
+    for group in range(len(results)):
+        matrix = results[group]
+        for k in range(size):
+            own = abs(matrices[group, k, k])
+            scale = 1 / max(matrix[k, k] + damping * own, 1e-13 * own)
+            if scale * own > 1e12:  # Only rounding is left of this coordinate, so it stands alone.
+                for j in range(size):
+                    matrix[k, j] = matrix[j, k] = 0
+            matrix[k, k] = 1
+            for j in range(size):
+                matrix[k, j] *= scale
+            for i in range(size):
+                if i != k:
+                    factor, matrix[i, k] = matrix[i, k], 0.0
+                    for j in range(size):
+                        matrix[i, j] -= factor * matrix[k, j]
+    return results
+
+
 @compiled("float64:3", "float64:2", "float64", "float64:2", "float64:1", brief=True, ordered=True)
 def damped_steps(
     curvatures: np.ndarray, scores: np.ndarray, damping: float, metric: np.ndarray, most: np.ndarray
 ) -> np.ndarray:
     """Solve (H + λ diag H) δ = g for each group, and shorten δ to the `most` in that `metric`."""
-    (groups, size), steps, axes = scores.shape, scores.copy(), len(metric)
+    (groups, size), steps, axes = scores.shape, np.zeros(scores.shape), len(metric)
+    inverse = inverses(curvatures, damping)
     for group in range(groups):
-        matrix, step, longest = curvatures[group].copy(), steps[group], 0.0
-        for k in range(size):  # Gauss-Jordan elimination, which needs no pivoting here.
-            own = abs(curvatures[group, k, k])
-            matrix[k, k] += damping * own
-            if matrix[k, k] <= 1e-13 * own:  # Only rounding is left of this coordinate: hold it.
-                matrix[k, k] = 1e300
-            for i in range(size):
-                factor = matrix[i, k] / matrix[k, k] * (i != k)
-                step[i] -= factor * step[k]
-                for j in range(k + 1, size):
-                    matrix[i, j] -= factor * matrix[k, j]
-        for k in range(size):
-            step[k] /= matrix[k, k]
+        step, longest = steps[group], 0.0
+        for k in range(size * size):
+            step[k // size] += inverse[group, k // size, k % size] * scores[group, k % size]
         for first in range(0, size, axes):
             square = 0.0
             for k in range(axes * axes):

@@ -34,8 +34,9 @@ _PATH_PRIORS = np.array([1.0, 1.0, 0.2])
 """In beamwidths, for a source's mean point, rate and acceleration, where data say little."""
 _MAX_STEPS = 20
 _LONGEST_STEP_BEAMWIDTHS = 0.5
-# A last step that gains this little log-likelihood is taken without evaluating the fit again.
-_SETTLED = 0.05
+# A step is the last, and is taken without evaluating the fit again, if no parameter gains more
+# log-likelihood than this. That is a move of one deviation, over which the cost is quadratic.
+_SETTLED = 0.5
 _STILL, _DEGREES, _MEANS = np.ones((1, 1)), np.arange(3), np.array([0, 0, 1 / 12])
 
 
@@ -137,13 +138,6 @@ class Fit:
         """(cells, rows, K)"""
         return np.asarray(self.cells.vectors - self.amplitudes.swapaxes(1, 2) @ self.steering)
 
-    def covariance(self) -> np.ndarray:
-        """The inverse of each group's information, kept positive where rounding has spoiled it."""
-        scales = abs(self.information.diagonal(0, 1, 2))[..., None] ** -0.5
-        values, axes = np.linalg.eigh(self.information * scales * scales.swapaxes(1, 2))
-        roots = scales * axes / np.sqrt(abs(values) + 1e-13)[:, None]
-        return np.asarray(roots @ roots.swapaxes(1, 2))
-
     def with_error(self, error: np.ndarray | float) -> "Fit":
         """Weighted for another error of the array, with no new inner products."""
         return Fit(dataclasses.replace(self.problem, error=error), self._gram_paths, self._gram)
@@ -203,7 +197,7 @@ class Fit:
             own += normals.reshape(own.shape) / SCALE_ERROR**2
 
     def _step(self, damping: float) -> tuple[np.ndarray, float]:
-        """The next paths, and the most that any group should gain by them."""
+        """The next paths, and the most that any parameter should gain by them."""
         manifold, most = self.cells.manifold, _LONGEST_STEP_BEAMWIDTHS / self.cells.scales
         steps = damped_steps(self._curvature, self.scores, damping, manifold.metric, most)
         paths = self.paths + steps.reshape(self.paths.shape)
@@ -215,7 +209,7 @@ class Fit:
         if (wavefronts := manifold.wavefronts) is not None:
             paths[:, :, 0, -1] = paths[:, :, 0, -1].clip(-wavefronts.sharpest, wavefronts.sharpest)
         taken = (paths - self.paths).reshape(self.scores.shape)
-        return paths, float(np.vecdot(taken, self.scores).max()) / 2
+        return paths, float((taken * self.scores).max()) / 2
 
 
 def _are_inside(sky: Sky, points: np.ndarray) -> bool:

@@ -144,16 +144,17 @@ class Decomposition:
             whitening, total = array.whitening[nodes], solver.snapshots.sum()
             found = bad_elements(snrs, powers[nodes], whitening, total, request.false_alarm)
             dead[nodes], incoherent[nodes] = found
+            self._sound = (0 if (dead | incoherent).any() else window.edges[-1]), powers
 
         # A directional element may have every source in its null.
         judged = learns and array.pattern is None and len(nodes) > 2
+        judged = judged and not self._is_as_judged(window, powers)
         direct = len(nodes) <= min(FITTED_NODES, solver.snapshots.min() / 2)
-        if judged and direct and not self._is_as_judged(window, powers):
+        if judged and direct:
             covariances = solver.covariances(nodes)
             if solver.mean is not None:  # DC offsets are coherent on every node.
                 covariances = covariances - np.outer(solver.mean[nodes], solver.mean[nodes].conj())
             judge(element_snrs(covariances, solver.snapshots))
-            self._sound = (0 if (dead | incoherent).any() else window.edges[-1]), powers
         live &= ~(dead | incoherent)
         if np.count_nonzero(live * powers) <= (request.least or 1):
             return self._subspace(window, None, _listed(dead), flags=["dead_channel"]), None
@@ -161,8 +162,8 @@ class Decomposition:
         span = (window.edges[0], window.edges[-1]) if learns else None
         pairs = self._whitener.solve(solver, request, live, band, span)
         noise = self._whitener.estimate
-        plain = noise.decorrelation is None and not overflows(pairs, request)
-        if judged and not direct and plain and pairs.floors.snapshots.min() > 1:
+        judged &= not direct and noise.decorrelation is None
+        if judged and pairs.floors.snapshots.min() > 1 and not overflows(pairs, request):
             signals = signal_powers(pairs).sum(axis=0)[nodes]
             judge(signals / np.maximum((powers * noise.gains**2)[nodes] - signals, 1e-9 * signals))
         subspace = self._subspace(window, pairs, _listed(dead), incoherent=_listed(incoherent))

@@ -57,16 +57,18 @@ class Whitener:
         stated = array.noise_model.correlation is not None or known is not None
         if span is None or stated or pairs.floors.snapshots.min() < 2:
             return pairs
-        learned = stale or self.estimate.gains is not self._stated.gains or np.any(self._loss > 1)
-        due = stale or pairs.floors.ranks.max() > self._rank or span[1] >= self._due
-        if due and (
-            learned or _may_be_noise(pairs, solver.snapshots, min(live.sum() / 2, request.cap))
-        ):
+        rank, window = int(pairs.floors.ranks.max()), span[1] - span[0]
+        if not stale and rank <= self._rank and span[1] < self._due:
+            return pairs
+        learned = stale or self.estimate.gains is not self._stated.gains or self._loss > 1
+        if learned or _may_be_noise(pairs, solver.snapshots, min(live.sum() / 2, request.cap)):
             before, pairs = self.estimate.gains, self._renewed(solver, request, pairs, band)
             changed = self.estimate.gains is not before
             self._wait = 1 if changed or learned else min(4 * self._wait, _LONGEST_WAIT_WINDOWS)
             self._rank = max(int(pairs.floors.ranks.max()), 0 if changed else self._rank)
-            self._due = span[1] + self._wait * (span[1] - span[0])
+            self._due = span[1] + self._wait * window
+        else:
+            self._rank, self._due = rank, span[1] + window
         return pairs
 
     def _as_stated(self, solver: Solver, live: np.ndarray, band: Band | None) -> None:
@@ -88,7 +90,8 @@ class Whitener:
         loss: np.ndarray | float = self._loss
         if self._measured is not None:
             loss = measured_noise_loss(self._array.nodes, solver.snapshots, self._measured)
-        request = dataclasses.replace(request, loss=loss) if np.any(loss > 1) else request
+        if self._measured is not None or self._loss > 1:
+            request = dataclasses.replace(request, loss=loss)
         return solver.solve(request, self.estimate.gains, self.estimate.decorrelation)
 
     def _renewed(

@@ -76,9 +76,16 @@ class _TrackRecord:
     """Of its usual detection."""
     age: float = 0.0
     unseen: float = 0.0
+    gap: float = 0.0
+    """What is left of the time that it last went unseen. That fades over a window of hits."""
     hits: int = 1
     misses: int = 0
     confirmed: bool = False
+
+    @property
+    def gate_time(self) -> float:
+        """The first detection after a gap is only part of one measurement, and may be wrong."""
+        return self.unseen + self.gap
 
 
 class TrackManager:
@@ -148,14 +155,15 @@ class TrackManager:
         offsets = seen.points - expected
         offsets[apart] = _FAR
         self._allow_for_merging(seen, points, velocities, offsets)
-        offsets[self._jumps(measurements, offsets, window)] = _FAR
-        if pairs := self._assign(seen, offsets, velocities, overlap, window):
+        if pairs := self._assign(measurements, seen, offsets, velocities, overlap, window):
             self._filters.update(np.array(pairs), seen, 1 / overlap)
         for row, column in pairs:
             record = self._records[row]
             if record.unseen > RECENT_WINDOWS * window:  # It has no recent course to be held to.
                 self._filters.recent[row] = 0
             record.variance *= (variances[column] / record.variance) ** (0.5 / overlap)
+            record.gap += record.unseen * (1 - 1 / record.misses)
+            record.gap *= 1 - 1 / overlap
             record.hits, record.misses, record.unseen = record.hits + 1, 0, 0.0
             record.silence = (_LAG - measurements[column].on_air[1]) * window
             record.extras.update(measurements[column], overlap)
@@ -222,23 +230,20 @@ class TrackManager:
                 self.sky.dimensions
             )
 
-    def _jumps(
-        self, measurements: list[Measurement], offsets: np.ndarray, window: float
-    ) -> np.ndarray:
-        """(tracks, measurements): those too far from the course that the track had until lately.
+    def _is_jump(self, row: int, offset: np.ndarray, rate: list[float], window: float) -> bool:
+        """Whether a detection is too far from the course that the track had until lately.
 
         When a neighbour takes over within one beam, the detections pass from one to the other in
         steps that each fit the gate. A source that really moves so fast shows a rate of its own.
         """
-        strayed = offsets + self._filters.recent[:, :1]
-        speeds = [_GATE_GROWTH + math.hypot(*each.rate) for each in measurements]
-        times = [[RECENT_WINDOWS + each.unseen / window] for each in self._records]
-        noise = [[_JUMP_VARIANCES * each.variance] for each in self._records]
-        reaches = _WIDEST_BIAS + np.multiply(times, speeds)
-        return np.asarray(np.vecdot(strayed, strayed) > reaches**2 + noise)
+        record, strayed = self._records[row], offset + self._filters.recent[row, 0]
+        windows = RECENT_WINDOWS + record.gate_time / window
+        reach = _WIDEST_BIAS + windows * (_GATE_GROWTH + math.hypot(*rate))
+        return bool(strayed @ strayed > reach**2 + _JUMP_VARIANCES * record.variance)
 
     def _assign(
         self,
+        measurements: list[Measurement],
         seen: Observations,
         offsets: np.ndarray,
         velocities: np.ndarray,
@@ -248,7 +253,7 @@ class TrackManager:
         """The likeliest (track, observation) pairs as a whole. Confirmed tracks choose first."""
         nearby = min(_WIDEST_BIAS, fmean(self.sky.beamwidths.tolist()) / 2)
         gate_growths = [
-            [nearby + (_GATE_GROWTH + math.hypot(*velocity)) * record.unseen / window]
+            [nearby + (_GATE_GROWTH + math.hypot(*velocity)) * record.gate_time / window]
             for record, velocity in zip(self._records, velocities.tolist(), strict=True)
         ]
         gates = gate_growths + np.sqrt(
@@ -256,6 +261,9 @@ class TrackManager:
         )
         distances = np.sqrt(np.vecdot(offsets, offsets)) / gates
         costs, inside = np.full(distances.shape, _FORBIDDEN), distances <= 1
+        for row, column in zip(*inside.nonzero(), strict=True):
+            jump = self._is_jump(row, offsets[row, column], measurements[column].rate, window)
+            inside[row, column] = not jump
         likelihoods = self._filters.likelihoods(np.argwhere(inside), seen)
         costs[inside] = np.minimum(-likelihoods, _WORST_COST + distances[inside])
         pairs = []

@@ -226,3 +226,21 @@ def test_pulses_70_db_up_are_not_taken_to_be_moving_across_a_neighbour():
         pulses = 3e3 * (np.arange(2000) % period < 30)[:, None] * RING_MODEL.steering(SOURCES[:1])
         found = cs.estimate(pulses + RING_MODEL.snapshots(random, SOURCES[1:], 2000, 0.05), RING)
         assert len(found) == 2 and worst_miss(found, SOURCES) < 1
+
+
+@pytest.mark.parametrize("azimuth", [0, 90, 180, -90])
+def test_a_strong_source_on_the_horizon_is_found_beside_a_faint_one(azimuth):
+    random, sources = np.random.default_rng(11), [(azimuth + 0.8, 0), (azimuth - 50, 30)]
+    samples = 30 * HALF_MODEL.snapshots(random, sources[:1], 2000, 0)
+    samples += HALF_MODEL.snapshots(random, sources[1:], 2000, 0.5)
+    found = cs.estimate(samples, HALF)
+    assert len(found) == 2 and worst_miss(found, sources) < 1
+
+
+def test_a_source_on_a_bend_is_reported_where_it_was_at_the_centre():
+    random, turns = np.random.default_rng(12), np.linspace(-12, 12, 2000)
+    samples = gaussian(random, 2000, 1) * SMALL_MODEL.steering([(40 + t, 20) for t in turns])
+    (update,) = follow(samples + SMALL_MODEL.snapshots(random, [], 2000, 1e-5), SMALL)
+    (found,) = update.detections
+    # The mean of the arc, in direction cosines, is at an elevation of 21.1°.
+    assert abs(found.elevation_deg - 20) < 0.15 and abs(found.azimuth_deg - 40) < 0.15

@@ -93,6 +93,16 @@ def test_spikes_on_every_channel_are_repaired_and_flagged(random):
     assert all("burst" in update.flags for update in updates)
 
 
+@pytest.mark.parametrize("apart", [1, 2, 3, 7])
+@pytest.mark.parametrize("second", [60, -60, 25])
+def test_two_spikes_that_are_close_are_both_repaired(random, apart, second):
+    samples = noise(random, 400, 6).astype(np.complex64)
+    clean = samples.copy()
+    samples[[200, 200 + apart]] += [[60], [second]]
+    assert repair_spikes(samples.view(np.float32)) in (200 + apart, 201 + apart)
+    assert abs(samples - clean).max() < 6
+
+
 def test_a_wave_is_no_spike(random):
     click = np.zeros(4000)
     click[100::400] = 100

@@ -113,6 +113,12 @@ def test_coupled_noise_is_no_source(nodes):
         assert cs.estimate(samples * channel_errors(random, nodes), array) == []
 
 
+@pytest.mark.parametrize(("seed", "kind"), [(24, "all round"), (39, "horizon")])
+def test_noise_with_more_eigenvalues_than_are_kept_is_no_source(seed, kind):
+    array, samples = empty_stream(seed, "aperture", kind)
+    assert array.nodes == 900 and cs.estimate(samples[:2000], array) == []
+
+
 def test_noise_that_fills_a_small_apertures_sky_is_no_source():
     array, samples = empty_stream(1011, "aperture", "coupled")
     assert not any(update.detections for update in follow(samples, array, hop=400))

@@ -153,3 +153,8 @@ def test_a_track_coasts_only_on_a_rate_that_it_has_held():
     *_, (moving,) = steps([*np.arange(60) / 2, *[None] * 12])
     assert still.azimuth_deg == pytest.approx(100, abs=3)
     assert moving.azimuth_deg == pytest.approx(36.5, abs=2)
+
+
+def test_one_wrong_detection_after_a_pause_does_not_lose_the_track():
+    *_, tracks = steps([150] * 20 + [None] * 30 + [134] + [150] * 20)
+    assert [(track.id, round(track.azimuth_deg)) for track in tracks] == [(1, 150)]
