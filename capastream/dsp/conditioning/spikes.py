@@ -35,9 +35,9 @@ def repair_spikes(parts: np.ndarray) -> int:
     errors, ones = np.zeros(count + _TILE, np.float32), np.ones(width, np.float32)
     for first in range(1, count - 1, _TILE):
         tile = flat[(first - 1) * width : (first + _TILE + 1) * width]
-        middle, after = tile[width:], tile[2 * width :]
-        for n in range(len(after)):
-            squares[n] = (middle[n] - np.float32(0.5) * (tile[n] + after[n])) ** 2
+        middle, later = tile[width:], tile[2 * width :]
+        for n in range(len(later)):
+            squares[n] = (middle[n] - np.float32(0.5) * (tile[n] + later[n])) ** 2
         np.dot(squares.reshape(_TILE, width), ones, errors[first : first + _TILE])
     errors[max(count - 1, 0) :] = 0
     for t in range(4, count - 4):
@@ -60,9 +60,9 @@ def repair_spikes(parts: np.ndarray) -> int:
             nodes += _RATIO * own * width > 2 * errors[t]
         least, before, after = errors[t] * 4 / _RATIO, 0, 0
         for span in _SPANS[: len(_SPANS) * (4 * nodes > width)]:
-            left = _errors_beside(parts, t + span[0] - 1, t + span[1] + 1)
-            if left < least:  # A longer span must do far better.
-                least, before, after = left / 4, t + span[0] - 1, t + span[1] + 1
+            beside = _errors_beside(parts, t + span[0] - 1, t + span[1] + 1)
+            if beside < least:  # A longer span must do far better.
+                least, before, after = beside / 4, t + span[0] - 1, t + span[1] + 1
         if after:
             for n in range(width):
                 slope = (parts[after, n] - parts[before, n]) / (after - before)

@@ -13,17 +13,16 @@ from capastream.dsp.channelizer.channelizer import CROWDED_WARNING, Band
 from capastream.dsp.channelizer.coverage import MAX_SIGNALS, Pair
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Detection
-from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.candidates import GRID_FLOOR
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
+from capastream.dsp.detection.motion import fixed_or_moving
+from capastream.dsp.detection.receiver_faults import dead_nodes, offset_source
 from capastream.dsp.detection.report import Source, describe, ranked_detections
-from capastream.dsp.detection.selection import Search, Selection, neighbours
+from capastream.dsp.detection.selection import Search, Selection
 from capastream.dsp.detection.skirts import without_skirts
 from capastream.dsp.detection.spread import with_spreads
 from capastream.dsp.doa import bartlett, capon, music
-from capastream.dsp.doa.algebra import inverses
-from capastream.dsp.doa.cells import MEAN, SIGNAL, Cells, subwindow_cells, window_cells
-from capastream.dsp.doa.leakage import common_offset
+from capastream.dsp.doa.cells import MEAN, Cells, window_cells
 from capastream.dsp.doa.peaks import highest_peaks
 from capastream.dsp.doa.wsf import Budget, Fit, Problem
 from capastream.dsp.manifold.grid import ScanGrid
@@ -112,7 +111,7 @@ class DirectionEstimator:
     def detect(self, subspace: Subspace) -> Findings:
         previous, self._models = self._predicted(subspace), []
         findings, fits = self._found(subspace, previous)
-        if dead := _dead_nodes(self._array, subspace, fits):
+        if dead := dead_nodes(self._array, subspace, fits):
             if (rest := subspace.without(dead)) is not subspace:
                 self._models = []
                 findings, _ = self._found(rest, previous)
@@ -200,8 +199,9 @@ class DirectionEstimator:
                 BUDGET + (start is None) * COLD_BUDGET_PER_SOURCE * subspace.max_sources
             )
             rank, credit = int(own.ranks.max()), start.search_credit if start else 1.0
-            if not (grow := start is None or credit >= 0 or rank > start.searched_rank):
-                rank = start.searched_rank if start else rank
+            grow = True
+            if start is not None and credit < 0 and rank <= start.searched_rank:
+                grow, rank = False, start.searched_rank
             selection = self._selected(subspace, own, false_alarm, start, budget, grow)
             fit, unfinished = selection.fit, budget.is_spent
             credit = max(credit - selection.spent_in_vain / SEARCH_BUDGET, -1.0)
@@ -225,8 +225,6 @@ class DirectionEstimator:
         budget: Budget,
         grow: bool,
     ) -> Selection:
-        """With fixed sources, or with moving ones where that is the simpler model."""
-
         def search(cells: Cells) -> Search:
             return Search(cells, false_alarm, subspace.sources, subspace.max_sources, budget)
 
@@ -238,43 +236,20 @@ class DirectionEstimator:
             return search(cells).of_peaks(highest_peaks(cells.manifold, rows, count))
         wavefronts = start.wavefronts if start else self._wavefronts
         paths = start.paths if start else np.empty((1, 0, 1, len(cells.manifold.beamwidths)))
-        was_moving = paths.shape[2] > 1
-        if was_moving and (parts := subwindow_cells(cells, subspace, True)):
-            moving = search(parts).run(paths, wavefronts, grow)
-            if _moves(moving):
-                return moving
-        still = search(cells).run(paths[:, :, :1], wavefronts, grow)
-        poor = still.misfit or still.in_clutter
-        doubtful = poor or (still.fit.count > 1 and neighbours(still.fit).any())
-        if was_moving or not grow or not doubtful:
-            return still
-        if (parts := subwindow_cells(cells, subspace, False)) is None:
-            return still
-        nothing = np.empty((1, 0, 3, len(cells.manifold.beamwidths)))
-        moving = search(parts).run(nothing, self._wavefronts)
-        simpler = moving.fit.count < still.fit.count
-        if moving.misfit or moving.in_clutter:
-            simpler &= poor
-        elif poor:  # Sub-windows repeat an array's error, which many waves could pass for.
-            simpler |= 2 * moving.fit.count <= cells.manifold.channels
-        return moving if simpler and _moves(moving) and not budget.is_spent else still
+        return fixed_or_moving(search, subspace, cells, paths, wavefronts, grow)
 
     def _described(self, selection: Selection, subspace: Subspace) -> list[Source]:
         if not selection.fit.count:
             return []
         sources = dict(enumerate(describe(selection, subspace, refine=self._method == "ml")))
         if len(sources) > (subspace.sources or 0):
-            sources.pop(_offset_source(selection), None)
+            sources.pop(offset_source(selection), None)
         found = with_spreads(selection, subspace, sources)
         found.sort(key=lambda source: (source.measurement is None, -source.snr))
         return found[: subspace.sources or subspace.max_sources]
 
     def _lone_sources(
-        self,
-        subspace: Subspace,
-        cells: Cells,
-        false_alarm: float,
-        fits: list[Fit],
+        self, subspace: Subspace, cells: Cells, false_alarm: float, fits: list[Fit]
     ) -> dict[int, list[Source]]:
         """Most signals in a radio band are one source in one bin, so they take the search's first
         step together. These are the ones for which it would go no further."""
@@ -288,10 +263,8 @@ class DirectionEstimator:
         lone, budget = cells.of_bins(bins[:, None]), Budget(BUDGET)
         starts = manifold.sky.confine(manifold.highest_beams(lone.vectors[:, 0], bins))
         problem = Problem(lone, self._array.tolerance**2 / manifold.channels, budget)
-        fit, test = (
-            Fit(problem, starts[:, None, None]).refined(),
-            LikelihoodRatioTest(lone, false_alarm),
-        )
+        fit = Fit(problem, starts[:, None, None]).refined()
+        test = LikelihoodRatioTest(lone, false_alarm)
         margins = test.margins(test.log_ratios(fit.residuals_without, fit))
         settled = test.explains(fit) & ~test.can_grow(fit) & ((margins > 0) | (lone.ranks == 0))
         sources = describe(Selection(fit, test, margins, 0 * margins), subspace)
@@ -333,53 +306,3 @@ def _overlap(first: Pair | None, second: Pair | None) -> bool:
     if first is None or second is None:
         return first is second
     return first[0] < second[1] and second[0] < first[1]
-
-
-def _moves(selection: Selection) -> bool:
-    """Wald's test that some source's rate or acceleration is not zero.
-
-    The array's error is the same throughout, so it is left out of the weights.
-    """
-    fit = selection.fit
-    if not fit.count:
-        return False
-    motion = fit.paths.copy()
-    motion[:, :, 0] = 0
-    chosen = np.flatnonzero(motion)
-    covariance = inverses(fit.with_error(0.0).information, 0.0)[0, chosen[:, None], chosen]
-    statistic = motion.ravel()[chosen] @ np.linalg.solve(covariance, motion.ravel()[chosen]) / 2
-    return bool(len(chosen) and statistic > selection.test.term_threshold(len(chosen)))
-
-
-def _offset_source(selection: Selection) -> int:
-    """The source, or −1, that is only a DC offset common to all channels.
-
-    That is also the wave from boresight. It is taken for a target only among other constant ones,
-    and if its I and Q differ, since a converter's rounding moves both alike.
-    """
-    fit, cells, test = selection.fit, selection.fit.cells, selection.test
-    if not (rows := cells.kinds == MEAN).any():
-        return -1
-    overlaps = abs(fit.steering[0] @ common_offset(cells.manifold).conj()) ** 2
-    source, ratios = int(overlaps.argmax()), test.log_ratios(fit.residuals_without, fit)
-    if overlaps[source] < 0.9 or test.margins(ratios * ~rows)[source] > 0:
-        return -1
-    amplitude, weight = fit.amplitudes[:, source][rows][0], fit.weights[rows][0]
-    uneven = (amplitude.real - amplitude.imag) ** 2 * weight > 2 * critical_value(1, SIGNIFICANCE)
-    return -1 if fit.count > 1 and not cells.ranks.any() and uneven else source
-
-
-def _dead_nodes(array: Array, subspace: Subspace, fits: list[Fit]) -> list[int]:
-    """The incoherent nodes, but for those at which the fitted waves cancel."""
-    if not subspace.incoherent:
-        return []
-    expected = np.zeros(array.nodes)
-    for fit in fits:
-        manifold, cells = fit.cells.manifold, fit.cells
-        ideal = Manifold(manifold.scans, np.ones(array.nodes), scales=manifold.scales)
-        waves = ideal.steering(fit.positions[..., : array.sky.dimensions], cells.bins)
-        powers = cells.powers * (cells.kinds == SIGNAL)
-        expected += np.einsum("ck,ckn->n", powers, abs(fit.amplitudes.swapaxes(1, 2) @ waves) ** 2)
-    if not expected.any():  # With no wave to go by, only those that were masked.
-        expected = 1.0 * (subspace.noise_estimate.gains == 0)
-    return [node for node in subspace.incoherent if expected[node] > expected.mean() / 4]

@@ -11,7 +11,7 @@ from capastream.dsp.detection.candidates import focused, starting_points
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.doa.algebra import degrees_of_freedom
 from capastream.dsp.doa.cells import SIGNAL, Cells
-from capastream.dsp.doa.wsf import Budget, Fit, Problem
+from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Budget, Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
 from capastream.dsp.noise.floor import RELATED, STRONG
 
@@ -21,8 +21,6 @@ _NEIGHBOURS = 2.0
 _LOOKAHEAD = 8
 # A beamformer's peak is usable if its wave explains this share of the strongest eigenvectors.
 _USABLE = 0.5
-# With fewer dimensions left, curvature would pass for any error of phase.
-_FREEDOM_FOR_CURVATURE = 3
 
 
 @dataclass(frozen=True)
@@ -230,9 +228,8 @@ class Search:
         places = [np.unravel_index(each.argmax(), each.shape) for each in owned]
         excess = test.excess(fit)[0]
         poor = any(excess[place] > 0 for place in places)
-        if not poor or fit.freedoms.min() - fit.count / 2 < _FREEDOM_FOR_CURVATURE:
-            return None
-        if fit.count < self._rank and cells.is_narrow and fit.count > 1:
+        # With few dimensions left, curvature would pass for any error of phase.
+        if not poor or fit.freedoms.min() - fit.count / 2 < PRIOR_FREEDOM:
             return None
         manifold = cells.manifold.with_wavefronts(Wavefronts(cells.manifold.array, reported=False))
         paths = np.pad(fit.paths, [(0, 0), (0, 0), (0, 0), (0, 1)])
