@@ -74,7 +74,7 @@ def loop(updates, rounds):
     circling = [emitter(45 * k - 170, 20 + 6 * k, (5, 7.5)[k % 2]) for k in range(8)]
     graded = [emitter(45 * k - 170, 15 + 8 * k, power=10 ** (-3 * k / 7)) for k in range(8)]
     # A third of the horizon, with about 25 dB over the noise in each beam.
-    clutter = [emitter(azimuth, 0, power=0.03) for azimuth in np.linspace(20, 140, 150)]
+    clutter = [emitter(azimuth, 0, power=0.075) for azimuth in np.linspace(20, 140, 60)]
     scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
     for name, scene in {
         "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),

@@ -6,7 +6,7 @@ from capastream.arrays.array import Array
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.selection import Selection
 from capastream.dsp.doa.cells import MEAN, SIGNAL
-from capastream.dsp.doa.leakage import common_offset
+from capastream.dsp.doa.leakage import are_boresight
 from capastream.dsp.doa.wsf import Fit
 from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.floor import RELATED
@@ -22,9 +22,9 @@ def offset_source(selection: Selection) -> int:
     fit, cells, test = selection.fit, selection.fit.cells, selection.test
     if not (rows := cells.kinds == MEAN).any():
         return -1
-    overlaps = abs(fit.steering[0] @ common_offset(cells.manifold).conj()) ** 2
-    source, ratios = int(overlaps.argmax()), test.log_ratios(fit.residuals_without, fit)
-    if overlaps[source] < 0.9 or test.margins(ratios * ~rows)[source] > 0:
+    boresight = are_boresight(fit.steering[0], cells.manifold)
+    source, ratios = int(boresight.argmax()), test.log_ratios(fit.residuals_without, fit)
+    if not boresight.any() or test.margins(ratios * ~rows)[source] > 0:
         return -1
     amplitude, weight = fit.amplitudes[:, source][rows][0], fit.weights[rows][0]
     uneven = (amplitude.real - amplitude.imag) ** 2 * weight > 2 * critical_value(1, SIGNIFICANCE)

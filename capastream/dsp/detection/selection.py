@@ -10,7 +10,8 @@ from capastream.dsp.detection import cfar
 from capastream.dsp.detection.candidates import focused, starting_points
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.doa.algebra import degrees_of_freedom
-from capastream.dsp.doa.cells import SIGNAL, Cells
+from capastream.dsp.doa.cells import MEAN, SIGNAL, Cells
+from capastream.dsp.doa.leakage import are_boresight
 from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Budget, Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
 from capastream.dsp.noise.floor import RELATED, STRONG
@@ -125,6 +126,11 @@ class Search:
         if len(cells.bins) > 1 and fit.count > 1:
             ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before), 1)
         margins = test.margins(ratios)
+        if margins.min(initial=1) <= 0 and (means := cells.kinds == MEAN).any():
+            # A common DC offset is a term: its direction is known, and needs no search.
+            as_offset = (ratios * means).sum(axis=(1, 2)) - test.term_threshold(2)
+            boresight = are_boresight(fit.steering[0], cells.manifold)
+            margins = np.where(boresight, np.maximum(margins, as_offset), margins)
         if margins.min(initial=1) > 0:
             return margins, clutter, None
         strengths = ((before - fit.residuals) * cells.powers).sum(axis=(1, 2))

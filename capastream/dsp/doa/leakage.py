@@ -64,7 +64,7 @@ def without_mean(subspace: Subspace, manifold: Manifold) -> tuple[Subspace, np.n
         pseudo=pseudo,
     )
     # Other sources leave a mean of their own, which is no part of the offset.
-    pair = np.array([mean, common_offset(manifold)])
+    pair = np.array([mean, _common_offset(manifold)])
     pair = unit_rows(pair - pair @ centred.vectors[0, :rank].conj().T @ centred.vectors[0, :rank])
     is_common = abs(np.vdot(*pair)) ** 2 > 1 - 2 * manifold.array.tolerance**2
     if is_common and rank < (subspace.sources or 0) <= subspace.ranks[0]:
@@ -72,6 +72,11 @@ def without_mean(subspace: Subspace, manifold: Manifold) -> tuple[Subspace, np.n
     return centred, None if is_common else mean
 
 
-def common_offset(manifold: Manifold) -> np.ndarray:
+def are_boresight(steering: np.ndarray, manifold: Manifold) -> np.ndarray:
+    """Which of the unit `steering` vectors could be an offset that is equal on all channels."""
+    return np.asarray(abs(steering @ _common_offset(manifold).conj()) ** 2 > 0.9)
+
+
+def _common_offset(manifold: Manifold) -> np.ndarray:
     """What the same constant on every node looks like, as a unit vector."""
     return unit_rows(manifold.transformed(manifold.response[None, None])[0, 0])

@@ -91,10 +91,7 @@ def test_a_masked_node_may_hold_anything():
 @pytest.mark.parametrize("faults", [{}, {"dc_offset": 0.05}, {"quantum": 0.3}], ids=str)
 def test_a_carrier_at_0_hz_stays_findable_among_offsets(array, faults):
     sources = [emitter(*SOURCES[0], tone_hz=0), EMITTERS[1]]
-    found, limit = track(array, sources, **faults).detections, 1.5 if faults else 0.2
-    if array is EIGHT and "quantum" in faults:  # So few nodes cannot part it from the offset.
-        limit = 3 * max(each.elevation_std_deg for each in found)
-    assert_finds(found, SOURCES, limit)
+    assert_finds(track(array, sources, **faults).detections, SOURCES, 1.5 if faults else 0.2)
 
 
 def test_a_carrier_at_boresight_needs_a_count_or_the_switch():
