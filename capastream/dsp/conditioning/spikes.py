@@ -10,7 +10,7 @@ import numpy as np
 from capastream.dsp.common.jit import compiled
 
 _NEIGHBOURS, _TILE = 9, 256
-# Gaussian data passes once in a million samples if it is real and of rank one, and else less often.
+# At worst, for real white noise that is equal on all nodes, 6 samples in a million pass.
 _RATIO = 50.0
 # The first and last sample to replace, from the largest error: one spike, or two that are close.
 _SPANS = np.array([[0, 0], [0, 1], [-1, 0], [0, 2], [-2, 0], [-1, 1]])
@@ -41,10 +41,10 @@ def repair_spikes(parts: np.ndarray) -> int:
         np.dot(squares.reshape(_TILE, width), ones, errors[first : first + _TILE])
     errors[max(count - 1, 0) :] = 0
     for t in range(4, count - 4):
-        if not errors[t] > errors[t + 1] or errors[t] < errors[t - 1]:
-            continue
         # A quick form of the count below, at which most samples stop.
         if not errors[t] > _RATIO * min(errors[t - 4], errors[t + 4]):
+            continue
+        if errors[t] <= errors[t + 1] or errors[t] < errors[t - 1]:
             continue
         loud = quiet = 0
         for other in range(max(1, t - _NEIGHBOURS), min(count - 1, t + _NEIGHBOURS + 1)):
@@ -58,8 +58,10 @@ def repair_spikes(parts: np.ndarray) -> int:
             for k in range(n, n + 2):
                 own += (parts[t, k] - 0.5 * (parts[t - 1, k] + parts[t + 1, k])) ** 2
             nodes += _RATIO * own * width > 2 * errors[t]
-        least, before, after = errors[t] * 4 / _RATIO, 0, 0
-        for span in _SPANS[: len(_SPANS) * (4 * nodes > width)]:
+        if 4 * nodes <= width:
+            continue
+        least, before, after = errors[t] / _RATIO, 0, 0
+        for span in _SPANS:
             beside = _errors_beside(parts, t + span[0] - 1, t + span[1] + 1)
             if beside < least:  # A longer span must do far better.
                 least, before, after = beside / 4, t + span[0] - 1, t + span[1] + 1

@@ -35,9 +35,7 @@ def lobes_of(fit: Fit, points: np.ndarray) -> list[np.ndarray]:
         lobes, heights = _high_lobes(manifold, place, point)
         total, slack = float(strength.sum()), _MOST_SLACK
         if len(heights) and heights[0] > _GRID_LOSS * (1 - slack):
-            misfit = np.vdot(own[source], residuals[source % len(bins)]) / (
-                own[source].sum() + 1e-30
-            )
+            misfit = np.average(residuals[source % len(bins)], weights=own[source] + 1e-30)
             error = max(misfit - manifold.channels / total, manifold.array.tolerance**2)
             slack = min((error**0.5 + (critical_value(1, SIGNIFICANCE) / total) ** 0.5) ** 2, slack)
         if not len(lobes := lobes[heights > _GRID_LOSS * (1 - slack)]):

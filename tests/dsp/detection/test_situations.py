@@ -103,6 +103,14 @@ def test_two_spikes_that_are_close_are_both_repaired(random, apart, second):
     assert abs(samples - clean).max() < 6
 
 
+@pytest.mark.parametrize("db", [15, 25, 35, 60])
+@pytest.mark.parametrize("levels", [(0, 1), (1, 1j, -1, -1j)], ids=["OOK", "QPSK"])
+def test_the_edges_of_unfiltered_keying_are_no_spikes(random, db, levels):
+    keyed = 10 ** (db / 20) * random.choice(levels, 2000).repeat(16)
+    samples = (keyed[:, None] + noise(random, len(keyed), 5)).astype(np.complex64)
+    assert repair_spikes(samples.view(np.float32)) == -1
+
+
 def test_a_wave_is_no_spike(random):
     click = np.zeros(4000)
     click[100::400] = 100
