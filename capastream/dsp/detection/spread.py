@@ -16,6 +16,7 @@ from capastream.arrays.directions import separation_deg
 from capastream.dsp.detection.report import Source
 from capastream.dsp.detection.selection import Selection
 from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.noise.floor import STRONG
 from capastream.dsp.subspace.subspace import Subspace
 
 # Two points are a spread along one line, and cannot be told from a pair.
@@ -86,6 +87,9 @@ def _continuous(
     seen = np.linalg.svd(amplitudes[cell].T @ fit.steering[cell, members], compute_uv=False) ** 2
     seen, place = seen[: min(len(members), cells.ranks[cell])], cells.bins[cell]
     if len(seen) < _FEWEST_POINTS or sky.in_beamwidths(points - centre).max() > _FARTHEST * width:
+        return None
+    steps = seen[1:] / seen[:-1]
+    if STRONG * steps.min() < steps[0]:  # Strong points stop short, though clutter lies under them.
         return None
     following = seen[-1] * seen[min(sky.dimensions, 2)] / seen[0]
     threshold = subspace.thresholds[place] / subspace.noise[place] - 1

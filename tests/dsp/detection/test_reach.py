@@ -25,6 +25,7 @@ from tests.support import (
     run_blocks,
     run_here,
 )
+from tools.scoreboard.run import scene_of, score_product
 
 RADAR, RADAR_MODEL = cs.DiscreteArray(cs.linear(48, 0.5), 1), Model.discrete(cs.linear(48, 0.5))
 DATA = ROOT.parent / "shared/data"
@@ -154,6 +155,12 @@ def test_three_close_points_are_not_a_spread_source():
     sources = [(30, 50), (40, 50), (35, 57)]
     found = cs.estimate(HALF_MODEL.snapshots(np.random.default_rng(7), sources, 2000, 1e-4), HALF)
     assert len(found) == 3 and worst_miss(found, sources) < 0.1
+
+
+@pytest.mark.parametrize("seed", [4015, 4027, 4031])
+def test_strong_points_that_clutter_joins_are_not_a_spread_source(seed):
+    score = score_product(scene_of(seed, "aperture", "sector"))
+    assert score["sources"] > 1 and not score["missed"]
 
 
 def radar(random, azimuths, count):
