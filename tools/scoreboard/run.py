@@ -158,7 +158,7 @@ def per_cent(count, of):
 
 @click.command(help=__doc__)
 @click.option("--seeds", type=click.IntRange(min=1), default=40, help="For each array and fault.")
-@click.option("--first-seed", default=3000, help="Those under 3000 were used in tuning.")
+@click.option("--first-seed", default=6000, help="Those under 6000 were used in tuning.")
 @click.option("--workers", default=2)
 def main(seeds, first_seed, workers):
     chosen = range(first_seed, first_seed + seeds)

@@ -53,8 +53,8 @@ def fit_noise(
     """
     nodes, traces = covariances.shape[1], np.maximum(covariances.trace(0, 1, 2).real, 1e-300)
     covariances = covariances / traces[:, None, None] + DYNAMIC_RANGE * np.eye(nodes)
-    # The array's own error spreads the eigenvalues too, and no model is asked to explain that.
-    limited = 1 / (1 / snapshots + tolerance**2 / nodes)
+    # No model is asked to explain the array's own error, taken as uniform up to the tolerance.
+    limited = 1 / (1 / snapshots + tolerance**2 / (3 * nodes))
     fits = [NoiseFit(np.eye(nodes)[None], np.ones(nodes)), *filter(None, [current])]
     if nodes > 2:  # Two nodes' levels cannot be told from a source.
         fits.append(_scored(covariances, limited, None, with_levels=True))
