@@ -64,7 +64,9 @@ class Whitener:
         if learned or _may_be_noise(pairs, solver.snapshots, min(live.sum() / 2, request.cap)):
             before, pairs = self.estimate.gains, self._renewed(solver, request, pairs, band)
             changed = self.estimate.gains is not before
-            self._wait = 1 if changed or learned else min(4 * self._wait, _LONGEST_WAIT_WINDOWS)
+            # A diffuse field can change at any time, but the receivers' own levels last.
+            settled = not changed and self.estimate.decorrelation is None and self._loss <= 1
+            self._wait = min(4 * self._wait, _LONGEST_WAIT_WINDOWS) if settled else 1
             self._rank = max(int(pairs.floors.ranks.max()), 0 if changed else self._rank)
             self._due = span[1] + self._wait * window
         else:
