@@ -112,7 +112,8 @@ class Search:
 
     def _freedom(self, count: int) -> float:
         cells = self._cells
-        return degrees_of_freedom(cells.manifold.channels, count, self._rank, cells.angle_cost)
+        channels = cells.manifold.channels
+        return float(degrees_of_freedom(channels, count, self._rank, cells.angle_cost))
 
     def _tested(self, fit: Fit, before: np.ndarray) -> tuple[np.ndarray, np.ndarray, int | None]:
         """Each source's margin and clutter level, and the weakest of those that fail."""

@@ -1,5 +1,6 @@
 """The compiled algebra of a fit: from inner products to residuals, a cost and its derivatives."""
 
+import inspect
 import math
 
 import numpy as np
@@ -66,10 +67,14 @@ def residuals_without(
 
 
 @compiled("int64", "int64", "int64", "float64", brief=True, ordered=True)
-def degrees_of_freedom(channels: int, sources: int, rank: int, angle_cost: float) -> float:
+def _freedom(channels: int, sources: int, rank: int, angle_cost: float) -> float:
     """The complex ones of a vector's residual. Each source takes one for its amplitude, and those
     whose direction this vector must supply take the `angle_cost` too."""
     return channels - sources - max(min(sources, 1), sources - max(rank, 1) + 1) * angle_cost
+
+
+degrees_of_freedom = inspect.unwrap(_freedom)
+"""The same in Python, which needs no compiling of its own."""
 
 
 @compiled(
@@ -110,7 +115,7 @@ def evaluate(
         for m in range(count):
             states[m] = 0
         members = _sweep(matrix, states, weights[c], capacities[c])
-        freedoms[c] = n = max(degrees_of_freedom(channels, members, ranks[c], angle_cost), 0.5)
+        freedoms[c] = n = max(_freedom(channels, members, ranks[c], angle_cost), 0.5)
         for k in range(rows):
             residuals[c, k] = max(1 + matrix[data + k, data + k].real, 0.0)
             excess = max((prior + residuals[c, k] * weights[c, k]) / (prior + n), 1.0)
@@ -165,13 +170,12 @@ def inverses(matrices: np.ndarray, damping: float) -> np.ndarray:
     return results
 
 
-@compiled("float64:3", "float64:2", "float64", "float64:2", "float64:1", brief=True, ordered=True)
-def damped_steps(
-    curvatures: np.ndarray, scores: np.ndarray, damping: float, metric: np.ndarray, most: np.ndarray
+@compiled("float64:3", "float64:2", "float64:2", "float64:1", brief=True, ordered=True)
+def limited_steps(
+    inverse: np.ndarray, scores: np.ndarray, metric: np.ndarray, most: np.ndarray
 ) -> np.ndarray:
-    """Solve (H + λ diag H) δ = g for each group, and shorten δ to the `most` in that `metric`."""
+    """Each group's `inverse` curvature times its score, cut to the `most` in that `metric`."""
     (groups, size), steps, axes = scores.shape, np.zeros(scores.shape), len(metric)
-    inverse = inverses(curvatures, damping)
     for group in range(groups):
         step, longest = steps[group], 0.0
         for k in range(size * size):

@@ -21,7 +21,7 @@ from typing import Self
 import numpy as np
 
 from capastream.arrays.sky import Sky
-from capastream.dsp.doa.algebra import damped_steps, evaluate, residuals_without
+from capastream.dsp.doa.algebra import evaluate, inverses, limited_steps, residuals_without
 from capastream.dsp.doa.cells import Cells
 from capastream.dsp.manifold.manifold import Manifold
 
@@ -199,7 +199,9 @@ class Fit:
     def _step(self, damping: float) -> tuple[np.ndarray, float]:
         """The next paths, and the most that any parameter should gain by them."""
         manifold, most = self.cells.manifold, _LONGEST_STEP_BEAMWIDTHS / self.cells.scales
-        steps = damped_steps(self._curvature, self.scores, damping, manifold.metric, most)
+        steps = limited_steps(
+            inverses(self._curvature, damping), self.scores, manifold.metric, most
+        )
         paths = self.paths + steps.reshape(self.paths.shape)
         directions = paths[:, :, 0, : manifold.sky.dimensions]
         if not _are_inside(manifold.sky, directions):
