@@ -53,7 +53,7 @@ def circle(count, radius):
 def processors(window=2000, hop=200, sources="auto", form="auto", **tracker):
     return [
         cs.KernelAccumulator(window, hop, form=form),
-        cs.EigenRecovery(sources),
+        cs.EigenRecovery(sources, steered_beams=True),
         cs.MusicScanner(),
         cs.Tracker(**tracker),
     ]

@@ -29,6 +29,10 @@ class EigenRecovery(Block):
         Whether to learn noise that is uneven or correlated, and leave dead nodes out.
     false_alarm : float
         The largest probability of a detection in a window with no source.
+    steered_beams : bool
+        For a `MusicScanner`, on a large array. It is several times quicker for weak or moving
+        sources, and gives directions as accurately. A weak source's vector is then an estimate
+        of its wave from a beam steered at it, and not the window's own eigenfunction.
     """
 
     accepts = Kernel
@@ -46,6 +50,7 @@ class EigenRecovery(Block):
         criterion: Criterion = "edge",
         level_noise: bool = True,
         false_alarm: float = FALSE_ALARM,
+        steered_beams: bool = False,
     ) -> None:
         self._settings = DecompositionSettings(
             sources=sources,
@@ -53,6 +58,7 @@ class EigenRecovery(Block):
             criterion=criterion,
             level_noise=level_noise,
             false_alarm=false_alarm,
+            steered_beams=steered_beams,
         )
         self._last: Kernel | None = None
 

@@ -5,6 +5,7 @@ import numpy as np
 from capastream.dsp.detection import cfar
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.manifold.grid import rings
 from capastream.dsp.manifold.manifold import Manifold
 
 # Keeps the scan finite on a known source, where nothing of a steering vector is new.
@@ -53,7 +54,8 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
     cluttered = cfar.may_hold_clutter(cells)
     points, heights = manifold.grid.peaks(total, _PEAKS_IN_CLUTTER if cluttered else _STARTS)
     if cluttered and len(points):  # An isolated peak comes before a higher one on a ridge.
-        around = manifold.grid.sampled(total, cfar.rings(manifold.sky, points, cells.scales[0]))
+        radii = cfar.RING_BEAMWIDTHS / cells.scales[0]
+        around = manifold.grid.sampled(total, rings(manifold.sky, points, radii))
         heights = heights - around.max(axis=2).min(axis=1)
     order = np.argsort(-heights, kind="stable")[:_STARTS]
     kept = points[:0]

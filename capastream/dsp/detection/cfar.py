@@ -12,16 +12,15 @@ import math
 
 import numpy as np
 
-from capastream.arrays.sky import Sky
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.glrt import MISFIT
 from capastream.dsp.doa.cells import SIGNAL, Cells
 from capastream.dsp.doa.wsf import Fit
+from capastream.dsp.manifold.grid import rings
 from capastream.dsp.noise.floor import RELATED
 from capastream.dsp.subspace.prescreen import prescreen_scans
 
-_RING_BEAMWIDTHS = np.array([1.0, 0.6, 1.5])
-_RING_POINTS = 24
+RING_BEAMWIDTHS = np.array([1.0, 0.6, 1.5])
 # δ. Any less, and a thin ridge would pass between a ring's points.
 _LOADING = 1 / 8
 # Clutter varies with direction: a beam can hold so many times the level that is measured near it.
@@ -34,21 +33,6 @@ def may_hold_clutter(cells: Cells) -> bool:
     """Whether there are eigenvalues enough for clutter, and dimensions enough to measure it."""
     rank = int(cells.ranks.max())
     return cells.beams is not None or _RIDGE_RANK <= rank <= cells.manifold.channels / 3
-
-
-def rings(sky: Sky, points: np.ndarray, scale: float) -> np.ndarray:
-    """(points, rings, points on a ring, dimensions). On a line, a ring is two points."""
-    turns = np.linspace(0, 2 * math.pi, 2 if sky.dimensions == 1 else _RING_POINTS, endpoint=False)
-    across = np.eye(sky.dimensions)[None]
-    if sky.dimensions == 3:
-        across = np.linalg.svd(points[:, None])[2][:, 1:]
-    squares, axes = np.linalg.eigh(across @ sky.metric @ across.swapaxes(1, 2))
-    circle = np.column_stack([np.cos(turns), np.sin(turns)])[:, : across.shape[1]]
-    offsets = circle / np.sqrt(squares)[:, None] @ axes.swapaxes(1, 2) @ across
-    around = points[:, None, None] + _RING_BEAMWIDTHS[:, None, None] / scale * offsets[:, None]
-    return (
-        around / np.linalg.norm(around, axis=-1, keepdims=True) if sky.dimensions == 3 else around
-    )
 
 
 def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
@@ -69,7 +53,7 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
     if cells.truncated and len(levels):  # The eigenvectors that were not kept hold clutter too.
         kept = abs(vectors.conj() @ fit.steering[cell, source]) ** 2
         hidden = (1 - kept.sum()) * levels.min()
-    for ring in rings(sky, point, manifold.scales[place[0]])[0]:
+    for ring in rings(sky, point, RING_BEAMWIDTHS / manifold.scales[place[0]])[0]:
         if lowest < _LOADING * loading:
             return hidden, power
         shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.zeros(len(ring))

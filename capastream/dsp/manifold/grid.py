@@ -2,12 +2,13 @@
 
 import copy
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
 
 from capastream.arrays.array import Array
+from capastream.arrays.sky import Sky
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.manifold.lattice import Lattice, kernel_gain, lattice_shape
 from capastream.dsp.manifold.separable import SeparableScan
@@ -21,6 +22,7 @@ _TABLE_VALUES = 8_000_000
 _RETUNED_TABLE_VALUES = 250_000
 # The phase across a layer, rms. At its ends, a beam loses half a per cent.
 _LAYER_RADIANS = 0.14
+_RING_POINTS = 24
 
 
 def scan_steps(
@@ -121,11 +123,11 @@ class ScanGrid:
 
     def power(self, vectors: np.ndarray) -> np.ndarray:
         """Σ |aᴴ v|² over the rows v of `vectors`, for the plain steering vector a of each point."""
-        vectors = np.ascontiguousarray(vectors, np.complex64)
-        power = np.zeros(self._visible.shape, np.float32)
+        vectors = np.asarray(vectors, np.complex64)
         if self._shape is not None:
-            power = self._scan.power(vectors.reshape(-1, *self._shape))
-        elif not self._separable:
+            return self._scan.power(vectors.T.reshape(*self._shape, len(vectors))) * self._visible
+        power = np.zeros(self._visible.shape, np.float32)
+        if not self._separable:
             rows = max(1, _RETUNED_TABLE_VALUES // (self.points.shape[1] * max(vectors.shape)))
             for part in (slice(row, row + rows) for row in range(0, len(power), rows)):
                 table = (
@@ -185,6 +187,28 @@ class ScanGrid:
         if self._spherical:
             return self.points.reshape(power.size, -1)[places], heights
         return self._lifted(_interpolated_peaks(power, self._plane, places)), heights
+
+
+def rings(sky: Sky, points: np.ndarray, beamwidths: np.ndarray) -> np.ndarray:
+    """(points, radii, points on a ring, dimensions), so many `beamwidths` round each point."""
+    if sky.dimensions < 3:
+        return np.asarray(points[:, None, None] + beamwidths[:, None, None] * _flat_ring(sky))
+    offsets = _unit_rings(sky, np.linalg.svd(points[:, None])[2][:, 1:])
+    around = points[:, None, None] + beamwidths[:, None, None] * offsets[:, None]
+    return np.asarray(around / np.linalg.norm(around, axis=-1, keepdims=True))
+
+
+@lru_cache(maxsize=8)
+def _flat_ring(sky: Sky) -> np.ndarray:
+    return np.asarray(_unit_rings(sky, np.eye(sky.dimensions)[None])[0])
+
+
+def _unit_rings(sky: Sky, planes: np.ndarray) -> np.ndarray:
+    """Offsets of one beamwidth within each of the `planes`. On a line, a ring is two points."""
+    turns = np.linspace(0, 2 * math.pi, 2 if sky.dimensions == 1 else _RING_POINTS, endpoint=False)
+    squares, axes = np.linalg.eigh(planes @ sky.metric @ planes.swapaxes(1, 2))
+    circle = np.column_stack([np.cos(turns), np.sin(turns)])[:, : planes.shape[1]]
+    return np.asarray(circle / np.sqrt(squares)[:, None] @ axes.swapaxes(1, 2) @ planes)
 
 
 def _conjugate_steering(points: np.ndarray, phases: np.ndarray) -> np.ndarray:

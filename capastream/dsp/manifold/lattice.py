@@ -37,11 +37,11 @@ class Lattice:
         self._taps = _kernel(offsets).astype(np.float32)
 
     def spread(self, vectors: np.ndarray) -> np.ndarray:
-        """(M, rows, columns) for (M, N) `vectors` in single precision."""
+        """(rows, columns, M) for (M, N) `vectors` in single precision."""
         nodes = np.ascontiguousarray(vectors.T).view(np.float32)
         cells = np.zeros((math.prod(self._shape), len(vectors)), np.complex64)
         _spread(nodes, self._corners, self._taps, self._shape[1], cells.view(np.float32))
-        return cells.T.reshape(len(vectors), *self._shape)
+        return cells.reshape(*self._shape, len(vectors))
 
 
 def kernel_gain(cosines: np.ndarray) -> np.ndarray:

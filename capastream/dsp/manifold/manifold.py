@@ -157,7 +157,7 @@ class Manifold:
         """
         grid = self.scans.at(self.scales[place])
         if self.transforms is None and self.array.pattern is None:
-            return grid.power(rows * (self.response * taper))
+            return grid.power(rows * (self.response * taper).astype(rows.dtype))
         matrix = np.eye(self.array.nodes)
         if self.transforms is not None:
             matrix = self.transforms[min(place, len(self.transforms) - 1)].conj()

@@ -9,8 +9,8 @@ import numpy as np
 
 from capastream.dsp.common.jit import compiled
 
-# The products of so many beams stay in the second-level cache.
-_BLOCK_BEAMS = 30_000
+# Fields are scanned in blocks of about so many beams, which bounds the memory.
+_BLOCK_BEAMS = 250_000
 
 
 class SeparableScan:
@@ -22,46 +22,51 @@ class SeparableScan:
         phases: Sequence[np.ndarray],
         scales: Sequence[np.ndarray | float] = (1.0, 1.0),
     ) -> None:
-        along, across = map(_cosines_and_sines, axes, phases, scales)
-        self._halves = along.shape[1], across.shape[1]
-        self._along = along.reshape(-1, along.shape[2])
-        self._across = np.ascontiguousarray(across.swapaxes(1, 2))
+        self._along, self._across = map(_cosines_and_sines, axes, phases, scales)
+        self._shape = len(axes[0]), len(axes[1])
 
     def power(self, fields: np.ndarray) -> np.ndarray:
-        """Σ |aᴴ v|² over (M, Kx, Ky) `fields` in single precision."""
-        (us, vs), (_, kx, ky) = self._halves, fields.shape
-        quadrants, step = np.zeros((4, us * vs), np.float32), 1 + _BLOCK_BEAMS // (4 * us * vs)
-        for first in range(0, len(fields), step):
-            block = fields[first : first + step]
-            parts = np.concatenate([block.real, block.imag]).reshape(-1, ky)
-            terms = self._along @ (parts @ self._across).reshape(-1, kx, vs)
-            _add_quadrants(terms.reshape(4, len(block), 2, -1), quadrants)
-        power, sides = np.empty((2 * us - 1, 2 * vs - 1), np.float32), quadrants.reshape(4, us, vs)
-        power[us - 1 :, vs - 1 :], power[us - 1 :, vs - 1 :: -1] = sides[0], sides[1]
-        power[us - 1 :: -1, vs - 1 :], power[us - 1 :: -1, vs - 1 :: -1] = sides[2], sides[3]
+        """Σ |aᴴ v|² over (Kx, Ky, M) `fields` in single precision."""
+        power = np.zeros(self._shape, np.float32)
+        step = 1 + _BLOCK_BEAMS // power.size
+        for first in range(0, fields.shape[2], step):
+            parts = np.ascontiguousarray(fields[..., first : first + step]).view(np.float32)
+            terms = self._along @ (self._across @ parts).reshape(len(parts), -1)
+            _add_quadrants(terms.reshape(len(self._along), len(self._across), -1), power)
         return power
 
 
 def _cosines_and_sines(
     axis: np.ndarray, phases: np.ndarray, scale: np.ndarray | float
 ) -> np.ndarray:
-    """(2, points, nodes), for the half of `axis` from zero up."""
+    """(2 × points, nodes), for the half of `axis` from zero up."""
     waves = (np.exp(1j * np.outer(phases, axis)) * scale).T[len(axis) // 2 :]
-    return np.array([waves.real, waves.imag], np.float32, order="C")
+    return np.concatenate([waves.real, waves.imag]).astype(np.float32, order="C")
 
 
-@compiled("float32:4", "out float32:2")
-def _add_quadrants(terms: np.ndarray, quadrants: np.ndarray) -> None:
-    """`terms` go by v's cosine or sine and real or imaginary part, by field, and by u's."""
-    for field in range(terms.shape[1]):
-        for side in range(2):
-            sign = np.float32(1 - 2 * side)
-            for i in range(terms.shape[3]):
-                even_re = terms[0, field, 0, i] + sign * terms[1, field, 1, i]
-                even_im = terms[1, field, 0, i] - sign * terms[0, field, 1, i]
-                odd_re = terms[3, field, 0, i] - sign * terms[2, field, 1, i]
-                odd_im = -terms[2, field, 0, i] - sign * terms[3, field, 1, i]
-                re, im = even_re + odd_re, even_im + odd_im
-                quadrants[2 * side, i] += re * re + im * im
-                re, im = even_re - odd_re, even_im - odd_im
-                quadrants[2 * side + 1, i] += re * re + im * im
+@compiled("float32:3", "out float32:2")
+def _add_quadrants(terms: np.ndarray, power: np.ndarray) -> None:
+    """`terms` go by u's cosine or sine, by v's, and by the fields' real and imaginary parts."""
+    us, vs = terms.shape[0] // 2, terms.shape[1] // 2
+    for u in range(us):
+        for v in range(vs):
+            both = neither = only_u = only_v = np.float32(0)  # Which of the two is positive.
+            for field in range(terms.shape[2] // 2):
+                re, im = 2 * field, 2 * field + 1
+                cc_re, cc_im = terms[u, v, re], terms[u, v, im]
+                cs_re, cs_im = terms[u, vs + v, re], terms[u, vs + v, im]
+                sc_re, sc_im = terms[us + u, v, re], terms[us + u, v, im]
+                ss_re, ss_im = terms[us + u, vs + v, re], terms[us + u, vs + v, im]
+                a, b, c, d = cc_re - ss_re, sc_im + cs_im, cc_im - ss_im, sc_re + cs_re
+                both += (a + b) * (a + b) + (c - d) * (c - d)
+                neither += (a - b) * (a - b) + (c + d) * (c + d)
+                a, b, c, d = cc_re + ss_re, sc_im - cs_im, cc_im + ss_im, sc_re - cs_re
+                only_u += (a + b) * (a + b) + (c - d) * (c - d)
+                only_v += (a - b) * (a - b) + (c + d) * (c + d)
+            power[us - 1 + u, vs - 1 + v] += both
+            if u:
+                power[us - 1 - u, vs - 1 + v] += only_v
+            if v:
+                power[us - 1 + u, vs - 1 - v] += only_u
+            if u and v:
+                power[us - 1 - u, vs - 1 - v] += neither

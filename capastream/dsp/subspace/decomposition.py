@@ -25,7 +25,7 @@ from capastream.dsp.subspace.eigensolver import (
     Solver,
     whitened,
 )
-from capastream.dsp.subspace.lanczos.solver import LanczosSolver
+from capastream.dsp.subspace.matrix_free.solver import MatrixFreeSolver
 from capastream.dsp.subspace.prescreen import Prescreen, has_narrow_beams, prescreen_scans
 from capastream.dsp.subspace.subspace import Subspace
 from capastream.dsp.subspace.whitening import FITTED_NODES, Whitener, overflows, signal_powers
@@ -49,6 +49,8 @@ class DecompositionSettings:
     false_alarm: float = FALSE_ALARM
     tolerance: float = 0.03
     """The matrix-free form's numerical error, as a share of the statistical error."""
+    steered_beams: bool = False
+    """Whether that form gives steered beams' estimates of the eigenvectors, and converges none."""
 
     def __post_init__(self) -> None:
         for name, count in (("sources", self.sources), ("max_sources", self.max_sources)):
@@ -56,7 +58,7 @@ class DecompositionSettings:
                 raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
         if self.criterion not in get_args(Criterion):
             raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")
-        check_switches(level_noise=self.level_noise)
+        check_switches(level_noise=self.level_noise, steered_beams=self.steered_beams)
         check_numbers(false_alarm=self.false_alarm, tolerance=self.tolerance)
         if self.false_alarm is None or not 1e-12 <= self.false_alarm <= 0.5:
             raise InputError(
@@ -83,7 +85,7 @@ class Decomposition:
         self.settings = settings or DecompositionSettings()
         self._array, self._whitener = array, Whitener(array)
         self._sound = 0, np.zeros(array.nodes)
-        self._lanczos: LanczosSolver | None = None
+        self._matrix_free: MatrixFreeSolver | None = None
         self._prescreen: tuple[object, Prescreen] | None = None
 
     def update(self, window: Window | BinWindow) -> Subspace:
@@ -103,8 +105,8 @@ class Decomposition:
         elif window.form == "kernel":
             solver = KernelSolver(window, self._array.whitening)
         else:
-            assert self._lanczos is not None
-            solver = self._lanczos
+            assert self._matrix_free is not None
+            solver = self._matrix_free
         subspace, pairs = self._solved(window, solver, self._request())
         return subspace if pairs is None else self._narrowband(window, subspace, solver, pairs)
 
@@ -112,11 +114,11 @@ class Decomposition:
         """Take a `partial` window, so that the first whole one starts from a good basis."""
         self.settings.check(self._array.nodes)
         self._advance(window)
-        assert self._lanczos is not None
+        assert self._matrix_free is not None
         # To solve each one would leave a fast stream further behind than to solve none.
         due = len(window.counts) in (1, SUBWINDOWS // 2)
         if due and self._array.noise_model.correlation is None:
-            self._lanczos.solve(self._request(), self._array.whitening, None)
+            self._matrix_free.solve(self._request(), self._array.whitening, None)
 
     def _request(self, least: int | None = None) -> Request:
         settings = self.settings
@@ -126,9 +128,9 @@ class Decomposition:
         return Request(least or sources, cap, settings.criterion, settings.false_alarm)
 
     def _advance(self, window: Window) -> bool:
-        if self._lanczos is None or window.previous_stop is None:
-            self._lanczos = LanczosSolver(self._array, self.settings.tolerance)
-        return self._lanczos.advance(window)
+        if self._matrix_free is None or window.previous_stop is None:
+            self._matrix_free = MatrixFreeSolver(self._array, self.settings.tolerance, self.settings.steered_beams)
+        return self._matrix_free.advance(window)
 
     def _solved(
         self, window: Window | BinWindow, solver: Solver, request: Request
@@ -198,7 +200,7 @@ class Decomposition:
             if self._prescreen is None or self._prescreen[0] is not noise.gains:
                 manifold = Manifold(prescreen_scans(array), noise.response, transforms)
                 self._prescreen = noise.gains, Prescreen(manifold)
-            more["beams"] = self._prescreen[1].look(solver, pairs, self.settings.false_alarm)
+            more["beams"] = self._prescreen[1].look(solver, pairs, self._request())
         return replace(subspace, **more)
 
     def _of_bins(self, window: BinWindow) -> Subspace:

@@ -12,7 +12,7 @@ from capastream.dsp.subspace.eigensolver import (
     BeamPowers,
     Eigenpairs,
     Request,
-    outside_power,
+    outside_shares,
     usable,
     whitened,
 )
@@ -62,8 +62,8 @@ class CovarianceSolver:
         shares = filters.conj() @ self._sums @ filters.swapaxes(2, 3)
         return Eigenpairs(values, vectors, shares, floors)
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        return np.asarray(vectors @ self._whitened.T)
+    def beam_products(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return waves, waves @ self._whitened.T
 
     def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers:
         values, axes = self._pairs
@@ -71,7 +71,8 @@ class CovarianceSolver:
             values, columns = np.linalg.eigh(self._whitened)
             values, axes = values[::-1], columns.T[::-1]
         rows = (axes * np.sqrt(np.maximum(values, 0))[:, None])[len(signal) :]
-        return BeamPowers(outside_power(manifold, rows, signal), self.snapshots[0])
+        outside = outside_shares(manifold, signal)
+        return BeamPowers(manifold.beam_power(rows) / outside, self.snapshots[0], outside)
 
 
 class KernelSolver:
@@ -102,9 +103,10 @@ class KernelSolver:
         shares = np.stack([part.conj() @ part.T for part in parts])
         return Eigenpairs(values, vectors[None], shares[None], floors)
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        return np.asarray(vectors @ self._rows.conj().T @ self._rows / self._count)
+    def beam_products(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return waves, waves @ self._rows.conj().T @ self._rows / self._count
 
     def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers:
         rows = (self._rows - self._rows @ signal.conj().T @ signal) / np.sqrt(self._count)
-        return BeamPowers(outside_power(manifold, rows, signal), self._count)
+        outside = outside_shares(manifold, signal)
+        return BeamPowers(manifold.beam_power(rows) / outside, self._count, outside)

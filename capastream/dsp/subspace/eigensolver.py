@@ -9,6 +9,8 @@ from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.floor import Criterion, NoiseFloors, noise_floors
 
 SPARE_PAIRS = 3
+LEAST_OUTSIDE = 0.02
+"""A wave with less than this share outside the signal subspace is taken to lie in it."""
 
 
 class Eigenpairs(NamedTuple):
@@ -46,6 +48,8 @@ class BeamPowers(NamedTuple):
     powers: np.ndarray
     snapshots: float
     """The number of independent ones that they are the mean of."""
+    outside: np.ndarray
+    """The share of each steering vector that is not in the signal subspace."""
     first: bool = False
     """Whether they come from a sketch with no earlier window in it."""
 
@@ -69,16 +73,16 @@ class Solver(Protocol):
 class NarrowbandSolver(Solver, Protocol):
     """These use the whitening of the last solution."""
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        """The covariance times each row of `vectors`."""
+    def beam_products(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A beam on or very near each of the unit `waves`, and the covariance times that."""
 
     def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers | None:
         """The power along the part of each steering vector that is not in `signal`, if cheap."""
 
 
-def outside_power(manifold: Manifold, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """The energy of `rows`, which are orthogonal to `signal`, along what that leaves of a beam."""
-    return np.asarray(manifold.beam_power(rows) / np.maximum(1 - manifold.beam_power(signal), 0.02))
+def outside_shares(manifold: Manifold, signal: np.ndarray) -> np.ndarray:
+    """Of each steering vector on the grid, outside the orthonormal rows of `signal`."""
+    return np.asarray(np.maximum(1 - manifold.beam_power(signal), LEAST_OUTSIDE))
 
 
 def whitened(rows: np.ndarray, gains: np.ndarray, decorrelation: np.ndarray | None) -> np.ndarray:

@@ -14,7 +14,7 @@ from capastream.dsp.common.significance import search_threshold
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.manifold import Manifold, Scans, unit_rows
 from capastream.dsp.noise.floor import RELATED
-from capastream.dsp.subspace.eigensolver import Eigenpairs, NarrowbandSolver
+from capastream.dsp.subspace.eigensolver import Eigenpairs, NarrowbandSolver, Request
 from capastream.dsp.subspace.subspace import Beams
 
 PRESCREEN_SPACING = 2.5, 0.2
@@ -41,9 +41,9 @@ class Prescreen:
         self._manifold = manifold
         self._held = np.empty((0, manifold.sky.dimensions))
 
-    def look(self, solver: NarrowbandSolver, pairs: Eigenpairs, false_alarm: float) -> Beams | None:
+    def look(self, solver: NarrowbandSolver, pairs: Eigenpairs, request: Request) -> Beams | None:
         """None if no beam is over the noise."""
-        manifold, sky = self._manifold, self._manifold.sky
+        manifold, sky, false_alarm = self._manifold, self._manifold.sky, request.false_alarm
         rank, noise, highest, snapshots = (field[0] for field in pairs.floors)
         signal = pairs.vectors[0, :rank]
         if (seen := solver.beam_powers(manifold, signal)) is None:
@@ -53,6 +53,10 @@ class Prescreen:
             min(seen.snapshots, snapshots),
         )
         # A sketch remembers the window before, but no beam now exceeds the next eigenvalue.
+        if rank >= request.cap:  # What is left is more of the clutter, and nominates nothing.
+            self._held = self._held[:0]
+            levels = levels.clip(max=float(pairs.values[0, rank - 1] / noise))
+            return Beams(signal[:0], np.empty(0), levels, float(independent))
         np.minimum(levels, max([highest, *pairs.values[0, rank : rank + 1]]) / noise, out=levels)
         threshold = search_threshold(sky, 1, min(1.0, _NOMINATIONS * false_alarm))
         if seen.first:  # A sketch that has no earlier window to add to it holds fewer snapshots.
@@ -61,9 +65,9 @@ class Prescreen:
             return None
         points, heights = manifold.grid.peaks(levels, 2 * _MOST_BEAMS)
         named = sky.confine(points[_log_ratio(heights - 1, independent) >= threshold])
-        waves = manifold.steering(self._distinct(named, signal))
-        waves = unit_rows(waves - waves @ signal.conj().T @ signal)
-        rows = solver.products(waves) / noise - waves
+        waves = manifold.steering(self._distinct(named, seen.outside))
+        waves, products = solver.beam_products(unit_rows(waves - waves @ signal.conj().T @ signal))
+        rows = products / noise - waves
         rows -= rows @ signal.conj().T @ signal
         snrs = np.vecdot(waves, rows).real
         # A beam that is off the peak shows less than the fit will.
@@ -72,10 +76,10 @@ class Prescreen:
         self._held = sky.confine(np.vstack([self._held[:0], *peaks]))
         return Beams(rows[kept], snrs[kept], levels, float(independent))
 
-    def _distinct(self, named: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    def _distinct(self, named: np.ndarray, outside: np.ndarray) -> np.ndarray:
         """One for each beam. What motion or spread leaves beside a known source is part of that."""
         manifold = self._manifold
-        taken = known = manifold.grid.points[manifold.beam_power(signal) > RELATED]
+        taken = known = manifold.grid.points[outside < 1 - RELATED]
         for point in (*self._held, *named):
             if manifold.separations(taken, point).min(initial=np.inf) > 1:
                 taken = np.vstack([taken, point])

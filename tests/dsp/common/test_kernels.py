@@ -8,7 +8,7 @@ from capastream.dsp.covariance.matvec import covariance_product
 from capastream.dsp.covariance.window_storage import outer_sum
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.manifold import Manifold, Scans
-from capastream.dsp.subspace.lanczos.covariance_operator import orthonormal
+from capastream.dsp.subspace.matrix_free.covariance_operator import orthonormal
 from tests.support import SMALL
 
 PLACES = np.random.default_rng(0).uniform(-0.3, 0.3, (150, 3))

@@ -1,5 +1,7 @@
 """The matrix-free form as a `Solver`."""
 
+from functools import partial
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -9,15 +11,15 @@ from capastream.dsp.covariance.window_storage import outer_sum
 from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.floor import NoiseFloors
 from capastream.dsp.subspace.eigensolver import BeamPowers, Eigenpairs, Request
-from capastream.dsp.subspace.lanczos.motion_follower import MotionFollower
+from capastream.dsp.subspace.matrix_free.subspace_tracker import SubspaceTracker
 
 
-class LanczosSolver:
+class MatrixFreeSolver:
     """In correlated noise, a second solver follows the snapshots once they are whitened."""
 
-    def __init__(self, array: Array, tolerance: float) -> None:
-        self._array, self._tolerance = array, tolerance
-        self._plain = self._active = MotionFollower(array, tolerance)
+    def __init__(self, array: Array, tolerance: float, steers: bool) -> None:
+        self._tracker = partial(SubspaceTracker, array, tolerance, steers)
+        self._plain = self._active = self._tracker()
         self._whitening = np.empty((0, 0), np.complex64)
         self._key = b""
 
@@ -49,15 +51,15 @@ class LanczosSolver:
         floors = NoiseFloors(*(np.array([field]) for field in floor))
         return Eigenpairs(values[None], vectors[None], shares[None], floors)
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        return self._active.products(vectors)
+    def beam_products(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._active.beam_products(waves)
 
     def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers | None:
-        return self._active.beam_powers(signal)
+        return self._active.beam_powers(len(signal))
 
     def _whiten(self, gains: np.ndarray, decorrelation: np.ndarray) -> None:
         self._plain.rest()
         self._whitening = (decorrelation[0] * gains).T.astype(np.complex64)
-        self._active = MotionFollower(self._array, self._tolerance, (gains, decorrelation))
+        self._active = self._tracker((gains, decorrelation))
         rows = np.concatenate(self._plain.subwindow_rows()) @ self._whitening
         self._active.advance(replace(self._window, snapshots=rows, previous_stop=None))

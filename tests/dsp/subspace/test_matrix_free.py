@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.subspace.lanczos.beamspace_detector import suits_beamspace
-from capastream.dsp.subspace.lanczos.covariance_operator import CovarianceOperator
+from capastream.dsp.subspace.matrix_free.beam_scan import suits_beam_scan
+from capastream.dsp.subspace.matrix_free.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
@@ -14,11 +14,11 @@ WIDE = cs.DiscreteArray(3 * SCATTERED.positions, 0.1)
 WINDOW, HOP = 1000, 100
 
 
-def both_forms(samples, array, sources="auto", window=WINDOW, hop=HOP):
+def both_forms(samples, array, sources="auto", window=WINDOW, hop=HOP, steered=True):
     """The fast form's detections in each window, and the exact form's."""
     for form in ("snapshots", "covariance" if array.nodes < window else "kernel"):
         accumulator = cs.KernelAccumulator(window, hop, form=form)
-        blocks = accumulator, cs.EigenRecovery(sources), cs.MusicScanner()
+        blocks = accumulator, cs.EigenRecovery(sources, steered_beams=steered), cs.MusicScanner()
         yield [update.detections for update in run_blocks([message(samples, array=array)], blocks)]
 
 
@@ -44,8 +44,9 @@ def first_pair(detections):
 @pytest.mark.parametrize("kind", ["steady", "burst", "beside", "moving"])
 @pytest.mark.parametrize("array", [SMALL, SCATTERED], ids=["grid", "scattered"])
 def test_a_new_source_is_found_within_a_hop_of_the_exact_form(array, kind):
-    for seed in range(4):
-        fast, exact = both_forms(cs.emulate(newcomer_scene(array, kind, seed), 2300), array)
+    for seed, steered in [(0, True), (1, True), (2, True), (3, True), (1, False)]:
+        samples = cs.emulate(newcomer_scene(array, kind, seed), 2300)
+        fast, exact = both_forms(samples, array, steered=steered)
         assert 1 < first_pair(fast) <= first_pair(exact) + 1
 
 
@@ -80,9 +81,10 @@ def test_a_given_count_takes_up_a_weak_newcomer_beside_a_mover():
     assert exact[-1] and all(fast[exact.index(True) + 1 :])
 
 
-def test_a_slow_source_is_not_pulled_back_to_the_basis():
+@pytest.mark.parametrize("steered", [True, False])
+def test_a_slow_source_is_not_pulled_back_to_the_basis(steered):
     samples = cs.emulate(cs.Scene(SMALL, [emitter(30, 50, 3)], noise_power=1e-4), 12_000)
-    for (fast,), (exact,) in zip(*both_forms(samples, SMALL), strict=True):
+    for (fast,), (exact,) in zip(*both_forms(samples, SMALL, steered=steered), strict=True):
         assert apart(angles(fast), angles(exact)) < 0.03 * exact.elevation_std_deg
 
 
@@ -101,8 +103,8 @@ def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatc
 
 def test_only_a_filled_or_a_small_array_is_watched_by_beams():
     sparse = cs.DiscreteArray(cs.rectangular((12, 12), 20), 1)
-    assert all(map(suits_beamspace, [PAPER, SMALL, SCATTERED]))
-    assert not any(map(suits_beamspace, [sparse, WIDE]))
+    assert all(map(suits_beam_scan, [PAPER, SMALL, SCATTERED]))
+    assert not any(map(suits_beam_scan, [sparse, WIDE]))
 
 
 def test_a_count_above_the_nodes_left_unmasked_gives_an_empty_update():

@@ -1,4 +1,4 @@
-"""Moving sources followed from summaries, against a direct eigendecomposition."""
+"""Weak and moving sources on steered beams, against a direct eigendecomposition."""
 
 from collections import Counter
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.subspace.lanczos.covariance_operator import CovarianceOperator
+from capastream.dsp.subspace.matrix_free.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
-from tests.support import SMALL, emitter, message, run_blocks
+from tests.support import SMALL, emitter, message, processors, run_blocks
 
 UNIT = 1e-3 / (SMALL.whitening**2).sum()
 """The power that equals the noise in a beam."""
@@ -22,7 +22,7 @@ def movers(snr=1000, speed=1, **more):
 
 
 def detections(messages, form, window=1000, hop=100):
-    blocks = cs.KernelAccumulator(window, hop, form=form), cs.EigenRecovery(), cs.MusicScanner()
+    blocks = processors(window, hop, form=form)[:3]
     return [update.detections for update in run_blocks(messages, blocks)]
 
 
@@ -43,9 +43,10 @@ def rereads(monkeypatch):
     """How often each window was read again, by its end."""
     stops, extend = Counter(), CovarianceOperator.extend
 
-    def counted(window, vectors):
-        stops[window.subwindows[-1].stop] += 1
-        return extend(window, vectors)
+    def counted(window, vectors, predicted=False):
+        if len(vectors) and not predicted:
+            stops[window.subwindows[-1].stop] += 1
+        return extend(window, vectors, predicted)
 
     monkeypatch.setattr(CovarianceOperator, "extend", counted)
     return stops
@@ -132,7 +133,7 @@ def test_a_head_start_spares_the_first_window_and_changes_no_result(fault, rerea
     def updates(messages, head_start):
         accumulator = cs.KernelAccumulator(1000, 100, form="snapshots")
         accumulator._gives_head_start = head_start
-        return run_blocks(messages, [accumulator, cs.EigenRecovery(), cs.MusicScanner()])
+        return run_blocks(messages, [accumulator, *processors()[1:3]])
 
     early, early_reads = updates(chunks, True), rereads.pop(1000)
     plain, plain_reads = updates(chunks, False), rereads.pop(1000)
