@@ -48,7 +48,12 @@ def scenes(seed):
 
 
 def detect(scene):
-    blocks = cs.KernelAccumulator(), cs.EigenRecovery(steered_beams=True), cs.MusicScanner(), (sink := cs.Collector())
+    blocks = (
+        cs.KernelAccumulator(),
+        cs.EigenRecovery(steered_beams=True),
+        cs.MusicScanner(),
+        (sink := cs.Collector()),
+    )
     cs.Flowgraph().connect(cs.FrontEnd(scene), *blocks).run()
     return scene, sink.messages
 

@@ -92,7 +92,9 @@ class MusicScanner(Block):
         self.adjust(min_snr_db=min_snr_db)
 
     def _load(self) -> None:
-        preload("doa", "manifold", "scipy.linalg", "scipy.sparse.csgraph", "scipy.special")
+        preload(
+            "detection", "doa", "manifold", "scipy.linalg", "scipy.sparse.csgraph", "scipy.special"
+        )
 
     def configure(self, stream: Stream) -> None:
         self._estimator = DirectionEstimator(

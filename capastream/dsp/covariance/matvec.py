@@ -6,6 +6,8 @@ from capastream.dsp.common.jit import compiled
 
 # So many are still in the last cache when a product reads them for the second time.
 _BLOCK_SAMPLES = 250_000
+# BLAS copies its operands for a matrix product, which takes longer than so many with vectors.
+_SEPARATE_VECTORS = 3
 
 
 def snapshot_energies(snapshots: np.ndarray) -> np.ndarray:
@@ -29,12 +31,16 @@ def covariance_product(
 
     The snapshots' `size` is the scale that keeps single precision from over- or underflowing.
     """
-    tests, total = (vectors * gain).conj().astype(precision).T, np.zeros(vectors.shape, complex)
+    tests, total = (vectors * gain).conj().astype(precision), np.zeros(vectors.shape, complex)
     step = max(32, _BLOCK_SAMPLES // len(gain))
     for first in range(0, len(snapshots) if size else 0, step):
         block: np.ndarray = snapshots[first : first + step].astype(precision, copy=False)
-        weights = (block @ tests).conj() / np.float64(size)
-        total += weights.T.astype(precision) @ block
+        if len(vectors) > _SEPARATE_VECTORS:
+            weights = (block @ tests.T).conj().T / np.float64(size)
+            total += weights.astype(precision) @ block
+            continue
+        for test, product in zip(tests, total, strict=True):
+            product += ((block @ test).conj() / np.float64(size)).astype(precision) @ block
     return total * (gain * size)
 
 

@@ -15,6 +15,7 @@ _GRID_LOSS = 0.8
 # No lobe is an alias whose wave differs from the source's by more than this share.
 _MOST_SLACK = 0.5
 _CELLS_PER_BEAM = 8
+_HORIZON_POINTS = 12
 _OTHER_LOBE_BEAMWIDTHS = 0.5
 
 
@@ -26,6 +27,8 @@ def lobes_of(fit: Fit, points: np.ndarray) -> list[np.ndarray]:
     """
     cells = fit.cells
     manifold, sky = cells.manifold.with_wavefronts(None), cells.manifold.sky
+    if _has_low_lobes(manifold, cells.bins):
+        return list(points[:, None])
     residuals, bins = cells.by_group(fit.residuals), cells.by_group(cells.bins)
     own = np.maximum(fit.residuals_without - residuals, 0)
     strengths, found = np.vecdot(own, cells.by_group(cells.weights)) + 1e-30, []
@@ -51,6 +54,24 @@ def lobes_of(fit: Fit, points: np.ndarray) -> list[np.ndarray]:
         order = np.lexsort((np.linalg.norm(lobes, axis=1).round(9), levels))
         found.append(lobes[order[losses[order] <= max(slack, losses.min())]])
     return found
+
+
+def _has_low_lobes(manifold: Manifold, bins: np.ndarray) -> bool:
+    """Whether no direction has an alias, where the beam pattern is the same in all of them."""
+    if not manifold.is_ideal or manifold.sky.dimensions == 3 or manifold.sky.elevation_deg:
+        return False
+    scale = manifold.scans.rounded(max(manifold.scales[bins].tolist()))
+    highest = _highest_lobe(manifold.scans, manifold.response.tobytes(), scale)
+    return highest <= _GRID_LOSS * (1 - _MOST_SLACK)
+
+
+@lru_cache(maxsize=64)
+def _highest_lobe(scans: Scans, response: bytes, scale: float) -> float:
+    """From points on half of the horizon, the sky holds every offset between two directions."""
+    manifold = Manifold(scans, np.frombuffer(response), scales=np.array([scale]))
+    turns = np.linspace(0, np.pi, _HORIZON_POINTS ** (manifold.sky.dimensions - 1), endpoint=False)
+    horizon = np.column_stack([np.cos(turns), np.sin(turns)])[:, : manifold.sky.dimensions]
+    return max(float(_scanned(manifold, 0, point)[1].max(initial=0)) for point in horizon)
 
 
 def _high_lobes(manifold: Manifold, place: int, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -31,8 +31,7 @@ _RIDGE_RANK = 4
 
 def may_hold_clutter(cells: Cells) -> bool:
     """Whether there are eigenvalues enough for clutter, and dimensions enough to measure it."""
-    rank = int(cells.ranks.max())
-    return cells.beams is not None or _RIDGE_RANK <= rank <= cells.manifold.channels / 3
+    return cells.beams is not None or _RIDGE_RANK <= cells.rank <= cells.manifold.channels / 3
 
 
 def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
@@ -44,19 +43,19 @@ def clutter_level(fit: Fit, source: int) -> tuple[float, float]:
     power, place = max(float(own[cell]) / portion, 1e-9), cells.bins[cell, None]
     point = fit.positions[cell, source, None, : sky.dimensions]
     signal, loading = cells.kinds[cell] == SIGNAL, _LOADING * power
-    vectors, levels = cells.vectors[cell, signal], cells.powers[cell, signal] / portion
+    vectors, levels = cells.vectors[cell, signal].conj(), cells.powers[cell, signal] / portion
     # Clutter of some power raises several eigenvalues to that power.
     weaker = np.sort(levels[levels < 2 * power])[::-1]
     highest = 0.0 if cells.beams is None else float(cells.beams.levels.max()) - 1
     far, lowest = manifold.with_wavefronts(None), max([highest, *weaker[_RIDGE_RANK - 1 :][:1]])
     hidden = 0.0
     if cells.truncated and len(levels):  # The eigenvectors that were not kept hold clutter too.
-        kept = abs(vectors.conj() @ fit.steering[cell, source]) ** 2
+        kept = abs(vectors @ fit.steering[cell, source]) ** 2
         hidden = (1 - kept.sum()) * levels.min()
     for ring in rings(sky, point, RING_BEAMWIDTHS / manifold.scales[place[0]])[0]:
         if lowest < _LOADING * loading:
             return hidden, power
-        shares, floor = abs(far.steering(ring, place) @ vectors.conj().T) ** 2, np.zeros(len(ring))
+        shares, floor = abs(far.steering(ring, place) @ vectors.T) ** 2, np.zeros(len(ring))
         if (beams := cells.beams) is not None:  # Clutter under the eigenvalue threshold.
             chance = 2 * critical_value(0.5, 2 * SIGNIFICANCE) / beams.snapshots
             seen = prescreen_scans(manifold.array).grid.sampled(beams.levels, ring) - 1

@@ -33,27 +33,32 @@ def array_errors(fit: Fit) -> np.ndarray:
         return np.full(
             fit.cells.groups, fit.cells.manifold.array.tolerance**2 / fit.cells.manifold.channels
         )
-    cells, weights = fit.cells, _own_rows(fit) * fit.cells.by_group(fit.weights)
-    residuals, noise = cells.by_group(fit.residuals), cells.by_group(cells.noise)
-    freedoms = (weights > 0) * cells.by_group(fit.freedoms)[..., None]
-    limits = [critical_value(max(n, 0.5), SIGNIFICANCE) for n in freedoms.sum(axis=(1, 2)).tolist()]
-    evident = ((weights > 0) * residuals / noise).sum(axis=(1, 2)) > limits
-    if not evident.any():
+    cells, own = fit.cells, _own_rows(fit).reshape(fit.weights.shape)
+    freedoms, shape = own * fit.freedoms[:, None], (cells.groups, -1)
+    totals = (
+        np.array([freedoms, own * fit.residuals * cells.weights]).reshape(2, *shape).sum(axis=2)
+    )
+    evident = [
+        statistic > critical_value(max(freedom, 0.5), SIGNIFICANCE)
+        for freedom, statistic in totals.T.tolist()
+    ]
+    if not any(evident):
         return np.zeros(cells.groups)
-    excess = (weights**2 * (residuals - freedoms * noise)).sum(axis=(1, 2))
+    squares = (own * fit.weights**2).reshape(shape)
+    excess = np.vecdot(squares, (fit.residuals - freedoms * cells.noise).reshape(shape))
     return np.asarray(
-        evident * excess.clip(0) / ((weights**2 * freedoms).sum(axis=(1, 2)) + 1e-300)
+        evident * excess.clip(0) / (np.vecdot(squares, freedoms.reshape(shape)) + 1e-300)
     )
 
 
-def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariances:
-    """`fit` has those `errors` in its weights. `clutter` is over each source's own power."""
+def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray, snrs: np.ndarray) -> Covariances:
+    """`fit` has those `errors` in its weights. `clutter` and `snrs` are over the noise."""
     cells, manifold, (groups, count, terms, axes) = fit.cells, fit.cells.manifold, fit.paths.shape
     size, dimensions = terms * axes, manifold.sky.dimensions
     inverse = inverses(fit.information, 0.0)
     blocks = np.einsum("gmimj->gmij", inverse.reshape(groups, count, size, count, size))
     paths, systematic = blocks.reshape(-1, terms, axes, terms, axes), np.zeros(groups * count)
-    if errors.any():
+    if any(errors.tolist()):
         parts = fit.by_source(abs(fit.amplitudes) ** 2 * fit.weights[:, None])
         of_noise = cells.by_group(cells.noise * fit.weights * (cells.kinds != LONE_SNAPSHOT))
         shares = (parts * (1 - of_noise)).sum(axis=(1, 2)) / (parts.sum(axis=(1, 2)) + 1e-300)
@@ -62,20 +67,26 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray) -> Covariance
         factors = 1 - shares + systematic
         paths, systematic = paths * factors[:, None, None, None, None], systematic / factors
         paths[:, 0, :dimensions, 0, :dimensions] += rivals
-    if clutter.any():
+    if any(clutter.tolist()):
         before = np.einsum("miaia->m", paths[:, :1, :, :1])
-        shifts = (_CLUTTER_SHIFT * clutter / cells.scales[0])[:, None, None] ** 2
+        shifts = (_CLUTTER_SHIFT * np.minimum(clutter / snrs, 1) / cells.scales[0])[
+            :, None, None
+        ] ** 2
         paths = paths.copy()
         paths[:, 0, :dimensions, 0, :dimensions] += shifts * np.linalg.inv(manifold.sky.metric)
         systematic = 1 - (1 - systematic) * before / np.einsum("miaia->m", paths[:, :1, :, :1])
-    return Covariances(paths, systematic * (cells.kinds.max() != LONE_SNAPSHOT))
+        paths *= (1 + clutter * (clutter < snrs) * (1 - systematic))[:, None, None, None, None]
+    return Covariances(paths, systematic * (LONE_SNAPSHOT not in cells.kinds_present))
 
 
 def _own_rows(fit: Fit) -> np.ndarray:
     """In each cell, the eigenvector with the most explained power, which shows the error best."""
     cells = fit.cells
-    own = (cells.kinds == SIGNAL) | (cells.kinds == LONE_SNAPSHOT)
-    explained = (1 - fit.residuals) * cells.powers * (own if own.any() else cells.kinds == MEAN)
+    kinds, own = cells.kinds, cells.kinds == SIGNAL
+    if cells.kinds_present != {SIGNAL}:
+        own |= kinds == LONE_SNAPSHOT
+        own = own if own.any() else kinds == MEAN
+    explained = (1 - fit.residuals) * cells.powers * own
     return cells.by_group((explained > 0) & (explained == explained.max(axis=1, keepdims=True)))
 
 
@@ -89,9 +100,9 @@ def _error_factors(fit: Fit) -> np.ndarray:
         for each in (cells.vectors, fit.residual_vectors)
     )
     # Each node's error, with its gain as the real part and its phase as the imaginary.
-    relative = (
-        residuals * np.exp(-1j * np.angle(vectors - residuals)) * own.max(axis=2)[..., None] ** 0.5
-    )
+    modelled = vectors - residuals
+    turns = np.divide(abs(modelled), modelled, out=np.ones_like(modelled), where=modelled != 0)
+    relative = residuals * turns * own.max(axis=2)[..., None] ** 0.5
     energies = (abs(relative) ** 2).sum(axis=(1, 2)) + 1e-300
     # An error that is the same in every cell does not average out over them.
     repeats = np.maximum((abs(relative.sum(axis=1)) ** 2).sum(axis=1) / energies, 1)

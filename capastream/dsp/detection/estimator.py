@@ -22,7 +22,7 @@ from capastream.dsp.detection.selection import Search, Selection
 from capastream.dsp.detection.skirts import without_skirts
 from capastream.dsp.detection.spread import with_spreads
 from capastream.dsp.doa import bartlett, capon, music
-from capastream.dsp.doa.cells import MEAN, Cells, window_cells
+from capastream.dsp.doa.cells import BEAM, MEAN, UNUSED, Cells, window_cells
 from capastream.dsp.doa.peaks import highest_peaks
 from capastream.dsp.doa.wsf import Budget, Fit, Problem
 from capastream.dsp.manifold.grid import ScanGrid
@@ -42,7 +42,7 @@ MISFIT_WARNING = (
 )
 BUDGET = 100
 """Fit evaluations for each signal in an update that starts from the last one's model."""
-SEARCH_BUDGET = 20
+SEARCH_BUDGET = 10
 """So many a window may go to searches that add no source, unless the rank rises."""
 COLD_BUDGET_PER_SOURCE = 20
 """An update that starts from nothing has so many more for each of `max_sources`."""
@@ -183,7 +183,7 @@ class DirectionEstimator:
 
     def _found(self, subspace: Subspace, previous: list[_Model]) -> tuple[Findings, list[Fit]]:
         findings, fits, band = Findings(), list[Fit](), subspace.band
-        if not len(subspace.ranks) or not (cells := self._cells(subspace)).kinds.any():
+        if not len(subspace.ranks) or (cells := self._cells(subspace)).kinds_present <= {UNUSED}:
             return findings, fits
         channels, false_alarm = band.channels if band else [], subspace.false_alarm
         if band and not band.searched:  # A search has already spent the probability.
@@ -198,7 +198,8 @@ class DirectionEstimator:
             budget = Budget(
                 BUDGET + (start is None) * COLD_BUDGET_PER_SOURCE * subspace.max_sources
             )
-            rank, credit = int(own.ranks.max()), start.search_credit if start else 1.0
+            rank = own.rank + (np.count_nonzero(own.kinds == BEAM) if own.beams else 0)
+            credit = start.search_credit if start else 1.0
             grow = True
             if start is not None and credit < 0 and rank <= start.searched_rank:
                 grow, rank = False, start.searched_rank

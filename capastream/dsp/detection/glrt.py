@@ -17,8 +17,9 @@ from functools import lru_cache
 import numpy as np
 
 from capastream.arrays.sky import Sky
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.significance import SIGNIFICANCE, critical_value, search_threshold
-from capastream.dsp.doa.cells import BEAM, MEAN, SIGNAL, Cells
+from capastream.dsp.doa.cells import BEAM, MEAN, SIGNAL, UNUSED, Cells
 from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Fit, Problem
 from capastream.dsp.noise.floor import STRONG
 
@@ -32,16 +33,13 @@ class LikelihoodRatioTest:
     def __init__(self, cells: Cells, false_alarm: float) -> None:
         self.cells, self.false_alarm = cells, false_alarm
         self._tolerance = cells.manifold.array.tolerance**2
-        kinds, self._noise = cells.by_group(cells.kinds), cells.by_group(cells.noise)
-        self._weights = cells.by_group(cells.weights)
         # Offsets and impulses have no stated error, so theirs is a plain F-test.
-        self._priors = PRIOR_FREEDOM * ((kinds != MEAN) & cells.by_group(cells.lasting))
-        self._faint = (
-            (STRONG * cells.manifold.channels > self._weights)
-            & (cells.by_group(cells.powers) < 1)
-            & (kinds == SIGNAL)
-        )
-        self._vectors = max(1, int((kinds > 0).sum(axis=(1, 2)).max()))
+        self._priors = PRIOR_FREEDOM * cells.lasting
+        if MEAN in cells.kinds_present:
+            self._priors *= cells.kinds != MEAN
+        self._vectors = cells.kinds.size // cells.groups
+        if UNUSED in cells.kinds_present:
+            self._vectors = max(1, int(cells.by_group(cells.kinds > 0).sum(axis=(1, 2)).max()))
 
     def log_ratios(
         self, before: np.ndarray, fit: Fit, tolerant: bool = True, clutter: np.ndarray | None = None
@@ -50,54 +48,51 @@ class LikelihoodRatioTest:
 
         Those lack its last sources, one each. `clutter` adds to the noise round each of them.
         """
-        cells, weights, priors = self.cells, self._weights, self._priors
-        after, freedoms = cells.by_group(fit.residuals), cells.by_group(fit.freedoms)[..., None]
-        change = before - after
-        earned = abs(change)
+        cells, priors, channels = self.cells, self._priors, self.cells.manifold.channels
+        before = np.ascontiguousarray(before)
+        gains = abs(before - cells.by_group(fit.residuals))
         if tolerant:
-            # Under the noise, a residual is more likely an error of the noise model.
-            misfits = (after / freedoms - self._noise) * (cells.by_group(cells.powers) > 1)
-            errors = np.maximum(self._tolerance, misfits * cells.manifold.channels)
-            errors = errors * (1 - np.maximum(before, after))
-            if fit.count > 1:  # Waves that cancel magnify their errors, and each fits 2 dimensions.
-                powers = fit.by_source(abs(fit.amplitudes) ** 2)
-                others = (powers.sum(axis=0) - powers)[-len(before) :]
-                errors = np.maximum(errors, 2 * fit.count * misfits * others)
-            earned = _beyond_error(earned, errors)
+            _allow_for_error(
+                *(before, fit.residuals, fit.amplitudes, fit.freedoms),
+                *(cells.noise, cells.powers, channels, self._tolerance, gains),
+            )
             # A vector near the eigenvalue threshold may be noise, unless the model explains it.
-            if self._faint.any():
-                earned *= ~(self._faint & (self.excess(fit, MISFIT) > 0))
-        if fit.count > cells.ranks.min():
+            if cells.powers.min() < 1:
+                faint = (STRONG * channels > cells.weights) & (cells.powers < 1)
+                faint = cells.by_group(faint & (cells.kinds == SIGNAL))
+                gains *= ~(faint & (self.excess(fit, MISFIT) > 0))
+        if fit.count > min(cells.ranks.tolist()):
             # Each source that has no eigenvalue of its own halves the prior's weight.
             coherent = np.minimum(fit.count, cells.capacities) - np.maximum(cells.ranks, 1)
-            priors = priors / 2.0 ** cells.by_group(np.maximum(coherent, 0))[..., None]
-        if clutter is not None:
-            weights = weights / (1 + clutter[:, None, None])
-        least = np.minimum(before, after)
-        costs = _costs(np.array([least + earned, least]) * weights, freedoms, priors)
-        ratios = costs[0] - costs[1]
-        if cells.beams is not None:
+            priors = priors / 2.0 ** np.maximum(coherent, 0)[:, None]
+        _as_log_ratios(
+            *(before, fit.residuals, fit.freedoms, cells.weights, priors),
+            *(np.zeros(len(before)) if clutter is None else np.ascontiguousarray(clutter), gains),
+        )
+        if BEAM in cells.kinds_present:
             # A beam's power is one real number, where a wave's part in a vector is a complex one.
-            ratios = np.where(
-                cells.kinds == BEAM, (ratios + np.log1p(np.pi * ratios / 2)) / 2, ratios
-            )
-        return np.asarray(np.copysign(ratios, change))
+            halved = (abs(gains) + np.log1p(np.pi * abs(gains) / 2)) / 2
+            gains = np.where(cells.kinds == BEAM, np.copysign(halved, gains), gains)
+        return np.asarray(gains)
 
     def most_to_gain(self, fit: Fit) -> np.ndarray:
         """The share of each residual that would count, if one more source explained it all."""
         residuals = self.cells.by_group(fit.residuals)
-        return _beyond_error(residuals, self._tolerance * (1 - residuals))
+        errors = np.sqrt(np.maximum(self._tolerance - self._tolerance * residuals, 0))
+        return np.asarray(np.maximum(np.sqrt(residuals) - errors, 0) ** 2)
 
     def can_grow(self, fit: Fit) -> np.ndarray:
         """For each group, whether one more source could possibly pass."""
-        return self.margins(self.most_to_gain(fit) * self._weights) > 0
+        gains = self.most_to_gain(fit) * self.cells.by_group(self.cells.weights)
+        return self.margins(gains) > 0 if gains.any() else np.zeros(len(gains), bool)
 
     def margins(self, ratios: np.ndarray, false_alarm: float | None = None) -> np.ndarray:
         """For each source, by how much its best vectors' log-likelihood ratio passes."""
         sky, probability = self.cells.manifold.sky, false_alarm or self.false_alarm
         lasts, thresholds = _thresholds(sky, self._vectors, probability)
-        ordered = np.sort(ratios.reshape(len(ratios), self._noise[0].size), axis=1)
-        sums = np.cumsum(ordered[:, ::-1], axis=1)[:, lasts]
+        ordered = ratios.reshape(len(ratios), self.cells.kinds.size // self.cells.groups).copy()
+        ordered.sort()
+        sums = ordered[:, ::-1].cumsum(axis=1).take(lasts, axis=1)
         # What one vector gains at another's expense is no evidence.
         return np.asarray((sums - thresholds).max(axis=1) + np.minimum(ordered[:, 0], 0))
 
@@ -107,9 +102,9 @@ class LikelihoodRatioTest:
 
     def excess(self, fit: Fit, tolerances: float = 1.0) -> np.ndarray:
         """Each residual, less the most that noise and an array within its tolerance would leave."""
-        limits = [critical_value(freedom, SIGNIFICANCE) for freedom in fit.freedoms.tolist()]
+        limits = [[critical_value(freedom, SIGNIFICANCE)] for freedom in fit.freedoms.tolist()]
         error = tolerances**2 * self._tolerance / self.cells.manifold.channels
-        allowed = np.array(limits)[:, None] * (self.cells.noise + error)
+        allowed = np.array(limits) * (self.cells.noise + error)
         return self.cells.by_group(fit.residuals - allowed)
 
     def explains(self, fit: Fit) -> np.ndarray:
@@ -159,14 +154,72 @@ class LikelihoodRatioTest:
         return np.asarray((statistic / freedom - 1) * np.linalg.inv(alone.information.mean(axis=0)))
 
 
-def _costs(scaled: np.ndarray, freedoms: np.ndarray, priors: np.ndarray) -> np.ndarray:
-    """The cost of `wsf`, for residuals over their variance."""
-    excess = np.maximum((priors + scaled) / (freedoms + priors), 1)
-    return np.asarray(np.minimum(scaled, freedoms) + (freedoms + priors) * np.log(excess))
+@compiled(
+    *("float64:3", "float64:2", "complex128:3", "float64:1"),
+    *("float64:2", "float64:2", "int64", "float64", "out float64:3"),
+    brief=True,
+    ordered=True,
+)
+def _allow_for_error(
+    before: np.ndarray,
+    residuals: np.ndarray,
+    amplitudes: np.ndarray,
+    freedoms: np.ndarray,
+    noise: np.ndarray,
+    powers: np.ndarray,
+    channels: int,
+    tolerance: float,
+    gains: np.ndarray,
+) -> None:
+    """Reduce each of the `gains` r₀ − r₁ to e."""
+    (tested, cells, rows), count = before.shape, amplitudes.shape[1]
+    for place in range(tested * cells):
+        source, c, cell = place // cells, place % cells, place % len(residuals)
+        for k in range(rows):
+            # Under the noise, a residual is more likely an error of the noise model.
+            misfit = (residuals[cell, k] / freedoms[cell] - noise[cell, k]) * (powers[cell, k] > 1)
+            others = 0.0
+            for m in range(count if count > 1 else 0):
+                if m != count - tested + source:
+                    others += amplitudes[cell, m, k].real ** 2 + amplitudes[cell, m, k].imag ** 2
+            error = max(tolerance, misfit * channels)
+            error *= 1 - max(before[source, c, k], residuals[cell, k])
+            # Waves that cancel magnify their errors, and each fits two dimensions.
+            error = max(max(error, 2 * count * misfit * others), 0.0)
+            gains[source, c, k] = max(math.sqrt(gains[source, c, k]) - math.sqrt(error), 0.0) ** 2
 
 
-def _beyond_error(change: np.ndarray, error: np.ndarray) -> np.ndarray:
-    return np.asarray(np.maximum(np.sqrt(change) - np.sqrt(np.maximum(error, 0)), 0) ** 2)
+@compiled(
+    *("float64:3", "float64:2", "float64:1", "float64:2", "float64:2", "float64:1"),
+    "out float64:3",
+    brief=True,
+    ordered=True,
+)
+def _as_log_ratios(
+    before: np.ndarray,
+    residuals: np.ndarray,
+    freedoms: np.ndarray,
+    weights: np.ndarray,
+    priors: np.ndarray,
+    clutter: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Turn the `gains` into differences of the cost of `wsf`, with the sign of r₀ − r₁."""
+    tested, cells, rows = before.shape
+    for place in range(tested * cells):
+        source, c, cell = place // cells, place % cells, place % len(residuals)
+        for k in range(rows):
+            old, new, n, prior = (
+                before[source, c, k],
+                residuals[cell, k],
+                freedoms[cell],
+                priors[cell, k],
+            )
+            weight = weights[cell, k] / (1 + clutter[source])
+            low, high = min(old, new) * weight, (min(old, new) + gains[source, c, k]) * weight
+            growth = max(prior + high, prior + n) / max(prior + low, prior + n)
+            ratio = min(high, n) - min(low, n) + (prior + n) * math.log(growth)
+            gains[source, c, k] = math.copysign(ratio, old - new)
 
 
 @lru_cache(maxsize=512)

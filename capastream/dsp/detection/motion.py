@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from capastream.dsp.detection.selection import Search, Selection, neighbours
+from capastream.dsp.detection.selection import Search, Selection
 from capastream.dsp.doa.algebra import inverses
 from capastream.dsp.doa.cells import Cells, subwindow_cells
 from capastream.dsp.manifold.near_field import Wavefronts
@@ -28,7 +28,7 @@ def fixed_or_moving(
             return moving
     still = search(cells).run(paths[:, :, :1], wavefronts, grow)
     poor = still.misfit or still.in_clutter
-    doubtful = poor or (still.fit.count > 1 and neighbours(still.fit).any())
+    doubtful = poor or (still.fit.count > 1 and still.fit.neighbours.any())
     if was_moving or not grow or not doubtful:
         return still
     if (parts := subwindow_cells(cells, subspace, False)) is None:
@@ -55,6 +55,6 @@ def _moves(selection: Selection) -> bool:
     motion = fit.paths.copy()
     motion[:, :, 0] = 0
     chosen = np.flatnonzero(motion)
-    covariance = inverses(fit.with_error(0.0).information, 0.0)[0, chosen[:, None], chosen]
+    covariance = inverses(fit.without_error.information, 0.0)[0, chosen[:, None], chosen]
     statistic = motion.ravel()[chosen] @ np.linalg.solve(covariance, motion.ravel()[chosen]) / 2
     return bool(len(chosen) and statistic > selection.test.term_threshold(len(chosen)))

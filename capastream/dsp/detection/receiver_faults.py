@@ -20,9 +20,9 @@ def offset_source(selection: Selection) -> int:
     and if its I and Q differ, since a converter's rounding moves both alike.
     """
     fit, cells, test = selection.fit, selection.fit.cells, selection.test
-    if not (rows := cells.kinds == MEAN).any():
+    if MEAN not in cells.kinds_present:
         return -1
-    boresight = are_boresight(fit.steering[0], cells.manifold)
+    rows, boresight = cells.kinds == MEAN, are_boresight(fit.steering[0], cells.manifold)
     source, ratios = int(boresight.argmax()), test.log_ratios(fit.residuals_without, fit)
     if not boresight.any() or test.margins(ratios * ~rows)[source] > 0:
         return -1

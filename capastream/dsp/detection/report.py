@@ -11,8 +11,9 @@ from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.aliases import lobes_of
 from capastream.dsp.detection.error_bars import array_errors, covariances
 from capastream.dsp.detection.selection import Selection
+from capastream.dsp.detection.strengths import strengths
 from capastream.dsp.detection.timing import timing
-from capastream.dsp.doa.cells import LONE_SNAPSHOT, WEAK, subwindow_times
+from capastream.dsp.doa.cells import WEAK, subwindow_times
 from capastream.dsp.doa.wsf import Fit, Problem, path_basis
 from capastream.dsp.manifold.angles import direction_fields
 from capastream.dsp.subspace.subspace import Subspace
@@ -70,6 +71,8 @@ def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
     budget, errors = fit.problem.budget, array_errors(fit)
     budget.limit = budget.spent + _LAST_FIT_EVALUATIONS
     omitted = np.zeros(1)
+    if WEAK not in fit.cells.kinds_present and not errors.any():
+        return fit.without_error.refined() if refine else fit.without_error, errors
     if (weak := fit.cells.kinds == WEAK).any():
         # A vector of noise alone would look like information, but is none.
         clear = abs(fit.amplitudes).max(axis=1) ** 2 * fit.weights > critical_value(1, SIGNIFICANCE)
@@ -101,11 +104,9 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
     fit, errors = last_fit(selection.fit, refine)
     sky, wavefronts = fit.cells.manifold.sky, fit.cells.manifold.wavefronts
     dimensions, false_alarm = sky.dimensions, selection.test.false_alarm
-    powers, snrs, qualities, signals = _strengths(fit, subspace)
+    powers, snrs, qualities, signals = strengths(fit, subspace)
     times = timing(subspace, powers)
-    noisier = 1 + selection.clutter * (selection.clutter < snrs)
-    spreads, systematic = covariances(fit, errors, np.minimum(selection.clutter / snrs, 1))
-    spreads = spreads * (1 + (noisier - 1) * (1 - systematic))[:, None, None, None, None]
+    spreads, systematic = covariances(fit, errors, selection.clutter, snrs)
     if selection.scatter is not None:
         spreads[0, 0, :, 0] += selection.scatter
     paths = fit.paths.reshape(len(snrs), *fit.paths.shape[2:])
@@ -189,47 +190,3 @@ def _visible(sky: Sky, point: np.ndarray, covariance: np.ndarray) -> tuple[np.nd
             radial = np.outer(offset, offset) / distance**2 * np.linalg.eigvalsh(covariance)[0]
             covariance = covariance - np.outer(pull, pull) / total + radial
     return sky.confine(point), covariance
-
-
-def _strengths(
-    fit: Fit, subspace: Subspace
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[tuple[float, float] | None]]:
-    """Each source's power in each sub-window, its SNR, its fit, and its frequency and bandwidth."""
-    cells, band = fit.cells, subspace.band
-    residuals, count = cells.by_group(fit.residuals), cells.groups * fit.count
-    own = np.maximum(fit.residuals_without - residuals, 1e-30)
-    # Where noise or the array's error is all that a source has of a vector, it has none.
-    ratios = own * cells.by_group(fit.weights)
-    least = np.minimum(critical_value(1, SIGNIFICANCE / own[0].size), ratios.max(axis=(1, 2)))
-    counted = ratios >= least[:, None, None]
-    amplitudes = (fit.by_source(fit.amplitudes) * counted)[:, :, None, None]
-
-    def sources_own(covariances: np.ndarray) -> np.ndarray:
-        products = np.vecdot(amplitudes, amplitudes @ cells.by_group(covariances))
-        return np.asarray(products[..., 0].real)
-
-    powers, totals = np.maximum(sources_own(cells.activity), 1e-12), cells.by_group(cells.powers)
-    # Two sources in one place can take huge opposite amplitudes.
-    in_cells = np.minimum(powers.sum(axis=2), 2 * totals.sum(axis=2) + 1e-12)
-    if cells.kinds.max() == LONE_SNAPSHOT:  # Its noise is whatever the fit leaves of it.
-        noise = totals[..., 0] * residuals[..., 0] / cells.by_group(fit.freedoms)
-        in_cells = in_cells / np.maximum(noise, 1)
-    noise = np.minimum(cells.by_group(fit.freedoms[:, None] * cells.noise), 0.9)
-    parts, missed = own * counted * totals, np.maximum(residuals - noise, 0) / (1 - noise)
-    qualities = 1 - (parts * missed).sum(axis=(1, 2)) / (parts.sum(axis=(1, 2)) + 1e-300)
-    in_time = powers.reshape(count, -1, len(subspace.counts)).sum(axis=1)
-    if band is None:
-        snrs = in_cells.sum(axis=1) / (1 if subspace.combiners is None else len(cells.bins))
-        return in_time, snrs, qualities.clip(0, 1), [None] * count
-    bins = cells.by_group(cells.bins)
-    energies = in_cells * band.widths[bins]
-    shares = energies * subspace.noise[bins]
-    shares /= shares.sum(axis=1, keepdims=True)
-    offsets, squares = np.moveaxis(sources_own(cells.moments) / powers.sum(axis=2)[..., None], 2, 0)
-    frequencies = np.vecdot(shares, centres := band.frequencies[bins] + offsets)
-    variances = np.vecdot(shares, squares - offsets**2 + (centres - frequencies[:, None]) ** 2)
-    # The width of a flat spectrum with the same spread.
-    widths = np.maximum(np.sqrt(12 * np.maximum(variances, 0)), band.spacing)
-    snrs = np.maximum(energies.sum(axis=1) / widths, 1e-6)
-    signals = list(zip(frequencies.tolist(), widths.tolist(), strict=True))
-    return in_time * (snrs / in_time.sum(axis=1))[:, None], snrs, qualities.clip(0, 1), [*signals]

@@ -14,10 +14,8 @@ from capastream.dsp.doa.cells import MEAN, SIGNAL, Cells
 from capastream.dsp.doa.leakage import are_boresight
 from capastream.dsp.doa.wsf import PRIOR_FREEDOM, Budget, Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
-from capastream.dsp.noise.floor import RELATED, STRONG
+from capastream.dsp.noise.floor import STRONG
 
-# One source can take another's place by moving, within so many beamwidths or by a grating lobe.
-_NEIGHBOURS = 2.0
 # A source may pass only once others are in the model too, so this many more are tried.
 _LOOKAHEAD = 8
 # A beamformer's peak is usable if its wave explains this share of the strongest eigenvectors.
@@ -51,7 +49,7 @@ class Search:
         self._cells, self._wanted, self._budget = cells, wanted or 0, budget
         self._problem = Problem(cells, manifold.array.tolerance**2 / manifold.channels, budget)
         self.test = LikelihoodRatioTest(cells, false_alarm)
-        self._rank = int(cells.ranks.max())
+        self._rank = cells.rank
         self._usable_margin = np.array([-math.log(false_alarm)])
         self._spent_in_vain = 0
         self._limit, self._most, self._in_clutter = most, max(most, self._rank), False
@@ -127,12 +125,12 @@ class Search:
         if len(cells.bins) > 1 and fit.count > 1:
             ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before), 1)
         margins = test.margins(ratios)
-        if margins.min(initial=1) <= 0 and (means := cells.kinds == MEAN).any():
+        if MEAN in cells.kinds_present and margins.min(initial=1) <= 0:
             # A common DC offset is a term: its direction is known, and needs no search.
-            as_offset = (ratios * means).sum(axis=(1, 2)) - test.term_threshold(2)
+            as_offset = (ratios * (cells.kinds == MEAN)).sum(axis=(1, 2)) - test.term_threshold(2)
             boresight = are_boresight(fit.steering[0], cells.manifold)
             margins = np.where(boresight, np.maximum(margins, as_offset), margins)
-        if margins.min(initial=1) > 0:
+        if min(margins.tolist(), default=1) > 0:
             return margins, clutter, None
         strengths = ((before - fit.residuals) * cells.powers).sum(axis=(1, 2))
         return margins, clutter, int(np.where(margins > 0, np.inf, strengths).argmin())
@@ -166,13 +164,13 @@ class Search:
     def _replaceable(self, fit: Fit) -> list[int]:
         """The sources whose part a stronger neighbour might take, once it is free to move."""
         ranks = self._cells.ranks
-        if fit.count < 2 or (
-            len(ranks) == 1 and fit.count <= ranks[0] and self.test.explains(fit)[0]
-        ):
+        if fit.count < 2 or not fit.neighbours.any():
+            return []
+        if len(ranks) == 1 and fit.count <= ranks[0] and self.test.explains(fit)[0]:
             return []
         strengths = (abs(fit.amplitudes) ** 2 * self._cells.powers[:, None]).sum(axis=(0, 2))
         order = np.argsort(strengths, kind="stable")
-        return list(order[np.triu(neighbours(fit)[np.ix_(order, order)]).any(axis=1)].tolist())
+        return list(order[np.triu(fit.neighbours[np.ix_(order, order)]).any(axis=1)].tolist())
 
     def _grown(self, fit: Fit) -> Fit:
         cells, test, trial, may_curve = self._cells, self.test, fit, True
@@ -259,14 +257,6 @@ class Search:
     def _curvature_passes(self, plane: Fit, curved: Fit) -> bool:
         ratio = self.test.log_ratios(plane.residuals[None], curved).sum()
         return bool(curved.count and ratio > self.test.term_threshold(curved.count))
-
-
-def neighbours(fit: Fit) -> np.ndarray:
-    """(sources, sources): which others each one is near."""
-    manifold = fit.cells.manifold
-    near = manifold.separations(fit.points[:, None], fit.points) * fit.cells.scales[0] < _NEIGHBOURS
-    near |= fit.overlaps[len(fit.cells.bins) // 2] > RELATED
-    return np.asarray(near & ~np.eye(fit.count, dtype=bool))
 
 
 def _power_left(fit: Fit) -> float:

@@ -30,8 +30,10 @@ def with_spreads(
 ) -> list[Source]:
     """`sources` are those of the `selection`, by their place in its fit."""
     fit, sky = selection.fit, selection.fit.cells.manifold.sky
+    if len(sources) < _FEWEST_POINTS or not fit.neighbours.any():
+        return list(sources.values())
     passed = np.array([n for n, source in sources.items() if source.measurement], int)
-    if min(len(passed), fit.cells.ranks.max()) < _FEWEST_POINTS:
+    if min(len(passed), fit.cells.rank) < _FEWEST_POINTS:
         return list(sources.values())
     points = fit.points[passed]
     linked = fit.cells.manifold.separations(points[:, None], points) * fit.cells.scales[0] < 1

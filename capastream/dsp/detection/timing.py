@@ -1,9 +1,11 @@
 """When in its window each source was on the air. Times are in windows from the window's centre."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from capastream.dsp.common.jit import compiled
 from capastream.dsp.doa.cells import subwindow_times
 from capastream.dsp.subspace.subspace import Subspace
 
@@ -27,22 +29,51 @@ class Timing(NamedTuple):
 
 def timing(subspace: Subspace, powers: np.ndarray) -> Timing:
     """`powers` are over the noise, (sources, sub-windows), and add up to the window's mean."""
-    times, total = subwindow_times(subspace), sum(subspace.counts)
     first, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
     edges = np.array([(edge - first) / length - 0.5 for edge in subspace.edges])
-    # Noise adds about one unit of power to every sub-window; only the excess tells the time.
-    levels = powers * [count and total / count for count in subspace.counts]
-    peaks = levels.max(axis=1, keepdims=True)
-    on = levels >= np.maximum(_ON_SHARE * peaks, np.minimum(_ON_NOISE, _WEAK_ON_SHARE * peaks))
-    shares = powers * on
-    shares /= shares.sum(axis=1, keepdims=True)
-    epoch = shares @ times
-    # A sub-window shows how much power it held but not when, which matters if the source switched.
-    switched = np.where(on.all(axis=1), _STEADY, shares.max(axis=1))
-    return Timing(
-        shares,
-        epoch,
-        (edges[1:] - edges[:-1]).max() * _ANYWHERE * switched,
-        np.sqrt(12 * np.maximum(shares @ times**2 - epoch**2, 0)),
-        np.array([edges[on.argmax(axis=1)], edges[len(times) - on[:, ::-1].argmax(axis=1)]]).T,
-    )
+    total, shares, table = sum(subspace.counts), powers.copy(), np.empty((5, len(powers)))
+    scales = np.array([count and total / count for count in subspace.counts], float)
+    _fill(subwindow_times(subspace), edges, scales, shares, table)
+    return Timing(shares, table[0], table[1], table[2], table[3:].T)
+
+
+@compiled(
+    "float64:1",
+    "float64:1",
+    "float64:1",
+    "out float64:2",
+    "out float64:2",
+    brief=True,
+    ordered=True,
+)
+def _fill(
+    times: np.ndarray, edges: np.ndarray, scales: np.ndarray, powers: np.ndarray, table: np.ndarray
+) -> None:
+    """Turn `powers` into shares. `scales` turn them into each sub-window's own level."""
+    for m in range(len(powers)):
+        peak = longest = 0.0
+        for s in range(len(times)):
+            peak, longest = (
+                max(peak, powers[m, s] * scales[s]),
+                max(longest, edges[s + 1] - edges[s]),
+            )
+        # Noise adds about one unit of power to every sub-window; only the excess tells the time.
+        least = max(_ON_SHARE * peak, min(_ON_NOISE, _WEAK_ON_SHARE * peak))
+        total = first = second = most = 0.0
+        steady, start, stop = True, edges[-1], edges[0]
+        for s in range(len(times)):
+            if powers[m, s] * scales[s] >= least:
+                start, stop = min(start, edges[s]), edges[s + 1]
+            else:
+                powers[m, s], steady = 0.0, False
+            total, most = total + powers[m, s], max(most, powers[m, s])
+        for s in range(len(times)):
+            powers[m, s] /= total
+            first, second = first + powers[m, s] * times[s], second + powers[m, s] * times[s] ** 2
+        # A sub-window shows how much power it held but not when, which matters if it switched.
+        table[0, m], table[1, m] = (
+            first,
+            longest * _ANYWHERE * (_STEADY if steady else most / total),
+        )
+        table[2, m] = math.sqrt(12 * max(second - first**2, 0.0))
+        table[3, m], table[4, m] = start, stop

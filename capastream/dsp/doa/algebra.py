@@ -79,8 +79,8 @@ degrees_of_freedom = inspect.unwrap(_freedom)
 
 @compiled(
     *("complex128:3", "float64:2", "int64:1", "int64:1", "float64:2"),
-    *("int64", "float64", "float64"),
-    *("out complex128:3", "out float64:3", "out float64:2"),
+    *("int64", "float64", "float64", "float64:2", "float64:1"),
+    *("out complex128:3", "out float64:3", "out float64:3", "out float64:2"),
     brief=True,
     ordered=True,
 )
@@ -93,13 +93,19 @@ def evaluate(
     channels: int,
     angle_cost: float,
     prior: float,
+    paths: np.ndarray,
+    stiffness: np.ndarray,
     amplitudes: np.ndarray,
+    without: np.ndarray,
     information: np.ndarray,
     scores: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, bool]:
     """The cost of `wsf`, and each vector's residual, effective weight and degrees of freedom.
 
     It also adds up each group's Fisher information and score, by source, path term and coordinate.
+    Each of a source's parameters has a prior of that `stiffness`, which pulls all but its mean
+    point to zero. The last result says whether every source is in every cell, and so whether
+    `without` holds the `residuals_without`.
     """
     (cells, count, rows), size, terms = amplitudes.shape, grams.shape[1], basis.shape[1]
     data, states = size - rows, np.empty(count, np.int64)
@@ -109,12 +115,19 @@ def evaluate(
         np.empty((cells, rows)),
         np.empty(cells),
     )
-    cost = 0.0
+    cost, complete = 0.0, True
+    for group in range(len(scores)):
+        for i in range(scores.shape[1]):
+            own = stiffness[i % len(stiffness)]
+            pull = own * paths[group, i] * (i % len(stiffness) >= axes)
+            information[group, i, i], scores[group, i] = own, -pull
+            cost += pull * paths[group, i] / 2
     for c in range(cells):
         matrix, group, levers = grams[c].copy(), c // len(basis), basis[c % len(basis)]
         for m in range(count):
             states[m] = 0
         members = _sweep(matrix, states, weights[c], capacities[c])
+        complete &= members == count
         freedoms[c] = n = max(_freedom(channels, members, ranks[c], angle_cost), 0.5)
         for k in range(rows):
             residuals[c, k] = max(1 + matrix[data + k, data + k].real, 0.0)
@@ -122,7 +135,9 @@ def evaluate(
             cost += min(residuals[c, k] * weights[c, k], n) + (prior + n) * math.log(excess)
             effective[c, k] = weights[c, k] / excess
             for m in range(count):
-                amplitudes[c, m, k] = matrix[m, data + k] * states[m]
+                amplitudes[c, m, k] = amplitude = matrix[m, data + k] * states[m]
+                explained = (amplitude.real**2 + amplitude.imag**2) / matrix[m, m].real
+                without[c, m, k] = residuals[c, k] + explained
         for m in range(count):
             for a in range(axes):
                 slope, score = count + m * axes + a, 0.0
@@ -138,13 +153,13 @@ def evaluate(
                     power += effective[c, k] * shared
                 for a in range(axes):
                     for b in range(axes):
-                        bend = matrix[count + m * axes + a, count + other * axes + b]
+                        bend = matrix[count + m * axes + a, count + other * axes + b] * power
                         for i in range(terms):
                             for j in range(terms):
                                 at = (m * terms + i) * axes + a, (other * terms + j) * axes + b
-                                entry = 2 * (bend * power).real * levers[i] * levers[j]
+                                entry = 2 * bend.real * levers[i] * levers[j]
                                 information[group, at[0], at[1]] += entry
-    return cost, residuals, effective, freedoms
+    return cost, residuals, effective, freedoms, complete
 
 
 @compiled("float64:3", "float64", brief=True, ordered=True)

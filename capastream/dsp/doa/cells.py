@@ -12,7 +12,8 @@ covariance model" (2007).
 import dataclasses
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -98,8 +99,17 @@ class Cells:
         return 1 / np.maximum(self.weights, 1e-30)
 
     @cached_property
+    def kinds_present(self) -> set[int]:
+        return set(self.kinds.ravel().tolist())
+
+    @cached_property
     def ranks(self) -> np.ndarray:
         return np.asarray((self.kinds == SIGNAL).sum(axis=1))
+
+    @cached_property
+    def rank(self) -> int:
+        """The highest of those."""
+        return int(max(self.ranks.tolist()))
 
     @cached_property
     def lasting(self) -> np.ndarray:
@@ -111,7 +121,8 @@ class Cells:
     @cached_property
     def scales(self) -> np.ndarray:
         """(groups,): each one's highest frequency, over the array's."""
-        return np.asarray(self.by_group(self.manifold.scales[self.bins]).max(axis=1))
+        scales = self.by_group(self.manifold.scales[self.bins])
+        return np.asarray(scales[:, 0].copy() if self.is_narrow else scales.max(axis=1))
 
     @cached_property
     def is_narrow(self) -> bool:
@@ -149,9 +160,9 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
     (bins, rows, _), snapshots = subspace.vectors.shape, subspace.snapshots[:, None]
     levels = subspace.values[:, :rows] / subspace.noise[:, None]
     order = np.arange(rows)
-    weak = np.where(order < _least_rows(subspace, manifold), WEAK, UNUSED)
-    kinds = np.where(order < subspace.ranks[:, None], SIGNAL, weak)
-    if subspace.snapshots.min() < 2:
+    kinds = WEAK * (order < _least_rows(subspace, manifold))
+    kinds = np.where(order < subspace.ranks[:, None], SIGNAL, kinds)
+    if min(subspace.snapshots.tolist()) < 2:
         kinds = np.where(snapshots < 2, LONE_SNAPSHOT * (order == 0), kinds)
     if subspace.band is not None or subspace.pseudo is not None:
         kinds[leakage_rows(subspace, manifold.channels)] = UNUSED
@@ -172,8 +183,10 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
         activity=subspace.shares * scale,
         moments=moments,
         beams=subspace.beams,
-        truncated=bool(subspace.ranks.max() > subspace.max_sources),
+        truncated=max(subspace.ranks.tolist()) > subspace.max_sources,
     )
+    if mean is None and subspace.beams is None:
+        return cells
     count, portions = subspace.snapshots[0], _portions(subspace)
     if mean is not None:
         power = np.vdot(mean, mean).real / subspace.noise
@@ -192,7 +205,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
 
     A moving source raises several of the window's eigenvalues, but one in a sub-window.
     """
-    portions, rows = _portions(subspace), int(whole.ranks.max())
+    portions, rows = _portions(subspace), whole.rank
     if rows < 2 or np.count_nonzero(portions) < 3:
         return None
     rows = int(np.flatnonzero((whole.kinds == SIGNAL).any(axis=0))[-1]) + 1
@@ -210,20 +223,15 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     edges = (1 + np.sqrt((rows + 1) / (snapshots * filled))) ** 2
     # A source moves within a sub-window too, which raises a second eigenvalue there. Its
     # eigenvector holds nine times as much power over that sub-window and the two beside it.
-    order = np.arange(len(portions))
-    beside = abs(order - order.clip(1, len(order) - 2)[:, None]) <= 1
-    means = beside / np.maximum(beside @ portions, 1e-30)[:, None]
+    means = _means_of_three(tuple(subspace.counts))
     around = (means @ covariances.reshape(*covariances.shape[:2], -1)).reshape(covariances.shape)
-    used = values > edges + RELATED * np.maximum(
-        (axes.conj() * (around @ axes)).sum(axis=2).real - 1, 0
-    )
-    kept = max(1, int(used.sum(axis=2).max()))
-    order = np.argsort(-values * used, axis=2, kind="stable")[..., :kept]
-    snrs, used = (np.take_along_axis(each, order, 2) for each in (values - 1, used))
-    mixes = unit_rows(
-        np.take_along_axis(axes.swapaxes(2, 3), order[..., None], 2) * noise[:, :, None]
-    )
+    used = values > edges + RELATED * np.maximum(np.vecdot(axes, around @ axes, axis=2).real - 1, 0)
     ranks = used.sum(axis=2)
+    kept = max(1, int(ranks.max()))
+    order = (-values * used).argsort(axis=2, kind="stable")[..., :kept]
+    chosen = *np.indices((*ranks.shape, 1), sparse=True)[:2], order
+    snrs, used = values[chosen] - 1, used[chosen]
+    mixes = unit_rows(axes.swapaxes(2, 3)[chosen] * noise[:, :, None])
     if not ranks.any() or not (moving or (whole.ranks[:, None] - ranks)[ranks > 0].mean() >= 0.5):
         return None
 
@@ -232,7 +240,7 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
         if others.size:
             others = np.broadcast_to(others, (*own.shape[:2], *others.shape[2:]))
             own = np.concatenate([own, others], axis=2)
-        return own.reshape(ranks.size, *own.shape[2:])
+        return np.ascontiguousarray(own).reshape(ranks.size, *own.shape[2:])
 
     extra = (whole.kinds > WEAK).any(axis=0)
     snrs = snrs * used
@@ -257,6 +265,14 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     )
 
 
+@lru_cache(maxsize=16)
+def _means_of_three(counts: tuple[int, ...]) -> np.ndarray:
+    """The matrix that averages over each sub-window and its neighbours, which have such counts."""
+    order = np.arange(len(counts))
+    beside = abs(order - order.clip(1, len(order) - 2)[:, None]) <= 1
+    return np.asarray(beside * sum(counts) / np.maximum(beside @ counts, 1e-30)[:, None])
+
+
 def _covary(activity: np.ndarray, snapshots: float) -> bool:
     """Whether two rows are coherent within the sub-windows, as they must be to share a source."""
     powers = activity.diagonal(0, 2, 3).real + 1e-30
@@ -269,8 +285,8 @@ def subwindow_times(subspace: Subspace) -> np.ndarray:
     """Each one's centre, in windows from the window's."""
     if subspace.band is not None:
         return subspace.band.times
-    edges = np.array([edge - subspace.edges[0] for edge in subspace.edges], float)
-    return np.asarray((edges[:-1] + edges[1:]) / (2 * edges[-1]) - 0.5)
+    first, length = subspace.edges[0], subspace.edges[-1] - subspace.edges[0]
+    return np.array([(a + b - 2 * first) / (2 * length) - 0.5 for a, b in pairwise(subspace.edges)])
 
 
 def _least_rows(subspace: Subspace, manifold: Manifold) -> int:

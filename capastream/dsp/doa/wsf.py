@@ -24,6 +24,7 @@ from capastream.arrays.sky import Sky
 from capastream.dsp.doa.algebra import evaluate, inverses, limited_steps, residuals_without
 from capastream.dsp.doa.cells import Cells
 from capastream.dsp.manifold.manifold import Manifold
+from capastream.dsp.noise.floor import RELATED
 
 PRIOR_FREEDOM = 4.0
 """ν: the weight of the stated error variance against the one that a residual shows."""
@@ -32,6 +33,7 @@ SCALE_ERROR = 0.03
 direction cosines, so the fit may leave the visible region by four times this."""
 _PATH_PRIORS = np.array([1.0, 1.0, 0.2])
 """In beamwidths, for a source's mean point, rate and acceleration, where data say little."""
+_NEIGHBOUR_BEAMWIDTHS = 2.0
 _MAX_STEPS = 20
 _LONGEST_STEP_BEAMWIDTHS = 0.5
 # A step is the last, and is taken without evaluating the fit again, if no parameter gains more
@@ -70,6 +72,14 @@ class Problem:
             return _STILL.repeat(len(self.cells.bins) // self.cells.groups, axis=0)
         return path_basis(times)
 
+    @cached_property
+    def stiffness(self) -> np.ndarray:
+        """The precision of the priors on one source's parameters, which keep the fit regular."""
+        beamwidths = self.cells.manifold.beamwidths
+        if self.cells.times is None:
+            return np.ones(len(beamwidths))
+        return np.asarray((_PATH_PRIORS[:, None] * beamwidths / self.cells.scales[0]) ** -2).ravel()
+
     def on(self, manifold: Manifold) -> Self:
         return dataclasses.replace(self, cells=dataclasses.replace(self.cells, manifold=manifold))
 
@@ -92,13 +102,17 @@ class Fit:
         self.amplitudes = np.empty((len(cells.bins), self.count, cells.kinds.shape[1]), complex)
         """(cells, sources, rows): zero for a source that is not in a cell."""
         size = self.count * terms * axes
-        self.information, self.scores = np.zeros((groups, size, size)), np.zeros((groups, size))
-        self.cost, self.residuals, self.weights, self.freedoms = evaluate(
+        self.information, self.scores = np.zeros((groups, size, size)), np.empty((groups, size))
+        without = np.empty(self.amplitudes.shape)
+        self.cost, self.residuals, self.weights, self.freedoms, complete = evaluate(
             *(self._gram, problem.weights, cells.capacities, cells.ranks, problem.basis),
             *(manifold.channels, cells.angle_cost, PRIOR_FREEDOM),
-            *(self.amplitudes, self.information, self.scores),
+            *(np.ascontiguousarray(paths).reshape(groups, size), problem.stiffness),
+            *(self.amplitudes, without, self.information, self.scores),
         )
-        self._add_priors()
+        self._without, self._curvature = without if complete else None, self.information
+        if not _are_inside(manifold.sky, paths[:, :, 0, : manifold.sky.dimensions]):
+            self._add_horizon()
 
     @property
     def points(self) -> np.ndarray:
@@ -125,8 +139,24 @@ class Fit:
     @cached_property
     def residuals_without(self) -> np.ndarray:
         """(sources, cells in a group, rows), with the other sources held where they are."""
-        weights, capacities = self.problem.weights, self.cells.capacities
-        return self.by_source(residuals_without(self._gram, self.count, weights, capacities))
+        if (without := self._without) is None:  # Another source may take the place of each.
+            weights, capacities = self.problem.weights, self.cells.capacities
+            without = residuals_without(self._gram, self.count, weights, capacities)
+        return self.by_source(without)
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """(sources, sources): which others could take each one's place by moving."""
+        points, middle = self.points, self._gram[len(self._gram) // 2, : self.count, : self.count]
+        apart = self.cells.manifold.separations(points[:, None], points) * self.cells.scales[0]
+        near = (apart < _NEIGHBOUR_BEAMWIDTHS) | (abs(middle) > math.sqrt(RELATED))
+        near.flat[:: self.count + 1] = False
+        return np.asarray(near)
+
+    @cached_property
+    def without_error(self) -> "Fit":
+        """Weighted for the noise alone."""
+        return self.with_error(0.0)
 
     @cached_property
     def steering(self) -> np.ndarray:
@@ -140,7 +170,7 @@ class Fit:
 
     def with_error(self, error: np.ndarray | float) -> "Fit":
         """Weighted for another error of the array, with no new inner products."""
-        return Fit(dataclasses.replace(self.problem, error=error), self._gram_paths, self._gram)
+        return Fit(Problem(self.cells, error, self.problem.budget), self._gram_paths, self._gram)
 
     def plus(self, point: np.ndarray) -> "Fit":
         path = np.zeros((1, 1, *self.paths.shape[2:]))
@@ -172,29 +202,17 @@ class Fit:
         vars(moved).update(vars(self), paths=paths)
         return moved
 
-    def _add_priors(self) -> None:
-        """`information` gets those that keep it regular. That of the visible region only steers."""
-        manifold, (groups, count, terms, axes) = self.cells.manifold, self.paths.shape
-        diagonal = self.information.reshape(groups, -1)[:, :: count * terms * axes + 1]
-        if terms == 1:
-            diagonal += 1
-        else:
-            stiffness = (_PATH_PRIORS[:, None] * manifold.beamwidths / self.cells.scales[0]) ** -2
-            diagonal += stiffness[None].repeat(count, axis=0).ravel()
-            stiffness[0] = 0
-            pulls = (stiffness * self.paths).ravel()
-            self.cost += float(pulls @ self.paths.ravel()) / 2
-            self.scores -= pulls
-        self._curvature, dimensions = self.information, manifold.sky.dimensions
-        if (outside := _outside(manifold.sky, self.points[:, :dimensions])) is not None:
-            offsets, normals = outside
-            self.cost += float(np.vdot(offsets, offsets)) / (2 * SCALE_ERROR**2)
-            scores = self.scores.reshape(groups * count, terms * axes)
-            scores[:, :dimensions] -= offsets / SCALE_ERROR**2
-            self._curvature = self.information.copy()
-            blocks = self._curvature.reshape(groups, count, terms * axes, count, terms * axes)
-            own = np.einsum("gmimj->gmij", blocks)[..., :dimensions, :dimensions]
-            own += normals.reshape(own.shape) / SCALE_ERROR**2
+    def _add_horizon(self) -> None:
+        """The prior of the visible region steers the fit, but is no part of its `information`."""
+        sky, (groups, count, terms, axes) = self.cells.manifold.sky, self.paths.shape
+        offsets, normals = _outside(sky, self.points[:, : sky.dimensions])
+        self.cost += float(np.vdot(offsets, offsets)) / (2 * SCALE_ERROR**2)
+        scores = self.scores.reshape(groups * count, terms * axes)
+        scores[:, : sky.dimensions] -= offsets / SCALE_ERROR**2
+        self._curvature = self.information.copy()
+        blocks = self._curvature.reshape(groups, count, terms * axes, count, terms * axes)
+        own = np.einsum("gmimj->gmij", blocks)[..., : sky.dimensions, : sky.dimensions]
+        own += normals.reshape(own.shape) / SCALE_ERROR**2
 
     def _step(self, damping: float) -> tuple[np.ndarray, float]:
         """The next paths, and the most that any parameter should gain by them."""
@@ -216,13 +234,11 @@ class Fit:
 
 def _are_inside(sky: Sky, points: np.ndarray) -> bool:
     open_sky = sky.dimensions < 3 and sky.elevation_deg is None
-    return not points.size or bool(open_sky and np.vecdot(points, points).max() <= 1)
+    return not points.size or (open_sky and bool(max(np.vecdot(points, points).flat) <= 1))
 
 
-def _outside(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _outside(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's offset from the visible region, and the projector onto its normals there."""
-    if _are_inside(sky, points):
-        return None
     nudge = 1e-6
     probes = points[:, None] + nudge * np.eye(sky.dimensions + 1, sky.dimensions, -1)
     offsets = probes - sky.confine(probes)

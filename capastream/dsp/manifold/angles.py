@@ -12,6 +12,8 @@ from capastream.dsp.common.results import Alias
 
 # A range is told if its curvature is this many deviations from a plane wave's.
 _RESOLVED = 3
+# Six sweeps take a 3 × 3 matrix to rounding.
+_JACOBI_TURNS = 18
 
 
 def direction_fields(
@@ -43,9 +45,7 @@ def direction_fields(
 
 
 def _table(sky: Sky, points: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    variances, directions = np.linalg.eigh(covariances)
-    directions = np.ascontiguousarray(directions.swapaxes(1, 2))
-    table = _angles_and_deviations(sky.axes, np.ascontiguousarray(points), variances, directions)
+    table = _angles_and_deviations(sky.axes, np.ascontiguousarray(points), covariances.copy())
     if sky.elevation_deg is not None:
         table[:, 1] = table[:, 1].clip(*sky.elevation_deg)
         table[:, 3] = np.minimum(table[:, 3], np.ptp(sky.elevation_deg) / 2)
@@ -91,16 +91,37 @@ def _wrapped(degrees: float) -> float:
     return degrees - 360 * round(degrees / 360)
 
 
-@compiled("float64:2", "float64:2", "float64:2", "float64:3", brief=True)
+@compiled("out float64:2", "out float64:2", brief=True)
+def _diagonalise(matrix: np.ndarray, directions: np.ndarray) -> None:
+    """Jacobi's rotations, which leave the eigenvectors in the rows of `directions`."""
+    size = len(matrix)
+    for k in range(size * size):
+        directions[k // size, k % size] = k // size == k % size
+    for turn in range(_JACOBI_TURNS if size == 3 else size - 1):
+        p, q = turn % size, (turn + 1) % size
+        angle = math.atan2(2 * matrix[p, q], matrix[p, p] - matrix[q, q]) / 2
+        c, s = math.cos(angle), math.sin(angle)
+        for k in range(size):
+            a, b, x, y = matrix[p, k], matrix[q, k], directions[p, k], directions[q, k]
+            matrix[p, k], matrix[q, k] = c * a + s * b, c * b - s * a
+            directions[p, k], directions[q, k] = c * x + s * y, c * y - s * x
+        for k in range(size):
+            a, b = matrix[k, p], matrix[k, q]
+            matrix[k, p], matrix[k, q] = c * a + s * b, c * b - s * a
+
+
+@compiled("float64:2", "float64:2", "out float64:3", brief=True)
 def _angles_and_deviations(
-    axes: np.ndarray, points: np.ndarray, variances: np.ndarray, directions: np.ndarray
+    axes: np.ndarray, points: np.ndarray, covariances: np.ndarray
 ) -> np.ndarray:
     """Deviations come from the angles two sigma out along each axis of the error ellipse.
 
     That equals the usual linearisation, but stays finite at the zenith and the horizon.
     """
     table, point = np.empty((len(points), 4)), np.empty(points.shape[1])
+    directions = np.empty((len(point), len(point)))
     for m in range(len(points)):
+        _diagonalise(covariances[m], directions)
         # Beyond the horizon, every probe would have the same elevation.
         length = 0.0
         for axis in range(len(point)):
@@ -111,9 +132,9 @@ def _angles_and_deviations(
         for angle in range(2):
             total = 0.0
             for k in range(len(point)):
-                reach = 2 * math.sqrt(min(max(variances[m, k], 0.0), 0.2))
-                ahead = _angles(axes, point, directions[m, k], reach)[angle] - centre[angle]
-                behind = _angles(axes, point, directions[m, k], -reach)[angle] - centre[angle]
+                reach = 2 * math.sqrt(min(max(covariances[m, k, k], 0.0), 0.2))
+                ahead = _angles(axes, point, directions[k], reach)[angle] - centre[angle]
+                behind = _angles(axes, point, directions[k], -reach)[angle] - centre[angle]
                 total += max(_wrapped(ahead) ** 2, _wrapped(behind) ** 2)
             table[m, angle], table[m, 2 + angle] = centre[angle], math.sqrt(total) / 2
     return table

@@ -51,7 +51,7 @@ def noise_floors(
 ) -> NoiseFloors:
     """From each bin's leading eigenvalues, in falling order, and the trace of its covariance."""
     values, traces = np.ascontiguousarray(values[:, :nodes]), np.ascontiguousarray(traces)
-    ranks = np.full(len(values), -1)
+    ranks = np.array([-1] * len(values), np.int64)
     if criterion != "edge":
         for place, row in enumerate(values):
             ranks[place] = _information_rank(

@@ -9,7 +9,7 @@ from capastream.arrays.array import Array
 from capastream.dsp.channelizer.channelizer import BinWindow
 from capastream.dsp.channelizer.coverage import delay_spread
 from capastream.dsp.noise.floor import NoiseFloors
-from capastream.dsp.subspace.eigensolver import Eigenpairs, Request, usable
+from capastream.dsp.subspace.eigensolver import Eigenpairs, Request, count_live, usable
 
 _DENSE_NODES = 64
 # Products are in single precision, so this share of each node's power is added as noise.
@@ -52,7 +52,7 @@ class BinSolver:
                 matrices = decorrelation @ matrices @ decorrelation
             values, columns = np.linalg.eigh(matrices)
             values, vectors = values[:, ::-1], columns.swapaxes(1, 2)[:, ::-1]
-            floors = request.floors(values, values.sum(axis=1), gains, self.snapshots)
+            floors = request.floors(values, values.sum(axis=1), count_live(gains), self.snapshots)
         vectors = vectors[:, : request.rows(floors.ranks.max(), values.shape[1])].astype(complex)
         filters = vectors.conj() if decorrelation is None else vectors.conj() @ decorrelation
         energies = usable(values)[:, : vectors.shape[1]] * (self._count * window.lengths)[:, None]
@@ -146,7 +146,7 @@ class BinSolver:
         columns = _FIRST_COLUMNS
         while True:
             values, vectors = self._leading(frames, columns, scales.astype(np.float32), traces)
-            floors = request.floors(values, traces, gains, self.snapshots)
+            floors = request.floors(values, traces, count_live(gains), self.snapshots)
             if max(floors.ranks.max(), request.least or 0) < columns - 1 or columns >= request.cap:
                 return values, vectors, floors
             columns = min(3 * columns, request.cap)

@@ -129,7 +129,9 @@ class Decomposition:
 
     def _advance(self, window: Window) -> bool:
         if self._matrix_free is None or window.previous_stop is None:
-            self._matrix_free = MatrixFreeSolver(self._array, self.settings.tolerance, self.settings.steered_beams)
+            self._matrix_free = MatrixFreeSolver(
+                self._array, self.settings.tolerance, self.settings.steered_beams
+            )
         return self._matrix_free.advance(window)
 
     def _solved(

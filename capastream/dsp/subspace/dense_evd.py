@@ -12,6 +12,7 @@ from capastream.dsp.subspace.eigensolver import (
     BeamPowers,
     Eigenpairs,
     Request,
+    count_live,
     outside_shares,
     usable,
     whitened,
@@ -52,7 +53,9 @@ class CovarianceSolver:
             matrices = decorrelation @ matrices @ decorrelation
         values, axes = _leading(matrices, request.cap + SPARE_PAIRS)
         self._whitened, self._pairs = matrices[0], (values[0], axes[0])
-        floors = request.floors(values, matrices.trace(0, 1, 2).real, gains, self.snapshots)
+        floors = request.floors(
+            values, matrices.trace(0, 1, 2).real, count_live(gains), self.snapshots
+        )
         vectors = axes[:, : request.rows(floors.ranks.max(), values.shape[1])]
         energies = self._counts[:, None] * usable(values)[:, : vectors.shape[1]]
         self.filters = vectors if decorrelation is None else vectors @ decorrelation.conj()
@@ -96,7 +99,7 @@ class KernelSolver:
             kernel = rows.conj() @ rows.T
         values, mixes = _leading(kernel[None] / self._count, request.cap + SPARE_PAIRS)
         trace = np.array([kernel.trace().real / self._count])
-        floors = request.floors(values, trace, gains, self.snapshots)
+        floors = request.floors(values, trace, count_live(gains), self.snapshots)
         mixes = mixes[0, : request.rows(floors.ranks[0], values.shape[1])]
         vectors = mixes @ rows / np.sqrt(self._count * usable(values[0])[: len(mixes), None])
         parts = np.split(mixes, [edge - window.start for edge in window.edges[1:-1]], axis=1)

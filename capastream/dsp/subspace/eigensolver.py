@@ -34,11 +34,12 @@ class Request:
     """How many snapshots count as one, where the noise is known to be less than white."""
 
     def floors(
-        self, values: np.ndarray, traces: np.ndarray, gains: np.ndarray, snapshots: np.ndarray
+        self, values: np.ndarray, traces: np.ndarray, nodes: int, snapshots: np.ndarray
     ) -> NoiseFloors:
-        effective = np.maximum(snapshots / self.loss, np.minimum(snapshots, 2))
-        false_alarm, nodes = self.false_alarm / len(values), int(np.count_nonzero(gains))
-        return noise_floors(values, traces, nodes, effective, self.cap, false_alarm, self.criterion)
+        if isinstance(self.loss, np.ndarray) or self.loss != 1:
+            snapshots = np.maximum(snapshots / self.loss, np.minimum(snapshots, 2))
+        false_alarm = self.false_alarm / len(values)
+        return noise_floors(values, traces, nodes, snapshots, self.cap, false_alarm, self.criterion)
 
     def rows(self, rank: int, available: int) -> int:
         return min(max(int(rank), self.least or 0), available)
@@ -78,6 +79,10 @@ class NarrowbandSolver(Solver, Protocol):
 
     def beam_powers(self, manifold: Manifold, signal: np.ndarray) -> BeamPowers | None:
         """The power along the part of each steering vector that is not in `signal`, if cheap."""
+
+
+def count_live(gains: np.ndarray) -> int:
+    return int(np.count_nonzero(gains))
 
 
 def outside_shares(manifold: Manifold, signal: np.ndarray) -> np.ndarray:

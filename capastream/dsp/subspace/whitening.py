@@ -113,15 +113,22 @@ class Whitener:
                 places = array.positions[nodes]
                 distances = np.linalg.norm(places[:, None] - places, axis=-1)
             current = self._fit if self._fit and len(self._fit.levels) == count else None
-            fit, values = fit_noise(
-                solver.covariances(nodes) * scales,
-                *(snapshots, array.tolerance, shapes, distances, current),
-            )
-            if fit is not current:
-                self._adopt(fit, whole, frequencies)
-            if pairs.values.shape[1] < len(live):  # The solver cannot see the noise's spread.
-                floors = noise_floors(values, values.sum(1), count, snapshots, count, SIGNIFICANCE)
-                self._loss = float(np.median(snapshots / floors.snapshots))
+            covariances = solver.covariances(nodes) * scales
+            # With no coherence to fit to them, some of the nodes can show only a loss.
+            if (
+                whole
+                or shapes is not None
+                or _loss(np.linalg.eigvalsh(covariances)[:, ::-1], snapshots) > 1
+            ):
+                fit, values = fit_noise(
+                    covariances, snapshots, array.tolerance, shapes, distances, current
+                )
+                if fit is not current:
+                    self._adopt(fit, whole, frequencies)
+                if pairs.values.shape[1] < len(live):  # The solver cannot see the noise's spread.
+                    self._loss = _loss(values, snapshots)
+            else:
+                self._loss = 1.0
         if self.estimate is not before or self._loss != loss:
             pairs = self._solved(solver, request)
         if not whole and self.estimate.decorrelation is None and not overflows(pairs, request):
@@ -177,6 +184,13 @@ class Whitener:
             self.estimate = NoiseEstimate(gains, gains)
             pairs = self._solved(solver, request)
         return pairs
+
+
+def _loss(values: np.ndarray, snapshots: np.ndarray) -> float:
+    """The snapshots that count as one, by the spread of the noise among all these eigenvalues."""
+    nodes = values.shape[1]
+    floors = noise_floors(values, values.sum(axis=1), nodes, snapshots, nodes, SIGNIFICANCE)
+    return float(np.median(snapshots / floors.snapshots))
 
 
 def _frequencies(array: Array, band: Band | None) -> np.ndarray:

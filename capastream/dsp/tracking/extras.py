@@ -19,6 +19,6 @@ class TrackExtras:
         self.aliases, self.curvature = measurement.aliases, measurement.curvature
         self.signal, self.channel = measurement.signal, measurement.channel
         self.marginal &= measurement.marginal
-        if measurement.lasting_share or self.lasting.any():
+        if measurement.lasting_share or self.lasting[0, 0]:
             latest = measurement.lasting_share * np.array(measurement.covariance)
             self.lasting = self.lasting + (latest - self.lasting) / (1 + overlap)

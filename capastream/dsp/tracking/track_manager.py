@@ -88,6 +88,10 @@ class _TrackRecord:
         return self.unseen + self.gap
 
 
+def _variance(measurement: Measurement) -> float:
+    return sum([row[n] for n, row in enumerate(measurement.covariance)]) + 1e-30
+
+
 class TrackManager:
     def __init__(
         self, sky: Sky, settings: TrackerSettings | None = None, first_id: int = 1
@@ -141,7 +145,7 @@ class TrackManager:
                 [(m.epoch, m.epoch_std * math.sqrt(overlap), m.duration) for m in measurements]
             ),
         )
-        variances = (seen.covariances.trace(0, 1, 2) / overlap + 1e-30).tolist()
+        variances = [_variance(each) for each in measurements]
         means = self._filters.means()
         points, velocities = means[:, 0], means[:, 1]
         expected = points[:, None] + seen.timings[:, :1] * velocities[:, None]
@@ -207,16 +211,16 @@ class TrackManager:
         beams = self.sky.in_beamwidths
         confirmed = [row for row, record in enumerate(self._records) if record.confirmed]
         places, farthest = points.tolist(), self.sky.widest_beam
-        channels = [record.extras.channel for record in self._records]
-        apart = in_other_channels(channels, channels).tolist()
         close = [
             (a, b)
             for a, b in combinations(confirmed, 2)
-            if not apart[a][b] and math.dist(places[a], places[b]) < farthest
+            if math.dist(places[a], places[b]) < farthest
         ]
         if not close:
             return
-        pairs = np.array(close)
+        channels, pairs = [record.extras.channel for record in self._records], np.array(close)
+        if not len(pairs := pairs[~in_other_channels(channels, channels)[tuple(pairs.T)]]):
+            return
         gaps, passings = (np.subtract(*part[pairs.T]) for part in (points, velocities))
         # A wrong velocity must not grow the doubt that keeps it from being corrected.
         passings /= np.maximum(1, beams(passings) / _FASTEST_PASSING_BEAMWIDTHS)[:, None]
@@ -230,16 +234,16 @@ class TrackManager:
                 self.sky.dimensions
             )
 
-    def _is_jump(self, row: int, offset: np.ndarray, rate: list[float], window: float) -> bool:
+    def _is_jump(self, row: int, strayed: float, rate: list[float], window: float) -> bool:
         """Whether a detection is too far from the course that the track had until lately.
 
         When a neighbour takes over within one beam, the detections pass from one to the other in
         steps that each fit the gate. A source that really moves so fast shows a rate of its own.
         """
-        record, strayed = self._records[row], offset + self._filters.recent[row, 0]
+        record = self._records[row]
         windows = RECENT_WINDOWS + record.gate_time / window
         reach = _WIDEST_BIAS + windows * (_GATE_GROWTH + math.hypot(*rate))
-        return bool(strayed @ strayed > reach**2 + _JUMP_VARIANCES * record.variance)
+        return strayed**2 > reach**2 + _JUMP_VARIANCES * record.variance
 
     def _assign(
         self,
@@ -260,20 +264,24 @@ class TrackManager:
             seen.covariances.trace(0, 1, 2) * (_GATE_VARIANCES / overlap)
         )
         distances = np.sqrt(np.vecdot(offsets, offsets)) / gates
-        costs, inside = np.full(distances.shape, _FORBIDDEN), distances <= 1
-        for row, column in zip(*inside.nonzero(), strict=True):
-            jump = self._is_jump(row, offsets[row, column], measurements[column].rate, window)
-            inside[row, column] = not jump
-        likelihoods = self._filters.likelihoods(np.argwhere(inside), seen)
+        rows, columns = (distances <= 1).nonzero()
+        strayed = (offsets[rows, columns] + self._filters.recent[rows, 0]).tolist()
+        gated = [
+            (row, column)
+            for row, column, offset in zip(rows.tolist(), columns.tolist(), strayed, strict=True)
+            if not self._is_jump(row, math.hypot(*offset), measurements[column].rate, window)
+        ]
+        if len({row for row, _ in gated}) == len({column for _, column in gated}) == len(gated):
+            return gated  # Nothing competes.
+        costs, inside = np.full(distances.shape, _FORBIDDEN), tuple(np.transpose(gated))
+        likelihoods = self._filters.likelihoods(np.array(gated), seen)
         costs[inside] = np.minimum(-likelihoods, _WORST_COST + distances[inside])
         pairs = []
         for confirmed in (True, False):
-            rows = [
-                row for row, record in enumerate(self._records) if record.confirmed == confirmed
-            ]
-            for row, column in zip(*scipy.optimize.linear_sum_assignment(costs[rows]), strict=True):
-                if costs[rows[row], column] < _FORBIDDEN:
-                    pairs.append((rows[row], int(column)))
+            own = [row for row, record in enumerate(self._records) if record.confirmed == confirmed]
+            for row, column in zip(*scipy.optimize.linear_sum_assignment(costs[own]), strict=True):
+                if costs[own[row], column] < _FORBIDDEN:
+                    pairs.append((own[row], int(column)))
                     costs[:, column] = _FORBIDDEN
         return pairs
 
@@ -323,7 +331,7 @@ class TrackManager:
                 self.next_id,
                 silence,
                 TrackExtras(measurement),
-                float(np.trace(measurement.covariance)) + 1e-30,
+                _variance(measurement),
             )
         )
         self.next_id += 1

@@ -135,7 +135,7 @@ def test_a_head_start_spares_the_first_window_and_changes_no_result(fault, rerea
         accumulator._gives_head_start = head_start
         return run_blocks(messages, [accumulator, *processors()[1:3]])
 
-    early, early_reads = updates(chunks, True), rereads.pop(1000)
+    early, early_reads = updates(chunks, True), rereads.pop(1000, 0)
     plain, plain_reads = updates(chunks, False), rereads.pop(1000)
     assert early_reads <= (plain_reads if fault else plain_reads / 2)
     whole = updates([message(samples)], True)

@@ -7,6 +7,7 @@ Each sub-window is scanned when it arrives, with the sources that were then know
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,17 @@ _BLAS_SPEED = 8
 # With one snapshot in each sum for this many nodes, noise is five deviations under the threshold.
 _NODES_PER_SUMMAND = 112
 _LEAST_SUMS = 12
-_MOST_NOMINATIONS = 4
+MOST_NOMINATIONS = 4
 # Neither a beam nor its derivative has a tenth of its power so many beamwidths away.
 _RING_BEAMWIDTHS = np.array([2.0])
 _SIGNS = 4099
+
+
+class _Map(NamedTuple):
+    energies: np.ndarray
+    snapshots: int
+    sums: int
+    """The rows of the sketch that it was made from."""
 
 
 class Nominations(NamedTuple):
@@ -66,12 +74,14 @@ def _summands(array: Array) -> int:
 class BeamScan:
     """`manifold` is on the prescreen's grid."""
 
-    def __init__(self, manifold: Manifold, window: CovarianceOperator, steering: BeamSteering) -> None:
+    def __init__(
+        self, manifold: Manifold, window: CovarianceOperator, steering: BeamSteering
+    ) -> None:
         self._manifold, self._window, self._steering = manifold, window, steering
         self._summands = _summands(manifold.array)
         self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), _SIGNS)
-        self._maps: dict[tuple[int, int], np.ndarray] = {}
-        self._earlier: deque[tuple[tuple[int, int], np.ndarray]] = deque(maxlen=SUBWINDOWS)
+        self._maps: dict[tuple[int, int], _Map] = {}
+        self._earlier: deque[_Map] = deque(maxlen=SUBWINDOWS)
         self._outside: tuple[np.ndarray, int, np.ndarray] | None = None
 
     def nominations(self, ritz: Ritz) -> Nominations:
@@ -83,15 +93,15 @@ class BeamScan:
             is_known = span in known and not part.is_fresh
             self._maps[span] = known[span] if is_known else self._map(part, ritz)
         first = window.subwindows[0].start
-        self._earlier.extend(each for each in known.items() if each[0][1] <= first)
-        self._total = np.add.reduce(list(self._maps.values()))
+        self._earlier.extend([each for (_, stop), each in known.items() if stop <= first])
+        self._total = _summed(np.zeros(manifold.grid.points.shape[:2]), self._maps.values())
         threshold = floor.noise + THRESHOLD_SHARE * floor.least_power(window.nodes)
         if ritz.is_full:  # A beam must earn the place of the weakest, by more than they fluctuate.
             threshold = max(threshold, 2 * ritz.estimates[floor.rank - 1])
         if self._total.max() <= threshold * window.snapshots:
             return Nominations(window.basis[:0], 0, True)
         levels = (self._total / (floor.noise * window.snapshots)).astype(np.float32)
-        points, heights = manifold.grid.peaks(levels, 2 * _MOST_NOMINATIONS)
+        points, heights = manifold.grid.peaks(levels, 2 * MOST_NOMINATIONS)
         waves = manifold.steering(points)
         shares = abs(waves @ ritz.vectors.conj().T) ** 2
         outside = 1 - shares[:, : floor.rank].sum(axis=1)
@@ -100,21 +110,23 @@ class BeamScan:
         lacking = named & (1 - shares.sum(axis=1) > RELATED * outside)
         # The sidelobes of the highest go when the fresh sub-windows are scanned without it.
         lacking &= heights > heights[lacking].max(initial=0) / 2
-        chosen, signal = np.flatnonzero(lacking)[:_MOST_NOMINATIONS], ritz.vectors[: floor.rank]
-        count = min(int(named.sum()), _MOST_NOMINATIONS)
+        chosen, signal = np.flatnonzero(lacking)[:MOST_NOMINATIONS], ritz.vectors[: floor.rank]
+        count = min(int(named.sum()), MOST_NOMINATIONS)
         if not len(chosen):
             return Nominations(window.basis[:0], count, True)
-        around = manifold.grid.sampled(levels, rings(manifold.sky, points[chosen], _RING_BEAMWIDTHS))
+        around = manifold.grid.sampled(
+            levels, rings(manifold.sky, points[chosen], _RING_BEAMWIDTHS)
+        )
         are_points = bool((2 * (around.max(axis=(1, 2)) - 1) < heights[chosen] - 1).all())
         beams = waves[chosen] - waves[chosen] @ signal.conj().T @ signal
         return Nominations(beams, count, are_points)
 
     def beam_powers(self, ritz: Ritz) -> BeamPowers:
         """The mean over this window and the one before, as of the last `nominations`."""
-        spans, floor = [*self._maps, *(span for span, _ in self._earlier)], ritz.floor
-        earlier = sum(stop - start for (start, stop), _ in self._earlier)
-        total = np.add.reduce([self._total, *(powers for _, powers in self._earlier)])
-        powers = total / (self._window.snapshots + earlier)
+        floor, earlier = ritz.floor, sum([each.snapshots for each in self._earlier])
+        powers = _summed(self._total.copy(), self._earlier) * (
+            1 / (self._window.snapshots + earlier)
+        )
         # A source that has just left the signal subspace is in no scan yet.
         beneath = slice(floor.rank, None)
         level = floor.noise + THRESHOLD_SHARE * floor.least_power(self._window.nodes)
@@ -122,7 +134,7 @@ class BeamScan:
             excesses = np.sqrt(ritz.values[beneath][faint] / floor.noise - 1)
             rows = excesses[:, None] * ritz.vectors[beneath][faint]
             powers = np.maximum(powers, self._manifold.beam_power(rows) * np.float64(floor.noise))
-        sums = sum([self._sums(stop - start) for start, stop in spans])
+        sums = sum([each.sums for each in (*self._maps.values(), *self._earlier)])
         return BeamPowers(powers, sums, self.outside_shares(ritz), not earlier)
 
     def outside_shares(self, ritz: Ritz) -> np.ndarray:
@@ -132,16 +144,14 @@ class BeamScan:
             self._outside = basis, rank, outside_shares(self._manifold, ritz.vectors[:rank])
         return self._outside[2]
 
-    def _sums(self, rows: int) -> int:
-        return min(rows, max(_LEAST_SUMS, -(-rows // self._summands)))
-
-    def _map(self, part: Subwindow, ritz: Ritz) -> np.ndarray:
+    def _map(self, part: Subwindow, ritz: Ritz) -> _Map:
         """A sub-window's energy along the part of each steering vector outside the signal.
 
         What has a strong source's waveform is that source in motion, and is taken out too.
         """
         window, rows, size = self._window, part.rows, math.sqrt(part.energy) or 1.0
-        sketch = np.zeros((self._sums(len(rows)), len(window.gain)), np.complex64)
+        sums = min(len(rows), max(_LEAST_SUMS, -(-len(rows) // self._summands)))
+        sketch = np.zeros((sums, len(window.gain)), np.complex64)
         gains = (window.gain / size).astype(np.float32).repeat(2)
         _sketch(rows.view(np.float32), self._signs, part.start, gains, sketch.view(np.float32))
         if rank := ritz.floor.rank:
@@ -152,7 +162,13 @@ class BeamScan:
                 waves[: ritz.strong] += whitening.conj().T @ moved
             sketch -= waveforms @ waves
         powers = self._manifold.beam_power(sketch) / self.outside_shares(ritz)
-        return np.multiply(powers, size**2, dtype=float)
+        return _Map(np.multiply(powers, size**2, dtype=float), len(rows), sums)
+
+
+def _summed(total: np.ndarray, maps: Iterable[_Map]) -> np.ndarray:
+    for each in maps:
+        total += each.energies
+    return total
 
 
 @compiled("float32:2", "float32:1", "int64", "float32:1", "out float32:2")
@@ -165,4 +181,6 @@ def _sketch(
         for t in range(j, len(rows), len(sketch)):
             row, sign = rows[t], signs[(start + t) % len(signs)]
             for i in range(len(row)):
-                total[i] += sign * gains[i] * row[i]
+                total[i] += sign * row[i]
+        for i in range(len(total)):
+            total[i] *= gains[i]

@@ -33,7 +33,9 @@ class HeldBeams:
         ]
         self._beams, totals = [], np.zeros_like(waves)
         for asked, total in zip(waves, totals, strict=True):
-            near = (each for each in usable if abs(np.vdot(each.wave, asked)) ** 2 > 1 - _MOST_ERROR)
+            near = (
+                each for each in usable if abs(np.vdot(each.wave, asked)) ** 2 > 1 - _MOST_ERROR
+            )
             wave, known = next(near, _Beam(asked, {}))
             products = {}
             for part in window.subwindows:
@@ -41,4 +43,6 @@ class HeldBeams:
                 products[span] = known[span] if span in known else window.multiply(part, wave[None])
                 total += products[span][0]
             self._beams.append(_Beam(wave, products))
-        return np.reshape([beam.wave for beam in self._beams], waves.shape), totals / window.snapshots
+        return np.reshape(
+            [beam.wave for beam in self._beams], waves.shape
+        ), totals / window.snapshots

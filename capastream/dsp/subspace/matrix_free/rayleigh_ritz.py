@@ -90,7 +90,8 @@ class RitzSpace:
         random: np.random.Generator,
     ) -> None:
         self.window, self.request, self._trace, self._random = window, request, trace, random
-        self.ratio = window.nodes * float(request.loss) / window.snapshots
+        self.loss = request.loss if isinstance(request.loss, float) else float(request.loss[0])
+        self.ratio = window.nodes * self.loss / window.snapshots
         """Nodes over independent snapshots."""
         self._products = window.products.sum(axis=1)
 
@@ -145,6 +146,8 @@ class RitzSpace:
         rows = self.request.rows(rank, len(ritz.values))
         least = max(1e-12 * ritz.values[0], 1e-300)
         excesses, values = ritz.values[:rows] - noise, np.array(ritz.estimates[:kept])
+        if kept <= rows:  # The next eigenvalue is at least the noise.
+            values = np.append(values, noise)
         vectors = excesses[:, None] * ritz.vectors[:rows] + ritz.residuals[:rows]
         vectors *= np.maximum(excesses, max(noise * math.sqrt(self.ratio), least))[:, None] ** -0.5
         mix = ritz.rotation[:rows] * np.maximum(ritz.values[:rows, None], least) ** -0.5
@@ -160,9 +163,9 @@ class RitzSpace:
         return Solution(values, vectors, shares, ritz.floor)
 
     def _floor(self, values: np.ndarray) -> NoiseFloor:
-        trace, snapshots = np.array([[self._trace], [self.window.snapshots]])
-        floors = self.request.floors(values[None], trace, self.window.gain, snapshots)
-        return NoiseFloor(*(field.item() for field in floors))
+        trace, snapshots = np.array([self._trace]), np.array([float(self.window.snapshots)])
+        floors = self.request.floors(values[None], trace, self.window.nodes, snapshots)
+        return NoiseFloor(*[field.item() for field in floors])
 
 
 def falling_pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

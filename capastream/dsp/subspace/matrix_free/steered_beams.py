@@ -94,7 +94,7 @@ class BeamSteering:
                 # A measured beam's residual has the noise of two windows: its own, and this one.
                 allowed = 2 * space.ratio * allowed + ritz.floor.least_power(window.nodes)
             missing = ritz.leaks > max(allowed, window.rounding * ritz.estimates[0])
-            short = space.request.rows(ritz.floor.rank, window.nodes) + 1 - len(ritz.values)
+            short = space.request.rows(ritz.floor.rank, window.nodes) - len(ritz.values)
             if not (len(pending) or short > 0 or missing.any()):
                 break
             rows = [pending, ritz.residuals[missing], space.random_vectors(max(short, 0))]
@@ -121,7 +121,7 @@ class BeamSteering:
             left = part.energy - signal_energy - energies.sum()
             noise = max(noise, left / (part.count - len(rows)))
         noise *= 1 + part.count / self._window.snapshots
-        freedom = max(1, round(dimensions / float(space.request.loss)))
+        freedom = max(1, round(dimensions / space.loss))
         limit = noise * critical_value(freedom, SIGNIFICANCE) / freedom
         most = float(energies.max())
         return _Strayed(rows[energies > limit], limit, most - noise if most > limit else 0.0)

@@ -13,6 +13,7 @@ from capastream.dsp.covariance.window import Window
 from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.subspace.eigensolver import SPARE_PAIRS, BeamPowers, Request
 from capastream.dsp.subspace.matrix_free.beam_scan import (
+    MOST_NOMINATIONS,
     BeamScan,
     suits_beam_scan,
 )
@@ -90,8 +91,9 @@ class SubspaceTracker:
             window.regain(gain)
             return self.solve(request, gain)
         window.precise &= rounding > _MOST_ROUNDING / 10
-        rows = request.rows(ritz.floor.rank, len(ritz.values))
-        kept = rows + (1 + self._nominated if self._has_beams else spare_count(space))
+        kept = request.rows(ritz.floor.rank, len(ritz.values)) + spare_count(space)
+        if self._has_beams:
+            kept = self._count_beams(space, ritz)
         self._solution, self._ritz = space.solution(ritz, kept), ritz
         self._beam_powers = self._scan.beam_powers(ritz) if self._scan and self._scanned else None
         # Beneath the signal, Lanczos vectors have fitted the noise, and would pass for beams on it.
@@ -115,13 +117,22 @@ class SubspaceTracker:
     def beam_products(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._held.products(waves, self._solution)
 
+    def _count_beams(self, space: RitzSpace, ritz: Ritz) -> int:
+        """Beneath the signal, those stay that the scan asks for or that hold some power."""
+        floor = ritz.floor
+        level = floor.noise + THRESHOLD_SHARE / 2 * floor.least_power(self._window.nodes)
+        faint = min(int(np.count_nonzero(ritz.values[floor.rank :] > level)), MOST_NOMINATIONS)
+        return max(floor.rank + max(faint, self._nominated), space.request.least or 1)
+
     def _tracked(self, space: RitzSpace) -> Ritz:
         window, least = self._window, space.request.least
         if self._cold:
             self._held = HeldBeams(window)
             self._steering = BeamSteering(window, self._array.sky.phases)
             if self._scans:
-                manifold = Manifold(prescreen_scans(self._array), *self._whitening or (window.gain,))
+                manifold = Manifold(
+                    prescreen_scans(self._array), *self._whitening or (window.gain,)
+                )
                 self._scan = BeamScan(manifold, window, self._steering)
         self._has_beams, self._scanned, self._nominated = self._steers and not self._cold, False, 0
         if not len(window.basis):
@@ -146,7 +157,8 @@ class SubspaceTracker:
     def _refined(self, space: RitzSpace, ritz: Ritz, searches: int = 0) -> Ritz:
         if self._has_beams:
             return self._steering.steered(space, ritz)
-        if len(space.extend(self._steering.innovations(space, ritz))):
+        if len(innovations := self._steering.innovations(space, ritz)):
+            space.extend(innovations)
             ritz = space.pairs()
         marginal = ritz.count_over(MARGINAL) < ritz.floor.rank
         return converged(space, ritz, self._tolerance, max(searches, 2 * marginal))
