@@ -43,7 +43,7 @@ class BandAccumulator(Accumulator):
 
     def _load(self) -> None:
         preload(
-            "channelizer", "conditioning", "noise", "scipy.fft", "scipy.optimize", "scipy.special"
+            "channelizer", "covariance", "noise", "scipy.fft", "scipy.optimize", "scipy.special"
         )
 
     def _cutter(self, stream: Stream) -> SlidingFrames:

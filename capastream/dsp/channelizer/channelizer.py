@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -19,6 +20,7 @@ from capastream.dsp.channelizer.coverage import (
 )
 from capastream.dsp.channelizer.occupancy import noise_floor, occupied_subbands, quiet_bins
 from capastream.dsp.channelizer.sliding_frames import Frames, SlidingFrames
+from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.window import SUBWINDOWS
 from capastream.errors import InputError
 
@@ -70,8 +72,11 @@ class BinWindow:
     flags: list[str]
     masked: list[int]
     band: Band
-    frames: np.ndarray
-    """(the bank's bins that are used, frames, N). A bad frame is all zeros."""
+    frames: Callable[[slice], np.ndarray]
+    """(bins, `length`, `nodes`), for some of the bank's bins that are used. A bad frame is all
+    zeros. It serves until the next window is cut."""
+    length: int
+    nodes: int
     starts: np.ndarray
     """Where the run of each of the band's bins begins."""
     offsets: np.ndarray
@@ -80,7 +85,7 @@ class BinWindow:
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        return np.diff(self.starts, append=len(self.frames))
+        return np.diff(self.starts, append=len(self.offsets))
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Over each run, along the first axis."""
@@ -156,7 +161,9 @@ class Channelizer:
             flags=flags,
             masked=frames.masked,
             band=band,
-            frames=self._without_images(frames, chosen, power),
+            frames=lambda part: self._without_images(frames, chosen[part], power),
+            length=len(frames.rows),
+            nodes=plan.array.nodes,
             starts=starts,
             offsets=chosen - centres.repeat(lengths),
             oversampling=self._bank.oversampling,
@@ -166,7 +173,9 @@ class Channelizer:
         """(chosen bins, frames, nodes), without the receivers' DC offsets."""
         values = frames.of_bins(chosen)
         for row in np.flatnonzero(self._places[chosen] == 0) if self._remove_dc else ():
-            values[row, frames.good] -= values[row, frames.good].mean(axis=0)
+            mean = node_moments(values[row])[0] / max(1, np.count_nonzero(frames.good))
+            values[row] -= mean.astype(np.complex64)
+            values[row, ~frames.good] = 0
         return values
 
     def _without_images(self, frames: Frames, chosen: np.ndarray, power: np.ndarray) -> np.ndarray:

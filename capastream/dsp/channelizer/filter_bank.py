@@ -10,6 +10,8 @@ from capastream.dsp.common.jit import compiled
 # By the filter's length in transforms: the Kaiser window that rejects most from one bin away.
 _KAISER = {4: 4.2, 6: 6.6}
 _STEPS_PER_BIN = 8
+# So many columns of all the taps, and of their samples, stay in the cache from frame to frame.
+_TILE = 2048
 
 
 class FilterBank:
@@ -67,14 +69,17 @@ def _prototype(size: int, taps: int) -> np.ndarray:
 @compiled("float32:1", "float32:2", "int64", "out float32:3")
 def _fold(parts: np.ndarray, taps: np.ndarray, first: int, out: np.ndarray) -> None:
     """Each step goes to its place in the transform, so that a bin's phase runs on."""
-    length, steps = taps.shape[1], out.shape[1]
-    for frame in range(len(out)):
-        for row in range(len(taps)):
-            total, weights = out[frame, (first + frame + row) % steps], taps[row]
-            values = parts[(frame + row) * length : (frame + row + 1) * length]
-            if row < steps:
-                for n in range(length):
-                    total[n] = weights[n] * values[n]
-            else:
-                for n in range(length):
-                    total[n] += weights[n] * values[n]
+    frames, steps, length = out.shape
+    for start in range(0, length, _TILE):
+        stop = min(start + _TILE, length)
+        for frame in range(frames):
+            for row in range(steps):
+                total = out[frame, (first + frame + row) % steps, start:stop]
+                for n in range(len(total)):
+                    total[n] = 0
+                for tap in range(row, len(taps), 2 * steps):  # There is an even number of each.
+                    early, late = taps[tap, start:], taps[tap + steps, start:]
+                    values = parts[(frame + tap) * length + start :]
+                    later = values[steps * length :]
+                    for n in range(len(total)):
+                        total[n] += early[n] * values[n] + late[n] * later[n]

@@ -6,9 +6,10 @@ import msgspec
 import numpy as np
 
 from capastream.dsp.channelizer.filter_bank import FilterBank
+from capastream.dsp.channelizer.spikes import repair_spikes
 from capastream.dsp.common.jit import compiled
 from capastream.dsp.common.ring_buffer import RingBuffer
-from capastream.dsp.conditioning.spikes import repair_spikes
+from capastream.dsp.covariance.matvec import node_energies, node_moments
 from capastream.dsp.covariance.window import MAX_WINDOW_BYTES
 from capastream.errors import InputError
 
@@ -134,9 +135,10 @@ class SlidingFrames:
         shares[rows[good]] = 1 / max(1, good.sum())
         self._stop, self._fresh = stop + self._hop, False
         power = (shares @ self._powers.rows).astype(float)
-        offset, varying = power[0], self._constants.rows[rows[good]].astype(complex)
+        offset, varying = power[0], self._constants.rows[rows[good]]
         if len(varying):
-            power[0] = varying.var(axis=0) @ self._weights
+            varying -= (node_moments(varying)[0] / len(varying)).astype(np.complex64)
+            power[0] = node_energies(varying) @ self._weights / len(varying)
         flags = list(filter(found.__getitem__, found))
         return Frames(start, stop, flags, self._frames, rows, good, power, offset)
 
@@ -168,5 +170,9 @@ def _gather(ring: np.ndarray, chosen: np.ndarray, rows: np.ndarray, out: np.ndar
         for number, place in enumerate(chosen):
             for frame in range(start, min(start + 16, len(rows))):
                 row = rows[frame]
-                for n in range(out.shape[2]):
-                    out[number, frame, n] = 0 if row < 0 else ring[row, place, n]
+                if row < 0:
+                    for n in range(out.shape[2]):
+                        out[number, frame, n] = 0
+                else:
+                    for n in range(out.shape[2]):
+                        out[number, frame, n] = ring[row, place, n]

@@ -25,6 +25,9 @@ from capastream.dsp.common.jit import Kernel
 
 log = logging.getLogger(__name__)
 
+# The helper works back along the signal path, and so meets a flowgraph that loads it forwards.
+# Few runs need the other stages.
+_HELPED_STAGES = "tracking", "detection", "doa", "subspace", "noise", "manifold", "covariance"
 _helped = False
 _compiling = threading.RLock()
 _operators: dict[bool, dict[Any, Any]] = {False: {}, True: {}}
@@ -123,15 +126,13 @@ def _start_helper(kernels: Sequence[Kernel]) -> None:
         return
     _helped = True
     log.info("compiling, which takes about ten seconds the first time")
-    # Most runs need none of the wideband stage's, so those are not worth the helper's time.
-    wanted = [k.function for k in kernels if k.stage != "wideband" and "dispatcher" not in vars(k)]
-    names = [
-        f"{f.__module__}:{f.__name__}" for f in wanted if f.__module__.startswith("capastream")
-    ]
+    waiting = [k for k in kernels if "dispatcher" not in vars(k)]
+    wanted = [k.function for stage in _HELPED_STAGES for k in waiting[::-1] if k.stage == stage]
+    names = [f"{function.__module__}:{function.__name__}" for function in wanted]
     if names and usable_cores() > 1:
         with suppress(OSError, ValueError, TypeError):  # An embedded Python has no executable.
             helper = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, *reversed(names)],
+                [sys.executable, "-P", "-m", __name__, *names],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,

@@ -24,6 +24,18 @@ def node_moments(snapshots: np.ndarray) -> np.ndarray:
     return moments
 
 
+def node_energies(snapshots: np.ndarray) -> np.ndarray:
+    """Σ |x|² of each node."""
+    return node_moments(snapshots)[1].real
+
+
+def thin_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`rows @ matrix`, for a few rows."""
+    if len(rows) <= _SEPARATE_VECTORS:
+        return np.asarray((rows[:, None] @ matrix)[:, 0])
+    return np.asarray(rows @ matrix if matrix.flags.c_contiguous else (matrix.T @ rows.T).T)
+
+
 def covariance_product(
     snapshots: np.ndarray, gain: np.ndarray, vectors: np.ndarray, size: float, precision: type
 ) -> np.ndarray:
@@ -35,12 +47,8 @@ def covariance_product(
     step = max(32, _BLOCK_SAMPLES // len(gain))
     for first in range(0, len(snapshots) if size else 0, step):
         block: np.ndarray = snapshots[first : first + step].astype(precision, copy=False)
-        if len(vectors) > _SEPARATE_VECTORS:
-            weights = (block @ tests.T).conj().T / np.float64(size)
-            total += weights.astype(precision) @ block
-            continue
-        for test, product in zip(tests, total, strict=True):
-            product += ((block @ test).conj() / np.float64(size)).astype(precision) @ block
+        weights = thin_product(tests, block.T).conj() / np.float64(size)
+        total += thin_product(weights.astype(precision), block)
     return total * (gain * size)
 
 

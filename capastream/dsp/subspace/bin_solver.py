@@ -1,6 +1,7 @@
 """The eigenpairs of many frequency bins at once, from the channelizer's frames."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -8,36 +9,38 @@ import scipy
 from capastream.arrays.array import Array
 from capastream.dsp.channelizer.channelizer import BinWindow
 from capastream.dsp.channelizer.coverage import delay_spread
+from capastream.dsp.covariance.matvec import node_energies
 from capastream.dsp.noise.floor import NoiseFloors
+from capastream.dsp.subspace.bin_iteration import BinIteration, BinPairs
 from capastream.dsp.subspace.eigensolver import Eigenpairs, Request, count_live, usable
 
 _DENSE_NODES = 64
 # Products are in single precision, so this share of each node's power is added as noise.
 _LOADING = 1e-5
-_FIRST_COLUMNS, _MAX_POWER_STEPS = 6, 10
-# Power steps end once the eigenvalues grow by less than this share of the noise's largest.
-_SETTLED = 0.05
 # Zeros after a waveform, so that its two ends do not meet in its spectrum.
 _PADDING = 16
 
 
 class BinSolver:
-    def __init__(self, window: BinWindow, array: Array) -> None:
-        self._window, self._count = window, sum(window.counts)
+    """A large array's pairs come from the `iteration`, which lasts from window to window."""
+
+    def __init__(self, window: BinWindow, array: Array, iteration: BinIteration) -> None:
+        self._window, self._count, self._iteration = window, sum(window.counts), iteration
         self._squint = 2 * math.pi * delay_spread(array) * window.band.spacing
         self.snapshots = window.lengths * (1 + (self._count - 1) / window.oversampling)
         self.mean: np.ndarray | None = None
         self._covariances: np.ndarray | None = None
-        if window.frames.shape[2] <= _DENSE_NODES:
-            self._covariances = self._products(window.frames)
-            self._covariances *= 1 + _LOADING * np.eye(window.frames.shape[2])
+        if window.nodes <= _DENSE_NODES:
+            self._frames = window.frames(slice(None))
+            self._covariances = self._products(self._frames)
+            self._covariances *= 1 + _LOADING * np.eye(window.nodes)
             self.powers = self._covariances.diagonal(0, 1, 2).real
         else:
-            self.powers = self._powers(window.frames)
+            self.powers = iteration.advance(window) * self._per_frame[:, None]
 
     def covariances(self, nodes: np.ndarray) -> np.ndarray:
         if self._covariances is None:
-            return self._products(self._window.frames[..., nodes])
+            return self._products(np.concatenate([each.take(nodes, 2) for each in self._runs()]))
         return self._covariances[:, nodes[:, None], nodes]
 
     def solve(
@@ -45,20 +48,12 @@ class BinSolver:
     ) -> Eigenpairs:
         window = self._window
         if self._covariances is None:
-            values, vectors, floors = self._iterated(request, gains, decorrelation)
+            traces = self._traces(gains, decorrelation)
+            pairs = self._iteration.solve(request, gains, decorrelation, traces, self.snapshots)
         else:
-            matrices = self._covariances * (gains[:, None] * gains)
-            if decorrelation is not None:
-                matrices = decorrelation @ matrices @ decorrelation
-            values, columns = np.linalg.eigh(matrices)
-            values, vectors = values[:, ::-1], columns.swapaxes(1, 2)[:, ::-1]
-            floors = request.floors(values, values.sum(axis=1), count_live(gains), self.snapshots)
-        vectors = vectors[:, : request.rows(floors.ranks.max(), values.shape[1])].astype(complex)
-        filters = vectors.conj() if decorrelation is None else vectors.conj() @ decorrelation
-        energies = usable(values)[:, : vectors.shape[1]] * (self._count * window.lengths)[:, None]
-        filters = window.expanded(filters * gains / np.sqrt(energies)[..., None])
-        self._waveforms = filters.astype(np.complex64) @ window.frames.swapaxes(1, 2)
-        values, vectors, floors = self._without_squint(values, vectors, floors)
+            pairs = self._dense(self._covariances, request, gains, decorrelation)
+        self._waveforms = pairs.waveforms
+        values, vectors, floors = self._without_squint(pairs.values, pairs.vectors, pairs.floors)
         products = self._waveforms[:, :, None] * self._waveforms[:, None].conj()
         shares = window.summed(np.add.reduceat(products, window.first_frames, axis=3))
         return Eigenpairs(values, vectors, shares.transpose(0, 3, 1, 2).astype(complex), floors)
@@ -72,6 +67,26 @@ class BinSolver:
         if self._window.oversampling == 1:  # The power is taken to be even across each bin.
             second += self._inner(waveforms, waveforms) / 12
         return np.stack([self._inner(weighted, waveforms) * spacing, second * spacing**2], axis=1)
+
+    def _dense(
+        self,
+        covariances: np.ndarray,
+        request: Request,
+        gains: np.ndarray,
+        decorrelation: np.ndarray | None,
+    ) -> BinPairs:
+        window, matrices = self._window, covariances * (gains[:, None] * gains)
+        if decorrelation is not None:
+            matrices = decorrelation @ matrices @ decorrelation
+        values, columns = np.linalg.eigh(matrices)
+        values, vectors = values[:, ::-1], columns.swapaxes(1, 2)[:, ::-1]
+        floors = request.floors(values, values.sum(axis=1), count_live(gains), self.snapshots)
+        vectors = vectors[:, : request.rows(floors.ranks.max(), values.shape[1])].copy()
+        filters = vectors.conj() if decorrelation is None else vectors.conj() @ decorrelation
+        energies = usable(values)[:, : vectors.shape[1]] * (self._count * window.lengths)[:, None]
+        filters = window.expanded(filters * gains / np.sqrt(energies)[..., None])
+        waveforms = filters.astype(np.complex64) @ self._frames.swapaxes(1, 2)
+        return BinPairs(values, vectors, waveforms, floors)
 
     def _without_squint(
         self, values: np.ndarray, vectors: np.ndarray, floors: NoiseFloors
@@ -129,50 +144,21 @@ class BinSolver:
             self._count
         )
 
-    def _powers(self, frames: np.ndarray) -> np.ndarray:
-        parts = frames.view(np.float32)
-        powers = np.einsum("bfn,bfn->bn", parts, parts).reshape(len(frames), -1, 2).sum(axis=2)
-        return self._window.means(powers.astype(float)) * ((1 + _LOADING) / self._count)
+    @property
+    def _per_frame(self) -> np.ndarray:
+        """What turns each bin's energy into its power, with the loading."""
+        return np.asarray((1 + _LOADING) / (self._count * self._window.lengths))
 
-    def _iterated(
-        self, request: Request, gains: np.ndarray, decorrelation: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, NoiseFloors]:
-        """By block power steps, with more columns until one is left in the noise."""
-        frames, scales, traces = self._window.frames, gains, self.powers @ gains**2
-        if decorrelation is not None:
-            matrices = (decorrelation * gains).swapaxes(1, 2).astype(np.complex64)
-            frames = frames @ (self._window.expanded(matrices) if len(matrices) > 1 else matrices)
-            scales, traces = np.ones(len(gains)), self._powers(frames).sum(axis=1)
-        columns = _FIRST_COLUMNS
-        while True:
-            values, vectors = self._leading(frames, columns, scales.astype(np.float32), traces)
-            floors = request.floors(values, traces, count_live(gains), self.snapshots)
-            if max(floors.ranks.max(), request.least or 0) < columns - 1 or columns >= request.cap:
-                return values, vectors, floors
-            columns = min(3 * columns, request.cap)
+    def _runs(self) -> Iterator[np.ndarray]:
+        for start, length in zip(self._window.starts, self._window.lengths, strict=True):
+            yield self._window.frames(slice(start, start + length))
 
-    def _leading(
-        self, frames: np.ndarray, columns: int, scales: np.ndarray, traces: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        window, nodes = self._window, len(scales)
-        mixes = np.random.default_rng(0).standard_normal((len(frames), columns, frames.shape[1]))
-        products, before = window.means(mixes.astype(np.complex64) @ frames) * scales, np.zeros(1)
-        for _ in range(_MAX_POWER_STEPS):
-            basis = np.linalg.qr(products.swapaxes(1, 2))[0].astype(np.complex64)
-            waveforms = frames @ window.expanded(basis.conj() * scales[:, None])
-            values, turns = np.linalg.eigh(self._products(waveforms))
-            rests = np.maximum(traces - values.sum(axis=1), 0)
-            edges = (rests / (nodes - columns) * (1 + np.sqrt(nodes / self.snapshots)) ** 2)[
-                :, None
-            ]
-            # The strongest may yet climb over the threshold. Noise under it need not settle.
-            watched = values > edges
-            watched[:, -1] = True
-            if np.mean(((values - before) * watched / (edges + 1e-300)).max(axis=1)) < _SETTLED:
-                break
-            # With the noise's eigenvalues centred on zero, the signal's gain on them fastest.
-            products = window.means(waveforms.conj().swapaxes(1, 2) @ frames)
-            products *= scales / np.float32(self._count)
-            products -= (edges / 2).astype(np.float32)[..., None] * basis.swapaxes(1, 2)
-            before = values
-        return values[:, ::-1], (basis @ turns[..., ::-1]).swapaxes(1, 2)
+    def _traces(self, gains: np.ndarray, decorrelation: np.ndarray | None) -> np.ndarray:
+        if decorrelation is None:
+            return np.asarray(self.powers @ gains**2)
+        matrices = (decorrelation * gains).swapaxes(1, 2).astype(np.complex64)
+        energies = [
+            node_energies((frames @ matrices[place % len(matrices)]).reshape(-1, len(gains))).sum()
+            for place, frames in enumerate(self._runs())
+        ]
+        return np.asarray(energies * self._per_frame)

@@ -15,6 +15,7 @@ from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.bad_elements import bad_elements, element_snrs
 from capastream.dsp.noise.floor import DYNAMIC_RANGE, Criterion, NoiseFloors
 from capastream.dsp.noise.model import inverse_roots
+from capastream.dsp.subspace.bin_iteration import BinIteration
 from capastream.dsp.subspace.bin_solver import BinSolver
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.eigensolver import (
@@ -86,6 +87,7 @@ class Decomposition:
         self._array, self._whitener = array, Whitener(array)
         self._sound = 0, np.zeros(array.nodes)
         self._matrix_free: MatrixFreeSolver | None = None
+        self._bin_iteration = BinIteration()
         self._prescreen: tuple[object, Prescreen] | None = None
 
     def update(self, window: Window | BinWindow) -> Subspace:
@@ -206,10 +208,10 @@ class Decomposition:
         return replace(subspace, **more)
 
     def _of_bins(self, window: BinWindow) -> Subspace:
-        if not len(window.frames):
+        if not len(window.starts):
             return self._subspace(window, None, band=window.band)
         # A bin with no eigenvalue over the threshold gives its strongest: together they may pass.
-        solver = BinSolver(window, self._array)
+        solver = BinSolver(window, self._array, self._bin_iteration)
         subspace, pairs = self._solved(window, solver, self._request(least=1))
         band = window.band
         if pairs is not None:

@@ -8,7 +8,7 @@ from scipy.io import wavfile
 from scipy.signal import resample
 
 import capastream as cs
-from capastream.dsp.conditioning.spikes import repair_spikes
+from capastream.dsp.channelizer.spikes import repair_spikes
 from tests.formula import channel_errors, direction, worst_miss
 from tests.radio import noise, off, on_the_ring, waveform
 from tests.sound import (
