@@ -27,7 +27,7 @@ class KernelAccumulator(Accumulator):
 
     emits = Kernel
     _gives_head_start = False
-    """Whether partial windows go out too, which only our own eigen-recovery understands."""
+    """Whether partial windows go out too, which only our own blocks understand."""
 
     def __init__(
         self,

@@ -79,7 +79,10 @@ class EigenRecovery(Block):
 
     def work(self, message: Kernel) -> Iterator[Eigenfunctions]:
         if message.window.partial:
-            self._recovery.begin(message.window)
+            subspace, stream = self._recovery.begin(message.window), message.stream
+            yield Eigenfunctions(
+                stream=stream, time_ns=message.time_ns, subspace=subspace, partial=True
+            )
             return
         subspace = self._recovery.update(message.window)
         if self._last is None and self.restarted:

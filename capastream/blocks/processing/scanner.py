@@ -113,8 +113,12 @@ class MusicScanner(Block):
         subspace, stream = message.subspace, message.stream
         if not self._warned:
             warn_of_doubts(stream, by_frequency=subspace.band is not None)
+            self._warned = True
+        if message.partial:
+            self._estimator.begin(subspace)
+            return
         after_restart, self._stop = self._stop is None and self.restarted, message.stop
-        self._warned, findings = True, self._estimator.detect(subspace)
+        findings = self._estimator.detect(subspace)
         found = [each for each in findings.detections if each.snr_db >= self._least_snr]
         if (width := stream.bandwidth_hz) is not None:
             found = [replace(d, frequency_hz=stream.centre, bandwidth_hz=width) for d in found]

@@ -87,6 +87,8 @@ class _Model(NamedTuple):
     searched_rank: int
     search_credit: float
     """A token bucket, in windows' worth of the `SEARCH_BUDGET`. No search starts in debt."""
+    is_first: bool = False
+    """Whether it is from part of the first window, which still gets a whole first search."""
 
 
 class DirectionEstimator:
@@ -120,6 +122,13 @@ class DirectionEstimator:
             log.warning(MISFIT_WARNING)
         self._stop, self._misfitted = subspace.edges[-1], "misfit" in findings.flags
         return findings
+
+    def begin(self, subspace: Subspace) -> None:
+        """Take the start of the first window, whose model then spares that most of its search."""
+        previous, self._models = self._predicted(subspace), []
+        self._found(subspace, previous)
+        self._models = [each._replace(search_credit=1.0, is_first=True) for each in self._models]
+        self._stop = subspace.edges[-1]
 
     def spectrum(self, subspace: Subspace) -> np.ndarray:
         """In dB on the grid of `spectrum_directions`, and NaN beyond the horizon.
@@ -195,9 +204,8 @@ class DirectionEstimator:
             channel = channels[group] if channels else None
             own = cells.of_bins(np.flatnonzero(groups == group)[None]) if channels else cells
             start = next((each for each in previous if _overlap(each.channel, channel)), None)
-            budget = Budget(
-                BUDGET + (start is None) * COLD_BUDGET_PER_SOURCE * subspace.max_sources
-            )
+            is_cold = start is None or start.is_first
+            budget = Budget(BUDGET + is_cold * COLD_BUDGET_PER_SOURCE * subspace.max_sources)
             rank = own.rank + (np.count_nonzero(own.kinds == BEAM) if own.beams else 0)
             credit = start.search_credit if start else 1.0
             grow = True

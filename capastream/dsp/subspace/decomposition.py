@@ -10,11 +10,11 @@ from capastream.arrays.array import Array
 from capastream.dsp.channelizer.channelizer import IMAGE_REJECTION, BinWindow
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.significance import FALSE_ALARM
-from capastream.dsp.covariance.window import SUBWINDOWS, Window
+from capastream.dsp.covariance.window import Window
 from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.bad_elements import bad_elements, element_snrs
 from capastream.dsp.noise.floor import DYNAMIC_RANGE, Criterion, NoiseFloors
-from capastream.dsp.noise.model import inverse_roots
+from capastream.dsp.noise.model import NoiseEstimate, inverse_roots
 from capastream.dsp.subspace.bin_iteration import BinIteration
 from capastream.dsp.subspace.bin_solver import BinSolver
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
@@ -112,15 +112,17 @@ class Decomposition:
         subspace, pairs = self._solved(window, solver, self._request())
         return subspace if pairs is None else self._narrowband(window, subspace, solver, pairs)
 
-    def begin(self, window: Window) -> None:
-        """Take a `partial` window, so that the first whole one starts from a good basis."""
-        self.settings.check(self._array.nodes)
+    def begin(self, window: Window) -> Subspace:
+        """Take a `partial` window under the stated noise, so that the first whole one starts from
+        a good basis."""
+        array, request = self._array, self._request()
+        self.settings.check(array.nodes)
         self._advance(window)
         assert self._matrix_free is not None
-        # To solve each one would leave a fast stream further behind than to solve none.
-        due = len(window.counts) in (1, SUBWINDOWS // 2)
-        if due and self._array.noise_model.correlation is None:
-            self._matrix_free.solve(self._request(), self._array.whitening, None)
+        if array.noise_model.correlation is not None or array.noise_spectrum is not None:
+            return self._subspace(window, None)
+        subspace = self._subspace(window, self._matrix_free.solve(request, array.whitening, None))
+        return replace(subspace, noise_estimate=NoiseEstimate(array.whitening, array.whitening))
 
     def _request(self, least: int | None = None) -> Request:
         settings = self.settings
