@@ -53,7 +53,7 @@ def circle(count, radius):
 def processors(window=2000, hop=200, sources="auto", form="auto", **tracker):
     return [
         cs.KernelAccumulator(window, hop, form=form),
-        cs.EigenRecovery(sources, steered_beams=True),
+        cs.EigenRecovery(sources),
         cs.MusicScanner(),
         cs.Tracker(**tracker),
     ]
@@ -66,9 +66,7 @@ def run_graph(source, *blocks, transport="inproc"):
 
 
 def run_blocks(messages, blocks):
-    for block in blocks:
-        messages = block.process(messages)
-    return messages
+    return cs.Chain(*blocks).process(messages)
 
 
 def message(samples, index=0, array=SMALL, **more):

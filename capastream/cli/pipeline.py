@@ -41,7 +41,6 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
         criterion=given.criterion,
         level_noise=given.level_noise,
         false_alarm=given.false_alarm,
-        steered_beams=True,
     )
     scanner = partial(
         MusicScanner,

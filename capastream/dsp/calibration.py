@@ -15,6 +15,7 @@ from capastream.dsp.covariance.window import Window
 from capastream.dsp.detection.estimator import DirectionEstimator
 from capastream.dsp.doa.leakage import without_mean
 from capastream.dsp.manifold.manifold import Manifold, Scans
+from capastream.dsp.subspace.bin_iteration import BinIteration
 from capastream.dsp.subspace.bin_solver import BinSolver
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
 from capastream.dsp.subspace.subspace import Subspace
@@ -92,13 +93,13 @@ def measure_noise_spectrum(
     )
     (frames,) = channelizer.frames.push(samples, 0)
     window = channelizer.window(replace(frames, masked=masked), FALSE_ALARM)
-    if len(window.frames) * array.nodes**2 > _MOST_SPECTRUM_VALUES:
+    if len(window.offsets) * array.nodes**2 > _MOST_SPECTRUM_VALUES:
         raise InputError(
-            f"{array.nodes} nodes in {len(window.frames)} bins are too many to measure the noise "
+            f"{array.nodes} nodes in {len(window.offsets)} bins are too many to measure the noise "
             "of; narrow the band, or leave the noise to be learned"
         )
     subspace = _without_sources(Decomposition(array).update(window), array, sure)
-    solver, band = BinSolver(window, array), window.band
+    solver, band = BinSolver(window, array, BinIteration()), window.band
     if (snapshots := float(solver.snapshots[0])) < 2 * array.nodes:
         raise InputError(
             f"the noise of {array.nodes} nodes must be measured from {2 * array.nodes} independent "

@@ -83,6 +83,9 @@ class Block:
     def _load(self) -> None:
         """Load or compile whatever its work would otherwise stop for, in a flowgraph."""
 
+    def _feeds(self, consumers: Sequence["Block"]) -> None:
+        """Learn which blocks take its output, in a flowgraph or a chain, before it starts."""
+
     def start(self) -> None:
         """Prepare. No data flows until every block has started."""
 

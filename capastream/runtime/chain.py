@@ -1,6 +1,7 @@
 """Composite blocks."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 from capastream.errors import InputError
@@ -30,6 +31,8 @@ class Chain:
     def process(self, messages: Iterable[Message]) -> list[Any]:
         """What comes of `messages` when they go through the blocks, with no thread or socket."""
         outputs = list(messages)
+        for block, consumer in pairwise(self.blocks):
+            block._feeds([consumer])
         for block in self.blocks:
             outputs = block.process(outputs)
         return outputs

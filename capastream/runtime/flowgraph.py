@@ -71,6 +71,7 @@ class Flowgraph:
             raise InputError("a flowgraph runs once; build another to run again")
         self._topology.check_complete()
         self._topology.mark_live_blocks()
+        self._topology.introduce_consumers()
         self._load()
         supervisor = Supervisor(self._topology, self._transport, self._queue_bytes)
         self._supervisor = supervisor

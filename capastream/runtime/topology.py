@@ -71,6 +71,10 @@ class Topology:
                 each._input_is_live for each in self._upstream(block) if each.accepts is None
             )
 
+    def introduce_consumers(self) -> None:
+        for block in self.blocks:
+            block._feeds([second for first, second in self.edges if first is block])
+
     def names(self) -> dict[Block, str]:
         """Each block's class name, numbered from the second of a kind on."""
         seen: Counter[str] = Counter()

@@ -55,12 +55,12 @@ def streamed(samples, array, sources="auto"):
     """The detections in the second half of `samples`, after ten hops from the first half."""
     window = len(samples) // 2
     messages = [cs.Snapshots(stream=cs.Stream.of(array), index=0, samples=samples)]
-    for block in (
+    blocks = (
         cs.KernelAccumulator(window, window // 10),
-        cs.EigenRecovery(sources, steered_beams=True),
-    ):
-        messages = block.process(messages)
-    return cs.MusicScanner().process(messages[-1:])[0].detections
+        cs.EigenRecovery(sources),
+        cs.MusicScanner(),
+    )
+    return cs.Chain(*blocks).process(messages)[-1].detections
 
 
 def print_errors(trials, cluster):

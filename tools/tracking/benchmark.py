@@ -50,7 +50,7 @@ def scenes(seed):
 def detect(scene):
     blocks = (
         cs.KernelAccumulator(),
-        cs.EigenRecovery(steered_beams=True),
+        cs.EigenRecovery(),
         cs.MusicScanner(),
         (sink := cs.Collector()),
     )

@@ -35,5 +35,6 @@ def estimate_batch(batch: Batch) -> list[list[Any]]:
         raise InputError(f"a worker has capastream {__version__}; install {batch.version} on it")
     with threadpool_limits(1):
         windows = (decode(frames, Kernel) for frames in batch.windows)
-        subspaces = EigenRecovery(**batch.recovery).process(windows)[batch.lead_in :]
-        return list(map(encode, MusicScanner(**batch.scanner).process(subspaces)))
+        recovery, scanner = EigenRecovery(**batch.recovery), MusicScanner(**batch.scanner)
+        recovery._feeds([scanner])
+        return list(map(encode, scanner.process(recovery.process(windows)[batch.lead_in :])))

@@ -57,7 +57,7 @@ class DirectionFinder(Chain):
             Conditioner(),
             ChannelSelector(),
             KernelAccumulator(window, hop),
-            EigenRecovery(sources, false_alarm=false_alarm, steered_beams=True),
+            EigenRecovery(sources, false_alarm=false_alarm),
             MusicScanner(method, spectrum=spectrum, near_field=near_field),
             Tracker(coast=coast),
         )

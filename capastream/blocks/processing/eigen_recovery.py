@@ -1,10 +1,11 @@
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Stream
+from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.jit import preload
@@ -16,6 +17,9 @@ from capastream.runtime.block import Block
 
 class EigenRecovery(Block):
     """Splits each window into signal and noise: `Kernel` in, `Eigenfunctions` out.
+
+    On a large array, where it feeds only a `MusicScanner`, it measures each source with a beam
+    steered at it and converges no eigenfunction. Any other block gets true eigenfunctions.
 
     Parameters
     ----------
@@ -29,10 +33,6 @@ class EigenRecovery(Block):
         Whether to learn noise that is uneven or correlated, and leave dead nodes out.
     false_alarm : float
         The largest probability of a detection in a window with no source.
-    steered_beams : bool
-        For a `MusicScanner`, on a large array. It is several times quicker for weak or moving
-        sources, and gives directions as accurately. A weak source's vector is then an estimate
-        of its wave from a beam steered at it, and not the window's own eigenfunction.
     """
 
     accepts = Kernel
@@ -50,7 +50,6 @@ class EigenRecovery(Block):
         criterion: Criterion = "edge",
         level_noise: bool = True,
         false_alarm: float = FALSE_ALARM,
-        steered_beams: bool = False,
     ) -> None:
         self._settings = DecompositionSettings(
             sources=sources,
@@ -58,16 +57,19 @@ class EigenRecovery(Block):
             criterion=criterion,
             level_noise=level_noise,
             false_alarm=false_alarm,
-            steered_beams=steered_beams,
         )
         self._last: Kernel | None = None
+        self._steers = False
+
+    def _feeds(self, consumers: Sequence[Block]) -> None:
+        self._steers = all(type(block) is MusicScanner for block in consumers)
 
     def _load(self) -> None:
         preload("covariance", "manifold", "noise", "subspace", "scipy.linalg", "scipy.special")
 
     def configure(self, stream: Stream) -> None:
         self._settings.check(stream.array.nodes)
-        self._recovery = Decomposition(stream.array, self._settings)
+        self._recovery = Decomposition(stream.array, self._settings, self._steers)
 
     def adjust(self, **settings: Any) -> int:
         changed, last = dataclasses.replace(self._settings, **settings), self._last

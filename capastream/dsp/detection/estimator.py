@@ -22,7 +22,7 @@ from capastream.dsp.detection.selection import Search, Selection
 from capastream.dsp.detection.skirts import without_skirts
 from capastream.dsp.detection.spread import with_spreads
 from capastream.dsp.doa import bartlett, capon, music
-from capastream.dsp.doa.cells import BEAM, MEAN, UNUSED, Cells, window_cells
+from capastream.dsp.doa.cells import MEAN, UNUSED, Cells, window_cells
 from capastream.dsp.doa.peaks import highest_peaks
 from capastream.dsp.doa.wsf import Budget, Fit, Problem
 from capastream.dsp.manifold.grid import ScanGrid
@@ -206,7 +206,7 @@ class DirectionEstimator:
             start = next((each for each in previous if _overlap(each.channel, channel)), None)
             is_cold = start is None or start.is_first
             budget = Budget(BUDGET + is_cold * COLD_BUDGET_PER_SOURCE * subspace.max_sources)
-            rank = own.rank + (np.count_nonzero(own.kinds == BEAM) if own.beams else 0)
+            rank = own.rank + (len(own.beams.snrs) if own.beams else 0)
             credit = start.search_credit if start else 1.0
             grow = True
             if start is not None and credit < 0 and rank <= start.searched_rank:

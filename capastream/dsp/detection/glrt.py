@@ -52,10 +52,8 @@ class LikelihoodRatioTest:
         before = np.ascontiguousarray(before)
         gains = abs(before - cells.by_group(fit.residuals))
         if tolerant:
-            _allow_for_error(
-                *(before, fit.residuals, fit.amplitudes, fit.freedoms),
-                *(cells.noise, cells.powers, channels, self._tolerance, gains),
-            )
+            data = fit.residuals, fit.amplitudes, fit.freedoms, cells.noise, cells.powers
+            _allow_for_error(before, *data, channels, self._tolerance, gains)
             # A vector near the eigenvalue threshold may be noise, unless the model explains it.
             if cells.powers.min() < 1:
                 faint = (STRONG * channels > cells.weights) & (cells.powers < 1)

@@ -225,7 +225,9 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     # eigenvector holds nine times as much power over that sub-window and the two beside it.
     means = _means_of_three(tuple(subspace.counts))
     around = (means @ covariances.reshape(*covariances.shape[:2], -1)).reshape(covariances.shape)
-    used = values > edges + RELATED * np.maximum(np.vecdot(axes, around @ axes, axis=2).real - 1, 0)
+    used = values > edges + RELATED * np.maximum(
+        (axes.conj() * (around @ axes)).real.sum(axis=2) - 1, 0
+    )
     ranks = used.sum(axis=2)
     kept = max(1, int(ranks.max()))
     order = (-values * used).argsort(axis=2, kind="stable")[..., :kept]

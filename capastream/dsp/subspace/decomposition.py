@@ -50,8 +50,6 @@ class DecompositionSettings:
     false_alarm: float = FALSE_ALARM
     tolerance: float = 0.03
     """The matrix-free form's numerical error, as a share of the statistical error."""
-    steered_beams: bool = False
-    """Whether that form gives steered beams' estimates of the eigenvectors, and converges none."""
 
     def __post_init__(self) -> None:
         for name, count in (("sources", self.sources), ("max_sources", self.max_sources)):
@@ -59,7 +57,7 @@ class DecompositionSettings:
                 raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
         if self.criterion not in get_args(Criterion):
             raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")
-        check_switches(level_noise=self.level_noise, steered_beams=self.steered_beams)
+        check_switches(level_noise=self.level_noise)
         check_numbers(false_alarm=self.false_alarm, tolerance=self.tolerance)
         if self.false_alarm is None or not 1e-12 <= self.false_alarm <= 0.5:
             raise InputError(
@@ -80,10 +78,16 @@ class DecompositionSettings:
 
 
 class Decomposition:
-    """Give it a stream's windows in order: each solution starts from the last."""
+    """Give it a stream's windows in order: each solution starts from the last.
 
-    def __init__(self, array: Array, settings: DecompositionSettings | None = None) -> None:
-        self.settings = settings or DecompositionSettings()
+    If it `steers`, the matrix-free form gives steered beams' estimates of the sources' waves. They
+    fit as well as eigenvectors, and a weak or moving source's take far less work.
+    """
+
+    def __init__(
+        self, array: Array, settings: DecompositionSettings | None = None, steers: bool = False
+    ) -> None:
+        self.settings, self._steers = settings or DecompositionSettings(), steers
         self._array, self._whitener = array, Whitener(array)
         self._sound = 0, np.zeros(array.nodes)
         self._matrix_free: MatrixFreeSolver | None = None
@@ -133,9 +137,7 @@ class Decomposition:
 
     def _advance(self, window: Window) -> bool:
         if self._matrix_free is None or window.previous_stop is None:
-            self._matrix_free = MatrixFreeSolver(
-                self._array, self.settings.tolerance, self.settings.steered_beams
-            )
+            self._matrix_free = MatrixFreeSolver(self._array, self.settings.tolerance, self._steers)
         return self._matrix_free.advance(window)
 
     def _solved(

@@ -14,11 +14,16 @@ WIDE = cs.DiscreteArray(3 * SCATTERED.positions, 0.1)
 WINDOW, HOP = 1000, 100
 
 
+class OwnScanner(cs.MusicScanner):
+    """A user's class, which gets true eigenfunctions."""
+
+
 def both_forms(samples, array, sources="auto", window=WINDOW, hop=HOP, steered=True):
     """The fast form's detections in each window, and the exact form's."""
     for form in ("snapshots", "covariance" if array.nodes < window else "kernel"):
         accumulator = cs.KernelAccumulator(window, hop, form=form)
-        blocks = accumulator, cs.EigenRecovery(sources, steered_beams=steered), cs.MusicScanner()
+        scanner = cs.MusicScanner() if steered else OwnScanner()
+        blocks = accumulator, cs.EigenRecovery(sources), scanner
         yield [update.detections for update in run_blocks([message(samples, array=array)], blocks)]
 
 
@@ -101,7 +106,22 @@ def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatc
     assert passes == []
 
 
-def test_only_a_filled_or_a_small_array_is_watched_by_beams():
+@pytest.mark.parametrize("transport", ["inproc", "ipc"])
+def test_any_block_but_our_scanner_gets_a_weak_sources_true_eigenfunction(transport):
+    power = 3e-3 / (SMALL.whitening**2).sum()
+    scene = cs.Scene(SMALL, [emitter(30, 50, 10, power=power)], duration=0.3)
+    recovery, ours, theirs = cs.EigenRecovery(), cs.Collector(), cs.Collector()
+    graph = cs.Flowgraph(transport)
+    graph.connect(cs.FrontEnd(scene), cs.KernelAccumulator(WINDOW, HOP, form="snapshots"), recovery)
+    graph.connect(recovery, cs.MusicScanner(), ours).connect(recovery, theirs).run()
+    rows = cs.emulate(scene)[-WINDOW:] * SMALL.whitening
+    values, vectors = np.linalg.eigh(rows.T @ rows.conj() / WINDOW)
+    last = theirs.messages[-1]
+    assert last.eigenvalues == pytest.approx(values[-1:], rel=1e-3)
+    assert abs(np.vdot(last.vectors[0], vectors[:, -1])) ** 2 > 0.9995
+
+
+def test_only_a_filled_or_a_small_array_is_scanned():
     sparse = cs.DiscreteArray(cs.rectangular((12, 12), 20), 1)
     assert all(map(suits_beam_scan, [PAPER, SMALL, SCATTERED]))
     assert not any(map(suits_beam_scan, [sparse, WIDE]))

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import capastream as cs
+from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.subspace.matrix_free.covariance_operator import CovarianceOperator
-from tests.formula import angles, apart, from_cosines, nearest
-from tests.support import SMALL, emitter, message, processors, run_blocks
+from tests.formula import angles, apart, from_cosines, gaussian, nearest
+from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
 UNIT = 1e-3 / (SMALL.whitening**2).sum()
 """The power that equals the noise in a beam."""
@@ -38,6 +39,15 @@ def misses(fast, exact):
     )
 
 
+def rms_error(run, scene, hop):
+    errors = [
+        apart(angles(nearest(found, true)), true)
+        for hops, found in enumerate(run)
+        for true in scene.truth((499.5 + hop * hops) / scene.rate)
+    ]
+    return np.sqrt(np.mean(np.square(errors)))
+
+
 @pytest.fixture
 def rereads(monkeypatch):
     """How often each window was read again, by its end."""
@@ -57,10 +67,86 @@ def rereads(monkeypatch):
     [(1e3, 100, 1), (3e4, 100, 1), (1e7, 100, 1), (1e3, 70, 1e-20), (1e3, 350, 1e20)],
 )
 def test_movers_are_read_once_and_agree_with_the_exact_form(snr, hop, scale, rereads):
-    samples = cs.emulate(cs.Scene(SMALL, movers(snr), seed=1), 6000) * np.float32(scale)
+    scene = cs.Scene(SMALL, movers(snr), seed=1)
+    samples = cs.emulate(scene, 6000) * np.float32(scale)
     fast, exact = (detections([message(samples)], f, hop=hop) for f in ("snapshots", "covariance"))
-    assert max(rereads) <= 1000 + 2 * hop
-    assert np.sqrt(np.mean(misses(fast, exact) ** 2)) < 0.15
+    # The scan may raise a false alarm.
+    assert sum(stop > 1000 + 2 * hop for stop in rereads) <= 1
+    # The forms can differ where one of them counts an eigenvalue that is at the threshold.
+    assert np.quantile(misses(fast, exact), 0.95) < 0.15
+    assert rms_error(fast, scene, hop) < 1.02 * rms_error(exact, scene, hop)
+
+
+@pytest.mark.parametrize(("snr", "speed"), [(1.5, 0), (3, 0), (3, 0.3), (30, 0.3), (300, 0.5)])
+def test_weak_sources_and_faint_motion_lose_no_accuracy(snr, speed):
+    errors = []
+    for seed in range(2):
+        scene = cs.Scene(SMALL, movers(snr, speed), seed=seed)
+        messages = [message(cs.emulate(scene, 12_000))]
+        runs = [detections(messages, form, hop=200) for form in ("snapshots", "covariance")]
+        assert {len(found) for found in runs[0]} == {2}
+        errors.append([rms_error(run, scene, 200) for run in runs])
+    fast, exact = np.mean(errors, axis=0)
+    assert fast < 1.04 * exact
+
+
+@pytest.mark.parametrize("snrs", [[2], np.geomspace(1000, 1, 8)], ids=["weak", "graded"])
+def test_the_work_does_not_depend_on_the_snr(snrs, monkeypatch):
+    unit, read, multiply = 1e-3 / (PAPER.whitening**2).sum(), [], CovarianceOperator._multiply
+    sources = [emitter(45 * k - 170, 15 + 8 * k, power=snr * unit) for k, snr in enumerate(snrs)]
+    samples = cs.emulate(cs.Scene(PAPER, sources), 12_000)
+
+    def counted(window, rows, part, vectors):
+        read.append(len(vectors) * (window.subwindows[-1].stop > 6000))
+        return multiply(window, rows, part, vectors)
+
+    monkeypatch.setattr(CovarianceOperator, "_multiply", counted)
+    found = detections([message(samples, array=PAPER)], "auto", 2000, 200)
+    assert {len(each) for each in found} == {len(snrs)}
+    # Each of the last 30 hops needs one product a source. One Lanczos step would add ten.
+    assert sum(read) < 30 * (len(snrs) + 3)
+
+
+def test_predicted_products_are_the_true_ones_but_for_noise():
+    samples = cs.emulate(cs.Scene(SMALL, movers(1e4)), 1000)
+    (window,) = SlidingWindow(SMALL, 1000, 100, "snapshots").push(samples)
+    operator, rows = CovarianceOperator(SMALL.nodes), samples * SMALL.whitening
+    operator.advance(window)
+    operator.regain(SMALL.whitening)
+    axes = np.linalg.eigh(rows.T @ rows.conj())[1].T[::-1]
+    operator.extend(axes[:2])
+    for part in operator.subwindows:
+        part.is_fresh = False
+    predicted = operator.extend(axes[2:4], predicted=True)
+    for part, own in zip(operator.subwindows, rows.reshape(10, 100, -1), strict=True):
+        true = axes[2:4] @ own.conj().T @ own
+        # What is missing is the noise and the motion within the sub-window, times the noise.
+        assert np.linalg.norm(predicted[:, part.slot] - true) < 0.03 * np.linalg.norm(
+            axes[2:4] @ rows.conj().T @ rows
+        )
+    assert np.linalg.norm(predicted.sum(axis=1)) > 10 * 1e-3 * 1000
+
+
+def test_a_newcomer_that_is_no_plane_wave_raises_misfit():
+    random, samples = np.random.default_rng(0), cs.emulate(cs.Scene(SMALL, movers()), 4000)
+    wave = np.exp(2j * np.pi * random.uniform(size=SMALL.nodes))
+    samples[2000:] += np.sqrt(300 * UNIT) * gaussian(random, 2000, 1) * wave
+    fast, exact = (
+        [
+            "misfit" in update.flags
+            for update in run_blocks([message(samples)], processors(1000, 100, form=form))
+        ]
+        for form in ("snapshots", "covariance")
+    )
+    assert 10 < fast.index(True) <= exact.index(True) + 1 and all(fast[-10:])
+
+
+@pytest.mark.parametrize("power", [0.0025, 0.075])
+def test_a_ridge_of_clutter_that_fills_the_basis_gives_no_source(power):
+    ridge = [emitter(azimuth, 0, power=power) for azimuth in np.linspace(20, 140, 60)]
+    samples = cs.emulate(cs.Scene(PAPER, [emitter(-60, 30), *ridge]), 8000)
+    found = detections([message(samples, array=PAPER)], "auto", 2000, 200)
+    assert {len(each) for each in found} == {1}
 
 
 @pytest.mark.parametrize("kind", ["faint", "strong", "burst", "beside", "coherent"])
@@ -113,11 +199,7 @@ def test_gaps_and_a_masked_node_cost_movers_no_more_accuracy_than_in_the_exact_f
         runs = {form: detections(messages, form) for form in errors}
         differences.extend(misses(*runs.values()))
         for form, run in runs.items():
-            errors[form] += [
-                apart(angles(nearest(found, true)), true)
-                for hops, found in enumerate(run)
-                for true in scene.truth((499.5 + 100 * hops) / scene.rate)
-            ]
+            errors[form].append(rms_error(run, scene, 100))
     fast, exact = (np.mean(np.square(each)) for each in errors.values())
     assert fast < 1.05 * exact
     assert np.median(differences) < 0.03

@@ -48,8 +48,8 @@ class _Map(NamedTuple):
 class Nominations(NamedTuple):
     beams: np.ndarray
     """The steering vectors that the basis lacks, less their part in the signal subspace."""
-    count: int
-    """Of those, and of the ones that it has beneath the signal."""
+    total: int
+    """The number of those, and of the ones that it has beneath the signal."""
     are_points: bool
     """Whether each has twice the power of all round it. A beam on clutter looks like a source."""
 

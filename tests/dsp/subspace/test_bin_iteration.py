@@ -1,0 +1,63 @@
+"""A large array's bins from one window to the next, against their direct eigendecomposition."""
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from capastream.dsp.subspace import bin_solver
+from capastream.dsp.subspace.bin_iteration import BinIteration
+from tests.formula import angles, apart, nearest
+from tools.wideband.scenes import aperture, field
+
+SCENE = aperture(0.1, 0.3, 10)
+WINDOW, HOP = 2000, 500
+
+
+def sources(seed, count, *directions, power=1.0, noise=0.0, share=1.0):
+    low, high = SCENE.band
+    listed = [(*each, low, low + share * (high - low), power) for each in directions]
+    return field(np.random.default_rng(seed), SCENE.array, SCENE.rate, count, listed, noise)
+
+
+def detections(samples):
+    stream = cs.Stream.of(SCENE.array, SCENE.rate)
+    messages = [cs.Snapshots(stream=stream, index=0, samples=samples)]
+    return [u.detections for u in cs.BandFinder(WINDOW, HOP, band=SCENE.band).process(messages)]
+
+
+def both_ways(samples, monkeypatch):
+    iterated = detections(samples)
+    monkeypatch.setattr(bin_solver, "_DENSE_NODES", SCENE.array.nodes)
+    return iterated, detections(samples)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-3, 2e-2])
+def test_directions_agree_with_the_direct_ones(noise, monkeypatch):
+    samples = sources(0, 7000, *SCENE.directions, noise=noise)
+    for ours, theirs in zip(*both_ways(samples, monkeypatch), strict=True):
+        assert len(ours) == len(theirs) == 2
+        for each in theirs:
+            own = nearest(ours, angles(each))
+            assert apart(angles(own), angles(each)) < 0.3 * each.elevation_std_deg
+            assert own.snr_db == pytest.approx(each.snr_db, abs=0.1)
+
+
+@pytest.mark.parametrize(("power", "share"), [(1, 1), (0.03, 1), (0.1, 0.1)])
+def test_a_newcomer_is_found_within_a_hop_of_the_direct_way(power, share, monkeypatch):
+    samples = sources(1, 8000, (30, 50), noise=1e-3)
+    samples[4200:] += sources(2, 3800, (-100, 25), power=power, share=share)
+    ours, theirs = ([len(found) for found in run] for run in both_ways(samples, monkeypatch))
+    assert 4 < ours.index(2) <= theirs.index(2) + 1 and ours[-1] == 2
+
+
+def test_steady_sources_take_one_step_a_hop(monkeypatch):
+    steps, swept = [], BinIteration._swept
+
+    def counted(iteration, filters, first):
+        sweep = swept(iteration, filters, first)
+        steps.extend([iteration._stop] * (sweep is not first))
+        return sweep
+
+    monkeypatch.setattr(BinIteration, "_swept", counted)
+    detections(sources(3, 10_000, *SCENE.directions, noise=1e-3))
+    assert [stop for stop in steps if stop > WINDOW] == list(range(WINDOW + HOP, 10_001, HOP))
