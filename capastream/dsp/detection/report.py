@@ -72,7 +72,7 @@ def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
     budget.limit = budget.spent + _LAST_FIT_EVALUATIONS
     omitted = np.zeros(1)
     if WEAK not in fit.cells.kinds_present and not errors.any():
-        return fit.without_error.refined() if refine else fit.without_error, errors
+        return fit.without_error.refined(math.inf) if refine else fit.without_error, errors
     if (weak := fit.cells.kinds == WEAK).any():
         # A vector of noise alone would look like information, but is none.
         clear = abs(fit.amplitudes).max(axis=1) ** 2 * fit.weights > critical_value(1, SIGNIFICANCE)

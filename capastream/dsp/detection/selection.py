@@ -66,7 +66,9 @@ class Search:
         problem = self._problem
         if wavefronts is not problem.cells.manifold.wavefronts:
             problem = problem.on(problem.cells.manifold.with_wavefronts(wavefronts))
-        fit, margins, clutter = self._pruned(Fit(problem, paths).refined())
+        # A tenth of the deviation of a residual's χ² statistic decides no test.
+        slack = math.sqrt(self._cells.manifold.channels) / 10
+        fit, margins, clutter = self._pruned(Fit(problem, paths).refined(slack))
         count, spent = fit.count, self._budget.spent
         if not grow:
             self._in_clutter = cfar.may_hold_clutter(self._cells)

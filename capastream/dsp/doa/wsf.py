@@ -39,6 +39,8 @@ _LONGEST_STEP_BEAMWIDTHS = 0.5
 # A step is the last, and is taken without evaluating the fit again, if no parameter gains more
 # log-likelihood than this. That is a move of one deviation, over which the cost is quadratic.
 _SETTLED = 0.5
+# The error that a longer last step may have, in deviations.
+_STEP_ERROR = 0.05
 _STILL, _DEGREES, _MEANS = np.ones((1, 1)), np.arange(3), np.array([0, 0, 1 / 12])
 
 
@@ -180,12 +182,15 @@ class Fit:
     def minus(self, source: int) -> "Fit":
         return Fit(self.problem, np.delete(self.paths, source, axis=1))
 
-    def refined(self) -> "Fit":
-        """At the nearest minimum of the cost, or as near to it as the budget allows."""
+    def refined(self, slack: float = 0.0) -> "Fit":
+        """At the nearest minimum of the cost, or as near to it as the budget allows.
+
+        The residuals may be a step behind the paths, if that gains under `slack` in log-likelihood.
+        """
         best, damping = self, 0.0
         for _ in range(_MAX_STEPS if self.count else 0):
             paths, gain = best._step(damping)
-            if gain < _SETTLED:
+            if gain < _SETTLED or (gain < slack and not damping and best._is_linear(paths, gain)):
                 return best._moved(paths) if not damping else best
             if self.problem.budget.is_spent:
                 break
@@ -195,6 +200,14 @@ class Fit:
             else:
                 damping = max(0.01, 10 * damping)
         return best
+
+    def _is_linear(self, paths: np.ndarray, gain: float) -> bool:
+        """A step that turns the phase by x radians rms is wrong by about x of itself."""
+        if self.count > 1 and self.neighbours.any():  # Their cost bends within their distance.
+            return False
+        steps, metric = (paths - self.paths).reshape(-1, paths.shape[3]), self.cells.manifold.metric
+        squared_phase = np.vecdot(steps @ metric, steps).max() * (math.pi**2 / 3)
+        return bool(2 * gain * squared_phase < _STEP_ERROR**2)
 
     def _moved(self, paths: np.ndarray) -> "Fit":
         """The same fit, on paths so near that nothing else need be worked out again."""

@@ -53,10 +53,9 @@ def test_a_newcomer_is_found_within_a_hop_of_the_direct_way(power, share, monkey
 def test_steady_sources_take_one_step_a_hop(monkeypatch):
     steps, swept = [], BinIteration._swept
 
-    def counted(iteration, filters, first):
-        sweep = swept(iteration, filters, first)
-        steps.extend([iteration._stop] * (sweep is not first))
-        return sweep
+    def counted(iteration, *given, **named):
+        steps.append(iteration._stop)
+        return swept(iteration, *given, **named)
 
     monkeypatch.setattr(BinIteration, "_swept", counted)
     detections(sources(3, 10_000, *SCENE.directions, noise=1e-3))

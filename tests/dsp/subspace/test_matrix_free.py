@@ -5,7 +5,6 @@ import pytest
 
 import capastream as cs
 from capastream.dsp.subspace.matrix_free.beam_scan import suits_beam_scan
-from capastream.dsp.subspace.matrix_free.covariance_operator import CovarianceOperator
 from tests.formula import angles, apart, from_cosines, nearest
 from tests.support import PAPER, SMALL, emitter, message, processors, run_blocks
 
@@ -91,19 +90,6 @@ def test_a_slow_source_is_not_pulled_back_to_the_basis(steered):
     samples = cs.emulate(cs.Scene(SMALL, [emitter(30, 50, 3)], noise_power=1e-4), 12_000)
     for (fast,), (exact,) in zip(*both_forms(samples, SMALL, steered=steered), strict=True):
         assert apart(angles(fast), angles(exact)) < 0.03 * exact.elevation_std_deg
-
-
-@pytest.mark.parametrize("sources", [[], [emitter(30, 50), emitter(-100, 35)]], ids=["none", "two"])
-def test_an_unchanging_scene_never_has_its_window_read_again(sources, monkeypatch):
-    samples = cs.emulate(cs.Scene(PAPER, sources), 12_000)
-    first, *rest = cs.KernelAccumulator().process([message(samples, array=PAPER)])
-    recovery, passes, extend = cs.EigenRecovery(), [], CovarianceOperator.extend
-    recovery.process([first])
-    monkeypatch.setattr(
-        CovarianceOperator, "extend", lambda *given: passes.append(1) or extend(*given)
-    )
-    assert {each.subspace.ranks[0] for each in recovery.process(rest)} == {len(sources)}
-    assert passes == []
 
 
 @pytest.mark.parametrize("transport", ["inproc", "ipc"])

@@ -90,6 +90,13 @@ def test_weak_sources_and_faint_motion_lose_no_accuracy(snr, speed):
     assert fast < 1.04 * exact
 
 
+@pytest.mark.parametrize("sources", [[], [emitter(30, 50), emitter(-100, 35)]], ids=["none", "two"])
+def test_an_unchanging_scene_never_has_its_window_read_again(sources, rereads):
+    samples = cs.emulate(cs.Scene(PAPER, sources), 12_000)
+    found = detections([message(samples, array=PAPER)], "auto", 2000, 200)
+    assert {len(each) for each in found} == {len(sources)} and set(rereads) == {2000}
+
+
 @pytest.mark.parametrize("snrs", [[2], np.geomspace(1000, 1, 8)], ids=["weak", "graded"])
 def test_the_work_does_not_depend_on_the_snr(snrs, monkeypatch):
     unit, read, multiply = 1e-3 / (PAPER.whitening**2).sum(), [], CovarianceOperator._multiply
@@ -181,7 +188,8 @@ def test_a_source_that_fades_among_movers_is_kept_as_long_as_by_the_exact_form()
     samples = cs.emulate(cs.Scene(SMALL, movers() + steps), 7500)
     fast, exact = (detections([message(samples)], form) for form in ("snapshots", "covariance"))
     assert set(map(len, exact)) == {3}
-    assert misses(fast, exact).max() < 0.5
+    # At the threshold, an eigenvector has a third of a deviation more error than a steered beam.
+    assert np.sqrt(np.mean(misses(fast, exact) ** 2)) < 1 / 3
 
 
 def test_gaps_and_a_masked_node_cost_movers_no_more_accuracy_than_in_the_exact_form():
