@@ -134,6 +134,15 @@ def test_predicted_products_are_the_true_ones_but_for_noise():
     assert np.linalg.norm(predicted.sum(axis=1)) > 10 * 1e-3 * 1000
 
 
+@pytest.mark.parametrize("gain", [0.2, 5])
+def test_a_weak_source_outlasts_a_step_of_the_receivers_gain(gain):
+    samples = cs.emulate(cs.Scene(SMALL, [emitter(30, 50, power=2.5 * UNIT)]), 4000)
+    samples[1750:] *= gain
+    counts = [len(found) for found in detections([message(samples)], "snapshots")]
+    # Windows that hold only a few loud snapshots are in effect that short.
+    assert set(counts[:8] + counts[18:]) == {1} and max(counts) == 1
+
+
 def test_a_newcomer_that_is_no_plane_wave_raises_misfit():
     random, samples = np.random.default_rng(0), cs.emulate(cs.Scene(SMALL, movers()), 4000)
     wave = np.exp(2j * np.pi * random.uniform(size=SMALL.nodes))

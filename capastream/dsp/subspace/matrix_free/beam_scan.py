@@ -7,7 +7,6 @@ Each sub-window is scanned when it arrives, with the sources that were then know
 
 import math
 from collections import deque
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +39,8 @@ _SIGNS = 4099
 
 class _Map(NamedTuple):
     energies: np.ndarray
+    mean: float
+    """What white noise of the sketch's energy would give each beam."""
     snapshots: int
     sums: int
     """The rows of the sketch that it was made from."""
@@ -93,8 +94,12 @@ class BeamScan:
             is_known = span in known and not part.is_fresh
             self._maps[span] = known[span] if is_known else self._map(part, ritz)
         first = window.subwindows[0].start
-        self._earlier.extend([each for (_, stop), each in known.items() if stop <= first])
-        self._total = _summed(np.zeros(manifold.grid.points.shape[:2]), self._maps.values())
+        self._earlier.extend(
+            [_relative(each) for span, each in known.items() if span[1] <= first and each.mean]
+        )
+        self._total = np.zeros(manifold.grid.points.shape[:2])
+        for each in self._maps.values():
+            self._total += each.energies
         threshold = floor.noise + THRESHOLD_SHARE * floor.least_power(window.nodes)
         if ritz.is_full:  # A beam must earn the place of the weakest, by more than they fluctuate.
             threshold = max(threshold, 2 * ritz.estimates[floor.rank - 1])
@@ -124,9 +129,10 @@ class BeamScan:
     def beam_powers(self, ritz: Ritz) -> BeamPowers:
         """The mean over this window and the one before, as of the last `nominations`."""
         floor, earlier = ritz.floor, sum([each.snapshots for each in self._earlier])
-        powers = _summed(self._total.copy(), self._earlier) * (
-            1 / (self._window.snapshots + earlier)
-        )
+        powers = self._total / floor.noise
+        for each in self._earlier:
+            powers += each.energies
+        powers *= floor.noise / (self._window.snapshots + earlier)
         # A source that has just left the signal subspace is in no scan yet.
         beneath = slice(floor.rank, None)
         level = floor.noise + THRESHOLD_SHARE * floor.least_power(self._window.nodes)
@@ -134,7 +140,11 @@ class BeamScan:
             excesses = np.sqrt(ritz.values[beneath][faint] / floor.noise - 1)
             rows = excesses[:, None] * ritz.vectors[beneath][faint]
             powers = np.maximum(powers, self._manifold.beam_power(rows) * np.float64(floor.noise))
-        sums = sum([each.sums for each in (*self._maps.values(), *self._earlier)])
+        # Where the noise has changed, the loud sub-windows make most of the variance.
+        parts = [(each.mean / floor.noise, each.sums) for each in self._maps.values()]
+        parts += [(each.mean, each.sums) for each in self._earlier]
+        variance = sum([mean**2 / sums for mean, sums in parts])
+        sums = sum([mean for mean, _ in parts]) ** 2 / variance if variance else 1.0
         return BeamPowers(powers, sums, self.outside_shares(ritz), not earlier)
 
     def outside_shares(self, ritz: Ritz) -> np.ndarray:
@@ -162,13 +172,13 @@ class BeamScan:
                 waves[: ritz.strong] += whitening.conj().T @ moved
             sketch -= waveforms @ waves
         powers = self._manifold.beam_power(sketch) / self.outside_shares(ritz)
-        return _Map(np.multiply(powers, size**2, dtype=float), len(rows), sums)
+        mean = float(np.vdot(sketch, sketch).real) * size**2 / max(window.nodes - rank, 1)
+        return _Map(np.multiply(powers, size**2, dtype=float), mean, part.count, sums)
 
 
-def _summed(total: np.ndarray, maps: Iterable[_Map]) -> np.ndarray:
-    for each in maps:
-        total += each.energies
-    return total
+def _relative(scan: _Map) -> _Map:
+    """In units of its own noise, which the next window's need not equal."""
+    return scan._replace(energies=scan.energies * (scan.snapshots / scan.mean), mean=scan.snapshots)
 
 
 @compiled("float32:2", "float32:1", "int64", "float32:1", "out float32:2")
