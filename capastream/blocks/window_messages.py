@@ -127,12 +127,10 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     """
 
     subspace: Subspace
-    partial: bool = False
-    """Internal: whether it is only the start of the first window, for our own scanner."""
 
     @property
     def items(self) -> int:
-        return int(not self.partial)
+        return int(not self.subspace.partial)
 
     @property
     def _data(self) -> Subspace:

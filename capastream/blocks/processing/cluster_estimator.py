@@ -4,7 +4,11 @@ from typing import Any
 from capastream.blocks.messages import Stream, Update
 from capastream.blocks.processing._cluster_job import Batch, estimate_batch
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
-from capastream.blocks.processing.scanner import MusicScanner, warn_of_doubts
+from capastream.blocks.processing.scanner import (
+    MusicScanner,
+    warn_if_rate_is_assumed,
+    warn_of_doubts,
+)
 from capastream.blocks.window_messages import Kernel
 from capastream.runtime.block import Block
 from capastream.runtime.cluster import Cluster, scheduler_address
@@ -59,6 +63,7 @@ class ClusterEstimator(Block):
         if self.restarted:
             raise RuntimeError("its process was killed, and the windows it had sent out are lost")
         warn_of_doubts(stream)
+        warn_if_rate_is_assumed(stream)
 
     def work(self, message: Kernel) -> Iterator[Message]:
         window = message.window

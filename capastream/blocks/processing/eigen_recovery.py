@@ -81,10 +81,8 @@ class EigenRecovery(Block):
 
     def work(self, message: Kernel) -> Iterator[Eigenfunctions]:
         if message.window.partial:
-            subspace, stream = self._recovery.begin(message.window), message.stream
-            yield Eigenfunctions(
-                stream=stream, time_ns=message.time_ns, subspace=subspace, partial=True
-            )
+            subspace = self._recovery.begin(message.window)
+            yield Eigenfunctions(stream=message.stream, time_ns=message.time_ns, subspace=subspace)
             return
         subspace = self._recovery.update(message.window)
         if self._last is None and self.restarted:

@@ -41,6 +41,9 @@ def warn_of_doubts(stream: Stream, by_frequency: bool = False) -> None:
             widest_bin(array),
             stream.rate,
         )
+
+
+def warn_if_rate_is_assumed(stream: Stream) -> None:
     if stream.stated_rate is None:
         log.warning(
             "the input states no rate, so times assume %g snapshots a second; give it with `rate=`",
@@ -100,7 +103,7 @@ class MusicScanner(Block):
         self._estimator = DirectionEstimator(
             stream.array, self._method, self._remove_dc, self._near_field
         )
-        self._warned = False
+        self._array_is_checked = self._rate_is_checked = False
 
     def adjust(self, **settings: Any) -> int:
         least = settings["min_snr_db"]
@@ -111,12 +114,15 @@ class MusicScanner(Block):
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
         subspace, stream = message.subspace, message.stream
-        if not self._warned:
+        if not self._array_is_checked:  # That can be slow, so it does not wait for a whole window.
             warn_of_doubts(stream, by_frequency=subspace.band is not None)
-            self._warned = True
-        if message.partial:
+            self._array_is_checked = True
+        if subspace.partial:
             self._estimator.begin(subspace)
             return
+        if not self._rate_is_checked:
+            warn_if_rate_is_assumed(stream)
+            self._rate_is_checked = True
         after_restart, self._stop = self._stop is None and self.restarted, message.stop
         findings = self._estimator.detect(subspace)
         found = [each for each in findings.detections if each.snr_db >= self._least_snr]

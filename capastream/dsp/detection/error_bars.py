@@ -35,12 +35,11 @@ def array_errors(fit: Fit) -> np.ndarray:
         )
     cells, own = fit.cells, _own_rows(fit).reshape(fit.weights.shape)
     freedoms, shape = own * fit.freedoms[:, None], (cells.groups, -1)
-    totals = (
-        np.array([freedoms, own * fit.residuals * cells.weights]).reshape(2, *shape).sum(axis=2)
-    )
+    statistics = (own * fit.residuals * cells.weights).reshape(shape).sum(axis=1)
+    totals = freedoms.reshape(shape).sum(axis=1)
     evident = [
         statistic > critical_value(max(freedom, 0.5), SIGNIFICANCE)
-        for freedom, statistic in totals.T.tolist()
+        for statistic, freedom in zip(statistics.tolist(), totals.tolist(), strict=True)
     ]
     if not any(evident):
         return np.zeros(cells.groups)
@@ -69,11 +68,10 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray, snrs: np.ndar
         paths[:, 0, :dimensions, 0, :dimensions] += rivals
     if any(clutter.tolist()):
         before = np.einsum("miaia->m", paths[:, :1, :, :1])
-        shifts = (_CLUTTER_SHIFT * np.minimum(clutter / snrs, 1) / cells.scales[0])[
-            :, None, None
-        ] ** 2
+        shifts = _CLUTTER_SHIFT * np.minimum(clutter / snrs, 1) / cells.scales[0]
+        beam = np.linalg.inv(manifold.sky.metric)
         paths = paths.copy()
-        paths[:, 0, :dimensions, 0, :dimensions] += shifts * np.linalg.inv(manifold.sky.metric)
+        paths[:, 0, :dimensions, 0, :dimensions] += shifts[:, None, None] ** 2 * beam
         systematic = 1 - (1 - systematic) * before / np.einsum("miaia->m", paths[:, :1, :, :1])
         paths *= (1 + clutter * (clutter < snrs) * (1 - systematic))[:, None, None, None, None]
     return Covariances(paths, systematic * (LONE_SNAPSHOT not in cells.kinds_present))

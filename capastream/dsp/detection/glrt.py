@@ -207,12 +207,8 @@ def _as_log_ratios(
     for place in range(tested * cells):
         source, c, cell = place // cells, place % cells, place % len(residuals)
         for k in range(rows):
-            old, new, n, prior = (
-                before[source, c, k],
-                residuals[cell, k],
-                freedoms[cell],
-                priors[cell, k],
-            )
+            old, new = before[source, c, k], residuals[cell, k]
+            n, prior = freedoms[cell], priors[cell, k]
             weight = weights[cell, k] / (1 + clutter[source])
             low, high = min(old, new) * weight, (min(old, new) + gains[source, c, k]) * weight
             growth = max(prior + high, prior + n) / max(prior + low, prior + n)

@@ -38,25 +38,22 @@ def timing(subspace: Subspace, powers: np.ndarray) -> Timing:
 
 
 @compiled(
-    "float64:1",
-    "float64:1",
-    "float64:1",
-    "out float64:2",
-    "out float64:2",
+    *("float64:1", "float64:1", "float64:1", "out float64:2", "out float64:2"),
     brief=True,
     ordered=True,
 )
 def _fill(
     times: np.ndarray, edges: np.ndarray, scales: np.ndarray, powers: np.ndarray, table: np.ndarray
 ) -> None:
-    """Turn `powers` into shares. `scales` turn them into each sub-window's own level."""
+    """Turn `powers` into shares, and fill the `table` with the other fields of `Timing`.
+
+    `scales` turn a power into its sub-window's own level.
+    """
     for m in range(len(powers)):
         peak = longest = 0.0
         for s in range(len(times)):
-            peak, longest = (
-                max(peak, powers[m, s] * scales[s]),
-                max(longest, edges[s + 1] - edges[s]),
-            )
+            peak = max(peak, powers[m, s] * scales[s])
+            longest = max(longest, edges[s + 1] - edges[s])
         # Noise adds about one unit of power to every sub-window; only the excess tells the time.
         least = max(_ON_SHARE * peak, min(_ON_NOISE, _WEAK_ON_SHARE * peak))
         total = first = second = most = 0.0
@@ -70,10 +67,8 @@ def _fill(
         for s in range(len(times)):
             powers[m, s] /= total
             first, second = first + powers[m, s] * times[s], second + powers[m, s] * times[s] ** 2
+        table[0, m] = first
         # A sub-window shows how much power it held but not when, which matters if it switched.
-        table[0, m], table[1, m] = (
-            first,
-            longest * _ANYWHERE * (_STEADY if steady else most / total),
-        )
+        table[1, m] = longest * _ANYWHERE * (_STEADY if steady else most / total)
         table[2, m] = math.sqrt(12 * max(second - first**2, 0.0))
         table[3, m], table[4, m] = start, stop

@@ -89,12 +89,8 @@ class BinIteration:
         traces: np.ndarray,
         snapshots: np.ndarray,
     ) -> BinPairs:
-        nodes, sweep, spares, searches = (
-            count_live(gains),
-            self._started(gains, decorrelation),
-            1,
-            0,
-        )
+        nodes, sweep = count_live(gains), self._started(gains, decorrelation)
+        spares, searches = 1, 0
         if not sweep.basis.shape[1]:
             sweep, spares, searches = self._widened(sweep.basis, _FIRST_COLUMNS), 2, _SEARCH_STEPS
         for steps_left in cycle(range(_MAX_STEPS - 1, -1, -1)):

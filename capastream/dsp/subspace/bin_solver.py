@@ -140,9 +140,8 @@ class BinSolver:
         return self._window.summed(np.vecdot(right[:, None], left[:, :, None]).astype(complex))
 
     def _products(self, frames: np.ndarray) -> np.ndarray:
-        return self._window.means((frames.swapaxes(1, 2) @ frames.conj()).astype(complex)) / (
-            self._count
-        )
+        sums = frames.swapaxes(1, 2) @ frames.conj()
+        return self._window.means(sums.astype(complex)) / self._count
 
     @property
     def _per_frame(self) -> np.ndarray:

@@ -124,9 +124,10 @@ class Decomposition:
         self._advance(window)
         assert self._matrix_free is not None
         if array.noise_model.correlation is not None or array.noise_spectrum is not None:
-            return self._subspace(window, None)
-        subspace = self._subspace(window, self._matrix_free.solve(request, array.whitening, None))
-        return replace(subspace, noise_estimate=NoiseEstimate(array.whitening, array.whitening))
+            return self._subspace(window, None, partial=True)
+        pairs = self._matrix_free.solve(request, array.whitening, None)
+        stated = NoiseEstimate(array.whitening, array.whitening)
+        return replace(self._subspace(window, pairs, partial=True), noise_estimate=stated)
 
     def _request(self, least: int | None = None) -> Request:
         settings = self.settings

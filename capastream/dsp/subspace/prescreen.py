@@ -52,11 +52,11 @@ class Prescreen:
             (seen.powers / noise).astype(np.float32),
             min(seen.snapshots, snapshots),
         )
-        # A sketch remembers the window before, but no beam now exceeds the next eigenvalue.
         if rank >= request.cap:  # What is left is more of the clutter, and nominates nothing.
             self._held = self._held[:0]
             levels = levels.clip(max=float(pairs.values[0, rank - 1] / noise))
             return Beams(signal[:0], np.empty(0), levels, float(independent))
+        # A sketch remembers the window before, but no beam now exceeds the next eigenvalue.
         np.minimum(levels, max([highest, *pairs.values[0, rank : rank + 1]]) / noise, out=levels)
         threshold = search_threshold(sky, 1, min(1.0, _NOMINATIONS * false_alarm))
         if seen.first:  # A sketch that has no earlier window to add to it holds fewer snapshots.

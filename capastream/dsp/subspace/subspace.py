@@ -60,6 +60,8 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """The number in each signal, if given."""
     max_sources: int = 0
     false_alarm: float = 0.0
+    partial: bool = False
+    """Whether it is only the start of the first window, which gives no update."""
 
     @property
     def transforms(self) -> np.ndarray | None:

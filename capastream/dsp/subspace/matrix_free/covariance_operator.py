@@ -195,10 +195,8 @@ class CovarianceOperator:
             self.projections[part.slot] += self.basis.conj() @ products.T
 
     def _renew(self, part: Subwindow) -> None:
-        part.is_fresh, part.energy = (
-            True,
-            float(self.moments[part.slot, 1].real @ self._squared_gain),
-        )
+        part.is_fresh = True
+        part.energy = float(self.moments[part.slot, 1].real @ self._squared_gain)
 
     def _multiply(self, rows: np.ndarray, part: Subwindow, vectors: np.ndarray) -> np.ndarray:
         precision = complex if self.precise else np.complex64

@@ -43,6 +43,5 @@ class HeldBeams:
                 products[span] = known[span] if span in known else window.multiply(part, wave[None])
                 total += products[span][0]
             self._beams.append(_Beam(wave, products))
-        return np.reshape(
-            [beam.wave for beam in self._beams], waves.shape
-        ), totals / window.snapshots
+        beams = np.reshape([beam.wave for beam in self._beams], waves.shape)
+        return beams, totals / window.snapshots
