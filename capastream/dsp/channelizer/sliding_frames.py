@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
+from capastream.cores import in_parallel
 from capastream.dsp.channelizer.filter_bank import FilterBank
 from capastream.dsp.channelizer.spikes import repair_spikes
 from capastream.dsp.common.jit import compiled
@@ -97,13 +98,16 @@ class SlidingFrames:
         if (spike := repair_spikes(held.view(np.float32))) >= 0:
             self._spike = self._held_from + spike
         begin = max(self._held_from, self._stop - self._length) - self._origin
-        frame, batch = -(-begin // bank.step), max(1, _BATCH_VALUES // (bank.size * held.shape[1]))
-        row = frame * bank.step + self._origin - self._held_from
-        while row + bank.span <= len(held):
-            frames = bank.frames(held[row : row + bank.span + (batch - 1) * bank.step], frame)
-            self._keep(frame, frames)
-            frame, row = frame + len(frames), row + len(frames) * bank.step
-        row = min(row, len(held))
+        first, batch = -(-begin // bank.step), max(1, _BATCH_VALUES // (bank.size * held.shape[1]))
+        shift = self._origin - self._held_from  # The row at which frame 0 would begin.
+        stop = max(first, (len(held) - bank.span - shift) // bank.step + 1)
+
+        def transform(frame: int) -> None:
+            samples = held[frame * bank.step + shift :][: bank.span + (batch - 1) * bank.step]
+            self._keep(frame, bank.frames(samples, frame))
+
+        in_parallel(transform, range(first, stop, batch))
+        row = min(stop * bank.step + shift, len(held))
         self._held, self._held_from = [held[row:]], self._held_from + row
 
     def _keep(self, first: int, frames: np.ndarray) -> None:

@@ -44,7 +44,9 @@ def load(kernel: Kernel, others: Sequence[Kernel] = ()) -> Any:
             _load_checked(dispatcher, kernel, others)
         except OSError as error:
             _warn_of_cache(error.strerror)
-        if dispatcher.signatures:  # Also where only the saving failed.
+        if len(dispatcher.signatures) == len(
+            _signatures(kernel)
+        ):  # Also where only the saving failed.
             dispatcher.disable_compile()
             return dispatcher
     _start_helper(())
@@ -72,7 +74,8 @@ def _compile(dispatcher: Any, kernel: Kernel) -> None:
         shared.clear()
         shared.update(own)
         try:
-            dispatcher.compile(_signature(kernel))
+            for signature in _signatures(kernel):
+                dispatcher.compile(signature)
         finally:
             own.update(shared)
             shared.clear()
@@ -150,8 +153,12 @@ def _cache_until_exit() -> None:
     numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = folder
 
 
-def _signature(kernel: Kernel) -> tuple[Any, ...]:
-    return tuple(map(_numba_type, kernel.arguments))
+def _signatures(kernel: Kernel) -> list[tuple[Any, ...]]:
+    single, double = (
+        tuple(_numba_type(text.replace("real", real)) for text in kernel.arguments)
+        for real in ("float32", "float64")
+    )
+    return [single] if single == double else [single, double]
 
 
 def _numba_type(text: str) -> Any:

@@ -17,6 +17,7 @@ def compiled(*arguments: str, brief: bool = False, ordered: bool = False) -> Cal
 
     Each argument is a type name, with ":" and a dimension count for a contiguous array, and
     "out " before an array that the function writes: "float32:2", "out float64:1", "int64".
+    A function with arguments of type "real" is compiled for both float32 and float64.
     Whether a sum vectorises can depend on where its arrays lie; an `ordered` one never does.
     It may call only those of its own file, since Numba's cache sees no change in another.
     """

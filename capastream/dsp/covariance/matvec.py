@@ -6,8 +6,8 @@ from capastream.dsp.common.jit import compiled
 
 # So many are still in the last cache when a product reads them for the second time.
 _BLOCK_SAMPLES = 250_000
-# BLAS copies its operands for a matrix product, which takes longer than so many with vectors.
-_SEPARATE_VECTORS = 3
+# BLAS first copies its operands, which it makes up for only with more filters than this.
+_MOST_COMPILED_FILTERS = 8
 
 
 def snapshot_energies(snapshots: np.ndarray) -> np.ndarray:
@@ -29,27 +29,72 @@ def node_energies(snapshots: np.ndarray) -> np.ndarray:
     return node_moments(snapshots)[1].real
 
 
-def thin_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """`rows @ matrix`, for a few rows."""
-    if len(rows) <= _SEPARATE_VECTORS:
-        return np.asarray((rows[:, None] @ matrix)[:, 0])
-    return np.asarray(rows @ matrix if matrix.flags.c_contiguous else (matrix.T @ rows.T).T)
+def filtered(
+    snapshots: np.ndarray, filters: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each filter's waveform y = filter · x, and Σ conj(y) x / `size`, in the filters' precision.
+
+    The snapshots' `size` is the scale that keeps single precision from over- or underflowing.
+    """
+    if len(filters) > _MOST_COMPILED_FILTERS:
+        snapshots = snapshots.astype(filters.dtype, copy=False)
+        waveforms = (snapshots @ filters.T).T
+        return waveforms, (waveforms.conj() / np.float64(size)).astype(filters.dtype) @ snapshots
+    real, conjugates = filters.real.dtype, filters.conj()
+    parts = np.array([conjugates, 1j * conjugates]).view(real)
+    waveforms, sums = np.empty((len(filters), len(snapshots)), filters.dtype), np.zeros_like(parts)
+    _add_filtered(snapshots.view(np.float32), parts, 1 / size, waveforms.view(real), sums)
+    with_real, with_imaginary = sums.view(filters.dtype)
+    return waveforms, with_real - 1j * with_imaginary
 
 
 def covariance_product(
     snapshots: np.ndarray, gain: np.ndarray, vectors: np.ndarray, size: float, precision: type
 ) -> np.ndarray:
-    """Σ z (zᴴ v) for each of the `vectors`, where z is a snapshot times `gain`.
-
-    The snapshots' `size` is the scale that keeps single precision from over- or underflowing.
-    """
-    tests, total = (vectors * gain).conj().astype(precision), np.zeros(vectors.shape, complex)
+    """Σ z (zᴴ v) for each of the `vectors`, where z is a snapshot times `gain`."""
+    filters, total = (vectors * gain).conj().astype(precision), np.zeros(vectors.shape, complex)
     step = max(32, _BLOCK_SAMPLES // len(gain))
     for first in range(0, len(snapshots) if size else 0, step):
-        block: np.ndarray = snapshots[first : first + step].astype(precision, copy=False)
-        weights = thin_product(tests, block.T).conj() / np.float64(size)
-        total += thin_product(weights.astype(precision), block)
+        total += filtered(snapshots[first : first + step], filters, size)[1]
     return total * (gain * size)
+
+
+@compiled("float32:2", "real:3", "float64", "out real:2", "out real:3")
+def _add_filtered(
+    rows: np.ndarray, filters: np.ndarray, scale: float, waveforms: np.ndarray, sums: np.ndarray
+) -> None:
+    """Four snapshots at a time, which stay in the first cache for both products of every filter.
+
+    `filters` and `sums` go by the waveform's real or imaginary part, and then by filter.
+    """
+    count, width = rows.shape
+    real, last = sums.dtype.type, count - 1
+    for t in range(0, count, 4):
+        tb, tc, td = min(t + 1, last), min(t + 2, last), min(t + 3, last)
+        a, b, c, d = rows[t], rows[tb], rows[tc], rows[td]
+        # Past the end the last snapshot is repeated, with no weight.
+        scale_b, scale_c, scale_d = scale * (tb > t), scale * (tc > tb), scale * (td > tc)
+        for k in range(len(waveforms)):
+            re, im, waveform = filters[0, k], filters[1, k], waveforms[k]
+            a_re = a_im = b_re = b_im = c_re = c_im = d_re = d_im = real(0)
+            for i in range(width):
+                a_re, a_im = a_re + a[i] * re[i], a_im + a[i] * im[i]
+                b_re, b_im = b_re + b[i] * re[i], b_im + b[i] * im[i]
+                c_re, c_im = c_re + c[i] * re[i], c_im + c[i] * im[i]
+                d_re, d_im = d_re + d[i] * re[i], d_im + d[i] * im[i]
+            waveform[2 * t], waveform[2 * t + 1] = a_re, a_im
+            waveform[2 * tb], waveform[2 * tb + 1] = b_re, b_im
+            waveform[2 * tc], waveform[2 * tc + 1] = c_re, c_im
+            waveform[2 * td], waveform[2 * td + 1] = d_re, d_im
+            a_re, a_im = real(a_re * scale), real(a_im * scale)
+            b_re, b_im = real(b_re * scale_b), real(b_im * scale_b)
+            c_re, c_im = real(c_re * scale_c), real(c_im * scale_c)
+            d_re, d_im = real(d_re * scale_d), real(d_im * scale_d)
+            re, im = sums[0, k], sums[1, k]
+            for i in range(width):
+                w, x, y, z = a[i], b[i], c[i], d[i]
+                re[i] += a_re * w + b_re * x + c_re * y + d_re * z
+                im[i] += a_im * w + b_im * x + c_im * y + d_im * z
 
 
 @compiled("float32:2", "out float64:1")

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capastream.cores import in_parallel
 from capastream.dsp.channelizer.channelizer import BinWindow
-from capastream.dsp.covariance.matvec import node_energies, thin_product
+from capastream.dsp.covariance.matvec import filtered, node_energies
 from capastream.dsp.manifold.manifold import unit_rows
 from capastream.dsp.noise.floor import NoiseFloors
 from capastream.dsp.subspace.eigensolver import Request, count_live, usable
@@ -139,7 +140,9 @@ class BinIteration:
         window, (_, columns, nodes) = self._window, basis.shape
         waveforms = np.empty((len(window.offsets), columns, window.length), np.complex64)
         sweep = _Sweep(basis.copy(), np.empty_like(basis), waveforms)
-        for place, (start, length) in enumerate(zip(window.starts, window.lengths, strict=True)):
+
+        def step(place: int) -> None:
+            start, length = window.starts[place], window.lengths[place]
             frames = window.frames(slice(start, start + length)).reshape(-1, nodes)
             if is_first:
                 self._energies[place] = node_energies(frames)
@@ -148,6 +151,8 @@ class BinIteration:
             own, sweep.products[place] = self._multiplied(sweep.basis[place], frames, place)
             by_bin = own.reshape(columns, length, window.length).swapaxes(0, 1)
             waveforms[start : start + length] = by_bin
+
+        in_parallel(step, range(len(basis)))
         return sweep
 
     def _search(self, basis: np.ndarray, frames: np.ndarray, place: int) -> None:
@@ -171,8 +176,7 @@ class BinIteration:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The waveforms of whitened `rows`, and the covariance times those rows."""
         size = np.sqrt(self._energies[place].sum()) or np.float64(1)  # It prevents an overflow.
-        waveforms = thin_product(self._whitening.filters(rows, place), frames.T)
-        sums = thin_product((waveforms.conj() / size).astype(np.complex64), frames)
+        waveforms, sums = filtered(frames, self._whitening.filters(rows, place), size)
         return waveforms, self._whitening.whitened(sums * (size / self._counts[place]), place)
 
 
