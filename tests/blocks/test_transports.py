@@ -39,9 +39,7 @@ def test_every_transport_gives_the_same_results(transport, expected):
 @pytest.mark.parametrize("cut", range(1, 6))
 def test_the_graph_can_be_cut_at_any_edge(cut, scheme, expected, tmp_path_factory):
     blocks = [cs.FrontEnd(SCENE), *processors(500, 100)]
-    if blocks[cut - 1].emits is cs.Eigenfunctions:  # An unknown reader gets no steered beams.
-        near, far = processors(500, 100)[:2], processors(500, 100)[2:]
-        expected = results(run_blocks(run_blocks([message(cs.emulate(SCENE))], near), far))
+    blocks[2] = cs.EigenRecovery(steered_beams=True)  # It cannot see a scanner beyond a cut.
     sink = cs.ZmqSink(
         "tcp://127.0.0.1:0" if scheme == "tcp" else f"ipc://{tmp_path_factory.mktemp('s')}/cut"
     )

@@ -12,14 +12,12 @@ from capastream.dsp.common.jit import preload
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.noise.floor import Criterion
 from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
+from capastream.errors import InputError
 from capastream.runtime.block import Block
 
 
 class EigenRecovery(Block):
     """Splits each window into signal and noise: `Kernel` in, `Eigenfunctions` out.
-
-    On a large array, where it feeds only a `MusicScanner`, it measures each source with a beam
-    steered at it and converges no eigenfunction. Any other block gets true eigenfunctions.
 
     Parameters
     ----------
@@ -33,6 +31,10 @@ class EigenRecovery(Block):
         Whether to learn noise that is uneven or correlated, and leave dead nodes out.
     false_alarm : float
         The largest probability of a detection in a window with no source.
+    steered_beams : bool, optional
+        Whether a large array's sources are measured with beams steered at them, which is several
+        times faster for weak or moving ones, in place of converged eigenfunctions. By default they
+        are if it feeds only a `MusicScanner`.
     """
 
     accepts = Kernel
@@ -50,7 +52,10 @@ class EigenRecovery(Block):
         criterion: Criterion = "edge",
         level_noise: bool = True,
         false_alarm: float = FALSE_ALARM,
+        steered_beams: bool | None = None,
     ) -> None:
+        if steered_beams not in (None, True, False):
+            raise InputError(f"steered_beams must be True, False or None, not {steered_beams!r}")
         self._settings = DecompositionSettings(
             sources=sources,
             max_sources=max_sources,
@@ -59,17 +64,18 @@ class EigenRecovery(Block):
             false_alarm=false_alarm,
         )
         self._last: Kernel | None = None
-        self._steers = False
+        self._steered_beams, self._feeds_scanner = steered_beams, False
 
     def _feeds(self, consumers: Sequence[Block]) -> None:
-        self._steers = all(type(block) is MusicScanner for block in consumers)
+        self._feeds_scanner = all(type(block) is MusicScanner for block in consumers)
 
     def _load(self) -> None:
         preload("covariance", "manifold", "noise", "subspace", "scipy.linalg", "scipy.special")
 
     def configure(self, stream: Stream) -> None:
         self._settings.check(stream.array.nodes)
-        self._recovery = Decomposition(stream.array, self._settings, self._steers)
+        steers = self._feeds_scanner if self._steered_beams is None else self._steered_beams
+        self._recovery = Decomposition(stream.array, self._settings, steers)
 
     def adjust(self, **settings: Any) -> int:
         changed, last = dataclasses.replace(self._settings, **settings), self._last

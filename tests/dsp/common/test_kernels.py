@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.covariance.matvec import covariance_product
+from capastream.dsp.covariance.matvec import covariance_product, filtered
 from capastream.dsp.covariance.window_storage import outer_sum
 from capastream.dsp.manifold.grid import ScanGrid
 from capastream.dsp.manifold.manifold import Manifold, Scans
@@ -53,14 +53,25 @@ def test_a_scan_is_the_plain_sum(name, scale, count):
 
 @pytest.mark.parametrize("level", [1e-30, 1, 1e28])
 @pytest.mark.parametrize(("precision", "error"), [(np.complex64, 1e-5), (complex, 1e-12)])
-def test_a_product_with_the_snapshots_is_that_with_their_covariance(level, precision, error):
-    snapshots, vectors = (level * draws(3000, 100)).astype(np.complex64), draws(3, 100)
+@pytest.mark.parametrize("count", [3, 12])
+def test_a_product_with_the_snapshots_is_that_with_their_covariance(level, precision, error, count):
+    snapshots, vectors = (level * draws(3000, 100)).astype(np.complex64), draws(count, 100)
     gain, exact = np.linspace(0, 2, 100), snapshots.astype(complex)
     total = exact.T @ exact.conj()
     plain = vectors @ (total * np.outer(gain, gain)).T
     product = covariance_product(snapshots, gain, vectors, 1000 * level, precision)
     np.testing.assert_allclose(product, plain, atol=error * abs(plain).max())
     np.testing.assert_allclose(outer_sum(snapshots), total, atol=1e-12 * abs(total).max())
+
+
+@pytest.mark.parametrize("length", range(9))
+@pytest.mark.parametrize("count", [0, 2, 12])
+def test_any_number_of_snapshots_is_filtered_once_each(length, count):
+    snapshots, filters = draws(length, 70).astype(np.complex64), draws(20, 70)[::-1][:count]
+    waveforms, sums = filtered(snapshots, filters, 4.0)
+    plain = filters @ snapshots.T
+    np.testing.assert_allclose(waveforms, plain, atol=1e-10)
+    np.testing.assert_allclose(sums, plain.conj() @ snapshots / 4, atol=1e-10)
 
 
 @pytest.mark.parametrize("novelty", [1, 0.02, 1e-6])

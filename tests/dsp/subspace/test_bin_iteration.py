@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import capastream as cs
+from capastream import cores
+from capastream.dsp.channelizer import sliding_frames
 from capastream.dsp.subspace import bin_solver
 from capastream.dsp.subspace.bin_iteration import BinIteration
 from tests.formula import angles, apart, nearest
@@ -60,3 +62,13 @@ def test_steady_sources_take_one_step_a_hop(monkeypatch):
     monkeypatch.setattr(BinIteration, "_swept", counted)
     detections(sources(3, 10_000, *SCENE.directions, noise=1e-3))
     assert [stop for stop in steps if stop > WINDOW] == list(range(WINDOW + HOP, 10_001, HOP))
+
+
+def test_the_number_of_cores_changes_no_digit(monkeypatch):
+    samples = sources(4, 4000, *SCENE.directions, noise=1e-3)
+    monkeypatch.setattr(sliding_frames, "_BATCH_VALUES", 5000)
+    runs = []
+    for count in (1, 4):
+        monkeypatch.setattr(cores, "usable_cores", lambda count=count: count)
+        runs.append(detections(samples))
+    assert runs[0] == runs[1] and len(runs[0][-1]) == 2

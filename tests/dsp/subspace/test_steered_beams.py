@@ -114,6 +114,17 @@ def test_the_work_does_not_depend_on_the_snr(snrs, monkeypatch):
     assert sum(read) < 30 * (len(snrs) + 3)
 
 
+@pytest.mark.parametrize(
+    ("choice", "scanner", "steers"),
+    [(None, True, True), (None, False, False), (True, False, True), (False, True, False)],
+)
+def test_beams_are_steered_for_our_scanner_alone_unless_told(choice, scanner, steers, rereads):
+    samples = cs.emulate(cs.Scene(SMALL, movers(), seed=1), 3000)
+    blocks = cs.KernelAccumulator(1000, 100), cs.EigenRecovery(steered_beams=choice)
+    run_blocks([message(samples)], [*blocks, *[cs.MusicScanner()] * scanner])
+    assert sum(stop > 2000 for stop in rereads) == (0 if steers else 10)
+
+
 def test_predicted_products_are_the_true_ones_but_for_noise():
     samples = cs.emulate(cs.Scene(SMALL, movers(1e4)), 1000)
     (window,) = SlidingWindow(SMALL, 1000, 100, "snapshots").push(samples)
