@@ -16,6 +16,7 @@ from importlib.metadata import version
 
 import click
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import capastream as cs
 from capastream.dsp.simulation.emulator import Emulator
@@ -39,6 +40,8 @@ from tools.speed.time_cli import middle, recorded
 RING = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
 HIGH_TARGETS = [(-63.43, 37.64), (14.04, 54.16)]
 MOVING = [emitter(10, 40, 10), emitter(100, 60, 0, -5)]
+# A third of the horizon, with about 25 dB over the noise in each beam.
+CLUTTER = [emitter(azimuth, 0, power=0.075) for azimuth in np.linspace(20, 140, 60)]
 COUNTS = ("2", "auto")
 
 track, seconds_until = undisturbed(time_cli.track), undisturbed(time_cli.seconds_until)
@@ -67,32 +70,55 @@ def row(*cells):
     print("|", " | ".join(map(str, texts)), "|", flush=True)
 
 
-def loop(updates, rounds):
-    columns = "ms per update", "On one core", "The loop (ms)", "Over the loop"
-    heading("Against a warm-started NumPy loop", "", *columns)
-    fixed = scene_of(PAPER, TWO_TARGETS, updates // 2)
+def loop_scenes(updates):
+    fixed = scene_of(PAPER, TWO_TARGETS, updates)
     circling = [emitter(45 * k - 170, 20 + 6 * k, (5, 7.5)[k % 2]) for k in range(8)]
     graded = [emitter(45 * k - 170, 15 + 8 * k, power=10 ** (-3 * k / 7)) for k in range(8)]
-    # A third of the horizon, with about 25 dB over the noise in each beam.
-    clutter = [emitter(azimuth, 0, power=0.075) for azimuth in np.linspace(20, 140, 60)]
     scattered = cs.DiscreteArray(np.random.default_rng(0).uniform(-0.5, 0.5, (900, 2)), 0.1)
-    for name, scene in {
+    return {
         "Two moving, by 1° and 1.5° a window": replace(fixed, sources=MOVING),
         "Eight moving, as fast": replace(fixed, sources=circling),
         "Two fixed": fixed,
         "Two fixed, on 900 scattered nodes": replace(fixed, array=scattered),
         "One at σ² = 0.5": replace(fixed, sources=fixed.sources[:1], noise_power=0.5),
         "Eight fixed, over 30 dB": replace(fixed, sources=graded),
-        "Two fixed, in clutter": replace(fixed, sources=[*fixed.sources, *clutter]),
-    }.items():
+        "Two fixed, in clutter": replace(fixed, sources=[*fixed.sources, *CLUTTER]),
+    }
+
+
+def loop(updates, rounds):
+    columns = "ms per update", "On one core", "The loop (ms)", "Over the loop"
+    heading("Against a warm-started NumPy loop", "", *columns)
+    for name, scene in loop_scenes(updates // 2).items():
         with recorded(scene) as (file, samples):
             # Its scan needs a grid. On other nodes its answers are wrong, but take as long.
-            count = sum(source not in clutter for source in scene.sources)
+            count = sum(source not in CLUTTER for source in scene.sources)
             turns = [
                 (*_on_two_and_one(file), time_loop(PAPER, count, samples)[0]) for _ in range(rounds)
             ]
         two, one, theirs = 1e3 * np.median(turns, axis=0)
         row(name, two, one, theirs, two / theirs)
+
+
+def profile(updates, rounds):
+    def chain():
+        front = cs.Conditioner(), cs.KernelAccumulator(WINDOW, HOP)
+        return *front, cs.EigenRecovery(steered_beams=True), cs.MusicScanner(), cs.Tracker()
+
+    def milliseconds(messages):
+        for block in chain():
+            began = time.perf_counter()
+            messages = block.process(messages)
+            yield 1e3 * (time.perf_counter() - began) / (updates // 2)
+
+    heading("Each block alone, in ms per update", "", *(f"`{type(b).__name__}`" for b in chain()))
+    scenes = loop_scenes(updates // 2)
+    scenes["Two on 16 nodes"] = scene_of(square(4), HIGH_TARGETS, updates // 2, noise_power=1)
+    for name, scene in scenes.items():
+        messages = list(cs.FrontEnd(scene, chunk=HOP).generate())
+        with threadpool_limits(1):
+            turns = [list(milliseconds(messages)) for _ in range(rounds)]
+        row(name, *np.median(turns, axis=0))
 
 
 def small(updates, rounds):
@@ -194,8 +220,8 @@ def edges(*_):
     for array, window, hop in [(PAPER, WINDOW, HOP), (RING, 240_000, 24_000)]:
         source = cs.FrontEnd(scene_of(array, HIGH_TARGETS, 3, window, hop), chunk=hop)
         messages = list(source.generate())
-        blocks = cs.KernelAccumulator(window, hop), cs.EigenRecovery(), cs.MusicScanner()
-        for block in (source, *blocks, cs.Tracker()):
+        blocks = cs.KernelAccumulator(window, hop), cs.EigenRecovery(steered_beams=True)
+        for block in (source, *blocks, cs.MusicScanner(), cs.Tracker()):
             messages = messages if block is source else block.process(messages)
             size = sum(memoryview(frame).nbytes for frame in encode(messages[-1]))
             sizes.setdefault(type(block).__name__, []).append(size / 1e3)
@@ -275,6 +301,7 @@ PARTS = {
     part.__name__: part
     for part in (
         loop,
+        profile,
         small,
         paper,
         peers,
