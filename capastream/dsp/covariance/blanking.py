@@ -1,5 +1,6 @@
 """Keeps bad snapshots out of a window, and remembers what each window lost."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -38,7 +39,17 @@ class Blanker:
 
     def admit(self, start: int, snapshots: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
         """Return `snapshots`, or a copy with the bad ones zeroed so that they add nothing."""
-        energies = snapshot_energies(snapshots)
+        statuses = self.judge(start, snapshot_energies(snapshots), lambda: snapshots, missing)
+        return without_bad(snapshots, statuses) if np.count_nonzero(statuses) else snapshots
+
+    def judge(
+        self,
+        start: int,
+        energies: np.ndarray,
+        snapshots: Callable[[], np.ndarray],
+        missing: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Record and return each one's status. The `snapshots` are read only if some are loud."""
         statuses = _first_statuses(energies)
         if missing is not None:
             statuses[missing], energies[missing] = GAP, 0
@@ -50,7 +61,7 @@ class Blanker:
             typical = np.median(history[history > 0])
             statuses[energies > min(_MAX_ENERGY, _OVERFLOW_RATIO * typical)] = BURST
             loud = np.flatnonzero((energies > _BURST_RATIO * typical) & (statuses == GOOD))
-            statuses[self._judge.glitches(snapshots, energies, loud)] = BURST
+            statuses[self._judge.glitches(snapshots(), energies, loud)] = BURST
             if len(kept := loud[statuses[loud] == GOOD]):
                 self._wave_level = energies[kept].max()
                 self._wave_until = start + (_MEMORY_WINDOWS + 2) * len(history)
@@ -59,11 +70,9 @@ class Blanker:
             if (raised := energies > IMPULSE_RATIO * _positive_median(sample)).any():
                 unjudged = energies <= _BURST_RATIO * _positive_median(history)
                 loud = np.flatnonzero(raised & unjudged & (statuses == GOOD))
-                statuses[self._judge.impulses(snapshots, energies, loud)] = BURST
+                statuses[self._judge.impulses(snapshots(), energies, loud)] = BURST
         self._statuses.write(start, statuses)
-        if np.count_nonzero(statuses):
-            return np.where(statuses[:, None] == GOOD, snapshots, np.complex64(0))
-        return snapshots
+        return statuses
 
     def summary(self, edges: list[int]) -> tuple[list[int], list[str]]:
         """The good snapshots between each pair of `edges`, and the whole window's flags."""
@@ -89,9 +98,12 @@ class Blanker:
         return not a_wave and most > ceiling * min(self._quiet_level, least)
 
 
-def is_ordinary(snapshots: np.ndarray) -> bool:
+def without_bad(snapshots: np.ndarray, statuses: np.ndarray) -> np.ndarray:
+    return np.where(statuses[:, None] == GOOD, snapshots, np.complex64(0))
+
+
+def are_ordinary(energies: np.ndarray) -> bool:
     """Whether all are finite, and none is silent or a burst among the others."""
-    energies = snapshot_energies(snapshots)
     return bool(energies.max() < min(_MAX_ENERGY, _BURST_RATIO * energies.min()))
 
 

@@ -1,14 +1,16 @@
 """Cuts a stream of any chunking into windows, one each hop."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.common.snapshots import as_snapshots
-from capastream.dsp.covariance.blanking import Blanker, is_ordinary
+from capastream.dsp.covariance.blanking import Blanker, are_ordinary, without_bad
 from capastream.dsp.covariance.bursts import BurstJudge
+from capastream.dsp.covariance.matvec import snapshot_energies
 from capastream.dsp.covariance.window import (
     Form,
     Window,
@@ -24,11 +26,18 @@ from capastream.errors import InputError
 
 
 class _Pending(NamedTuple):
-    """The snapshots from `first` to the end of the next window."""
+    """The snapshots from `first` to the end of the next window, which may be partial."""
 
     first: int
     rows: np.ndarray
     missing: np.ndarray | None
+
+
+class _Sent(NamedTuple):
+    """A sub-window of the first window, which went ahead of it."""
+
+    rows: np.ndarray
+    energies: np.ndarray
 
 
 class SlidingWindow:
@@ -56,7 +65,7 @@ class SlidingWindow:
         self._pending: _Pending | None = None
         self._origin = self._stop = 0
         self._previous_stop: int | None = None
-        self._head_start, self._sent_ahead = head_start and self.form == "snapshots", 0
+        self._head_start, self._sent = head_start and self.form == "snapshots", list[_Sent]()
         self.next_index: int | None = None
         """The index that follows the last snapshot pushed."""
 
@@ -73,34 +82,46 @@ class SlidingWindow:
         index = self.next_index if index is None else index
         if index < self.next_index:
             raise InputError(f"snapshot {index} came after {self.next_index - 1}; start anew")
+        if index > self.next_index:
+            self._end_head_start()
         self.next_index = index + len(samples)
         if index >= self._stop:
             if self._pending is not None:
                 yield self._complete(self._pending)
             self._stop += max(0, (index - self._stop) // self._hop + 1) * self._hop
         while len(samples):
-            skipped = max(0, self._stop - self._length - index)
-            taken = self._stop - index
+            skipped, stop = max(0, self._stop - self._length - index), self._next_stop
+            taken = stop - index
             if len(piece := samples[skipped:taken]):
                 self._gather(index + skipped, piece)
-                if self._head_start:
-                    yield from self._partial_windows(index + skipped + len(piece))
             if taken > len(samples):
                 return
             assert self._pending is not None
-            yield self._complete(self._pending)
+            if stop == self._stop:
+                yield self._complete(self._pending)
+            elif are_ordinary(energies := snapshot_energies(self._pending.rows)):
+                yield self._partial(_Sent(self._pending.rows, energies))
+            else:
+                self._end_head_start()
             index, samples = index + taken, samples[taken:]
+
+    @property
+    def _next_stop(self) -> int:
+        if not self._head_start:
+            return self._stop
+        step = subwindow_length(self._length)
+        return min(self._stop, self._origin + (len(self._sent) + 1) * step)
 
     def _complete(self, pending: _Pending) -> Window:
         start, stop, previous = self._stop - self._length, self._stop, self._previous_stop
-        first = pending.first
-        self._blanker.skip(start if previous is None else max(start, previous), first)
-        fresh = self._blanker.admit(first, pending.rows, pending.missing)
+        if self._sent:
+            previous, fresh = self._rest_of_first_window(pending)
+        else:
+            self._blanker.skip(start if previous is None else max(start, previous), pending.first)
+            fresh = self._blanker.admit(pending.first, pending.rows, pending.missing)
         edges = subwindow_edges(start, stop, self._origin)
         counts, flags = self._blanker.summary(edges)
-        if self._head_start and self._sent_ahead and fresh is pending.rows:  # None was blanked.
-            previous, fresh = start + self._sent_ahead, fresh[self._sent_ahead :]
-        data, self._head_start = self._store.advance(edges, fresh), False
+        data, self._head_start, self._sent = self._store.advance(edges, fresh), False, []
         self._pending, self._previous_stop, self._stop = None, stop, stop + self._hop
         return Window(
             form=self.form,
@@ -111,29 +132,45 @@ class SlidingWindow:
             **data,
         )
 
-    def _partial_windows(self, gathered: int) -> Iterator[Window]:
-        assert self._pending is not None
-        step, origin = subwindow_length(self._length), self._origin
-        while (stop := origin + self._sent_ahead + step) <= min(gathered, self._stop - 1):
-            rows = self._pending.rows[self._sent_ahead : stop - origin]
-            if self._pending.first != origin or not is_ordinary(rows):
-                self._head_start = False
-                return
-            edges, previous = list(range(origin, stop + 1, step)), stop - step
-            self._sent_ahead += step
-            yield Window(
-                form=self.form,
-                edges=edges,
-                counts=[step] * (len(edges) - 1),
-                previous_stop=previous if previous > origin else None,
-                partial=True,
-                **self._store.advance(edges, rows),
-            )
+    def _partial(self, part: _Sent) -> Window:
+        edges = list(range(self._origin, self._next_stop + 1, len(part.rows)))
+        self._pending = None
+        self._sent.append(part)
+        return Window(
+            form=self.form,
+            edges=edges,
+            counts=[len(part.rows)] * len(self._sent),
+            previous_stop=edges[-2] if len(self._sent) > 1 else None,
+            partial=True,
+            **self._store.advance(edges, part.rows),
+        )
+
+    def _rest_of_first_window(self, last: _Pending) -> tuple[int | None, np.ndarray]:
+        """Its previous stop and fresh snapshots. If any is bad, the whole of it goes again."""
+        parts = [*self._sent, _Sent(last.rows, snapshot_energies(last.rows))]
+        energies = np.concatenate([part.energies for part in parts])
+        whole = partial(np.concatenate, [part.rows for part in parts])
+        statuses = self._blanker.judge(self._origin, energies, whole)
+        return (None, without_bad(whole(), statuses)) if statuses.any() else (last.first, last.rows)
+
+    def _end_head_start(self) -> None:
+        """Gather the first window as any other, with what has come so far."""
+        if not self._head_start:
+            return
+        pieces, pending = [part.rows for part in self._sent], self._pending
+        if pending is not None:
+            came = slice(None) if pending.missing is None else ~pending.missing
+            pieces.append(pending.rows[came])
+        self._head_start, self._sent, self._pending = False, [], None
+        index = self._origin
+        for piece in pieces:
+            self._gather(index, piece)
+            index += len(piece)
 
     def _gather(self, index: int, piece: np.ndarray) -> None:
         """Copy each piece into place as it comes, unless it is all that the window lacks."""
         if self._pending is None:
-            count = self._stop - index
+            count = self._next_stop - index
             if len(piece) == count:
                 self._pending = _Pending(index, piece, None)
                 return

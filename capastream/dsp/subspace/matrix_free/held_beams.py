@@ -25,23 +25,26 @@ class HeldBeams:
     def products(self, waves: np.ndarray, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """A beam for each of the unit `waves`, and the covariance times it."""
         window, rank = self._window, solution.floor.rank
+        parts = {(part.start, part.stop): part for part in window.subwindows}
         usable = [
             beam
             for beam in self._beams
             if solution.values[:rank] @ abs(solution.vectors[:rank] @ beam.wave.conj()) ** 2
             < _MOST_ERROR * solution.floor.noise
         ]
-        self._beams, totals = [], np.zeros_like(waves)
-        for asked, total in zip(waves, totals, strict=True):
+        self._beams = []
+        for asked in waves:
             near = (
                 each for each in usable if abs(np.vdot(each.wave, asked)) ** 2 > 1 - _MOST_ERROR
             )
             wave, known = next(near, _Beam(asked, {}))
-            products = {}
-            for part in window.subwindows:
-                span = part.start, part.stop
-                products[span] = known[span] if span in known else window.multiply(part, wave[None])
-                total += products[span][0]
-            self._beams.append(_Beam(wave, products))
-        beams = np.reshape([beam.wave for beam in self._beams], waves.shape)
+            self._beams.append(_Beam(wave, {span: known[span] for span in parts if span in known}))
+        for span, part in parts.items():
+            if lacking := [beam for beam in self._beams if span not in beam.products]:
+                products = window.multiply(part, np.array([beam.wave for beam in lacking]))
+                for beam, product in zip(lacking, products, strict=True):
+                    beam.products[span] = product
+        beams, totals = np.empty_like(waves), np.empty_like(waves)
+        for row, beam in enumerate(self._beams):
+            beams[row], totals[row] = beam.wave, sum(beam.products.values())
         return beams, totals / window.snapshots
