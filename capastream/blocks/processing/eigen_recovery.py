@@ -34,7 +34,7 @@ class EigenRecovery(Block):
     steered_beams : bool, optional
         Whether a large array's sources are measured with beams steered at them, which is several
         times faster for weak or moving ones, in place of converged eigenfunctions. By default they
-        are if it feeds only a `MusicScanner`.
+        are if it feeds only a `MusicScanner` with the method "ml".
     """
 
     accepts = Kernel
@@ -67,7 +67,9 @@ class EigenRecovery(Block):
         self._steered_beams, self._feeds_scanner = steered_beams, False
 
     def _feeds(self, consumers: Sequence[Block]) -> None:
-        self._feeds_scanner = all(type(block) is MusicScanner for block in consumers)
+        self._feeds_scanner = all(
+            type(block) is MusicScanner and block._method == "ml" for block in consumers
+        )
 
     def _load(self) -> None:
         preload("covariance", "manifold", "noise", "subspace", "scipy.linalg", "scipy.special")

@@ -115,14 +115,29 @@ def test_the_work_does_not_depend_on_the_snr(snrs, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("choice", "scanner", "steers"),
-    [(None, True, True), (None, False, False), (True, False, True), (False, True, False)],
+    ("choice", "method", "steers"),
+    [
+        (None, "ml", True),
+        (None, "music", False),
+        (None, None, False),
+        (True, None, True),
+        (False, "ml", False),
+    ],
 )
-def test_beams_are_steered_for_our_scanner_alone_unless_told(choice, scanner, steers, rereads):
+def test_beams_are_steered_for_our_own_fit_alone_unless_told(choice, method, steers, rereads):
     samples = cs.emulate(cs.Scene(SMALL, movers(), seed=1), 3000)
     blocks = cs.KernelAccumulator(1000, 100), cs.EigenRecovery(steered_beams=choice)
-    run_blocks([message(samples)], [*blocks, *[cs.MusicScanner()] * scanner])
+    run_blocks([message(samples)], [*blocks, cs.MusicScanner(method)] if method else blocks)
     assert sum(stop > 2000 for stop in rereads) == (0 if steers else 10)
+
+
+@pytest.mark.parametrize("seed", [44, 62, 103])
+def test_a_source_at_the_threshold_outlasts_the_first_windows_eigenvector(seed):
+    powers = np.geomspace(1, 1e-3, 8)
+    sources = [emitter(45 * k - 170, 15 + 8 * k, power=power) for k, power in enumerate(powers)]
+    samples = cs.emulate(cs.Scene(PAPER, sources, seed=seed), 4400)
+    run = detections([message(samples, array=PAPER)], "snapshots", 2000, 200)
+    assert [len(found) for found in run] == [8] * 13
 
 
 def test_predicted_products_are_the_true_ones_but_for_noise():

@@ -133,13 +133,16 @@ class BeamScan:
         for each in self._earlier:
             powers += each.energies
         powers *= floor.noise / (self._window.snapshots + earlier)
-        # A source that has just left the signal subspace is in no scan yet.
+        # A source that has just left the signal subspace is in no scan yet. Its beam may match it
+        # poorly, so its wave is taken from (R − σ²)v.
         beneath = slice(floor.rank, None)
         level = floor.noise + THRESHOLD_SHARE * floor.least_power(self._window.nodes)
         if (faint := ritz.values[beneath] > level).any():
-            excesses = np.sqrt(ritz.values[beneath][faint] / floor.noise - 1)
-            rows = excesses[:, None] * ritz.vectors[beneath][faint]
-            powers = np.maximum(powers, self._manifold.beam_power(rows) * np.float64(floor.noise))
+            excesses = ritz.values[beneath][faint, None] - floor.noise
+            rows = excesses * ritz.vectors[beneath][faint] + ritz.residuals[beneath][faint]
+            rows /= np.sqrt(excesses) * math.sqrt(floor.noise)
+            levels = 1 + self._manifold.beam_power(rows)
+            powers = np.maximum(powers, levels * np.float64(floor.noise))
         # Where the noise has changed, the loud sub-windows make most of the variance.
         parts = [(each.mean / floor.noise, each.sums) for each in self._maps.values()]
         parts += [(each.mean, each.sums) for each in self._earlier]
