@@ -209,18 +209,26 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     if rows < 2 or np.count_nonzero(portions) < 3:
         return None
     rows = int(np.flatnonzero((whole.kinds == SIGNAL).any(axis=0))[-1]) + 1
-    if not moving and not _covary(whole.activity[..., :rows, :rows], subspace.snapshots.min()):
+    activity = whole.activity[..., :rows, :rows]
+    if not moving and not _covary(activity, subspace.snapshots.min()).any():
         return None
     signal, snapshots = whole.kinds[:, :rows] == SIGNAL, subspace.snapshots[whole.bins, None, None]
     ratios, filled = whole.manifold.channels / snapshots, np.maximum(portions, 1e-30)[:, None]
     # An eigenvector has fitted some of the noise, so that its own holds (1 + c/ℓ)² times as much.
     levels = 1 + whole.powers[:, None, :rows]
     noise = 1 + ratios / _snrs(levels, ratios)
-    sizes = signal[:, None] * np.sqrt(levels / np.maximum(levels - 1, 1e-3)) / noise
-    covariances = whole.activity[..., :rows, :rows] * (sizes[..., None] * sizes[:, :, None])
-    values, axes = np.linalg.eigh(covariances / filled[..., None])
     # The largest eigenvalue that noise gives a sub-window within these few dimensions.
     edges = (1 + np.sqrt((rows + 1) / (snapshots * filled))) ** 2
+    extra = (whole.kinds > WEAK).any(axis=0)
+    if not whole.moments.shape[1] and len(whole.bins) == 1:
+        # A source that sub-windows would not show above that keeps the whole window's eigenvector.
+        faint = signal[0] & ((levels / noise**2)[0, 0] - 1 < 2 * (edges.min() - 1))
+        if faint.any():
+            faint &= ~_covary(activity, subspace.snapshots.min())[0]
+            signal, extra[:rows] = signal & ~faint, extra[:rows] | faint
+    sizes = signal[:, None] * np.sqrt(levels / np.maximum(levels - 1, 1e-3)) / noise
+    covariances = activity * (sizes[..., None] * sizes[:, :, None])
+    values, axes = np.linalg.eigh(covariances / filled[..., None])
     # A source moves within a sub-window too, which raises a second eigenvalue there. Its
     # eigenvector holds nine times as much power over that sub-window and the two beside it.
     means = _means_of_three(tuple(subspace.counts))
@@ -234,17 +242,17 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     chosen = *np.indices((*ranks.shape, 1), sparse=True)[:2], order
     snrs, used = values[chosen] - 1, used[chosen]
     mixes = unit_rows(axes.swapaxes(2, 3)[chosen] * noise[:, :, None])
-    if not ranks.any() or not (moving or (whole.ranks[:, None] - ranks)[ranks > 0].mean() >= 0.5):
+    fewer = signal.sum(axis=1, keepdims=True) - ranks
+    if not ranks.any() or not (moving or fewer[ranks > 0].mean() >= 0.5):
         return None
 
     def joined(own: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Each cell has its own eigenvectors, and then the rows that are not eigenvectors."""
+        """Each cell has its own eigenvectors, and then the `extra` rows of the whole window."""
         if others.size:
             others = np.broadcast_to(others, (*own.shape[:2], *others.shape[2:]))
             own = np.concatenate([own, others], axis=2)
         return np.ascontiguousarray(own).reshape(ranks.size, *own.shape[2:])
 
-    extra = (whole.kinds > WEAK).any(axis=0)
     snrs = snrs * used
     powers = joined(snrs * filled, whole.powers[:, None, extra] * filled)
     weights = snrs**2 / (1 + snrs) * snapshots * filled
@@ -275,12 +283,12 @@ def _means_of_three(counts: tuple[int, ...]) -> np.ndarray:
     return np.asarray(beside * sum(counts) / np.maximum(beside @ counts, 1e-30)[:, None])
 
 
-def _covary(activity: np.ndarray, snapshots: float) -> bool:
-    """Whether two rows are coherent within the sub-windows, as they must be to share a source."""
+def _covary(activity: np.ndarray, snapshots: float) -> np.ndarray:
+    """Whether each row is coherent with another in the sub-windows, as those of one source are."""
     powers = activity.diagonal(0, 2, 3).real + 1e-30
     shared = (abs(activity) ** 2 / powers[..., None]).sum(axis=1)
     chance = min(4 * powers[0].size / snapshots, RELATED)
-    return bool((shared.sum(axis=1) > (1 + chance) * powers.sum(axis=1)).any())
+    return np.asarray(shared.sum(axis=1) > (1 + chance) * powers.sum(axis=1))
 
 
 def subwindow_times(subspace: Subspace) -> np.ndarray:

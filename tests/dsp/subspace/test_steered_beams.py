@@ -140,6 +140,14 @@ def test_a_source_at_the_threshold_outlasts_the_first_windows_eigenvector(seed):
     assert [len(found) for found in run] == [8] * 13
 
 
+@pytest.mark.parametrize("snr", [0.7, 0.9, 1.0])
+def test_a_source_at_the_threshold_is_kept_beside_a_mover(snr):
+    weak = emitter(100, 50, power=snr * 1e-3 / (PAPER.whitening**2).sum())
+    samples = cs.emulate(cs.Scene(PAPER, [weak, emitter(10, 40, 10)], seed=1), 8000)
+    for found in detections([message(samples, array=PAPER)], "snapshots", 2000, 200):
+        assert len(found) == 2 and apart(angles(found[1]), (100, 50)) < 1
+
+
 def test_predicted_products_are_the_true_ones_but_for_noise():
     samples = cs.emulate(cs.Scene(SMALL, movers(1e4)), 1000)
     (window,) = SlidingWindow(SMALL, 1000, 100, "snapshots").push(samples)
