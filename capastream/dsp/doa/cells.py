@@ -219,9 +219,9 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     noise = 1 + ratios / _snrs(levels, ratios)
     # The largest eigenvalue that noise gives a sub-window within these few dimensions.
     edges = (1 + np.sqrt((rows + 1) / (snapshots * filled))) ** 2
-    extra = (whole.kinds > WEAK).any(axis=0)
+    extra = np.asarray((whole.kinds > WEAK).any(axis=0))
     if not whole.moments.shape[1] and len(whole.bins) == 1:
-        # A source that sub-windows would not show above that keeps the whole window's eigenvector.
+        # A source too faint to pass that edge reliably keeps the whole window's eigenvector.
         faint = signal[0] & ((levels / noise**2)[0, 0] - 1 < 2 * (edges.min() - 1))
         if faint.any():
             faint &= ~_covary(activity, subspace.snapshots.min())[0]
