@@ -48,12 +48,7 @@ def scenes(seed):
 
 
 def detect(scene):
-    blocks = (
-        cs.KernelAccumulator(),
-        cs.EigenRecovery(),
-        cs.MusicScanner(),
-        (sink := cs.Collector()),
-    )
+    blocks = cs.KernelAccumulator(), cs.EigenRecovery(), cs.MusicScanner(), (sink := cs.Collector())
     cs.Flowgraph().connect(cs.FrontEnd(scene), *blocks).run()
     return scene, sink.messages
 

@@ -64,10 +64,10 @@ class EigenRecovery(Block):
             false_alarm=false_alarm,
         )
         self._last: Kernel | None = None
-        self._steered_beams, self._feeds_scanner = steered_beams, False
+        self._steered_beams, self._steers_by_default = steered_beams, False
 
     def _feeds(self, consumers: Sequence[Block]) -> None:
-        self._feeds_scanner = all(
+        self._steers_by_default = all(
             type(block) is MusicScanner and block._method == "ml" for block in consumers
         )
 
@@ -76,7 +76,7 @@ class EigenRecovery(Block):
 
     def configure(self, stream: Stream) -> None:
         self._settings.check(stream.array.nodes)
-        steers = self._feeds_scanner if self._steered_beams is None else self._steered_beams
+        steers = self._steers_by_default if self._steered_beams is None else self._steered_beams
         self._recovery = Decomposition(stream.array, self._settings, steers)
 
     def adjust(self, **settings: Any) -> int:

@@ -44,9 +44,8 @@ def load(kernel: Kernel, others: Sequence[Kernel] = ()) -> Any:
             _load_checked(dispatcher, kernel, others)
         except OSError as error:
             _warn_of_cache(error.strerror)
-        if len(dispatcher.signatures) == len(
-            _signatures(kernel)
-        ):  # Also where only the saving failed.
+        # It is whole also where only the saving failed.
+        if len(dispatcher.signatures) == len(_signatures(kernel)):
             dispatcher.disable_compile()
             return dispatcher
     _start_helper(())

@@ -63,7 +63,7 @@ def covariance_product(
 def _add_filtered(
     rows: np.ndarray, filters: np.ndarray, scale: float, waveforms: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Four snapshots at a time, which stay in the first cache for both products of every filter.
+    """Four snapshots at a time, which stay in the L1 cache for both products of every filter.
 
     `filters` and `sums` go by the waveform's real or imaginary part, and then by filter.
     """

@@ -1,7 +1,7 @@
 """Cuts a stream of any chunking into windows, one each hop."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -149,7 +149,7 @@ class SlidingWindow:
         """Its previous stop and fresh snapshots. If any is bad, the whole of it goes again."""
         parts = [*self._sent, _Sent(last.rows, snapshot_energies(last.rows))]
         energies = np.concatenate([part.energies for part in parts])
-        whole = partial(np.concatenate, [part.rows for part in parts])
+        whole = cache(lambda: np.concatenate([part.rows for part in parts]))
         statuses = self._blanker.judge(self._origin, energies, whole)
         return (None, without_bad(whole(), statuses)) if statuses.any() else (last.first, last.rows)
 

@@ -27,6 +27,8 @@ UNUSED, SIGNAL, WEAK, MEAN, BEAM, LONE_SNAPSHOT = range(6)
 """Kinds of row. A `SIGNAL` is over the eigenvalue threshold, and a `WEAK` eigenvector is not."""
 # A waveform is not impulsive if its power fills this share of the sub-windows.
 _LASTING = 0.4
+# A source needs so many times the excess of a sub-window's noise edge to pass it in most of them.
+_EDGE_MARGIN = 2.0
 _BY_CELL = "bins", "vectors", "kinds", "weights", "powers", "activity", "moments"
 
 
@@ -221,8 +223,8 @@ def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | N
     edges = (1 + np.sqrt((rows + 1) / (snapshots * filled))) ** 2
     extra = np.asarray((whole.kinds > WEAK).any(axis=0))
     if not whole.moments.shape[1] and len(whole.bins) == 1:
-        # A source too faint to pass that edge reliably keeps the whole window's eigenvector.
-        faint = signal[0] & ((levels / noise**2)[0, 0] - 1 < 2 * (edges.min() - 1))
+        # A source too faint to pass that noise edge reliably keeps the whole window's eigenvector.
+        faint = signal[0] & ((levels / noise**2)[0, 0] - 1 < _EDGE_MARGIN * (edges.min() - 1))
         if faint.any():
             faint &= ~_covary(activity, subspace.snapshots.min())[0]
             signal, extra[:rows] = signal & ~faint, extra[:rows] | faint
