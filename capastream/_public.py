@@ -18,6 +18,7 @@ from capastream.blocks.processing.covariance_input import CovarianceInput
 from capastream.blocks.processing.direction_finder import DirectionFinder
 from capastream.blocks.processing.eigen_recovery import EigenRecovery
 from capastream.blocks.processing.locator import Locator
+from capastream.blocks.processing.merge import Merge
 from capastream.blocks.processing.position_input import PositionInput
 from capastream.blocks.processing.scanner import MusicScanner
 from capastream.blocks.processing.tracker import Tracker
@@ -58,5 +59,7 @@ from capastream.runtime.block import Block, Source
 from capastream.runtime.chain import Chain
 from capastream.runtime.curve import Keys
 from capastream.runtime.flowgraph import Flowgraph
-from capastream.runtime.merge import Merge
-from capastream.runtime.wire import Message
+from capastream.runtime.ports import Port
+from capastream.runtime.tags import Tag
+from capastream.runtime.wire import Message, Notice
+from capastream.settings import Settings, setting

@@ -3,6 +3,7 @@
 import gc
 import io
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -191,6 +192,25 @@ def running(graph):
     finally:
         graph.stop()
         graph.wait()
+
+
+def kill_block(graph, name):
+    """Returns once the graph has seen the death."""
+    before = graph.stats()[name].restarts
+    next(child for child in multiprocessing.active_children() if child.name == name).kill()
+    wait_until(lambda: graph.stats()[name].restarts > before)
+
+
+class Given(cs.Source):
+    """Emits a list of messages."""
+
+    is_live = False
+
+    def __init__(self, messages, emits=cs.Snapshots):
+        self.messages, self.emits = messages, emits
+
+    def generate(self):
+        yield from self.messages
 
 
 def endless(*sources, array=SMALL, **more):

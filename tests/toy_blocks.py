@@ -8,9 +8,7 @@ import time
 
 import numpy as np
 
-from capastream.errors import InputError
-from capastream.runtime.block import Block, Source
-from capastream.runtime.wire import Message
+from capastream import Block, InputError, Message, Port, Settings, Snapshots, Source, setting
 
 
 class Numbered(Message, frozen=True, kw_only=True):
@@ -121,3 +119,100 @@ class Clock(Source):
             yield Tick(time_ns=moment)
             while moment == self.pause_after and not self.stopping:
                 time.sleep(0.005)
+
+
+class Parity(Block):
+    accepts = Numbered
+    outputs = {"even": Numbered, "odd": Numbered, "ticks": Port(Tick, optional=True)}
+
+    def work(self, message):
+        yield "ticks", Tick(time_ns=message.number)
+        yield ("odd", message) if message.number % 2 else message
+
+
+class Scale(Block):
+    """Multiplies by its setting, through a value that it derives from that."""
+
+    accepts = emits = Numbered
+
+    class Settings(Settings):
+        k: int = setting(1, "The factor.", live=True, ge=0, kw_only=False)
+        label: str = "plain"
+
+    def __init__(self, *values, **settings):
+        super().__init__(*values, **settings)
+        self.factor = self.settings.k
+
+    def check_settings(self, settings):
+        if settings.k == 13:
+            raise InputError("13 does not suit this stream")
+
+    def apply_settings(self, names):
+        self.factor = self.settings.k
+
+    def work(self, message):
+        yield Numbered(number=message.number * self.factor, data=message.data)
+
+
+class Steady(Source):
+    """Emits the last number that it was sent back, or 1."""
+
+    inputs = {"number": Port(Numbered, feedback=True)}
+    emits = Numbered
+    number = 1
+
+    def work(self, message):
+        self.number = message.number
+
+    def generate(self):
+        while not self.stopping:
+            yield Numbered(number=self.number, data=np.empty(0))
+            self.sleep_until(time.monotonic() + 0.002)
+
+
+class Listener(Relay):
+    inputs = {"back": Port(Numbered, feedback=True)}
+
+    def work(self, message):
+        if self.input_port == "in":
+            yield message
+
+
+class Echo(Relay):
+    """Sends `copies` of each message back."""
+
+    outputs = {"back": Numbered}
+
+    def __init__(self, copies):
+        self.copies = copies
+
+    def work(self, message):
+        yield from [("back", message)] * self.copies
+        yield message
+
+
+class Tally(Block):
+    """Numbers its messages, and carries on from its checkpoint after a kill."""
+
+    accepts = emits = Numbered
+
+    def __init__(self):
+        self.checkpoint = {"count": 0}
+
+    def work(self, message):
+        self.checkpoint = {"count": self.checkpoint["count"] + 1}
+        yield Numbered(number=self.checkpoint["count"], data=np.array([float(os.getpid())]))
+
+
+class Labelled(Snapshots, frozen=True):
+    label: str = ""
+
+
+class LabelledSource(Source):
+    emits = Labelled
+
+    def __init__(self, stream, samples):
+        self.given = Labelled(stream=stream, index=0, samples=samples, label="roof")
+
+    def generate(self):
+        yield self.given

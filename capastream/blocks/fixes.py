@@ -18,6 +18,9 @@ EXPLANATIONS: dict[Reason, str] = {
     "stale_position": "has no fresh position; check its satellite receiver",
 }
 MOST_ROUTE_POINTS = 4000
+UNHEARD_STATIONS, CLOCK_SET_BACK = "unheard_stations", "clock_set_back"
+"""A `StationSource`'s notices: the names of those that have sent no data yet, and the time in
+nanoseconds to which it has set their common clock back."""
 
 
 class StationState(msgspec.Struct, frozen=True, kw_only=True):

@@ -13,10 +13,13 @@ from capastream.arrays.array import Array, check_array
 from capastream.arrays.directions import in_circle
 from capastream.arrays.spec import ArraySpec, describe
 from capastream.arrays.station import Position, Station
+from capastream.blocks import resampling
 from capastream.blocks.bearings import Compass
+from capastream.blocks.clipped import Clipped
 from capastream.dsp.common.results import Alias, Detection, Direction, Track, TrackEvent
 from capastream.dsp.common.snapshots import DEFAULT_RATE, as_snapshots, is_real
 from capastream.errors import InputError, check_numbers
+from capastream.runtime.tags import Tag, by_index
 from capastream.runtime.wire import Message
 from capastream.textfile import convert
 
@@ -112,6 +115,23 @@ def _build(geometry: bytes) -> Array:
 class Timed(Message, frozen=True, kw_only=True):
     arrived_ns: int = msgspec.field(default_factory=time.time_ns)
     """When its newest snapshot reached the source, by the computer's clock."""
+    # A sender from before there were tags may use the shorter name for a field of its own.
+    tags: list[Tag] = msgspec.field(default=[], name="stream_tags")
+
+    def with_tag(self, key: str, value: Any = None, index: int | None = None) -> Self:
+        """The same message with one more tag: by default at its first snapshot, or for a window,
+        its last."""
+        tag = Tag(self._newest_index if index is None else index, key, value)
+        return replace(self, tags=sorted([*self.tags, tag], key=by_index))
+
+    @property
+    def _newest_index(self) -> int:
+        """One that no earlier message has held."""
+        start, stop = self._span or (0, 0)
+        return max(start, stop - 1)
+
+    def _marked(self, key: str, value: Any) -> Self | None:
+        return self.with_tag(key, value) if self.items else None
 
 
 class _Input(Timed, frozen=True, kw_only=True):
@@ -129,23 +149,14 @@ class _Input(Timed, frozen=True, kw_only=True):
     def _moment_ns(self) -> int:
         return self.time_of(self.index)
 
+    @property
+    def _newest_index(self) -> int:
+        return self.index
+
     def follows_a_pause(self, previous: "_Input") -> bool:
         """Whether the clock shows a gap that the counter does not."""
         late = (self.time_of(self.index) - previous.time_of(self.index)) / 1e9
         return self.index > previous.index and self.stream.shows_pause(late)
-
-
-class Clipped(msgspec.Struct, frozen=True):
-    """Which samples a message's `clipping` flag, and the masks that come with it, are about."""
-
-    samples: np.ndarray
-    """Rows of (snapshot index, node), in order."""
-    throughout: bool = False
-    """Whether the front end flagged the whole message as well."""
-
-    def __post_init__(self) -> None:
-        if self.samples.dtype != np.int64 or self.samples.shape[1:] != (2,):
-            raise InputError("clipped samples must be int64 rows of (snapshot index, node)")
 
 
 class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
@@ -166,8 +177,9 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
         Nodes that those windows leave out.
     clipping_channels : list of int
         With the flag "clipping": the columns of `samples` that the front end says have clipped.
+    tags : list of Tag
     clipped, positions
-        Internal. `with_samples` passes them on, with all the rest.
+        Internal. `with_samples`, `between` and `resampled` pass them on, with all the rest.
     """
 
     samples: np.ndarray
@@ -183,8 +195,41 @@ class Snapshots(_Input, frozen=True, kw_only=True, tag="snapshots"):
             force_setattr(self, "stream", replace(self.stream, real=True))
 
     def with_samples(self, samples: np.ndarray) -> Self:
-        """The same message, with its time, flags and masks, round other samples."""
-        return replace(self, samples=samples)
+        """The same message, with its time, flags, masks and tags, round as many other snapshots."""
+        if len(samples) == len(self.samples):
+            return replace(self, samples=samples)
+        first = self.index + resampling.first_row_of_slice(samples, self.samples)
+        return replace(self.between(first, first + len(samples)), samples=samples)
+
+    def between(self, start: int, stop: int) -> Self:
+        """What it has of the snapshots from index `start` to before `stop`, without a copy."""
+        return resampling.between(self, start, stop)
+
+    def resampled(
+        self,
+        samples: np.ndarray | None = None,
+        *,
+        up: int = 1,
+        down: int = 1,
+        index: int | None = None,
+    ) -> Self:
+        """The message at `up / down` times the rate, with its index, time and tags to match.
+
+        Output snapshot k has the time of input snapshot k × down / up.
+
+        Parameters
+        ----------
+        samples : array, optional
+            The output snapshots whose times lie within this message. By default, for a decimation,
+            the input snapshots whose indices are multiples of `down`, unfiltered.
+        up, down : int
+        index : int, optional
+            Of the first of `samples`, for a filter whose output comes later than its input.
+        """
+        return resampling.resampled(self, samples, up, down, index)
+
+    def _part(self, start: int, stop: int) -> Self:
+        return self.between(start, stop)
 
     @property
     def items(self) -> int:
@@ -221,10 +266,15 @@ class Covariance(_Input, frozen=True, kw_only=True, tag="covariance"):
     stream : Stream
     time_ns : int, optional
         The time of snapshot `index`, in nanoseconds. By default it is index / rate.
+    tags : list of Tag
     """
 
     snapshots: Index
     matrix: np.ndarray
+
+    @property
+    def _span(self) -> tuple[int, int]:
+        return self.index, self.index + self.snapshots
 
     @property
     def seconds(self) -> float:
@@ -253,6 +303,8 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         Its name, place and heading at `time`, if any of them is known.
     flags : list of str
         What was wrong with the window's data.
+    tags : list of Tag
+        Each tag of the input comes once, with the first window that ends after it.
     dead_nodes, clipping_nodes : list of int
         The nodes that the flags "dead_channel" and "clipping" are about, where that is known.
     detections : list of Detection
@@ -304,6 +356,7 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         compass = self._compass
         faulty = {"dead_nodes": self.dead_nodes, "clipping_nodes": self.clipping_nodes}
         station = {"station": self.station.to_dict()} if self.station else {}
+        tags = {"tags": msgspec.to_builtins(self.tags)} if self.tags else {}
         return ({"origin": self.origin} if self.origin else {}) | {
             "start": self.start,
             "stop": self.stop,
@@ -311,6 +364,7 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
             "time_ns": self.time_ns,
             **station,
             "flags": self.flags,
+            **tags,
             **{key: nodes for key, nodes in faulty.items() if nodes},
             "detections": [_direction_dict(each, compass) for each in self.detections],
             "tracks": [_direction_dict(each, compass) for each in self.tracks],

@@ -15,6 +15,9 @@ from capastream.dsp.subspace.eigensolver import whitened
 from capastream.dsp.subspace.subspace import Subspace
 from capastream.errors import InputError
 
+# The `input_options` of our own blocks.
+PARTIAL_WINDOWS, STEERED_BEAMS = "partial_windows", "steered_beams"
+
 
 class Windowed(Timed, frozen=True, kw_only=True):
     stream: Stream
@@ -50,6 +53,7 @@ class Windowed(Timed, frozen=True, kw_only=True):
             start=self.start,
             stop=self.stop,
             flags=self.flags,
+            tags=self.tags,
             detections=list(detections),
             station=self.stream.array.station(moving=bool(self.positions)),
             positions=self.positions,
@@ -69,6 +73,8 @@ class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
     time_ns : int
         The time of `stop`, in nanoseconds.
     flags : list of str
+    tags : list of Tag
+        As for an `Update`.
     masked : list of int
         The nodes to leave out.
     dead_nodes, clipping_nodes : list of int
@@ -119,7 +125,7 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     eigenvalues : array, (count,)
     noise_power : float
         What an eigenvalue of noise alone would be.
-    stream, start, stop, time_ns, flags, dead_nodes, clipping_nodes, positions
+    stream, start, stop, time_ns, flags, tags, dead_nodes, clipping_nodes, positions
         As for a `Kernel`.
 
     `steering(azimuth_deg, elevation_deg)` gives vectors to compare them with, and

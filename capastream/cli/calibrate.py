@@ -65,7 +65,7 @@ def calibrate(
         raise InputError("give one --source, or one for each --select, in the same order")
     source, length = inputs.open_input(reading, reading.load_keys(Security.of(given)))
     # The array file may name the calibration that this one is to replace.
-    check_apart([output], [path for path in source._reads if not _is_calibration(path)])
+    check_apart([output], [path for path in source.read_paths if not _is_calibration(Path(path))])
     check_output(output, overwrite)
     if reading.covariance and length not in (None, 1):
         log.warning("using the first of the %d covariances", length)

@@ -33,7 +33,7 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
     recovery, scanner = pipeline.estimator(estimation, spectrum=plot is not None)
     source, length = inputs.open_input(reading)
     if plot is not None:
-        check_apart([plot], source._reads)
+        check_apart([plot], source.read_paths)
         check_output(plot, overwrite)
     if reading.covariance and length != 1:
         raise InputError(f"{reading.names[0]} holds {length} covariances; use `track` for a series")

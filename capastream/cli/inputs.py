@@ -51,8 +51,8 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
     else:
         refuse("is for an endpoint, and not a file", "socket", "key", "bind", "overflow")
         source, length = _file_source(array, changes, given)
-    source._reads = [
-        *source._reads,
+    source.read_paths = [
+        *source.read_paths,
         *(named_files(Path(given.array_file)) if given.array_file else []),
         *([Path(given.calibration)] if given.calibration else []),
         *(keys._files if keys else []),

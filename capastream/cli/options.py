@@ -72,7 +72,7 @@ def channels(context: click.Context, parameter: click.Parameter, given: tuple[st
     return "auto"
 
 
-def _length(_context: click.Context, _parameter: click.Parameter, text: str | None) -> Any:
+def length(_context: click.Context, _parameter: click.Parameter, text: str | None) -> Any:
     """A count of snapshots, or else the text of a time."""
     try:
         return text and int(text)
@@ -256,13 +256,13 @@ streaming = bundle(
     click.option(
         "--window",
         metavar="T",
-        callback=_length,
+        callback=length,
         help="Snapshots in a window, or a time such as 80ms.  [default: 2000, or to suit a band]",
     ),
     click.option(
         "--hop",
         metavar="H",
-        callback=_length,
+        callback=length,
         help="The same, between updates.  [default: 200, or a share of the window]",
     ),
     click.option(

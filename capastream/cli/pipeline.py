@@ -142,7 +142,7 @@ class _Gatherer(Collector):
     def work(self, message: Any) -> None:
         room = (self._count or self._most // message.samples.shape[1]) - self._taken
         if not self.full:
-            self.messages.append(message.with_samples(message.samples[:room]))
+            self.messages.append(message.between(message.index, message.index + room))
             self._taken += message.items
         if message.items >= room:
             self.full = True
@@ -164,7 +164,7 @@ def first_window(source: Source, snapshots: int) -> Kernel:
 
 def run(graph: Flowgraph, *, snapshots: int | None = None, prints: bool = True) -> None:
     """Run `graph`. One with a known number of `snapshots` shows progress, and must finish."""
-    graph._load()
+    graph._warm_up()
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     gc.set_threshold(1000)  # With loading over, frequent small collections are the gentler.
     # A bar would tangle with results that go to the same terminal.

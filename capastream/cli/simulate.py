@@ -89,7 +89,7 @@ def simulate(
         )
     writer = NpySink if plain else Recorder
     source = FrontEnd(scene, paced=bool(paced))
-    source._reads = named_files(Path(scene_file))
+    source.read_paths = named_files(Path(scene_file))
     graph = Flowgraph().connect(source, writer(output, overwrite=overwrite))
     pipeline.run(graph, snapshots=scene.snapshots, prints=False)
     if lost := graph.stats()[writer.__name__].lost:

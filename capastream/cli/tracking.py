@@ -50,11 +50,11 @@ def stream(
     tracker = Tracker(coast=given.coast, first_id=log.next_id if log else 1)
     spectrum = _SPECTRUM_SECONDS if given.dashboard else False
     if coverage is None:
-        accumulator = KernelAccumulator(WINDOW if given.window is None else given.window, given.hop)
+        window = WINDOW if given.window is None else given.window
+        accumulator = KernelAccumulator(window, given.hop, head_start=True)
         blocks = [*inputs.front(source, accumulator), *estimator(estimation, spectrum)]
-        if estimation.scheduler is None:
-            accumulator._gives_head_start = True
-            blocks[-1]._stands_apart = _repays_a_process(source, given, length)
+        if estimation.scheduler is None and _repays_a_process(source, given, length):
+            graph.place(blocks[-1], "process")
     else:
         blocks = band_finder(coverage, estimation, given.window, given.hop, spectrum)
     graph.connect(source, *positions, *blocks, tracker)

@@ -18,7 +18,7 @@ from capastream.dsp.covariance.batch_window import BatchWindow, covariance_windo
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.detection.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
-from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
+from capastream.dsp.subspace.decomposition import TOLERANCE, Decomposition, DecompositionSettings
 from capastream.errors import InputError, check_numbers
 
 _warn_once_if_aliased = lru_cache(maxsize=8)(warn_if_aliased)
@@ -74,6 +74,7 @@ def estimate(
     check_numbers(rate=rate, covariance=covariance)
     samples, coverage = np.asarray(samples), Coverage(band, select)
     corrector = ChannelCorrector(array, real=is_real(samples))
+    tolerance = settings.pop("tolerance", TOLERANCE)
     chosen = DecompositionSettings(sources=sources, **settings)
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")
@@ -97,7 +98,8 @@ def estimate(
             window = covariance_window(samples, covariance, corrector)
         _warn_once_if_aliased(array)
     estimator = DirectionEstimator(array, method, remove_dc, near_field)
-    return estimator.detect(Decomposition(array, chosen).update(window)).detections
+    subspace = Decomposition(array, chosen, tolerance=tolerance).update(window)
+    return estimator.detect(subspace).detections
 
 
 def _corrected(

@@ -3,10 +3,12 @@
 import bisect
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 
 from capastream.errors import InputError
 from capastream.io.recording import Capture, Recording
+from capastream.runtime.tags import Tag, by_index
 
 Place = tuple[int, int]
 """How often the counter has gone back, and the counter."""
@@ -128,4 +130,11 @@ def common_capture(captures: list[Capture]) -> Capture:
         heading_deg=next((c.heading_deg for c in captures if c.heading_deg is not None), None),
         position=next(filter(None, (capture.position for capture in captures)), None),
         holds_sky=all(capture.holds_sky for capture in captures),
+        tags=_distinct_tags(captures),
     )
+
+
+def _distinct_tags(captures: list[Capture]) -> list[Tag]:
+    """Each channel's recording may repeat the same annotation."""
+    tags = {msgspec.json.encode(tag): tag for capture in captures for tag in capture.tags}
+    return sorted(tags.values(), key=by_index)

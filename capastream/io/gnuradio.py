@@ -2,7 +2,7 @@
 
 import struct
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,19 +10,14 @@ from capastream.errors import InputError
 from capastream.io.datatypes import Datatype
 from capastream.io.pmt import PmtReader, Unsigned, serialize
 from capastream.io.recording import LATEST_SECONDS
+from capastream.runtime.tags import MAX_TAG_BYTES, Tag, by_index
 
 _COMPLEX = Datatype(np.dtype("<f4"))
 _HEADER = "<HBQQ"
 _MAGIC, _VERSION = 0x5FF0, 1
 _SIGNATURE = struct.pack("<HB", _MAGIC, _VERSION)
-
-
-@dataclass(frozen=True)
-class Tag:
-    offset: int
-    key: str
-    value: Any
-    """`rx_time` is in whole nanoseconds."""
+RADIO_KEYS = ("rx_time", "rx_rate", "rx_freq")
+"""The tags that describe the stream. Here `rx_time` is in whole nanoseconds."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +26,15 @@ class Items:
     index: int | None
     """Only a message with a tag header has one."""
     tags: list[Tag]
+    lost_tags: int = 0
+    """Those that were too large to keep."""
+
+
+class _Read(NamedTuple):
+    offset: int
+    key: Any
+    value: Any
+    size: int
 
 
 class VectorLengthError(InputError):
@@ -38,8 +42,8 @@ class VectorLengthError(InputError):
 
 
 def parse_items(payload: Any, channels: int, datatype: Datatype = _COMPLEX) -> Items:
-    """Read one message, with or without a tag header. Only the `rx_` tags are kept."""
-    data, index, found = memoryview(payload).cast("B"), None, list[Tag]()
+    """Read one message, with or without a tag header."""
+    data, index, found = memoryview(payload).cast("B"), None, list[_Read]()
     size = datatype.size * channels
     if bytes(data[: len(_SIGNATURE)]) == _SIGNATURE:
         reader = PmtReader(data)
@@ -59,37 +63,57 @@ def parse_items(payload: Any, channels: int, datatype: Datatype = _COMPLEX) -> I
             f"{'real' if datatype.real else 'complex'} samples; "
             "set the sink's type to {} and its vector length to {}".format(*wanted)
         )
-    tags = sorted(filter(None, map(_understood, found)), key=lambda tag: tag.offset)
-    samples = datatype.samples(np.frombuffer(data, datatype.part))
-    return Items(samples.reshape(-1, channels), index, tags)
+    samples = datatype.samples(np.frombuffer(data, datatype.part)).reshape(-1, channels)
+    tags, room, lost = list[Tag](), MAX_TAG_BYTES, 0
+    for offset, key, value, tag_bytes in found:
+        assert index is not None
+        place = min(max(offset, index), index + len(samples) - 1)
+        if str(key) in RADIO_KEYS:
+            if (stated := _radio_value(key, value)) is not None:
+                tags.append(Tag(place, key, stated))
+        elif tag_bytes <= room:
+            tags.append(Tag(place, str(key), value))
+            room -= tag_bytes
+        else:
+            lost += 1
+    return Items(samples, index, sorted(tags, key=by_index), lost)
 
 
-def _read_tags(reader: PmtReader) -> tuple[int, list[Tag]]:
+def _read_tags(reader: PmtReader) -> tuple[int, list[_Read]]:
     _, _, index, count = reader.unpack(_HEADER)
     if index > 1 << 61:
         raise InputError(f"the item index {index} is out of range")
     tags = []
     for _ in range(count):
+        began = reader.position
         (offset,), key, value, _ = reader.unpack("<Q"), reader.read(), reader.read(), reader.read()
-        tags.append(Tag(offset, key, value))
+        tags.append(_Read(offset, key, value, reader.position - began))
     return index, tags
 
 
-def _understood(tag: Tag) -> Tag | None:
-    value = tag.value
-    if tag.key == "rx_time" and isinstance(value, tuple | list) and len(value) == 2:
-        if not (
-            all(_is_number(part, LATEST_SECONDS) for part in value) and sum(value) < LATEST_SECONDS
-        ):
-            raise InputError(f"rx_time {value!r:.60} is no time in seconds since 1970")
-        return Tag(tag.offset, tag.key, round(value[0] * 10**9) + round(value[1] * 1e9))
-    if tag.key in ("rx_rate", "rx_freq") and _is_number(value, 1e13) and value > 1e-6:
-        return Tag(tag.offset, tag.key, float(value))
-    return None
+def _radio_value(key: str, value: Any) -> float | None:
+    if key != "rx_time":
+        return float(value) if _is_number(value, 1e13) and value > 1e-6 else None
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        return None
+    if not (
+        all(_is_number(part, LATEST_SECONDS) for part in value) and sum(value) < LATEST_SECONDS
+    ):
+        raise InputError(f"rx_time {value!r:.60} is no time in seconds since 1970")
+    return int(round(value[0] * 10**9) + round(value[1] * 1e9))
 
 
 def _is_number(value: object, limit: float) -> bool:
     return isinstance(value, int | float) and 0 <= value < limit
+
+
+def can_be_sent(tag: Tag) -> bool:
+    """The radio's keys are the stream's own to state, and a PMT's text is limited in length."""
+    try:
+        serialize([tag.key, tag.value])
+    except (struct.error, OverflowError):
+        return False
+    return tag.key not in RADIO_KEYS
 
 
 def pack_items(items: Items) -> bytes:
@@ -101,7 +125,7 @@ def pack_items(items: Items) -> bytes:
             if tag.key == "rx_time":
                 value = Unsigned(max(0, value) // 10**9), value % 10**9 / 1e9
             parts += [
-                struct.pack("<Q", tag.offset),
+                struct.pack("<Q", tag.index),
                 *map(serialize, (tag.key, value, "capastream")),
             ]
     stored = "<c8" if np.iscomplexobj(items.samples) else "<f4"

@@ -3,6 +3,8 @@
 import struct
 from typing import Any
 
+import numpy as np
+
 from capastream.errors import InputError
 
 MAX_DEPTH = 32
@@ -11,7 +13,10 @@ _TRUE, _FALSE, _SYMBOL, _INT32, _DOUBLE, _COMPLEX, _NULL, _PAIR, _VECTOR, _DICT 
 _UNIFORM, _UINT64, _TUPLE, _INT64 = range(10, 14)
 _CONSTANTS = {_TRUE: True, _FALSE: False, _NULL: None}
 _NUMBERS = {_INT32: ">i", _DOUBLE: ">d", _UINT64: ">Q", _INT64: ">q"}
-_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+_ELEMENTS = [
+    np.dtype(f">{name}")
+    for name in ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16"]
+]
 
 
 class Unsigned(int):
@@ -29,7 +34,7 @@ class PmtReader:
         return struct.unpack(layout, self._take(struct.calcsize(layout)))
 
     def read(self, depth: int = 0) -> Any:
-        """The next value. Pairs and dictionaries become lists, and uniform vectors bytes."""
+        """The next value. A pair becomes a list, and a uniform vector an array."""
         self._values += 1
         if depth > MAX_DEPTH or self._values > MAX_VALUES:
             raise InputError(f"a tag nests deeper than {MAX_DEPTH} or has over {MAX_VALUES} values")
@@ -44,24 +49,42 @@ class PmtReader:
             return complex(*self.unpack(">dd"))
         if kind in (_VECTOR, _TUPLE):
             return tuple(self.read(depth + 1) for _ in range(*self.unpack(">I")))
+        if kind == _DICT and self._peek() == _PAIR:
+            return self._dictionary(depth + 1)
         if kind in (_PAIR, _DICT):
             return self._chain(depth + 1)
         if kind == _UNIFORM:
             element, count, padding = self.unpack(">BIB")
-            if element < len(_ELEMENT_BYTES):
-                return self._take(padding + count * _ELEMENT_BYTES[element])[padding:]
+            if element < len(_ELEMENTS):
+                data = self._take(padding + count * _ELEMENTS[element].itemsize)[padding:]
+                return np.frombuffer(data, _ELEMENTS[element])
         raise InputError(f"a tag holds an unknown PMT type, {kind}")
 
     def _chain(self, depth: int) -> list[Any]:
         # A long list is a deep chain of pairs, so it is walked and not counted as nesting.
         values = [self.read(depth)]
-        while bytes(self._data[self.position : self.position + 1]) in (
-            bytes([_PAIR]),
-            bytes([_DICT]),
-        ):
+        while self._peek() == _PAIR:
             self.position += 1
             values.append(self.read(depth))
-        return [*values, self.read(depth)]
+        # A proper list ends in nil, and a plain pair in its second value.
+        return values if (last := self.read(depth)) is None else [*values, last]
+
+    def _dictionary(self, depth: int) -> dict[str, Any]:
+        """A chain of (key, value) pairs."""
+        entries = {}
+        while True:
+            self.position += 1
+            key, value = self.read(depth), self.read(depth)
+            entries[str(key)] = value
+            if self._peek() not in (_DICT, _PAIR) or self._peek(1) != _PAIR:
+                break
+            self.position += 1
+        self.read(depth)
+        return entries
+
+    def _peek(self, ahead: int = 0) -> int | None:
+        place = self.position + ahead
+        return self._data[place] if place < len(self._data) else None
 
     def _take(self, size: int) -> memoryview:
         if self.position + size > len(self._data):

@@ -1,5 +1,6 @@
 """What every kind of recording is opened as."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.arrays.station import Position
+from capastream.runtime.tags import Tag, by_index
 
 LATEST_SECONDS = 1 << 33
 """The year 2242. Soon after it, nanoseconds no longer fit in 64 bits."""
@@ -37,7 +39,13 @@ class Capture:
     holds_sky: bool = True
     stalled: float = 0.0
     outage: float = 0.0
-    """The seconds of the last `Stall` notices that came before it when it was live."""
+    """The seconds of the last notices of these that came before it when it was live."""
+    tags: list[Tag] = field(default_factory=list)
+    """In order, by the stream's index and not by row."""
+
+    def tags_between(self, start: int, stop: int) -> list[Tag]:
+        first, last = (bisect_left(self.tags, index, key=by_index) for index in (start, stop))
+        return self.tags[first:last]
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,8 @@ class CaptureEntry(msgspec.Struct, rename=_key):
 class Meta(msgspec.Struct):
     info: Global = msgspec.field(name="global")
     captures: list[CaptureEntry] = []
+    annotations: Any = None
+    """Checked one by one, since a faulty one must not keep the samples from being read."""
 
 
 class Collection(msgspec.Struct, rename=_key):

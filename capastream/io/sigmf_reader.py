@@ -10,6 +10,7 @@ from pathlib import Path
 
 from capastream.arrays.array import Array
 from capastream.errors import InputError
+from capastream.io import sigmf_annotations as annotations
 from capastream.io import sigmf_places as places
 from capastream.io import sigmf_spatial as spatial
 from capastream.io.alignment import align
@@ -126,13 +127,18 @@ def _open_stream(place: Place, name: str, meta: Meta, checksum: bool) -> Recordi
     with naming(dataset):
         check_headerless(data.read(0, HEAD_BYTES), dataset, info.num_channels, cure)
     recording = raw_recording(data, datatype, info.num_channels, stem)
-    captures = _captures(meta)
+    captures, unread = annotations.with_tags(_captures(meta), meta)
+    faulty = [f"{stem} has {unread} annotations with no valid core:sample_start; they are left out"]
     short = [f"{stem} is truncated: it ends before its last capture"]
     return replace(
         recording,
         captures=[capture for capture in captures if capture.row <= recording.length],
         full_scale=recording.full_scale or info.full_scale,
-        warnings=recording.warnings + short * (captures[-1].row > recording.length),
+        warnings=[
+            *recording.warnings,
+            *(short if captures[-1].row > recording.length else ()),
+            *(faulty if unread else ()),
+        ],
     )
 
 

@@ -2,6 +2,7 @@
 
 A capture is in the metadata before its samples are written. Captures come last in that file, so
 each new one is written over the closing brackets, and costs the same however many there are.
+Annotations go into blank space before them, which is doubled whenever it runs out.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ from capastream.io.sigmf_meta import VERSION
 # A larger array's geometry, repeated in each capture, would swamp the metadata.
 _FEW_CHANNELS = 16
 _ENDING = b"\n  ]\n}\n"
+# With the blank space, this leaves half of what a reader accepts for the captures.
+_MAX_ANNOTATION_BYTES = 64 << 20
 
 
 class _Entry(NamedTuple):
@@ -33,6 +36,14 @@ class _Entry(NamedTuple):
     start: int
     stop: int
     row: int
+
+
+class _Room(NamedTuple):
+    """The annotations' bytes in the metadata. From `used` on, they are blank."""
+
+    start: int
+    used: int
+    stop: int
 
 
 class SigmfWriter:
@@ -44,6 +55,7 @@ class SigmfWriter:
         self._meta_path, self._data_path = paths
         self._file: BinaryIO | None = None
         self._entry: _Entry | None = None
+        self._annotations = _Room(0, 0, 0)
         self.rows = 0
 
     def begin(self, array: Array, capture: Capture, full_scale: float | None, real: bool) -> None:
@@ -63,6 +75,22 @@ class SigmfWriter:
                 self._write_first(_global_fields(array, capture.rate, full_scale, real), entry)
             else:
                 self._write_next(self._entry, b",\n    " + entry)
+
+    def annotate(self, annotations: list[dict[str, Any]]) -> bool:
+        """Add some, in order, after the first capture. False means that there is no more room."""
+        start, used, stop = self._annotations
+        text = b",".join(b"\n    " + msgspec.json.encode(each) for each in annotations)
+        text = b"," + text if used > start else text
+        if (needed := used - start + len(text)) > _MAX_ANNOTATION_BYTES:
+            return False
+        with writing(self._meta_name):
+            if start + needed > stop:
+                self._widen_annotations(start + 2 * needed - stop)
+            with self._meta_path.open("r+b") as file:
+                file.seek(used)
+                file.write(text)
+        self._annotations = self._annotations._replace(used=used + len(text))
+        return True
 
     def append(self, samples: np.ndarray) -> None:
         """If the disk fills, `rows` still counts the whole snapshots that were written."""
@@ -93,6 +121,15 @@ class SigmfWriter:
         text = text.removesuffix(b"\n}") + b',\n  "captures": [\n    '
         save(self._meta_path, text + entry + _ENDING, overwrite=True)
         self._entry = _Entry(len(text), len(text) + len(entry), self.rows)
+        between_brackets = text.rindex(b"[]") + 1
+        self._annotations = _Room(between_brackets, between_brackets, between_brackets)
+
+    def _widen_annotations(self, more: int) -> None:
+        assert self._entry is not None
+        text, (start, used, stop) = self._meta_path.read_bytes(), self._annotations
+        save(self._meta_path, text[:stop] + b" " * more + text[stop:], overwrite=True)
+        self._annotations = _Room(start, used, stop + more)
+        self._entry = _Entry(self._entry.start + more, self._entry.stop + more, self._entry.row)
 
     def _write_next(self, last: _Entry, text: bytes) -> None:
         start = last.start if last.row == self.rows else last.stop
@@ -133,7 +170,7 @@ def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
 def _global_fields(
     array: Array, rate: float | None, full_scale: float | None, real: bool
 ) -> dict[str, Any]:
-    versions = {"capastream": f"{VERSION}.2.0", "spatial": spatial.VERSION}
+    versions = {"capastream": f"{VERSION}.3.0", "spatial": spatial.VERSION}
     fields = {
         "core:datatype": "rf32_le" if real else "cf32_le",
         "core:num_channels": array.channels,

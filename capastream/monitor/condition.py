@@ -28,7 +28,8 @@ NO_SIGNAL = Status("No signal", "bad")
 REFILLING = Status(
     "Refilling",
     "warning",
-    "The input was retuned, recalibrated or restarted. Directions return when a window is full.",
+    "The input was retuned, recalibrated or restarted, or a setting changed. Directions return "
+    "when a window is full.",
 )
 
 

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, Final, Literal, Self
 
 import msgspec
 import zmq
@@ -17,9 +17,13 @@ from capastream.runtime.switch import POLL_SECONDS
 
 log = logging.getLogger(__name__)
 
+READ_BACK: Final = "settings"
+
 
 class ControlServer:
     """While its `with` block lasts, passes JSON requests to `graph.adjust` and answers them.
+
+    The request "settings", a JSON string, reads them all back with their help.
 
     Parameters
     ----------
@@ -59,7 +63,9 @@ class ControlServer:
 
     def _answer(self, request: bytes) -> dict[str, object]:
         try:
-            settings = msgspec.json.decode(request, type=dict[str, Any])
+            settings = msgspec.json.decode(request, type=dict[str, Any] | Literal["settings"])
+            if settings == READ_BACK:
+                return {"settings": self._graph._explained_settings()}
             since = self._graph.adjust(**settings)
         except (ValueError, TypeError, RecursionError, msgspec.DecodeError) as error:
             log.warning("refused a control request: %.200s", error)
@@ -71,11 +77,20 @@ class ControlServer:
 def request_change(
     endpoint: str, settings: dict[str, Any], keys: Keys | None, seconds: float
 ) -> int:
+    return int(_request(endpoint, settings, keys, seconds)["from_sample"])
+
+
+def request_settings(endpoint: str, keys: Keys | None, seconds: float) -> dict[str, dict[str, Any]]:
+    """Each setting's `value`, `allowed` values, `help`, and whether it is `live`."""
+    return dict(_request(endpoint, READ_BACK, keys, seconds)["settings"])
+
+
+def _request(endpoint: str, request: object, keys: Keys | None, seconds: float) -> dict[str, Any]:
     peer = PeerSocket("req", full_endpoint(endpoint), bind=False, backlog=1, keys=keys)
     try:
         # ZeroMQ has no queue for a peer that has refused us.
         with suppress(zmq.Again):
-            peer.socket.send(msgspec.json.encode(settings))
+            peer.socket.send(msgspec.json.encode(request))
         deadline = time.monotonic() + seconds
         while not peer.socket.poll(int(1000 * POLL_SECONDS)):
             peer.watch.attend(idle=False)
@@ -87,4 +102,4 @@ def request_change(
         peer.close()
     if "error" in answer:
         raise InputError(answer["error"])
-    return int(answer["from_sample"])
+    return dict(answer)

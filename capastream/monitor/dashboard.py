@@ -25,7 +25,7 @@ class Dashboard(Serving):
     """
 
     accepts = Update
-    _follows_one_stream = True
+    stateful = True
 
     def __init__(
         self,

@@ -72,6 +72,9 @@ FLAG_HELP = {
     "recalibrated": FlagHelp(
         "New gains were loaded.", "Check that a known source reads true.", degrades=False
     ),
+    "reconfigured": FlagHelp(
+        "The window, hop or heading was changed.", "No action is needed.", degrades=False
+    ),
     "stalled": FlagHelp("The input has stopped.", "Check the front end and the link."),
     "ambiguous": FlagHelp(
         "These stations cannot tell some crossings from ghosts.", "Add a station, or move one."

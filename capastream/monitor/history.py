@@ -69,7 +69,7 @@ class HistoryLog(Block):
         if not max_bytes >= _LEAST_BYTES:
             raise InputError(f"a log needs room for at least {_LEAST_BYTES / 1e6} MB")
         self._path, self._max_bytes = Path(path), max_bytes
-        self._writes = rotation(self._path)
+        self.written_paths = rotation(self._path)
         self._handler: _Handler | None = None
         self._torn = False
         with naming(path):

@@ -39,7 +39,7 @@ class LiveView(Block):
     """
 
     accepts = Update
-    _follows_one_stream = True
+    stateful = True
 
     def __init__(self, graph: Flowgraph, console: Console | None = None) -> None:
         self._graph, self._console = graph, console

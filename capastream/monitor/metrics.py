@@ -21,6 +21,7 @@ _COUNTS = {
     "dropped": "Items dropped at a full queue.",
     "lost": "Snapshots that never arrived, those dropped upstream among them.",
     "malformed": "Bad frames skipped.",
+    "lost_tags": "Tags that there was no room for.",
     "restarts": "Restarts after the block's process died.",
 }
 _TIMES = {

@@ -74,7 +74,7 @@ class PaceWatch:
         before: Stats = {}
         behind = said = False
         while not self._closing.wait(_LOOK_SECONDS):
-            if not (rate := getattr(self._sink._stream, "stated_rate", None)):
+            if not (rate := getattr(self._sink.configured_stream, "stated_rate", None)):
                 continue
             after = self._graph.stats()
             text = advice(before, after, rate, self._limit)

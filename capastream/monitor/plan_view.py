@@ -82,7 +82,7 @@ class PlanView(Serving):
         self._ended = True
         if self._stay and not self.stopping:
             log.info("the input has ended; the page stays up until Ctrl-C")
-        while self._stay and self._switch is not None and not self.stopping:
+        while self._stay and self.in_graph and not self.stopping:
             time.sleep(POLL_SECONDS)
 
     def _map(self, kind: str) -> bytes:

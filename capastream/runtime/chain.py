@@ -1,12 +1,12 @@
 """Composite blocks."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from itertools import pairwise
 from typing import Any
 
 from capastream.errors import InputError
 from capastream.runtime.block import Block
-from capastream.runtime.wire import Message
+from capastream.runtime.ports import Output, Terminal, outputs_of, terminal
 
 
 class Chain:
@@ -28,14 +28,34 @@ class Chain:
             raise InputError("a Chain needs at least one block")
         self.blocks = [inner for block in blocks for inner in blocks_of(block)]
 
-    def process(self, messages: Iterable[Message]) -> list[Any]:
+    def __getitem__(self, port: str) -> Terminal:
+        """An input of its first block or an output of its last, for `Flowgraph.connect`."""
+        return terminal(self, port)
+
+    def process(self, messages: Iterable[Output]) -> list[Any]:
         """What comes of `messages` when they go through the blocks, with no thread or socket."""
-        outputs = list(messages)
-        for block, consumer in pairwise(self.blocks):
-            block._feeds([consumer])
-        for block in self.blocks:
-            outputs = block.process(outputs)
-        return outputs
+        outputs, last = list(messages), self.blocks[-1]
+        for consumer, block in pairwise(reversed(self.blocks)):
+            block._block_state.output_options = shared_options([consumer])
+        for block in self.blocks[:-1]:
+            outputs = list(_on_first_output(block, block.process(outputs)))
+        return last.process(outputs)
+
+
+def _on_first_output(block: Block, yielded: list[Output]) -> Iterator[Output]:
+    first = next(iter(outputs_of(block)), None)
+    for each in yielded:
+        if not isinstance(each, tuple):
+            yield each
+        elif each[0] == first:
+            yield each[1]
+
+
+def shared_options(consumers: Iterable[Block]) -> frozenset[str]:
+    """The `input_options` that all of them have."""
+    each = [block.input_options for block in consumers]
+    sets = [frozenset(options if isinstance(options, Collection) else ()) for options in each]
+    return frozenset.intersection(*sets) if sets else frozenset()
 
 
 def blocks_of(block: Block | Chain) -> list[Block]:

@@ -15,6 +15,7 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from capastream.errors import InputError
+from capastream.runtime.driver import call_hook
 from capastream.runtime.worker import Link, Worker
 
 _WORKING_BYTES = 16 << 20
@@ -54,7 +55,8 @@ def serve(worker: Worker, pipe: Connection, log_level: int) -> None:
     threading.Thread(target=parent.listen, args=(link,), daemon=True).start()
     logging.basicConfig(handlers=[parent], force=True)
     logging.getLogger("capastream").setLevel(log_level)
-    worker.block._load()
+    call_hook(worker.block, "warm_up")
+    worker.block._block_state.has_own_process = True
     bytes(_WORKING_BYTES)  # Once so large a block is freed, glibc keeps smaller ones for reuse.
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     with threadpool_limits(1), zmq.Context() as context:

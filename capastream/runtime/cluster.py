@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,10 +40,12 @@ def scheduler_address(address: str) -> str:
 
 
 class Cluster:
-    """`while_waiting` is called often during any long wait, and may raise to end it."""
+    """Any long wait is made of short ones, each inside `waiting()`, which may raise to end it."""
 
-    def __init__(self, address: str, while_waiting: Callable[[], None] = lambda: None) -> None:
-        self._address, self._while_waiting = scheduler_address(address), while_waiting
+    def __init__(
+        self, address: str, waiting: Callable[[], AbstractContextManager[None]] = nullcontext
+    ) -> None:
+        self._address, self._waiting = scheduler_address(address), waiting
         self._jobs: deque[_Job] = deque()
         try:
             from distributed import Client
@@ -85,11 +87,10 @@ class Cluster:
         while True:
             if job.future.status == "error":
                 raise job.future.exception()
-            with suppress(*_LOSSES):
+            with self._waiting(), suppress(*_LOSSES):
                 result = job.future.result(timeout=4 * POLL_SECONDS)
                 self._jobs.popleft()
                 return result
-            self._while_waiting()
             workers = self._workers()
             for each in self._jobs:
                 if each.worker not in workers or each.future.status in ("cancelled", "lost"):
@@ -119,8 +120,8 @@ class Cluster:
         if not (workers := self._workers()):
             log.warning("%s has no workers; waiting for a `dask worker` to join", self._address)
         while not workers:
-            self._while_waiting()
-            time.sleep(2 * POLL_SECONDS)
+            with self._waiting():
+                time.sleep(2 * POLL_SECONDS)
             workers = self._workers()
         return workers
 

@@ -2,6 +2,12 @@
 
 from dataclasses import dataclass, fields
 from multiprocessing.sharedctypes import RawArray, RawValue
+from typing import Any
+
+import msgspec
+import numpy as np
+
+_CHECKPOINT_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,7 @@ class BlockStats:
     input_wait_ns: int
     work_ns: int
     output_wait_ns: int
+    lost_tags: int = 0
 
 
 _SLOTS = {field.name: slot for slot, field in enumerate(fields(BlockStats))}
@@ -27,8 +34,9 @@ class Counters:
 
     def __init__(self) -> None:
         self._values = RawArray("q", len(_SLOTS))
-        self.checkpoint = RawValue("q", -1)
-        """One number that a block can leave for its successor, should it be killed."""
+        self._checkpoints = [RawArray("c", _CHECKPOINT_BYTES) for _ in range(2)]
+        """Written in turn, so that a kill during one write leaves the other whole."""
+        self._newest = RawValue("b", 0)
         self.refilling = RawValue("b", False)
         """Whether it has discarded its state, and gives no output until it has more input."""
 
@@ -37,3 +45,23 @@ class Counters:
 
     def read(self) -> BlockStats:
         return BlockStats(*self._values)
+
+    def save_checkpoint(self, value: Any) -> bool:
+        """Leave `value` for a successor. False means that it is not JSON, or too long."""
+        spare = 1 - self._newest.value
+        try:
+            self._checkpoints[spare].value = msgspec.json.encode(value, enc_hook=_plain_number)
+        except (TypeError, ValueError, OverflowError, RecursionError):
+            return False
+        self._newest.value = spare
+        return True
+
+    def load_checkpoint(self, default: Any) -> Any:
+        text = self._checkpoints[self._newest.value].value
+        return msgspec.json.decode(text) if text else default
+
+
+def _plain_number(value: object) -> object:
+    if not isinstance(value, np.generic):
+        raise TypeError
+    return value.item()

@@ -3,12 +3,12 @@
 ZeroMQ's own limit counts messages of any size, so the receiver returns credit for what it has
 taken, and the sender holds back while a queue's worth is outstanding.
 
-Between threads only the header travels, and its arrays wait in a `Shelf` that both ends share.
-pyzmq would wake a thread of its own to release each one, which costs more than most blocks' work.
+Between threads only the header travels, and its arrays wait in an `ArrayQueue` that both ends
+share. pyzmq would wake a thread to release each one, which costs more than most blocks' work.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from multiprocessing.sharedctypes import RawValue
@@ -17,11 +17,14 @@ from typing import Any
 import numpy as np
 import zmq
 
+from capastream.runtime.counters import Counters
 from capastream.runtime.switch import POLL_SECONDS, StopSwitch
 from capastream.runtime.wire import End, Message, decode, encode
 
 # Small messages are charged as a share of the queue, which bounds latency as well as memory.
-_MAX_MESSAGES = 16
+MAX_MESSAGES = 16
+# About what a decoded message takes besides its frames.
+_OBJECT_BYTES = 1024
 _HELLO, _GOODBYE = b"hello", b"goodbye"
 _GOODBYE_MS = 50
 # Plain numbers, since arithmetic on pyzmq's enumerations takes longer than a send.
@@ -36,15 +39,46 @@ class Edge:
     """What the two ends share. It outlives the process of either."""
 
     endpoint: str
+    output: str
+    input: str
+    """The names of its two ports."""
+    kinds: tuple[type[Message], ...]
+    origin: str
+    """What its messages are called among others."""
     drops: bool
     live: bool
+    feedback: bool
+    coupled: bool
+    """Whether another input of its receiver depends on the same block upstream."""
     array_queue: ArrayQueue | None
     ended: Any = field(default_factory=lambda: RawValue("b", 0))
-    """Set once the receiver has read the end of the stream."""
+    """Set once the receiver has read the end of the stream, or has no more use for feedback."""
+    sent: Any = field(default_factory=lambda: RawValue("q", 0))
+    taken: Any = field(default_factory=lambda: RawValue("q", 0))
+    """For feedback: the items that have been offered and not dropped, and those read."""
 
 
-def _charge(frames: Sequence[Any], queue_bytes: int) -> int:
-    return max(sum(memoryview(frame).nbytes for frame in frames), queue_bytes // _MAX_MESSAGES)
+def framed(message: Message, kinds: tuple[type[Message], ...]) -> list[Any]:
+    """Among several kinds a number leads the header, since a subclass has its parent's tag."""
+    frames = encode(message)
+    if len(kinds) > 1 and type(message) in kinds:
+        frames[0] = b"%d%s" % (kinds.index(type(message)), frames[0])
+    return frames
+
+
+def _unframed(frames: list[Any], kinds: tuple[type[Message], ...]) -> Message:
+    if len(kinds) < 2:
+        return decode(frames, *kinds or [Message])
+    number, brace, rest = bytes(frames[0]).partition(b"{")
+    return decode([brace + rest, *frames[1:]], kinds[int(number or 0)])
+
+
+def _size(frames: Sequence[Any]) -> int:
+    return sum(memoryview(frame).nbytes for frame in frames)
+
+
+def _charge(size: int, queue_bytes: int) -> int:
+    return max(size, queue_bytes // MAX_MESSAGES)
 
 
 def _as_received(frame: Any) -> Any:
@@ -62,13 +96,13 @@ def _open(context: zmq.SyncContext) -> zmq.SyncSocket:
     return socket
 
 
-class OutputPort:
+class Sender:
     """The sending end, which binds."""
 
     def __init__(
         self, context: zmq.SyncContext, edge: Edge, queue_bytes: int, switch: StopSwitch
     ) -> None:
-        self._array_queue, self._ended = edge.array_queue, edge.ended
+        self.edge, self._array_queue, self._ended = edge, edge.array_queue, edge.ended
         self._socket = _open(context)
         self._socket.bind(edge.endpoint)
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -92,10 +126,10 @@ class OutputPort:
             if self._read_reply(wait) is None and not wait:
                 return False
         # A receiver that has yet to connect is no reason to drop the first message.
-        if not self._transmit(frames, wait or not self._joined):
+        if not self._transmit(frames, wait or not (self._joined or self.edge.feedback)):
             return False
         self._joined = True
-        self._outstanding += _charge(frames, self._queue_bytes)
+        self._outstanding += _charge(_size(frames), self._queue_bytes)
         return True
 
     def attend(self) -> None:
@@ -110,7 +144,7 @@ class OutputPort:
         """Wait until the receiver has everything, since closing sooner can discard data."""
         while not self.ended:
             if self._read_reply(wait=True) == _HELLO:
-                self.end()
+                Sender.end(self)
 
     def close(self) -> None:
         self._socket.close()
@@ -149,7 +183,53 @@ class OutputPort:
         return reply
 
 
-class InputPort:
+class FeedbackSender(Sender):
+    """A sending end that never waits. It keeps the newest messages that have found no room."""
+
+    def __init__(
+        self,
+        context: zmq.SyncContext,
+        edge: Edge,
+        queue_bytes: int,
+        switch: StopSwitch,
+        counters: Counters,
+    ) -> None:
+        super().__init__(context, edge, queue_bytes, switch)
+        self._counters = counters
+        self._backlog: deque[tuple[list[Any], int]] = deque()
+
+    def offer(self, frames: Sequence[Any], items: int) -> None:
+        self._backlog.append(([frames[0], *(array.copy() for array in frames[1:])], items))
+        self.edge.sent.value += items
+        self.attend()
+        while len(self._backlog) > MAX_MESSAGES or self._backlog_is_too_large():
+            dropped = self._backlog.popleft()[1]
+            if not self.ended:  # Those are counted at the end.
+                self.edge.sent.value -= dropped
+                self._counters.add("dropped", dropped)
+
+    def attend(self) -> None:
+        super().attend()
+        while self._backlog and self.send(self._backlog[0][0], wait=False):
+            self._backlog.popleft()
+
+    def end(self) -> None:
+        """Nothing to do yet: the receiver may be waiting for this block to read its input."""
+
+    def await_goodbye(self) -> None:
+        while self._backlog and not self.ended:
+            self.attend()
+            self._read_reply(wait=bool(self._backlog))
+        super().end()
+        super().await_goodbye()
+        self._counters.add("dropped", self.edge.sent.value - self.edge.taken.value)
+
+    def _backlog_is_too_large(self) -> bool:
+        earlier = list(self._backlog)[:-1]
+        return sum(_size(frames) for frames, _ in earlier) > self._queue_bytes
+
+
+class Receiver:
     """The receiving end, which connects."""
 
     def __init__(
@@ -157,16 +237,17 @@ class InputPort:
         context: zmq.SyncContext,
         endpoint: str,
         edge: Edge,
-        kind: type[Message],
         queue_bytes: int,
         switch: StopSwitch,
     ) -> None:
         self.socket = _open(context)
         self.socket.connect(endpoint)
-        self._array_queue, self._ended, self._kind = edge.array_queue, edge.ended, kind
+        self.edge, self._array_queue, self._ended = edge, edge.array_queue, edge.ended
         self._queue_bytes = queue_bytes
         self._switch = switch
         self._owed = 0
+        self.last_size = 0
+        """The bytes that the last message takes to keep."""
 
     def replace_predecessor(self) -> None:
         """Tell the sender that what it had queued died with the last receiver."""
@@ -177,25 +258,25 @@ class InputPort:
     def ended(self) -> bool:
         return bool(self._ended.value)
 
-    def __iter__(self) -> Iterator[Message | None]:
-        """Messages up to the end of the stream, and None for each poll interval without one."""
-        while not self.ended:
-            yield self.receive(wait=True)
-
     def receive(self, wait: bool) -> Message | None:
         self._switch.raise_if_aborted()
         try:
             frames = self._receive(0 if wait else _NO_WAIT)
         except zmq.Again:
             return None
-        message = decode(frames, self._kind)
-        if not isinstance(message, End):
-            self._repay(_charge(frames, self._queue_bytes))
-            return message
+        message = _unframed(frames, self.edge.kinds)
+        if isinstance(message, End):
+            self.hang_up()
+            return None
+        size = _size(frames)
+        self._repay(_charge(size, self._queue_bytes))
+        self.last_size = size + _OBJECT_BYTES
+        return message
+
+    def hang_up(self) -> None:
         self._ended.value = 1
         with suppress(zmq.Again):  # This only wakes the sender, which may have gone.
             self.socket.send(_GOODBYE, _NO_WAIT)
-        return None
 
     def close(self) -> None:
         self.socket.close(linger=_GOODBYE_MS * self._ended.value)

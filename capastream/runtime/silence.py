@@ -3,7 +3,7 @@
 import logging
 import time
 
-from capastream.runtime.wire import Stall
+from capastream.runtime.wire import STALLED, Notice
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ class SilenceWatch:
         self._heard = now
         self._patience = self._due = max(STALL_SECONDS, 2 * min(lasting, 3600))
 
-    def check(self) -> list[Stall]:
+    def check(self) -> list[Notice]:
         """A notice for each second of a stall."""
         silent = time.monotonic() - self._heard
         if silent < self._due:
@@ -36,4 +36,4 @@ class SilenceWatch:
         if not self.stalled:
             log.warning("no data from %s for %.0f s; still waiting for it", self._name, silent)
         self._due = silent + 1
-        return [Stall(seconds=silent)]
+        return [Notice(STALLED, silent)]

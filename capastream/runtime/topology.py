@@ -1,79 +1,138 @@
-"""Which block feeds which, and whether that makes a graph that can run."""
+"""Which port feeds which, and whether that makes a graph that can run."""
 
 from collections import Counter
+from typing import NamedTuple
 
 from capastream.errors import InputError
-from capastream.runtime.block import Block
-from capastream.runtime.merge import Merge
+from capastream.runtime.block import Block, Source
+from capastream.runtime.chain import shared_options
 from capastream.runtime.paths import check_apart
+from capastream.runtime.ports import Port, inputs_of, is_ordinary, names_of, outputs_of
+from capastream.runtime.wire import Message
+
+
+class Connection(NamedTuple):
+    producer: Block
+    output: str
+    consumer: Block
+    input: str
+
+    @property
+    def port(self) -> Port:
+        """The input's, which says what kind of connection this is."""
+        return inputs_of(self.consumer)[self.input]
 
 
 class Topology:
     def __init__(self) -> None:
         self.blocks: list[Block] = []
-        self.edges: list[tuple[Block, Block]] = []
+        self.connections: list[Connection] = []
 
-    def add(self, producer: Block, consumer: Block) -> None:
+    def resolve(
+        self, producer: Block, output: str | None, consumer: Block, input: str | None
+    ) -> Connection:
+        """With no name, the first output, and the first input that accepts what that emits."""
         first, second = type(producer).__name__, type(consumer).__name__
-        if producer.emits is None:
-            problem = (
-                "has no input yet; connect those first, then"
-                if isinstance(producer, Merge)
-                else "is a sink and cannot feed"
-            )
-            raise InputError(f"{first} {problem} {second}")
-        if consumer.accepts is None:
+        outputs, inputs = outputs_of(producer), inputs_of(consumer)
+        if not outputs:
+            raise InputError(f"{first} is a sink and cannot feed {second}")
+        if not inputs:
             raise InputError(f"{second} is a source and takes no input from {first}")
-        if not issubclass(producer.emits, consumer.accepts):
-            kinds = consumer.accepts if isinstance(consumer.accepts, tuple) else [consumer.accepts]
+        for name, ports, owner, side in (
+            (output, outputs, first, "output"),
+            (input, inputs, second, "input"),
+        ):
+            if name is not None and name not in ports:
+                raise InputError(f"{owner} has no {side} {name!r}, only {', '.join(ports)}")
+        output = output or next(iter(outputs))
+        kinds = self.kinds(producer, output)
+        suitable = [name for name, port in inputs.items() if _accepts(port, kinds)]
+        return Connection(producer, output, consumer, input or [*suitable, *inputs][0])
+
+    def add(self, new: Connection) -> None:
+        first, second = _output_name(new), _input_name(new)
+        self._check_kinds(new)
+        if not new.port.feedback and new.consumer in self._upstream(new.producer):
             raise InputError(
-                f"{first} emits {producer.emits.__name__}, "
-                f"but {second} accepts {' or '.join(kind.__name__ for kind in kinds)}"
+                f"connecting {first} to {second} makes a loop; only an input with feedback=True "
+                "can take a later block's messages"
             )
-        upstream = self._upstream(producer)
-        if isinstance(consumer, Merge):
-            if consumer.emits not in (None, producer.emits) or (producer, consumer) in self.edges:
-                raise InputError(f"a Merge takes different inputs of one type, and not {first} too")
-        elif self._feeders(consumer):
+        if new in self.connections:
+            raise InputError(f"{first} is already connected to {second}")
+        if self._into(new.consumer, new.input) and not (new.port.many or new.port.feedback):
             raise InputError(
-                f"{second} already has an input; give each branch its own {second}, "
-                "or join the branches with a Merge"
+                f"{second} already has an input; give each branch its own "
+                f"{type(new.consumer).__name__}, or join the branches with a Merge"
             )
-        if consumer in upstream:
-            raise InputError(f"connecting {first} to {second} makes a loop")
-        if consumer._follows_one_stream and any(isinstance(block, Merge) for block in upstream):
-            raise InputError(
-                f"{second} follows one stream; put one in each branch, before the Merge"
-            )
-        if isinstance(consumer, Merge):
-            consumer.emits = producer.emits
-        self.edges.append((producer, consumer))
-        self.blocks += [block for block in (producer, consumer) if block not in self.blocks]
+        self.connections.append(new)
+        try:
+            # What it brings also reaches the blocks that were connected earlier, further on.
+            for each in self.connections:
+                self._check_kinds(each)
+                self._check_one_stream(each)
+        except InputError:
+            self.connections.pop()
+            raise
+        self.blocks += [
+            b for b in dict.fromkeys([new.producer, new.consumer]) if b not in self.blocks
+        ]
 
     def check_complete(self) -> None:
         if not self.blocks:
             raise InputError("the flowgraph is empty; connect a source to a sink")
         for block, name in self.names().items():
-            if block.accepts is not None and not self._feeders(block):
-                raise InputError(f"nothing feeds {name}; connect a source before it")
-            if isinstance(block, Merge) and len(block.names) not in (0, len(self._feeders(block))):
-                raise InputError(f"{name} has {len(block.names)} names; give one for each input")
-            if block.emits is not None and all(block is not first for first, _ in self.edges):
-                raise InputError(f"the output of {name} goes nowhere; connect a sink after it")
+            self._check_inputs(block, name)
+            outputs = outputs_of(block)
+            for output, port in outputs.items():
+                if port != Port(port.kind, optional=port.optional):
+                    raise InputError(f"of a Port's options, {name}'s outputs take only `optional`")
+                used = any(c.producer is block and c.output == output for c in self.connections)
+                if not (used or port.optional):
+                    which = f" {output!r}" if len(outputs) > 1 else ""
+                    raise InputError(
+                        f"the output{which} of {name} goes nowhere; connect a sink after it"
+                    )
         check_apart(
-            [path for block in self.blocks for path in block._writes],
-            [path for block in self.blocks for path in block._reads],
+            [path for block in self.blocks for path in block.written_paths],
+            [path for block in self.blocks for path in block.read_paths],
         )
 
-    def mark_live_blocks(self) -> None:
-        for block in self.blocks:
-            block._input_is_live = any(
-                each._input_is_live for each in self._upstream(block) if each.accepts is None
-            )
+    def kinds(self, block: Block, output: str) -> tuple[type[Message], ...]:
+        """Those that it declares, and the subclasses of them that the block may be passing on."""
+        declared = outputs_of(block)[output].kinds
+        arriving = [
+            kind
+            for each in self._into(block)
+            if not each.port.feedback
+            for kind in self.kinds(each.producer, each.output)
+        ]
+        own = [kind for kind in declared if kind is not Message or not inputs_of(block)]
+        return tuple(dict.fromkeys(own + [k for k in arriving if issubclass(k, declared)]))
 
-    def introduce_consumers(self) -> None:
-        for block in self.blocks:
-            block._feeds([second for first, second in self.edges if first is block])
+    def is_live(self, block: Block) -> bool:
+        return any(each.is_live for each in self._upstream(block) if isinstance(each, Source))
+
+    def is_coupled(self, connection: Connection) -> bool:
+        """Whether another input of its consumer depends on the same block upstream."""
+        upstream = self._upstream(connection.producer)
+        return any(
+            block in upstream
+            for other in self._into(connection.consumer)
+            if other != connection and not other.port.feedback
+            for block in self._upstream(other.producer)
+        )
+
+    def negotiate(self) -> list[Block]:
+        """Give each block its `output_options`, and return those for which they have changed."""
+        changed = []
+        # A block's `input_options` may depend on its own `output_options`, so the last goes first.
+        for block in sorted(self.blocks, key=lambda each: -len(self._upstream(each))):
+            streams = [c for c in self.connections if c.producer is block and not c.port.feedback]
+            options = shared_options(each.consumer for each in streams)
+            if options != block._block_state.output_options:
+                block._block_state.output_options = options
+                changed.append(block)
+        return changed
 
     def names(self) -> dict[Block, str]:
         """Each block's class name, numbered from the second of a kind on."""
@@ -85,20 +144,99 @@ class Topology:
             names[block] = kind if seen[kind] == 1 else f"{kind}{seen[kind]}"
         return names
 
-    def origins(self) -> list[str]:
-        """What each edge's messages are called by the block that they go to."""
-        names, origins = self.names(), []
-        for producer, consumer in self.edges:
-            feeders = self._feeders(consumer)
-            sources = [names[self._upstream(feeder)[-1]] for feeder in feeders]
-            own = sources if len(set(sources)) == len(sources) else [names[f] for f in feeders]
-            given = consumer.names if isinstance(consumer, Merge) else ()
-            origins.append((given or own)[feeders.index(producer)])
-        return origins
+    def origin(self, connection: Connection) -> str:
+        """What its messages are called by the block that they go to."""
+        names, siblings = self.names(), self._into(connection.consumer, connection.input)
+        if not (given := connection.port.many):
+            return f"the input {connection.input!r} of {names[connection.consumer]}"
+        choices = (
+            [names[self._first_source(each.producer)] for each in siblings],
+            [names[each.producer] for each in siblings],
+            [f"{names[each.producer]}.{each.output}" for each in siblings],
+        )
+        distinct = next(each for each in choices if len(set(each)) == len(each))
+        return (distinct if given is True else given)[siblings.index(connection)]
 
-    def _feeders(self, block: Block) -> list[Block]:
-        return [first for first, second in self.edges if second is block]
+    def _check_kinds(self, connection: Connection) -> None:
+        kinds, port = self.kinds(connection.producer, connection.output), connection.port
+        if not _accepts(port, kinds):
+            raise InputError(
+                f"{_output_name(connection)} emits {names_of(kinds, 'and')}, "
+                f"but {_input_name(connection)} accepts {names_of(port.kinds)}"
+            )
+        aligns = any(each.aligned for each in inputs_of(connection.consumer).values())
+        unindexed = tuple(kind for kind in kinds if not _has_indices(kind))
+        if aligns and unindexed and not port.feedback:
+            raise InputError(
+                f"{_input_name(connection)} is aligned by sample index, so "
+                f"{names_of(unindexed, 'and')} needs the fields start and stop, or index"
+            )
+
+    def _check_one_stream(self, connection: Connection) -> None:
+        port = connection.port
+        follows = port.aligned or (connection.consumer.stateful and not port.feedback)
+        if follows and self._is_mixed(connection.producer):
+            raise InputError(
+                f"{_input_name(connection)} follows one stream; put one in each branch, "
+                "before the Merge"
+            )
+
+    def _is_mixed(self, block: Block) -> bool:
+        """Whether its output may have messages from several origins."""
+        return not block.combines_origins and any(
+            each.port.many or self._is_mixed(each.producer)
+            for each in self._into(block)
+            if not each.port.feedback
+        )
+
+    def _check_inputs(self, block: Block, name: str) -> None:
+        inputs = inputs_of(block)
+        ordinary = [input for input, port in inputs.items() if is_ordinary(port)]
+        if isinstance(block, Source) and not all(port.feedback for port in inputs.values()):
+            raise InputError(f"{name} is a source, so its inputs need feedback=True")
+        if any(port.aligned for port in inputs.values()) and (
+            len(ordinary) != 1 or inputs[ordinary[0]].many
+        ):
+            raise InputError(f"{name} has an aligned input, so it needs just one ordinary input")
+        for input, port in inputs.items():
+            count = len(self._into(block, input))
+            if not (count or port.optional or port.feedback):
+                which = f"the input {input!r} of " if len(inputs) > 1 else ""
+                raise InputError(f"nothing feeds {which}{name}; connect a source before it")
+            if not isinstance(port.many, bool) and len(port.many) != count:
+                raise InputError(f"{name} has {len(port.many)} names; give one for each input")
+        if inputs and not isinstance(block, Source) and not self._ordinary_feeders(block):
+            raise InputError(f"nothing feeds {name} but feedback; it needs an ordinary input")
+
+    def _into(self, block: Block, input: str | None = None) -> list[Connection]:
+        return [c for c in self.connections if c.consumer is block and input in (None, c.input)]
+
+    def _ordinary_feeders(self, block: Block) -> list[Block]:
+        return [each.producer for each in self._into(block) if is_ordinary(each.port)]
+
+    def _first_source(self, block: Block) -> Block:
+        feeders = self._ordinary_feeders(block)
+        return self._first_source(feeders[-1]) if feeders else block
 
     def _upstream(self, block: Block) -> list[Block]:
-        """`block`, and all that leads to it."""
-        return [block, *(b for feeder in self._feeders(block) for b in self._upstream(feeder))]
+        """`block`, and all whose streams lead to it."""
+        feeders = [each.producer for each in self._into(block) if not each.port.feedback]
+        return list(dict.fromkeys([block, *(b for each in feeders for b in self._upstream(each))]))
+
+
+def _accepts(port: Port, kinds: tuple[type[Message], ...]) -> bool:
+    return all(issubclass(kind, port.kinds) for kind in kinds)
+
+
+def _has_indices(kind: type[Message]) -> bool:
+    return hasattr(kind, "index") or (hasattr(kind, "start") and hasattr(kind, "stop"))
+
+
+def _output_name(connection: Connection) -> str:
+    name = type(connection.producer).__name__
+    return f'{name}["{connection.output}"]' if len(outputs_of(connection.producer)) > 1 else name
+
+
+def _input_name(connection: Connection) -> str:
+    name = type(connection.consumer).__name__
+    return f'{name}["{connection.input}"]' if len(inputs_of(connection.consumer)) > 1 else name

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import msgspec
 import numpy as np
@@ -13,6 +13,7 @@ from capastream.runtime.nonfinite import Place, restored, with_places
 
 VERSION = 1
 MAX_HEADER_BYTES = 16 << 20
+STALLED, RESUMED = "stalled", "resumed"
 _DTYPES = {
     name: np.dtype(name).newbyteorder("<")
     for name in ("complex64", "complex128", "float32", "float64", "int64")
@@ -24,7 +25,8 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
     """What travels along an edge. Subclass it, with `frozen=True`, for a type of your own.
 
     Fields are JSON values, structs or NumPy arrays. Arrays are sent without a copy, so leave one
-    unchanged once it is in a message. A `Merge` orders messages by a field `time_ns`.
+    unchanged once it is in a message. Several inputs are put in order by a field `time_ns`, and
+    aligned by the fields `start` and `stop`, or `index`.
 
     Attributes
     ----------
@@ -43,6 +45,28 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, tag_field="type"):
         return getattr(self, "time_ns", None)
 
     @property
+    def _span(self) -> tuple[int, int] | None:
+        """The indices of its first sample and of the one after its last, if it has any."""
+        start, stop = getattr(self, "start", None), getattr(self, "stop", None)
+        if isinstance(start, int) and isinstance(stop, int):
+            return start, stop
+        index = getattr(self, "index", None)
+        return (index, index + self.items) if isinstance(index, int) else None
+
+    @property
+    def _rate(self) -> float | None:
+        """How many of those indices make a second."""
+        return getattr(getattr(self, "stream", None), "rate", None)
+
+    def _part(self, start: int, stop: int) -> Self:
+        """What it has between these indices. Most messages cannot be divided."""
+        return self
+
+    def _marked(self, key: str, value: Any) -> Self | None:
+        """A copy with a tag on what is new in it, or None if it cannot carry one."""
+        return None
+
+    @property
     def items(self) -> int:
         """How much this message adds to a block's item and drop counts."""
         return 1
@@ -52,16 +76,22 @@ class End(Message, frozen=True, tag="end"):
     """Nothing follows."""
 
 
-class Stall(Message, frozen=True, kw_only=True, tag="stall"):
-    """A live source has heard nothing for `seconds`. Every block passes it on."""
+class Notice(Message, frozen=True, tag="capastream.notice"):
+    """News of a stream that belongs to no sample. Any block may yield one.
 
-    seconds: float
-    over: bool = False
-    """Data has come again, and its own counter and clock do not show the outage."""
-    unheard: list[str] | None = None
-    """From a source with several inputs: those that have sent no data yet."""
-    set_back_to_ns: int | None = None
-    """From a source with several inputs: the time to which it has set their common clock back."""
+    It keeps its place among the messages, and reaches `noticed` in every later block of the graph.
+
+    Parameters
+    ----------
+    key : str
+        A live source sends "stalled" each second while it is silent, and "resumed" after an outage
+        that its counter and clock do not show. Other keys are free to use.
+    value : optional
+        Any JSON value. For those two, the seconds.
+    """
+
+    key: str
+    value: Any = None
 
     @property
     def items(self) -> int:
@@ -105,15 +135,15 @@ def encode(message: Message) -> list[Any]:
     return frames
 
 
-def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End | Stall:
-    """Rebuild a message. Its arrays are read-only views of `frames`."""
+def decode(frames: Sequence[Any], *kinds: type[MessageT]) -> MessageT | End | Notice:
+    """Rebuild a message of one of the `kinds`. Its arrays are read-only views of `frames`."""
 
     def attach(_: type, header: object) -> object:
         return _view(msgspec.convert(header, _ArrayHeader), frames)
 
     if len(frames[0]) > MAX_HEADER_BYTES:
         raise WireError(f"the header is longer than {MAX_HEADER_BYTES} bytes")
-    header = bytes(frames[0])
+    header, expected = bytes(frames[0]), kinds[0]
     try:
         # Most headers are our own, and one that lists many nodes is too long to read twice.
         if header.startswith(_opening(expected)) and b"nonfinite" not in header:
@@ -125,10 +155,11 @@ def decode(frames: Sequence[Any], expected: type[MessageT]) -> MessageT | End | 
             raise WireError(f"wire version {preamble.version}, but this release reads {VERSION}")
         if preamble.type == "end":
             return End()
-        if preamble.type == "stall":
-            return msgspec.json.decode(header, type=Stall)
-        if preamble.type != _tag(expected):
-            raise WireError(f"a {preamble.type!r:.40} message where {_tag(expected)!r} belongs")
+        by_tag: dict[object, Any] = {_tag(kind): kind for kind in reversed([*kinds, Notice])}
+        if preamble.type not in by_tag:
+            wanted = " or ".join(repr(_tag(kind)) for kind in kinds)
+            raise WireError(f"a {preamble.type!r:.40} message where {wanted} belongs")
+        expected = by_tag[preamble.type]
         if preamble.nonfinite:
             fields = restored(header, preamble.nonfinite)
             return msgspec.convert(fields, expected, str_keys=True, dec_hook=attach)

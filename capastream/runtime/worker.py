@@ -4,29 +4,34 @@ import os
 import queue
 import sys
 import threading
-import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import zmq
 
+from capastream.runtime.adjustment import shown
 from capastream.runtime.block import Block, Source
 from capastream.runtime.counters import Counters
-from capastream.runtime.edge import Edge, InputPort, OutputPort
-from capastream.runtime.merge import Merge, MergedPorts
+from capastream.runtime.driver import Delivery, Driver, settings_class
+from capastream.runtime.edge import Edge, FeedbackSender, Receiver, Sender
+from capastream.runtime.inputs import Inputs
+from capastream.runtime.outputs import Outputs
+from capastream.runtime.ports import Port
 from capastream.runtime.switch import POLL_SECONDS, Aborted, StopSwitch
 from capastream.runtime.turns import Turn
-from capastream.runtime.wire import Message, Stall, encode
+from capastream.runtime.wire import Message, Notice
+from capastream.settings import Settings, changed, declarations, values_of
 
 
 @dataclass
 class Link:
     """A worker's line to its flowgraph.
 
-    It reports "ready" with its bound endpoints, "failed" with an error, and "adjusted" with an
-    answer. Its first order is its inputs' endpoints, and the rest are (ticket, settings).
+    It reports "ready" with its bound endpoints, "failed" with an error, "settings" when those have
+    changed, and "answer" with a ticket and a result. Its first order is its inputs' endpoints. The
+    rest are (ticket, action, detail), to "check" or "adjust" settings or to take new "options".
     """
 
     report: Callable[[str, Any], None]
@@ -41,161 +46,170 @@ class Worker:
     block: Block
     switch: StopSwitch
     queue_bytes: int
-    input_kind: type[Message] | None = None
-    inputs: dict[str, Edge] = field(default_factory=dict)
-    """By the origin that each gives its messages, if there are several."""
+    input_ports: dict[str, Port]
+    output_kinds: dict[str, tuple[type[Message], ...]]
+    inputs: list[Edge] = field(default_factory=list)
     outputs: list[Edge] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
-    adjustments: dict[str, Any] = field(default_factory=dict)
-    """What has been changed while running, for a restarted block to take up."""
+    changed_names: set[str] = field(default_factory=set)
+    undeclared: dict[str, Any] = field(default_factory=dict)
+    """What has been changed while running, for a restarted block to take up: the declared
+    settings' names, and the values of those that only its `adjust` knows."""
+
+    @property
+    def has_settings(self) -> bool:
+        return settings_class(type(self.block)) is not Settings
 
     def run(self, context: zmq.SyncContext, link: Link) -> None:
-        self.block._switch, self.block._counters = self.switch, self.counters
-        self._turn = Turn()
+        block, state = self.block, self.block._block_state
+        state.switch, state.counters = self.switch, self.counters
+        state.checkpoint = self.counters.load_checkpoint(default=state.checkpoint)
+        self._link, self._turn, self._driver = link, Turn(), Driver(block)
         _wait_turn_when_woken()
         try:
             with ExitStack() as stack:
-                limits = self.queue_bytes, self.switch
-                output_ports = [
-                    stack.enter_context(closing(OutputPort(context, edge, *limits)))
+                senders = [
+                    stack.enter_context(closing(self._sender(context, edge)))
                     for edge in self.outputs
                 ]
-                stack.callback(self.block.close)
-                self.block.start()
-                if self.adjustments:
-                    self.block.adjust(**self.adjustments)
-                link.report("ready", [output_port.endpoint for output_port in output_ports])
-                ports = {}
-                for name, endpoint in self._await_inputs(link).items():
-                    assert self.input_kind is not None
-                    port = InputPort(context, endpoint, self.inputs[name], self.input_kind, *limits)
-                    ports[name] = stack.enter_context(closing(port))
-                    if self.block.restarted:
-                        port.replace_predecessor()
-                self._stream_and_drain(self._messages(ports), output_ports, link)
+                stack.callback(block.close)
+                block.start()
+                self._take_up_changes()
+                link.report("ready", [sender.endpoint for sender in senders])
+                receivers = [
+                    stack.enter_context(closing(self._receiver(context, edge, endpoint)))
+                    for edge, endpoint in zip(self.inputs, self._await_inputs(), strict=True)
+                ]
+                turn = self._turn if block.execution == "cooperative" else None
+                self._stream_and_drain(
+                    Inputs(receivers, self.input_ports, block.patience, self.counters, turn),
+                    Outputs(senders, self.output_kinds, self.counters, self._turn),
+                )
         except Aborted:
             pass
         except BaseException as error:
             link.report("failed", error)
         finally:
             self._turn.give_up()
+            state.latest = None
 
-    def _messages(self, ports: dict[str, InputPort]) -> Iterable[Message | None]:
-        if isinstance(self.block, Merge):
-            live = {name for name, edge in self.inputs.items() if edge.live}
-            return MergedPorts(ports, live, self.block.patience)
-        port = next(iter(ports.values()), None)
-        if port is None:
-            return ()
-        return self._in_turns(port) if self.block._takes_turns else port
+    def _sender(self, context: zmq.SyncContext, edge: Edge) -> Sender:
+        if edge.feedback:
+            return FeedbackSender(context, edge, self.queue_bytes, self.switch, self.counters)
+        return Sender(context, edge, self.queue_bytes, self.switch)
 
-    def _in_turns(self, port: InputPort) -> Iterator[Message | None]:
-        while not port.ended:
-            if not self._turn.held or (message := port.receive(wait=False)) is None:
-                self._turn.give_up()
-                message = None if port.ended else port.receive(wait=True)
-            if message is None:
-                yield None
-                continue
-            self._turn.begin_message()
-            yield message
-            self._turn.end_message()
+    def _receiver(self, context: zmq.SyncContext, edge: Edge, endpoint: str) -> Receiver:
+        receiver = Receiver(context, endpoint, edge, self.queue_bytes, self.switch)
+        if self.counters.read().restarts:
+            receiver.replace_predecessor()
+        return receiver
 
-    def _await_inputs(self, link: Link) -> dict[str, str]:
+    def _take_up_changes(self) -> None:
+        self._reported = self.block.settings if self.has_settings else None
+        if self.changed_names:
+            self.block.apply_settings(self.changed_names)
+        if self.undeclared:
+            self.block.adjust(**self.undeclared)
+
+    def _await_inputs(self) -> list[str]:
         while True:
             self.switch.raise_if_aborted()
             with suppress(queue.Empty):
-                return dict(link.orders.get(timeout=POLL_SECONDS))
+                return list(self._link.orders.get(timeout=POLL_SECONDS))
 
-    def _stream_and_drain(
-        self, messages: Iterable[Message | None], output_ports: list[OutputPort], link: Link
-    ) -> None:
+    def _stream_and_drain(self, inputs: Inputs, outputs: Outputs) -> None:
         try:
-            # A block that was killed after passing on the end of the stream has nothing to add.
-            if not any(output_port.ended for output_port in output_ports):
-                self._stream(messages, output_ports, link)
+            if not outputs.were_ended:
+                self._stream(inputs, outputs)
         except Exception as error:
             # Carry on to the drain, so that results already computed still come out.
             self.switch.stop()
-            link.report("failed", error)
+            self._link.report("failed", error)
         self._turn.give_up()
-        for output_port in output_ports:
-            output_port.end()
-        for _ in messages:
-            pass
-        self._turn.give_up()
-        for output_port in output_ports:
-            output_port.await_goodbye()
+        outputs.end()
+        inputs.drain()
+        outputs.await_goodbyes()
 
-    def _stream(
-        self, messages: Iterable[Message | None], output_ports: list[OutputPort], link: Link
-    ) -> None:
-        self._mark = time.perf_counter_ns()
+    def _stream(self, inputs: Inputs, outputs: Outputs) -> None:
         if isinstance(self.block, Source):
-            self._generate(self.block, output_ports, link)
-        for message in messages:
-            self._charge("input_wait_ns")
-            self._take_orders(link)
-            if isinstance(message, Stall):
-                self._emit([*self.block._handle(message), message], output_ports)
-            elif message is not None:
-                self.counters.add("items_in", message.items)
-                self._emit(self.block._handle(message), output_ports)
+            self._generate(self.block, inputs, outputs)
+        for delivery in inputs:
+            outputs.stopwatch.charge("input_wait_ns")
+            self._take_orders(outputs)
+            if delivery is None:
+                outputs.attend()
             else:
-                for output_port in output_ports:
-                    output_port.attend()
-        self._emit(self.block.finish() or (), output_ports)
+                self._handle(delivery, outputs)
+        outputs.emit(self.block.finish() or ())
 
-    def _generate(self, source: Source, output_ports: list[OutputPort], link: Link) -> None:
-        own_thread = threading.get_ident()
+    def _handle(self, delivery: Delivery, outputs: Outputs) -> None:
+        self.counters.add("items_in", delivery.message.items)
+        outputs.emit(self._driver.handle(delivery))
+        self._report_settings(outputs)
 
-        def take_orders() -> None:
-            if threading.get_ident() == own_thread:
-                self._take_orders(link)
+    def _generate(self, source: Source, inputs: Inputs, outputs: Outputs) -> None:
+        state, own_thread, is_serving = source._block_state, threading.get_ident(), False
 
-        source._between_messages, messages = take_orders, source.generate()
+        def serve() -> bool:
+            nonlocal is_serving
+            if threading.get_ident() == own_thread and not is_serving:
+                is_serving = True
+                try:
+                    self._take_orders(outputs)
+                    for delivery in inputs.feedback():
+                        self._handle(delivery, outputs)
+                    outputs.flush_feedback()
+                finally:
+                    is_serving = False
+            return outputs.are_read
+
+        state.between_messages, yielded = serve, source.generate()
         try:
-            for message in messages:
-                self._emit([message], output_ports)
+            for each in yielded:
+                outputs.emit([each])
+                if isinstance(each, Message) and not isinstance(each, Notice):
+                    state.latest = each
                 if source.stopping:
                     break
         finally:
-            source._between_messages = None
-            if isinstance(messages, Generator):
-                messages.close()
+            state.between_messages = None
+            if isinstance(yielded, Generator):
+                yielded.close()
 
-    def _take_orders(self, link: Link) -> None:
-        while not link.orders.empty():
-            ticket, settings = link.orders.get()
+    def _take_orders(self, outputs: Outputs) -> None:
+        while not self._link.orders.empty():
+            ticket, action, detail = self._link.orders.get()
+            if action == "options":
+                self.block._block_state.output_options = detail
+                continue
             answer: int | str
             try:
-                answer = self.block.adjust(**settings) or 0
+                answer = self._check(detail) if action == "check" else self.block.adjust(**detail)
             except (ValueError, TypeError) as error:
                 answer = str(error)
             except Exception as error:  # No request, however odd, may end the stream.
                 answer = f"{type(error).__name__}: {error}"
-            link.report("adjusted", (ticket, answer))
+            self._report_settings(outputs)
+            self._link.report("answer", (ticket, answer or 0))
 
-    def _emit(self, messages: Iterable[Message], output_ports: list[OutputPort]) -> None:
-        for message in messages:
-            if type(message) not in (self.block.emits, Stall):
-                declared = getattr(self.block.emits, "__name__", "nothing")
-                raise TypeError(f"yielded {type(message).__name__}, but it emits {declared}")
-            frames = encode(message)
-            self._charge("work_ns")
-            self.counters.add("items_out", message.items)
-            for output_port, output in zip(output_ports, self.outputs, strict=True):
-                if self._turn.held and output_port.full:
-                    self._turn.give_up()
-                if not output_port.send(frames, wait=not output.drops):
-                    self.counters.add("dropped", message.items)
-            self._charge("output_wait_ns")
-        self._charge("work_ns")
+    def _check(self, changes: dict[str, Any]) -> int:
+        declared = declarations(settings_class(type(self.block)))
+        if own := {name: value for name, value in changes.items() if name in declared}:
+            self.block.check_settings(changed(self.block.settings, own))
+        return 0
 
-    def _charge(self, counter: str) -> None:
-        now = time.perf_counter_ns()
-        self.counters.add(counter, now - self._mark)
-        self._mark = now
+    def _report_settings(self, outputs: Outputs) -> None:
+        """A block may also have called its own `adjust`, as on feedback."""
+        if self._reported is None or self.block.settings is self._reported:
+            return
+        before, self._reported = values_of(self._reported), self.block.settings
+        changes = {}
+        for name, value in values_of(self._reported).items():
+            if shown(value) != shown(before[name]):
+                changes[name] = shown(value)
+        if changes:
+            self._link.report("settings", (self._reported, set(changes)))
+            outputs.announce({f"{self.name}.{name}": value for name, value in changes.items()})
 
 
 def _wait_turn_when_woken() -> None:

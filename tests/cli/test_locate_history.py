@@ -14,7 +14,6 @@ from msgspec.structs import replace
 import capastream as cs
 from capastream.blocks.fixes import EndedFix, StationState
 from capastream.blocks.sinks._fix_history import MOST_ENDED
-from capastream.runtime.wire import Stall
 from tests.locating import EARLY, LATE, MASTS, fix_at, heard, lacking, two_in_turn, written
 from tests.support import run_here
 from tools.location.scenes import EARTH, HOME, START, at, miss, update
@@ -193,7 +192,7 @@ def test_a_fix_does_not_stay_confirmed_while_only_useless_updates_come(reason):
 
 
 def test_time_runs_on_through_a_stall_and_every_still_holds():
-    stalls = [Stall(seconds=float(seconds)) for seconds in range(5, 30)]
+    stalls = [cs.Notice("stalled", float(seconds)) for seconds in range(5, 30)]
     inputs = heard(range(8), lambda _: [HOME]) + stalls + heard(range(37, 45), lambda _: [HOME])
     messages = cs.Locator(every=10).process(inputs)
     times = [each.time - START for each in messages if isinstance(each, cs.Fixes)]

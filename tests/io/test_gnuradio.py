@@ -14,8 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import capastream as cs
+from capastream import Tag
 from capastream.io import pmt
-from capastream.io.gnuradio import Items, Tag, pack_items, parse_items
+from capastream.io.gnuradio import Items, pack_items, parse_items
 from capastream.io.vector_length import shown_length
 from tests.formula import Model, worst_miss
 from tests.radio import noise, waveform

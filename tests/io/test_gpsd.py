@@ -127,7 +127,8 @@ def test_a_wrong_time_from_gpsd_is_counted_and_moves_no_other_fix(caplog):
     message = cs.Snapshots(stream=stream, index=0, samples=silence, time_ns=START * 10**9)
 
     def has_all():
-        (placed,) = block._handle(message)
+        block.configure(stream)
+        (placed,) = block.work(message)
         positions.update({each.longitude_deg: each for each in placed.positions if each.time_ns})
         return len(positions) >= 4
 

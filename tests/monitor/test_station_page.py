@@ -21,11 +21,13 @@ GREEN = "rgb(95, 211, 154)"
 
 
 @contextmanager
-def watching(page, *blocks, port=0, title="tcp://127.0.0.1:5555"):
+def watching(page, *blocks, port=0, title="tcp://127.0.0.1:5555", apart=()):
     """Gives the feed of a dashboard's graph: of updates, or of snapshots for the `blocks`."""
     graph, feed, errors = cs.Flowgraph(), Feed(cs.Snapshots if blocks else cs.Update), []
     dashboard = cs.Dashboard(graph, port, title=title)
     page.on("pageerror", lambda error: errors.append(error))
+    for block in apart:
+        graph.place(block, "process")
     with running(graph.connect(feed, *blocks, dashboard)):
         if page.url != dashboard.url:
             page.goto(dashboard.url)
@@ -76,8 +78,7 @@ def test_input_of_zeros_or_nans_is_not_live(page, select):
 @pytest.mark.parametrize("apart", [False, True], ids=["thread", "process"])
 def test_the_old_bearing_goes_as_soon_as_the_radio_is_retuned(page, apart):
     retuned, finder = MAST.replace(wavelength=0.6), cs.DirectionFinder(spectrum=True)
-    finder.blocks[2]._stands_apart = apart
-    with watching(page, finder) as feed:
+    with watching(page, finder, apart=finder.blocks[2:3] if apart else ()) as feed:
         feed.send(samples_from(50, 3000))
         expect(page.locator("#tracks tr.confirmed td.main")).to_have_text(re.compile("^3(39|40)"))
         feed.send(samples_from(-90, 100, 3000, retuned))

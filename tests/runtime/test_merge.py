@@ -4,7 +4,6 @@ import time
 import pytest
 
 import capastream as cs
-from capastream.runtime.wire import Stall
 from tests.support import running, wait_until
 from tests.toy_blocks import Clock, Count, Relay, Tick
 
@@ -81,7 +80,7 @@ def test_only_a_stall_of_every_input_is_passed_on():
     class Stalling(Clock):
         def generate(self):
             while not self.stopping:
-                yield Stall(seconds=5)
+                yield cs.Notice("stalled", 5)
                 time.sleep(0.05)
 
     class Watcher(cs.Collector):
@@ -101,8 +100,8 @@ def test_only_a_stall_of_every_input_is_passed_on():
 def test_wrong_merges_are_refused_before_the_start():
     ring = cs.DiscreteArray(cs.circular(5, 0.25), 0.7)
     for chains, complaint in [
-        (lambda m: [(Count(), m), (Clock([]), m)], "of one type"),
-        (lambda m: [(m, cs.Collector())], "no input yet"),
+        (lambda m: [(Count(), m, Relay()), (Clock([]), m)], "emits Numbered and Tick, but Relay"),
+        (lambda m: [(m, cs.Collector())], "nothing feeds Merge"),
         (lambda m: [(cs.FrontEnd(cs.Scene(ring)), m, cs.DirectionFinder())], "follows one stream"),
         (lambda m: [(Count(), m, cs.Collector())], "2 names"),
         (lambda m: [(Count(), m, Relay(), m)], "loop"),

@@ -9,7 +9,7 @@ SCENE = cs.Scene(RING, [emitter(30, 45)], duration=1.0)
 
 class Hung(cs.Block):
     accepts = emits = cs.Snapshots
-    _takes_turns = True
+    execution = "cooperative"
 
     def __init__(self):
         self.entered, self.freed = threading.Event(), threading.Event()
@@ -35,7 +35,7 @@ def test_blocks_in_their_turns_do_not_overlap():
 
     class Counted(cs.Block):
         accepts = emits = cs.Snapshots
-        _takes_turns = True
+        execution = "cooperative"
 
         def work(self, message):
             at_work.add(self)

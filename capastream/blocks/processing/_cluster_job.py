@@ -28,13 +28,15 @@ def estimate_batch(batch: Batch) -> list[list[Any]]:
 
     from capastream.blocks.processing.eigen_recovery import EigenRecovery
     from capastream.blocks.processing.scanner import MusicScanner
-    from capastream.blocks.window_messages import Kernel
+    from capastream.blocks.window_messages import STEERED_BEAMS, Kernel
     from capastream.runtime.wire import decode, encode
 
     if batch.version != __version__:
         raise InputError(f"a worker has capastream {__version__}; install {batch.version} on it")
     with threadpool_limits(1):
         windows = (decode(frames, Kernel) for frames in batch.windows)
-        recovery, scanner = EigenRecovery(**batch.recovery), MusicScanner(**batch.scanner)
-        recovery._feeds([scanner])
+        scanner, settings = MusicScanner(**batch.scanner), dict(batch.recovery)
+        if settings.get("steered_beams") is None:
+            settings["steered_beams"] = STEERED_BEAMS in scanner.input_options
+        recovery = EigenRecovery(**settings)
         return list(map(encode, scanner.process(recovery.process(windows)[batch.lead_in :])))

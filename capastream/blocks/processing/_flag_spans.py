@@ -5,7 +5,8 @@ from typing import TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from capastream.blocks.messages import Clipped, Snapshots
+from capastream.blocks.clipped import NO_SAMPLES, without_clipped
+from capastream.blocks.messages import Snapshots
 from capastream.dsp.channelizer.sliding_frames import Frames
 from capastream.dsp.common.flags import merged
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
@@ -15,32 +16,6 @@ Cut = TypeVar("Cut", Window, Frames)
 Mark = TypeVar("Mark", str, int)
 
 _MAX_FLAGS = 16
-NO_SAMPLES = np.empty((0, 2), np.int64)
-
-
-def without_clipped(message: Snapshots) -> tuple[list[str], list[int], np.ndarray]:
-    """The flags and masks that hold all through a message, and apart, its clipped samples."""
-    if (clipped := message.clipped) is None:
-        return message.flags, message.masked, NO_SAMPLES
-    samples, limits = clipped.samples, (message.index + message.items, message.stream.array.nodes)
-    # A block that renumbered the snapshots or the nodes has left only the flag and masks true.
-    if not ((samples >= (message.index, 0)) & (samples < limits)).all():
-        return message.flags, message.masked, NO_SAMPLES
-    clipping = set(np.flatnonzero(np.bincount(samples[:, 1])).tolist())
-    flags = [flag for flag in message.flags if flag != "clipping" or clipped.throughout]
-    return flags, [node for node in message.masked if node not in clipping], samples
-
-
-def with_clipped(message: Snapshots, samples: np.ndarray) -> Snapshots:
-    """The reverse. Flag and masks are set too, for blocks that know nothing of single samples."""
-    if not len(samples):
-        return message
-    return replace(
-        message,
-        flags=sorted({*message.flags, "clipping"}),
-        masked=masked_with_clipping(message.masked, samples[:, 1], message.stream.array.nodes),
-        clipped=Clipped(samples, "clipping" in message.flags),
-    )
 
 
 def _within(spans: dict[Mark, tuple[int, int]], window: Window | Frames) -> set[Mark]:
@@ -68,10 +43,10 @@ class FlagSpans:
         self._clipped_ahead = clipped
         for flag in flags:
             if flag in self._flags or len(self._flags) < _MAX_FLAGS:
-                # A gap lies just before the message, and the others hold all through it.
+                # These lie just before the message, and the others hold all through it.
                 self._flags[flag] = (
                     self._flags.get(flag, (first,))[0],
-                    first if flag == "gap" else stop,
+                    first if flag in ("gap", "reconfigured") else stop,
                 )
         for spans, nodes in ((self._masked, masked), (self._overdriven, message.clipping_channels)):
             for node in nodes:

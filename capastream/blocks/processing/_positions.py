@@ -51,6 +51,8 @@ class Placer:
         if not update.positions or (self._waiting and update.time_ns < self._waiting[-1].time_ns):
             yield from self.flush()
         if not update.positions:
+            if "reconfigured" in update.flags:  # A corrected heading is no turn of the array.
+                self._heading = None
             yield Placed(update, self._turn(update.stream.array.heading_deg))
             return
         self._trajectory.add(update.positions)

@@ -1,7 +1,7 @@
 """What every accumulator does with gaps, restarts, retunes and flags."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from msgspec.structs import replace
@@ -18,6 +18,7 @@ from capastream.dsp.covariance.durations import Length, seconds_in
 from capastream.dsp.covariance.window import check_window
 from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.runtime.tags import TagQueue
 from capastream.runtime.wire import Message
 
 log = logging.getLogger(__name__)
@@ -34,19 +35,26 @@ def ready_array(stream: Stream) -> Array:
     return stream.array
 
 
-class Accumulator(Block):
-    accepts = Snapshots
-    _follows_one_stream = True
-    _skips_unusable_streams = True
+def check_lengths(window: Length | None, hop: Length | None) -> None:
+    """As far as that can be done without the stream's rate."""
+    counts = [
+        given if given is not None and seconds_in(name, given) is None else 1
+        for name, given in (("window", window), ("hop", hop))
+    ]
+    check_window(*map(int, counts))
 
-    def __init__(self, window: Length | None, hop: Length | None) -> None:
-        counts = [
-            given if given is not None and seconds_in(name, given) is None else 1
-            for name, given in (("window", window), ("hop", hop))
-        ]
-        check_window(*map(int, counts))
-        self._given_window, self._given_hop = window, hop
+
+class Accumulator(Block):
+    """A subclass's settings have a `window` and a `hop`."""
+
+    accepts = Snapshots
+    stateful = True
+    skips_unusable_streams = True
+
+    def __init__(self, *values: Any, **settings: Any) -> None:
+        super().__init__(*values, **settings)
         self._length = self._received = self._emitted = 0
+        self._tags = TagQueue(self.count)
         self._restart_flags: list[str] = []
         self._clock: Snapshots | None = None
         self._positions = PositionRelay()
@@ -59,15 +67,23 @@ class Accumulator(Block):
         raise NotImplementedError
 
     def configure(self, stream: Stream) -> None:
-        ready_array(stream)
-        self._begin(stream, "retune" if self._received else None)
+        if stream != self.configured_stream:
+            ready_array(stream)
+            self._begin(stream, "retune" if self._received else None)
+
+    def apply_settings(self, names: Collection[str]) -> None:
+        if self.configured_stream is not None and self._lengths != (
+            self.settings.window,
+            self.settings.hop,
+        ):
+            self._begin(self.configured_stream, "reconfigured")
 
     def work(self, message: Snapshots) -> Iterator[Message]:
         expected = self._sliding.next_index
         if not self._received and self.restarted:
             self._restart_flags = ["restart", "gap"]
-            self._mark_refilling(True)
-            self.count("lost", max(0, message.index - (self._checkpoint or message.index)))
+            self.mark_refilling(True)
+            self.count("lost", max(0, message.index - (self.checkpoint or message.index)))
         if expected is not None and message.index < expected:
             log.warning("the snapshot counter went back from %d to %d", expected, message.index)
             self._begin(message.stream, "restart")
@@ -76,11 +92,16 @@ class Accumulator(Block):
             self.count("lost", message.index - expected)
         elif self._clock is not None and message.follows_a_pause(self._clock):
             message = replace(message, flags=merged(message.flags, ["gap"]))
+        if "reconfigured" in message.flags and self._received:
+            # A new heading changes the stream's description too, but is no retune.
+            self._restart_flags = [flag for flag in self._restart_flags if flag != "retune"]
+            self._begin(message.stream, "reconfigured")
         if "recalibrated" in message.flags:  # A window must not mix two calibrations.
             self._begin(message.stream, "recalibrated")
         self._received += message.items
-        self._save_checkpoint(message.index + message.items)
+        self.checkpoint = message.index + message.items
         self._spans.note(message)
+        self._tags.add(message.tags, message.index)
         self._positions.note(message.positions)
         before, self._clock = self._clock, message
         samples = as_snapshots(message.samples, message.stream.array)
@@ -92,30 +113,26 @@ class Accumulator(Block):
             if self._restart_flags:
                 window = replace(window, flags=merged(window.flags, self._restart_flags))
                 self._restart_flags = []
-                self._mark_refilling(False)
+                self.mark_refilling(False)
             self._emitted += 1
             # A window that a gap cut short ended on the old clock.
             clock = before if before and window.stop <= message.index else message
             cut = self._message(window, message, clock.time_of(window.stop))
             positions = self._positions.until(cut.time_ns)
-            yield replace(cut, positions=positions, clipping_nodes=clipping)
+            tags = self._tags.release(window.stop)
+            yield replace(cut, positions=positions, clipping_nodes=clipping, tags=tags)
 
     def finish(self) -> None:
         if not (self._emitted or self.stopping or self.restarted):
             raise InputError(
                 f"the input ended after {self._received} snapshots, before a window of "
-                f"{self._length or self._given_window} was full; use a shorter window or a "
+                f"{self._length or self.settings.window} was full; use a shorter window or a "
                 "longer input"
             )
 
     def _begin(self, stream: Stream, flag: str | None) -> None:
         self._sliding, self._spans = self._cutter(stream), FlagSpans(stream.array.nodes)
-        self._clock = None
+        self._clock, self._lengths = None, (self.settings.window, self.settings.hop)
         self._restart_flags = merged(self._restart_flags, filter(None, [flag]))
         if flag:
-            self._mark_refilling(True)
-
-    def _mark_refilling(self, refilling: bool) -> None:
-        """No message goes out until the window is full, so displays learn of it this way."""
-        if self._counters is not None:
-            self._counters.refilling.value = refilling
+            self.mark_refilling(True)

@@ -7,7 +7,6 @@ from capastream.blocks.processing.tracker import Tracker
 from capastream.dsp.channelizer.coverage import Coverage, Pair, Select
 from capastream.dsp.common.significance import FALSE_ALARM
 from capastream.dsp.covariance.durations import Length
-from capastream.dsp.subspace.decomposition import DecompositionSettings
 from capastream.errors import InputError
 from capastream.runtime.chain import Chain
 
@@ -68,19 +67,22 @@ class BandFinder(Chain):
         level_noise: bool = True,
         false_alarm: float = FALSE_ALARM,
     ) -> None:
-        if (coverage := Coverage(band, select)) == Coverage():
+        if Coverage(band, select) == Coverage():
             raise InputError("give a `band=`, or channels to `select=`, which can be auto")
-        settings = DecompositionSettings(
-            sources=sources,
+        accumulator = BandAccumulator(
+            sources,
+            window=window,
+            hop=hop,
+            band=band,
+            select=select,
+            remove_dc=remove_dc,
             max_sources=max_sources,
             level_noise=level_noise,
             false_alarm=false_alarm,
         )
-        conditioner = Conditioner()
-        conditioner._coverage = coverage
         super().__init__(
-            conditioner,
-            BandAccumulator(coverage, window, hop, settings, remove_dc),
+            Conditioner(band=band, select=select),
+            accumulator,
             MusicScanner(spectrum=spectrum, min_snr_db=min_snr_db, near_field=near_field),
             Tracker(coast=coast),
         )

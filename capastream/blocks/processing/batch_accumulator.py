@@ -3,8 +3,8 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
+from capastream.blocks.clipped import without_clipped
 from capastream.blocks.messages import Snapshots, Stream
-from capastream.blocks.processing._flag_spans import without_clipped
 from capastream.blocks.processing._positions import PositionRelay
 from capastream.blocks.processing._windowing import ready_array
 from capastream.blocks.window_messages import Kernel
@@ -13,6 +13,7 @@ from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.covariance.batch_window import BatchWindow
 from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.runtime.tags import TagQueue
 
 
 class BatchAccumulator(Block):
@@ -20,12 +21,13 @@ class BatchAccumulator(Block):
 
     accepts = Snapshots
     emits = Kernel
-    _follows_one_stream = True
+    stateful = True
 
     def __init__(self) -> None:
         self._last: Snapshots | None = None
         self._start, self._positions = 0, PositionRelay()
         self._flags: set[str] = set()
+        self._tags = TagQueue(self.count)
         self._masked: set[int] = set()
         self._overdriven: set[int] = set()
         self._clipping = np.empty(0, np.int64)
@@ -45,6 +47,7 @@ class BatchAccumulator(Block):
             self._flags.add("gap")
         self._whole.push(message.samples)
         self._positions.note(message.positions)
+        self._tags.add(message.tags, message.index)
         flags, masked, clipped = without_clipped(message)
         self._flags.update(flags, ["clipping"] * bool(len(clipped)))
         self._masked.update(masked)
@@ -72,5 +75,6 @@ class BatchAccumulator(Block):
             time_ns=time_ns,
             window=window,
             positions=positions,
+            tags=self._tags.release(stop),
             clipping_nodes=sorted({*self._clipping.tolist(), *self._overdriven}),
         )

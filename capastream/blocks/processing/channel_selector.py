@@ -1,19 +1,36 @@
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from capastream.arrays.conditioning import Selection
+from capastream.blocks.clipped import NO_SAMPLES, with_clipped, without_clipped
 from capastream.blocks.messages import Snapshots, Stream
-from capastream.blocks.processing._flag_spans import NO_SAMPLES, with_clipped, without_clipped
+from capastream.blocks.resampling import AT_ITS_START
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.dsp.conditioning.downconverter import Downconverter
-from capastream.errors import InputError, check_numbers
+from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.runtime.tags import TagQueue, rescaled
+from capastream.settings import Settings, setting
 
-# These say what happened before a message, and the other flags what holds all through it.
-_AT_ITS_START = {"gap", "recalibrated"}
+
+class SelectorSettings(Settings):
+    bandwidth_hz: float | None = setting(
+        None,
+        "The width to keep. By default it is what the array file selects, or else everything.",
+        gt=0,
+        kw_only=False,
+    )
+    offset_hz: float = setting(
+        0.0, "Where the channel's centre lies, from the band's.", kw_only=False
+    )
+
+    def validate(self) -> None:
+        if self.bandwidth_hz is None and self.offset_hz:
+            raise InputError("offset_hz needs a bandwidth_hz too, to say how much to keep round it")
 
 
 class ChannelSelector(Block):
@@ -21,30 +38,27 @@ class ChannelSelector(Block):
 
     From here on, indices count the decimated snapshots, and the wavelength is the channel's. The
     stream must state its rate.
-
-    Parameters
-    ----------
-    bandwidth_hz : float, optional
-        The width to keep. By default it is what the array file selects, or else everything.
-    offset_hz : float
-        Where the channel's centre lies, from the band's.
     """
 
     accepts = Snapshots
     emits = Snapshots
-    _follows_one_stream = True
-    _skips_unusable_streams = True
+    stateful = True
+    skips_unusable_streams = True
+    Settings = SelectorSettings
+    settings: SelectorSettings
 
-    def __init__(self, bandwidth_hz: float | None = None, offset_hz: float = 0.0) -> None:
-        check_numbers(bandwidth_hz=bandwidth_hz, offset_hz=offset_hz)
-        if bandwidth_hz is None and offset_hz:
-            raise InputError("offset_hz needs a bandwidth_hz too, to say how much to keep round it")
-        self._selection = None if bandwidth_hz is None else Selection(bandwidth_hz, offset_hz)
+    def __init__(self, *values: Any, **settings: Any) -> None:
+        super().__init__(*values, **settings)
+        width, offset = self.settings.bandwidth_hz, self.settings.offset_hz
+        self._selection = None if width is None else Selection(width, offset)
+        self._tags = TagQueue(self.count)
         self._filter: Downconverter | None = None
         self._flags: list[str] = []
         self._masked: list[int] = []
 
     def configure(self, stream: Stream) -> None:
+        if stream == self.configured_stream:
+            return
         array, self._filter, self._clipped = stream.array, None, NO_SAMPLES
         if (selection := self._selection or array.conditioning.select) is None:
             return
@@ -72,9 +86,10 @@ class ChannelSelector(Block):
         )
         flags, masked, clipped = without_clipped(message)
         self._hold_clipped(clipped, message.index, step)
+        self._tags.add(rescaled(message.tags, 1, step), message.index // step)
         # The first output also bears the marks of earlier messages that went into it.
         first = sorted({*self._flags, *flags}), sorted({*self._masked, *masked})
-        lasting = sorted(set(flags) - _AT_ITS_START), masked
+        lasting = sorted(set(flags) - AT_ITS_START), masked
         if not len(samples):
             self._flags, self._masked = first
             return
@@ -82,16 +97,16 @@ class ChannelSelector(Block):
         cuts = [0, len(samples)] if first == lasting else [0, 1, len(samples)]
         for start, stop in pairwise(dict.fromkeys(cuts)):
             flags, masked = lasting if start else first
-            selected = Snapshots(
+            selected = replace(
+                message,
                 stream=self._output,
                 index=index + start,
                 time_ns=message.time_of((index + start) * step),
-                arrived_ns=message.arrived_ns,
                 samples=samples[start:stop],
                 flags=flags,
                 masked=masked,
-                positions=message.positions,
-                clipping_channels=message.clipping_channels,
+                clipped=None,
+                tags=self._tags.release(index + stop),
             )
             yield with_clipped(selected, self._release_clipped(index + start, index + stop))
 

@@ -12,7 +12,7 @@ from capastream.blocks.processing.scanner import (
 from capastream.blocks.window_messages import Kernel
 from capastream.runtime.block import Block
 from capastream.runtime.cluster import Cluster, scheduler_address
-from capastream.runtime.wire import Message, Stall, decode, encode
+from capastream.runtime.wire import Message, Notice, decode, encode
 
 # Batches end where the data says, so results do not depend on the workers.
 _BATCH_WINDOWS = 100
@@ -37,7 +37,7 @@ class ClusterEstimator(Block):
 
     accepts = Kernel
     emits = Update
-    _follows_one_stream = True
+    stateful = True
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class ClusterEstimator(Block):
         self._cluster: Cluster | None = None
 
     def start(self) -> None:
-        self._cluster = Cluster(self._address, self._raise_if_aborted)
+        self._cluster = Cluster(self._address, self.waiting)
 
     def configure(self, stream: Stream) -> None:
         if self.restarted:
@@ -83,7 +83,7 @@ class ClusterEstimator(Block):
             yield from self._send()
         yield from _updates(self._cluster.drain())
 
-    def _take_notice(self, stall: Stall) -> Iterator[Message]:
+    def noticed(self, notice: Notice) -> Iterator[Message]:
         return self.finish()  # The notice must not overtake the windows that came before it.
 
     def close(self) -> None:

@@ -1,9 +1,11 @@
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import Any
 
 from msgspec.structs import replace
 
 from capastream.blocks.messages import Covariance, Stream
+from capastream.blocks.processing._corrections import ArraySettings, known_stream
 from capastream.blocks.window_messages import Kernel
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.covariance.batch_window import covariance_window
@@ -16,21 +18,32 @@ log = logging.getLogger(__name__)
 class CovarianceInput(Block):
     """Takes the accumulator's place after a correlator: `Covariance` in, `Kernel` out.
 
-    It has no arguments. It applies the array's conditioning, so no `Conditioner` is needed.
+    It needs no arguments. It applies the array's conditioning, so no `Conditioner` is needed.
     """
 
     accepts = Covariance
     emits = Kernel
-    _follows_one_stream = True
-    _skips_unusable_streams = True
+    stateful = True
+    skips_unusable_streams = True
+    Settings = ArraySettings
+    settings: ArraySettings
 
-    def __init__(self) -> None:
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
         self._last: Covariance | None = None
+        self._last_output: Stream | None = None
 
     def configure(self, stream: Stream) -> None:
         stream.array.check_tuned()
-        self._corrector = ChannelCorrector(stream.array)
+        self._corrector = ChannelCorrector(self.settings.applied_to(stream.array))
         self._output = Stream.of(self._corrector.output, stream.stated_rate)
+
+    def check_settings(self, settings: ArraySettings) -> None:
+        settings.applied_to(known_stream(self).array)
+
+    def apply_settings(self, names: Collection[str]) -> None:
+        if self.configured_stream is not None:
+            self.configure(self.configured_stream)
 
     def work(self, message: Covariance) -> Iterator[Kernel]:
         try:
@@ -43,18 +56,24 @@ class CovarianceInput(Block):
             self.count("malformed")
             log.warning("skipped the covariance from snapshot %d: %s", message.index, error)
             return
-        flags, self._last = self._breaks(message), message
+        flags = self._breaks(message)
+        self._last, self._last_output = message, self._output
         yield Kernel(
             stream=self._output,
             time_ns=message.time_of(window.stop),
             window=replace(window, flags=window.flags + flags),
             arrived_ns=message.arrived_ns,
+            tags=message.tags,
         )
 
     def _breaks(self, message: Covariance) -> list[str]:
         if (last := self._last) is None:
             return ["restart", "gap"] * self.restarted
-        flags = ["retune"] * (message.stream != last.stream)
+        flags = []
+        if message.stream != last.stream:
+            flags = ["retune"]
+        elif self._output != self._last_output:
+            flags = ["reconfigured"]
         # A correlator's windows may overlap, so only a counter that has not advanced is a restart.
         if message.index <= last.index:
             log.warning("the snapshot counter went back from %d to %d", last.index, message.index)

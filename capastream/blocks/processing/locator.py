@@ -1,11 +1,13 @@
 import logging
-import math
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from capastream.arrays.station import Station
 from capastream.blocks.fixes import (
+    CLOCK_SET_BACK,
     MOST_ROUTE_POINTS,
+    UNHEARD_STATIONS,
     EndedFix,
     Fixes,
     LeftOut,
@@ -19,11 +21,12 @@ from capastream.dsp.location.fix import Fix
 from capastream.dsp.location.fix_manager import FixManager
 from capastream.dsp.location.geodesy import Place
 from capastream.dsp.location.polyline import Polyline
-from capastream.errors import InputError, check_numbers
+from capastream.errors import InputError
 from capastream.printable import printable_arguments
 from capastream.runtime.block import Block
 from capastream.runtime.silence import STALL_SECONDS
-from capastream.runtime.wire import Stall
+from capastream.runtime.wire import Notice
+from capastream.settings import Settings, setting
 
 log = logging.getLogger(__name__)
 log.addFilter(printable_arguments)
@@ -31,27 +34,40 @@ log.addFilter(printable_arguments)
 _PLAN_NS = 10**9
 
 
+class LocatorSettings(Settings):
+    every: float = setting(
+        1.0,
+        "The seconds between its reports. Bearings are crossed at least once a second regardless, "
+        "and each report lists the fixes that have ended since the one before.",
+        ge=1e-3,
+        lt=1e9,
+    )
+    heading_error_deg: float = setting(
+        2.0, "How far the heading may be off, at a station whose array does not say.", ge=0, le=45
+    )
+    memory: float = setting(
+        10.0,
+        "The seconds for which a fixed station's last bearing counts. After half as long with no "
+        "update, the station is silent.",
+        gt=0,
+    )
+    coast: float = setting(
+        30.0,
+        "The seconds that a silent transmitter keeps its fix. One that a moving station found "
+        "keeps it for ten minutes or more.",
+        ge=0,
+    )
+    interim: bool = setting(
+        False,
+        "Whether to send each second between reports too, marked `interim`, to keep maps current.",
+    )
+
+
 class Locator(Block):
     """Crosses stations' bearings: each `Update` in, and `Fixes` out at a steady pace.
 
     Feed it from a `StationSource`, from a `Merge` of several chains, or from one chain on a station
     that moves. Each needs a place and a heading.
-
-    Parameters
-    ----------
-    every : float
-        The seconds between its reports. Bearings are crossed at least once a second regardless, and
-        each report lists the fixes that have ended since the one before.
-    heading_error_deg : float
-        How far the heading may be off, at a station whose array does not say.
-    memory : float
-        The seconds for which a fixed station's last bearing counts. After half as long with no
-        update, the station is silent.
-    coast : float
-        The seconds that a silent transmitter keeps its fix. One that a moving station found keeps
-        it for ten minutes or more.
-    interim : bool
-        Whether to send each second between reports too, marked `interim`, to keep maps current.
 
     Examples
     --------
@@ -68,24 +84,14 @@ class Locator(Block):
 
     accepts = Update
     emits = Fixes
+    combines_origins = True
+    Settings = LocatorSettings
+    settings: LocatorSettings
 
-    def __init__(
-        self,
-        *,
-        every: float = 1.0,
-        heading_error_deg: float = 2.0,
-        memory: float = 10.0,
-        coast: float = 30.0,
-        interim: bool = False,
-    ) -> None:
-        check_numbers(every=every, heading_error_deg=heading_error_deg, memory=memory, coast=coast)
-        if not (1e-3 <= every < 1e9 and 0 < memory < math.inf and 0 <= coast < math.inf):
-            raise InputError("`every=`, `memory=` and `coast=` are positive numbers of seconds")
-        if not 0 <= heading_error_deg <= 45:
-            raise InputError(f"a heading error is from 0 to 45 degrees, not {heading_error_deg}")
-        self._every_ns, self._heading_error = round(every * 1e9), heading_error_deg
-        self._memory, self._memory_ns, self._coast = memory, round(memory * 1e9), coast
-        self._interim = interim
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._every_ns = round(self.settings.every * 1e9)
+        self._memory_ns = round(self.settings.memory * 1e9)
         self._manager: FixManager | None = None
         self._readers: dict[str, StationReader] = {}
         self._roll = StationRoll()
@@ -139,7 +145,7 @@ class Locator(Block):
         if self._is_too_late(name, time_ns):
             return
         if self._manager is None:
-            self._begin(time_ns, self._checkpoint or 1)
+            self._begin(time_ns, self.checkpoint or 1)
         for due in sorted({min(self._plan_due, self._report_due), self._report_due}):
             if time_ns > due:
                 yield from self._plan(due, report=due == self._report_due)
@@ -168,19 +174,17 @@ class Locator(Block):
         elif not self.stopping:
             raise InputError("the input holds no update with a fresh position")
 
-    def _take_notice(self, stall: Stall) -> Iterator[Fixes]:
-        if stall.unheard is not None:
-            self._roll.unheard = stall.unheard
+    def noticed(self, notice: Notice) -> Iterator[Fixes]:
+        if notice.key == UNHEARD_STATIONS:
+            self._roll.unheard = notice.value
             yield from self._announce(time.time_ns())
-        if stall.set_back_to_ns is not None:
+        elif notice.key == CLOCK_SET_BACK:
             yield from self._take_the_update_ahead()
-            if self._is_beyond_memory(stall.set_back_to_ns):
-                self._start_afresh(stall.set_back_to_ns)
-        if not stall.over:
-            yield from self.stalled(stall.seconds)
+            if self._is_beyond_memory(notice.value):
+                self._start_afresh(notice.value)
 
     def _take_bearings(self, name: str, update: Update, station: Station, place: Place) -> None:
-        reader = self._readers.setdefault(name, StationReader(self._heading_error))
+        reader = self._readers.setdefault(name, StationReader(self.settings.heading_error_deg))
         if reader.repeats(update):
             return
         bearings = reader.bearings(update, station, place)
@@ -198,7 +202,7 @@ class Locator(Block):
     def _begin(self, time_ns: int, first_id: int) -> None:
         if self._manager is not None:
             self._note_ended(self._manager.end_all())
-        self._manager = FixManager(self._memory, self._coast, first_id)
+        self._manager = FixManager(self.settings.memory, self.settings.coast, first_id)
         self._readers, self._now = {}, time_ns
         self._schedule(time_ns)
 
@@ -253,9 +257,9 @@ class Locator(Block):
     def _plan(self, time_ns: int, report: bool, last: bool = False) -> Iterator[Fixes]:
         assert self._manager is not None
         plan = self._manager.plan(time_ns / 1e9, last)
-        self._save_checkpoint(self._manager.next_id)
+        self.checkpoint = self._manager.next_id
         self._note_ended(plan.ended)
-        if not (report or self._interim):
+        if not (report or self.settings.interim):
             return
         stations = [
             StationState(

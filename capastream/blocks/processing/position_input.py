@@ -46,7 +46,7 @@ class PositionInput(Block):
 
     accepts = Snapshots
     emits = Snapshots
-    _follows_one_stream = True
+    stateful = True
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class PositionInput(Block):
         if "://" in (name := fspath(source)):
             self._feed = _LiveFeed(gpsd_address(name), headings)
         else:
-            self._feed, self._reads = (
+            self._feed, self.read_paths = (
                 _LogFeed(read_position_log(Path(name)), headings),
                 [Path(name)],
             )

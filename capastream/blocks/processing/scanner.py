@@ -1,22 +1,24 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from capastream.blocks.messages import BandPower, Stream, Update
-from capastream.blocks.window_messages import Eigenfunctions
+from capastream.blocks.processing._corrections import known_stream
+from capastream.blocks.window_messages import PARTIAL_WINDOWS, STEERED_BEAMS, Eigenfunctions
 from capastream.dsp.channelizer.coverage import widest_bin
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.jit import preload
 from capastream.dsp.detection.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
 from capastream.dsp.subspace.subspace import Subspace
-from capastream.errors import InputError, check_numbers
+from capastream.errors import InputError
 from capastream.runtime.block import Block
+from capastream.settings import Settings, setting
 
 log = logging.getLogger(__name__)
 
@@ -51,71 +53,79 @@ def warn_if_rate_is_assumed(stream: Stream) -> None:
         )
 
 
-class MusicScanner(Block):
-    """Finds the directions in each window: `Eigenfunctions` in, an `Update` of detections out.
+class ScannerSettings(Settings):
+    method: Method = setting(
+        "ml",
+        "The first is MUSIC refined by maximum likelihood. The others are their spectra's plain "
+        "peaks.",
+        live=True,
+        kw_only=False,
+    )
+    spectrum: bool | float = setting(
+        False, "Whether every update has the spectrum, or the seconds between those that do."
+    )
+    remove_dc: bool = setting(True, "Whether to take the receivers' DC offsets out.")
+    min_snr_db: float | None = setting(None, "Weaker detections are left out.", live=True)
+    near_field: bool = setting(False, "Whether to fit each source's range too.")
 
-    Parameters
-    ----------
-    method : "ml", "music", "bartlett" or "capon"
-        The first is MUSIC refined by maximum likelihood. The others are their spectra's plain
-        peaks.
-    spectrum : bool or float
-        Whether every update has the spectrum, or the seconds between those that do.
-    remove_dc : bool
-        Whether to take the receivers' DC offsets out.
-    min_snr_db : float, optional
-        Weaker detections are left out.
-    near_field : bool
-        Whether to fit each source's range too.
-    """
+    def validate(self) -> None:
+        check_method(self.method, self.near_field)
+
+
+class MusicScanner(Block):
+    """Finds the directions in each window: `Eigenfunctions` in, an `Update` of detections out."""
 
     accepts = Eigenfunctions
     emits = Update
-    _skips_unusable_streams = True
-    _takes_turns = True
+    stateful = True
+    skips_unusable_streams = True
+    execution = "cooperative"
     adjustable: tuple[str, ...] = ("min_snr_db",)
+    Settings = ScannerSettings
+    settings: ScannerSettings
 
-    def __init__(
-        self,
-        method: Method = "ml",
-        *,
-        spectrum: bool | float = False,
-        remove_dc: bool = True,
-        min_snr_db: float | None = None,
-        near_field: bool = False,
-    ) -> None:
-        check_method(method, near_field, remove_dc)
-        check_numbers(spectrum=None if isinstance(spectrum, bool) else spectrum)
-        self._method, self._remove_dc, self._near_field = method, remove_dc, near_field
-        self._spectrum_every = (
-            (0.0 if spectrum else None) if isinstance(spectrum, bool) else spectrum
+    _spectrum_due = -math.inf
+    _has_output = _is_band = False
+
+    @property
+    def input_options(self) -> Collection[str]:
+        if type(self).work is not MusicScanner.work:  # A subclass may read the vectors itself.
+            return ()
+        return (
+            {PARTIAL_WINDOWS, STEERED_BEAMS} if self.settings.method == "ml" else {PARTIAL_WINDOWS}
         )
-        self._spectrum_due = -math.inf
-        self._stop: int | None = None
-        self.adjust(min_snr_db=min_snr_db)
 
-    def _load(self) -> None:
+    def warm_up(self) -> None:
         preload(
             "detection", "doa", "manifold", "scipy.linalg", "scipy.sparse.csgraph", "scipy.special"
         )
 
     def configure(self, stream: Stream) -> None:
-        self._estimator = DirectionEstimator(
-            stream.array, self._method, self._remove_dc, self._near_field
-        )
-        self._array_is_checked = self._rate_is_checked = False
+        if stream != self.configured_stream:
+            self._begin(stream)
+            self._array_is_checked = self._rate_is_checked = False
 
-    def adjust(self, **settings: Any) -> int:
-        least = settings["min_snr_db"]
-        if least is not None and not (isinstance(least, int | float) and math.isfinite(least)):
-            raise InputError(f"min_snr_db must be a number of decibels, not {least!r}")
-        self._least_snr = -math.inf if least is None else least
-        return self._stop or 0
+    def check_settings(self, settings: ScannerSettings) -> None:
+        if settings.method not in ("ml", self.settings.method):
+            known_stream(self)
+            if self._is_band:
+                raise InputError(f"a band needs the method 'ml', and not {settings.method!r}")
+
+    def apply_settings(self, names: Collection[str]) -> None:
+        if self.configured_stream is not None and "method" in names:
+            self._begin(self.configured_stream)
+
+    def _begin(self, stream: Stream) -> None:
+        settings = self.settings
+        self._estimator = DirectionEstimator(
+            stream.array, settings.method, settings.remove_dc, settings.near_field
+        )
 
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
         subspace, stream = message.subspace, message.stream
         if not self._array_is_checked:  # That can be slow, so it does not wait for a whole window.
-            warn_of_doubts(stream, by_frequency=subspace.band is not None)
+            self._is_band = subspace.band is not None
+            warn_of_doubts(stream, by_frequency=self._is_band)
             self._array_is_checked = True
         if subspace.partial:
             self._estimator.begin(subspace)
@@ -123,9 +133,10 @@ class MusicScanner(Block):
         if not self._rate_is_checked:
             warn_if_rate_is_assumed(stream)
             self._rate_is_checked = True
-        after_restart, self._stop = self._stop is None and self.restarted, message.stop
+        after_restart, self._has_output = not self._has_output and self.restarted, True
         findings = self._estimator.detect(subspace)
-        found = [each for each in findings.detections if each.snr_db >= self._least_snr]
+        least = -math.inf if self.settings.min_snr_db is None else self.settings.min_snr_db
+        found = [each for each in findings.detections if each.snr_db >= least]
         if (width := stream.bandwidth_hz) is not None:
             found = [replace(d, frequency_hz=stream.centre, bandwidth_hz=width) for d in found]
         yield replace(
@@ -145,8 +156,8 @@ class MusicScanner(Block):
             )
             *levels, threshold = (10 * math.log10(max(each / noise, 1e-6)) for each in values)
             fields = {"eigenvalues_db": levels, "threshold_db": threshold}
-        if self._spectrum_every is not None and now >= self._spectrum_due:
-            self._spectrum_due = now + self._spectrum_every
+        if (every := self.settings.spectrum) is not False and now >= self._spectrum_due:
+            self._spectrum_due = now + (0 if every is True else every)
             fields["spectrum"] = self._estimator.spectrum(subspace)
             if band is not None:
                 power = (10 * np.log10(np.maximum(band.power, 1e-30))).astype(np.float32)

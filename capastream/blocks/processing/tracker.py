@@ -1,7 +1,6 @@
-import dataclasses
 import time
-from collections.abc import Iterable, Iterator
-from itertools import starmap
+from collections.abc import Collection, Iterator
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,17 @@ from capastream.dsp.common.jit import preload
 from capastream.dsp.common.results import Track, TrackEvent
 from capastream.dsp.tracking.track_manager import TrackerSettings, TrackManager
 from capastream.dsp.tracking.turning import Turn
-from capastream.errors import check_whole
 from capastream.runtime.block import Block
-from capastream.runtime.wire import Message, Stall
+from capastream.runtime.wire import RESUMED, Notice
+from capastream.settings import setting
 
 _ROUNDING_SECONDS = 1e-6
 # After these, a whole window fills before the next update.
-_REFILLS = frozenset({"restart", "retune", "recalibrated"})
+_REFILLS = frozenset({"restart", "retune", "recalibrated", "reconfigured"})
+
+
+class TrackingSettings(TrackerSettings):
+    first_id: int = setting(1, "Ids count up from here.")
 
 
 class Tracker(Block):
@@ -28,30 +31,19 @@ class Tracker(Block):
 
     On a station that moves it follows them in the Earth's frame, and each update waits for the
     position that comes after it.
-
-    Parameters
-    ----------
-    coast : float, optional
-        The seconds that a silent source keeps its track. By default 1, or two windows if longer.
-    confirm : float, optional
-        The seconds that a track must last to be confirmed. By default a fifth of a window. A
-        source that only just passes the test must last a window more.
-    first_id : int
-        Ids count up from here.
     """
 
     accepts = Update
     emits = Update
-    _follows_one_stream = True
-    _takes_turns = True
+    stateful = True
+    execution = "cooperative"
     adjustable = ("coast", "confirm")
+    Settings = TrackingSettings
+    settings: TrackingSettings
 
-    def __init__(
-        self, *, coast: float | None = None, confirm: float | None = None, first_id: int = 1
-    ) -> None:
-        check_whole(first_id=first_id)
-        self._settings = TrackerSettings(coast=coast, confirm=confirm)
-        self._first_id, self._placer = first_id, Placer()
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self._placer, self._flushed = Placer(), list[Update]()
         self._manager: TrackManager | None = None
         self._last: Update | None = None
         self._ended: list[TrackEvent] = []
@@ -60,32 +52,40 @@ class Tracker(Block):
         self._stalled = self._outage = 0.0
         self._stale_before = 0
 
-    def _load(self) -> None:
+    def warm_up(self) -> None:
         preload("manifold", "tracking", "scipy.optimize")
 
     def configure(self, stream: Stream) -> None:
+        if stream == self.configured_stream:
+            return
+        self._flushed = list(self.finish())  # Those that wait for a position are the old stream's.
         sky, manager = stream.array.sky, self._manager
         if self._last is not None and self._hop is not None:
             self._hop *= self._last.stream.rate / stream.rate
         self._stale_before = 0
         if manager is None:
-            self._manager = TrackManager(sky, self._settings, self._checkpoint or self._first_id)
+            first_id = self.checkpoint or self.settings.first_id
+            self._manager = TrackManager(sky, self.settings, first_id)
         elif sky.dimensions == manager.sky.dimensions and np.allclose(
             sky.axes, manager.sky.axes, atol=1e-6
         ):
             manager.sky = sky  # A retune changes the beamwidth, but not where the sources are.
         else:
             self._ended = manager.end_all()
-            self._manager = TrackManager(sky, self._settings, manager.next_id)
+            self._manager = TrackManager(sky, self.settings, manager.next_id)
 
-    def _handle(self, message: Message) -> Iterable[Message]:
-        # Updates that wait for a position belong before a stall, or a change of stream.
-        if isinstance(message, Stall) or getattr(message, "stream", None) != self._stream:
-            yield from self.finish()
-        yield from super()._handle(message)
+    def apply_settings(self, names: Collection[str]) -> None:
+        if self._manager is not None:
+            self._manager.settings = self.settings
 
     def work(self, message: Update) -> Iterator[Update]:
-        return starmap(self._tracked, self._placer.push(message))
+        flushed, self._flushed = self._flushed, []
+        return chain(flushed, starmap(self._tracked, self._placer.push(message)))
+
+    def noticed(self, notice: Notice) -> Iterator[Update]:
+        yield from self.finish()  # Updates that wait for a position belong before it.
+        if notice.key == RESUMED:
+            self._outage += notice.value
 
     def finish(self) -> Iterator[Update]:
         return starmap(self._tracked, self._placer.flush())
@@ -94,6 +94,8 @@ class Tracker(Block):
         assert self._manager is not None
         window, last = _window_seconds(message), self._last
         elapsed, gap = (window, 0.0) if last is None else self._time_between(last, message)
+        if "reconfigured" in message.flags:
+            self._hop = None
         if gap > _ROUNDING_SECONDS:
             self._ended += self._manager.end_unheard(gap, window)
         if "restart" in message.flags:
@@ -105,7 +107,7 @@ class Tracker(Block):
         tracks, events = self._manager.step(detections, elapsed, window, turn)
         if turn is not None and message.station is not None:
             tracks = [with_bearing(track, message.station.heading_deg) for track in tracks]
-        self._save_checkpoint(self._manager.next_id)
+        self.checkpoint = self._manager.next_id
         flags = merged(message.flags, ["gap"]) if last is None and self.restarted else message.flags
         self._last = replace(message, tracks=tracks, events=self._ended + events, flags=flags)
         self._ended, self._outage, self._stalled = [], 0.0, 0.0
@@ -130,7 +132,7 @@ class Tracker(Block):
         return elapsed, max(self._outage, elapsed - usual - refilled * (self._hop or 0))
 
     def _outlasts_tracks(self, gap: float, window: float) -> bool:
-        return max(gap, self._stalled - (self._hop or window)) > self._settings.coast_for(window)
+        return max(gap, self._stalled - (self._hop or window)) > self.settings.coast_for(window)
 
     def stalled(self, seconds: float) -> Iterator[Update]:
         """Say once that the tracks are coasting, and again when they have coasted too long."""
@@ -143,15 +145,12 @@ class Tracker(Block):
         if self._last.tracks and self._outlasts_tracks(0.0, _window_seconds(self._last)):
             yield self._notice([], self._manager.end_all())
 
-    def _take_notice(self, stall: Stall) -> Iterable[Message] | None:
-        self._outage += stall.seconds * stall.over
-        return super()._take_notice(stall)
-
     def _notice(self, tracks: list[Track], events: list[TrackEvent]) -> Update:
         assert self._last is not None
         self._last = replace(
             self._last,
             flags=["stalled"],
+            tags=[],
             dead_nodes=[],
             clipping_nodes=[],
             detections=[],
@@ -162,12 +161,6 @@ class Tracker(Block):
             arrived_ns=time.time_ns(),
         )
         return self._last
-
-    def adjust(self, **settings: Any) -> int:
-        self._settings = dataclasses.replace(self._settings, **settings)
-        if self._manager is not None:
-            self._manager.settings = self._settings
-        return self._last.stop if self._last else 0
 
 
 def _window_seconds(update: Update) -> float:

@@ -1,11 +1,15 @@
+import logging
 from typing import Literal
 
 from capastream.blocks.messages import Snapshots, Update, stored_samples
 from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.errors import InputError
 from capastream.io import pmt
-from capastream.io.gnuradio import Items, Tag, pack_items
+from capastream.io.gnuradio import Items, can_be_sent, pack_items
+from capastream.runtime.tags import Tag, TagQueue
 from capastream.runtime.wire import Message
+
+log = logging.getLogger(__name__)
 
 
 class GnuRadioSink(ZmqSink):
@@ -18,7 +22,8 @@ class GnuRadioSink(ZmqSink):
     endpoint, socket, bind
         As for `ZmqSink`.
     tags : bool
-        Must match the stream source's Pass Tags.
+        Whether to send the snapshots' tags, time, rate and frequency. It must match the stream
+        source's Pass Tags.
     key : str, optional
         For a "pub" socket.
     """
@@ -39,15 +44,19 @@ class GnuRadioSink(ZmqSink):
             raise InputError("only a pub socket has a key")
         self._tags, self._key = tags, [] if key is None else [key.encode()]
         self._following: tuple[object, int] | None = None
+        self._waiting_tags = TagQueue(self.count)
 
     def work(self, message: Message) -> None:
         if isinstance(message, Update):
             self._send([pmt.serialize(message.to_dict())])
-        elif isinstance(message, Snapshots) and message.items:
+        elif isinstance(message, Snapshots):
+            self._waiting_tags.add(message.tags if self._tags else (), message.index)
+            if not message.items:
+                return
             items = Items(
                 stored_samples(message),
                 message.index if self._tags else None,
-                self._tags_for(message),
+                self._radio_tags(message) + self._own_tags(message),
             )
             self._following = message.stream, message.index + message.items
             self._send([*self._key, pack_items(items)])
@@ -55,7 +64,20 @@ class GnuRadioSink(ZmqSink):
     def finish(self) -> None:
         self._flush()
 
-    def _tags_for(self, message: Snapshots) -> list[Tag]:
+    def _own_tags(self, message: Snapshots) -> list[Tag]:
+        """One whose own sample is missing goes with the first that is there."""
+        indices = range(message.index, message.index + message.items)
+        due = self._waiting_tags.release(indices.stop)
+        tags = [
+            tag if tag.index in indices else Tag(message.index, tag.key, tag.value)
+            for tag in filter(can_be_sent, due)
+        ]
+        if len(tags) < len(due):
+            self.count("lost_tags", len(due) - len(tags))
+            log.warning("left out a tag whose key is the radio's, or whose text is over 64 kB")
+        return tags
+
+    def _radio_tags(self, message: Snapshots) -> list[Tag]:
         """As UHD does: at the start, and again after a gap or a retune."""
         if self._following == (message.stream, message.index):
             return []

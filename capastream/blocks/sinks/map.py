@@ -36,7 +36,7 @@ class MapSink(Block):
     """
 
     accepts = Fixes
-    _leaving_seconds = 5.0
+    stop_timeout = 5.0
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class MapSink(Block):
         self._kind = kind or ("kml" if self._path.suffix.lower() == ".kml" else "geojson")
         if self._kind not in FORMATS:
             raise InputError(f"a map is 'geojson' or 'kml', not {kind!r}")
-        self._writes = [self._path]
+        self.written_paths = [self._path]
         self._history = FixHistory()
         self._begun, self._due = False, -math.inf
 

@@ -14,7 +14,7 @@ class NpySink(RecordingSink):
 
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite
-        self._writes = [self._path]
+        self.written_paths = [self._path]
         self._file: BinaryIO | None = None
         self._writer: NpyWriter | None = None
 

@@ -13,8 +13,10 @@ from capastream.blocks.messages import Snapshots, Stream, stored_samples
 from capastream.blocks.sinks._recording_sink import RecordingSink
 from capastream.errors import InputError
 from capastream.io.recording import Capture
+from capastream.io.sigmf_annotations import annotation_of
 from capastream.io.sigmf_meta import sigmf_paths
-from capastream.runtime.wire import Stall
+from capastream.runtime.tags import TagQueue
+from capastream.runtime.wire import RESUMED, STALLED, Notice
 
 if TYPE_CHECKING:
     from capastream.io.sigmf_writer import SigmfWriter
@@ -23,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class Recorder(RecordingSink):
-    """A sink that writes `Snapshots` as SigMF, with their array, gaps, times and places.
+    """A sink that writes `Snapshots` as SigMF, with their array, gaps, times, places and tags.
 
     On a live input, snapshots that cannot be written are counted as lost, and leave a gap.
 
@@ -38,18 +40,19 @@ class Recorder(RecordingSink):
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite
         self._writer: SigmfWriter | None = None
-        self._opening: Snapshots | None = None
-        self._next_index, self._has_lost = 0, False
-        self._notices: dict[str, float] = {}
-        self._writes = sigmf_paths(self._path)
+        self.written_paths = sigmf_paths(self._path)
 
     def start(self) -> None:
         from capastream.io.sigmf_writer import SigmfWriter
 
         super().start()
         assert self._output is not None
-        self._writer = SigmfWriter(self._writes, self._output.paths)
-        self._skips_unusable_streams = self._input_is_live
+        self._writer = SigmfWriter(self.written_paths, self._output.paths)
+        self.skips_unusable_streams = self.is_live
+        self._opening: Snapshots | None = None
+        self._next_index, self._has_lost = 0, False
+        self._notices: dict[str, float] = {}
+        self._tags = TagQueue(self.count)
 
     def configure(self, stream: Stream) -> None:
         if self._opening is not None:
@@ -65,27 +68,45 @@ class Recorder(RecordingSink):
     def work(self, message: Snapshots) -> None:
         assert self._writer is not None
         rows = self._writer.rows
+        self._tags.add(message.tags, message.index)
         try:
             for part in _with_one_position_each(message):
                 if self._notices or not self._continues(part):
                     self._begin(part)
+                self._annotate(part)
                 self._writer.append(stored_samples(part))
                 self._next_index, self._has_lost = part.index + part.items, False
         except (OSError, InputError) as error:
             self._lose(rows + message.items - self._writer.rows, error)
 
+    def _annotate(self, part: Snapshots) -> None:
+        """Before its samples, so that a reader who follows the files finds both."""
+        assert self._writer is not None
+        if not (tags := self._tags.release(part.index + part.items)):
+            return
+        # One whose own sample is missing goes with the first that is there.
+        offsets = [tag.index - part.index for tag in tags]
+        rows = [self._writer.rows + (each if 0 <= each < part.items else 0) for each in offsets]
+        is_written = False
+        try:
+            is_written = self._writer.annotate(list(map(annotation_of, tags, rows)))
+        finally:
+            if not is_written:
+                self.count("lost_tags", len(tags))
+                log.warning("there is no room for more annotations, so tags are being lost")
+
     def _lose(self, snapshots: int, error: Exception) -> None:
         """A full disk must not stop the tracking of an input that will not come again."""
-        if not self._input_is_live:
+        if not self.is_live:
             raise error
         self._has_lost = True
         self.count("lost", snapshots)
         log.warning("cannot record, so snapshots are being lost: %s", error)
 
-    def _take_notice(self, stall: Stall) -> None:
+    def noticed(self, notice: Notice) -> None:
         """A replay gives the notices again, so that its tracks end where the live ones did."""
-        if self._opening is not None:
-            self._notices["outage" if stall.over else "stalled"] = stall.seconds
+        if self._opening is not None and notice.key in (STALLED, RESUMED):
+            self._notices[notice.key] = notice.value
 
     def finish(self) -> None:
         if self._notices and not self._has_lost and (opening := self._opening) is not None:
@@ -108,8 +129,8 @@ class Recorder(RecordingSink):
             flags=message.flags,
             masked=message.masked,
             position=message.positions[-1] if message.positions else None,
-            stalled=self._notices.get("stalled", 0.0),
-            outage=self._notices.get("outage", 0.0),
+            stalled=self._notices.get(STALLED, 0.0),
+            outage=self._notices.get(RESUMED, 0.0),
         )
         stream = message.stream
         self._writer.begin(stream.array, capture, stream.full_scale, stream.real)

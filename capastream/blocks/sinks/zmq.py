@@ -1,4 +1,5 @@
 import time
+from contextlib import suppress
 from typing import Any, Literal
 
 import zmq
@@ -6,6 +7,7 @@ import zmq
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 from capastream.runtime.curve import Keys
+from capastream.runtime.ports import Kinds
 from capastream.runtime.sockets import PeerSocket, full_endpoint
 from capastream.runtime.switch import POLL_SECONDS
 from capastream.runtime.wire import End, Message, encode
@@ -26,7 +28,7 @@ class ZmqSink(Block):
     keys : Keys, optional
     """
 
-    accepts: type[Message] | tuple[type[Message], ...] = Message
+    accepts: Kinds = Message
 
     def __init__(
         self,
@@ -73,12 +75,10 @@ class ZmqSink(Block):
         last = zmq.Frame(frames[-1], copy=False, track=True)
         while True:
             self._peer.watch.attend()
-            try:
+            with self.waiting(), suppress(zmq.Again):
                 self._peer.socket.send_multipart([*frames[:-1], last], copy=False)
                 self._delivery = last.tracker
                 return
-            except zmq.Again:
-                self._raise_if_aborted()
 
     def _flush(self) -> None:
         """Wait until the reader has the last message."""

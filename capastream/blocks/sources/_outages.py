@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from capastream.blocks.messages import Covariance, Snapshots
 from capastream.runtime.silence import SilenceWatch
-from capastream.runtime.wire import Message, Stall
+from capastream.runtime.wire import RESUMED, Message, Notice
 
 
 class OutageWatch(SilenceWatch):
@@ -19,7 +19,7 @@ class OutageWatch(SilenceWatch):
             return
         if self._last is not None and self._hides_outage(self._last, message):
             silent = time.monotonic() - self._heard
-            yield Stall(seconds=max(0.0, silent - message.seconds), over=True)
+            yield Notice(RESUMED, max(0.0, silent - message.seconds))
         self._last = message
         yield message
         self.heard(message.seconds)

@@ -30,17 +30,22 @@ class ReplaySource(Source):
         if chunk is not None and chunk < 1:
             raise InputError(f"a chunk must hold at least 1 snapshot, not {chunk}")
         self._paced, self._chunk = paced, chunk
-        self._input_is_live = paced
+        self.is_live = paced
+
+    @property
+    def _resume_row(self) -> int:
+        """A restarted source carries on."""
+        return (self.checkpoint or 0) if self.restarted else 0
 
     def _spans(self, stream: Stream, first: int, last: int | None) -> Iterator[tuple[int, int]]:
         """Cut rows `first` to `last`, or without end, into chunks, each when it is due."""
-        first = max(first, self._checkpoint or 0)  # A restarted source carries on.
+        first = max(first, self._resume_row)
         chunk, began, start = self._chunk or self._natural_chunk(stream), time.monotonic(), first
         while last is None or start < last:
             stop = start + chunk if last is None else min(last, start + chunk)
             if self._paced:
                 self.sleep_until(began + (stop - first) / stream.rate)
-            self._save_checkpoint(stop)
+            self.checkpoint = stop
             yield start, stop
             start = stop
 

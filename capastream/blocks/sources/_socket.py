@@ -1,7 +1,6 @@
 """What the sources that read a ZeroMQ socket have in common."""
 
 import logging
-import time
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -13,7 +12,7 @@ from capastream.printable import printable_arguments
 from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.curve import Keys
 from capastream.runtime.sockets import PeerSocket, full_endpoint
-from capastream.runtime.wire import Stall
+from capastream.runtime.wire import Notice
 
 log = logging.getLogger(__name__)
 log.addFilter(printable_arguments)
@@ -47,15 +46,14 @@ class SocketSource(Source):
             self._peer.close()
             self._peer = None
 
-    def _receive(self) -> Iterator[list[Any] | Stall]:
+    def _receive(self) -> Iterator[list[Any] | Notice]:
         """Each message's frames, none for each poll without one, and notices of silence."""
         while self._peer is not None and not self.stopping:
-            began = time.perf_counter_ns()
             try:
-                frames = self._peer.socket.recv_multipart(copy=False)
+                with self.waiting():
+                    frames = self._peer.socket.recv_multipart(copy=False)
             except zmq.Again:
                 frames = []
-            self._waited_since(began)
             self.count("malformed", self._peer.watch.attend(idle=not frames))
             self._connections = self._peer.watch.connections
             yield frames

@@ -52,9 +52,9 @@ class CovarianceSource(Source):
         self._path, self._reading = Path(path), Reading(variable=variable, layout=layout)
         self._spool = Spool(self._path) if is_pipe(self._path) else None
         if self._spool is not None:
-            self._path, self._stays_with_caller = self._spool.path, True
-        self._paced, self._reads = paced, [Path(path)]
-        self._input_is_live = paced
+            self._path, self.execution = self._spool.path, "caller"
+        self._paced, self.read_paths = paced, [Path(path)]
+        self.is_live = paced
         check_whole(snapshots=snapshots)
         if snapshots < 2:
             raise InputError(f"a covariance must average at least 2 snapshots, not {snapshots}")

@@ -24,7 +24,7 @@ from capastream.io.matrix import Layout
 from capastream.io.pipes import Spool, is_pipe
 from capastream.io.recording import Capture, Recording
 from capastream.runtime.switch import POLL_SECONDS
-from capastream.runtime.wire import Message, Stall
+from capastream.runtime.wire import RESUMED, STALLED, Message, Notice
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ class FileSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, chunk)
-        self._input_is_live = paced or follow
+        self.is_live = paced or follow
         paths = as_paths(path)
         if array is not None:
             check_array(array)
@@ -86,14 +86,14 @@ class FileSource(ReplaySource):
             raise InputError("raw samples in a pipe are a stream; read them with a PipeSource")
         self._spools = {pipe: Spool(pipe) for pipe in filter(is_pipe, paths)}
         self._paths = [self._spools[each].path if each in self._spools else each for each in paths]
-        self._stays_with_caller = bool(self._spools)
+        self.execution = "caller" if self._spools else "any"
         self._reading = Reading(datatype=datatype, layout=layout, variable=variable)
         first = Reading(datatype=datatype, layout=layout, variable=variable, checksum=checksum)
         self._recording: Recording | None = open_recording(self._paths, array, first)
         assert self._recording.array is not None
         self.array, self.snapshots = self._recording.array, self._recording.length
         self._rate = Stream.of(self.array, rate).stated_rate
-        self._reads = [*self._spools, *self._recording.files]
+        self.read_paths = [*self._spools, *self._recording.files]
         self._own_headings = True
         if not follow:
             if not self.snapshots:
@@ -134,7 +134,7 @@ class FileSource(ReplaySource):
                     log.warning(
                         "%s has been replaced or cut; reading it from its start", self._name
                     )
-                    self._save_checkpoint(0)
+                    self.checkpoint = 0
                     self._rewind(grown)
                 for message in self._play(grown):
                     yield from watch.passing(message)
@@ -165,13 +165,14 @@ class FileSource(ReplaySource):
                 message = self._tuning.message(samples, index, self._flags)
                 self._flags = [flag for flag in self._flags if flag != "gap"]
                 self._row, self._following = stop, index + stop - start
-                yield replace(message, masked=capture.masked, positions=self._positions)
+                tags = capture.tags_between(index, self._following)
+                yield replace(message, masked=capture.masked, positions=self._positions, tags=tags)
 
-    def _enter(self, capture: Capture) -> Iterator[Stall]:
+    def _enter(self, capture: Capture) -> Iterator[Notice]:
         tuning = self._tuning
-        if capture.row >= (self._checkpoint or 0):
-            yield from [Stall(seconds=capture.stalled)] * bool(capture.stalled)
-            yield from [Stall(seconds=capture.outage, over=True)] * bool(capture.outage)
+        if capture.row >= self._resume_row:
+            notices = {STALLED: capture.stalled, RESUMED: capture.outage}
+            yield from (Notice(key, seconds) for key, seconds in notices.items() if seconds)
         if self._following is not None and capture.index < self._following:
             tuning.forget_time()
         tuning.set_frequency(capture.frequency)

@@ -23,9 +23,9 @@ class FrontEnd(ReplaySource):
     def __init__(self, scene: Scene, *, paced: bool = False, chunk: int | None = None) -> None:
         super().__init__(paced, chunk)
         check_type("scene", scene, Scene, "a Scene; load_scene reads a file")
-        self.scene, self._input_is_live = scene, paced or scene.duration is None
+        self.scene, self.is_live = scene, paced or scene.duration is None
 
-    def _load(self) -> None:
+    def warm_up(self) -> None:
         preload("simulation", "scipy.fft")
 
     def generate(self) -> Iterator[Snapshots]:

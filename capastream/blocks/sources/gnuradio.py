@@ -4,16 +4,19 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Literal
 
+from msgspec.structs import replace
+
 from capastream.arrays.array import Array
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sources._socket import SocketSource
 from capastream.blocks.sources._tuning import Tuning
 from capastream.errors import InputError
 from capastream.io.datatypes import Datatype
-from capastream.io.gnuradio import Items, Tag, VectorLengthError, parse_items
+from capastream.io.gnuradio import RADIO_KEYS, Items, VectorLengthError, parse_items
 from capastream.io.vector_length import VectorLengthCheck
 from capastream.runtime.block import Overflow
-from capastream.runtime.wire import Message, Stall
+from capastream.runtime.tags import Tag
+from capastream.runtime.wire import Message, Notice
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +67,7 @@ class GnuRadioSource(SocketSource):
         self._index, self._tags_seen, self._announced = 0, set[str](), False
         self._reconnected = False
         for items in self._checked_items():
-            if isinstance(items, Stall):
+            if isinstance(items, Notice):
                 yield items
                 continue
             try:
@@ -75,10 +78,10 @@ class GnuRadioSource(SocketSource):
             for message in messages:
                 yield from self._silence.passing(message)
 
-    def _checked_items(self) -> Iterator[Items | Stall]:
+    def _checked_items(self) -> Iterator[Items | Notice]:
         check, connections, heard = VectorLengthCheck(), 0, time.monotonic()
         for frames in self._receive():
-            if isinstance(frames, Stall):
+            if isinstance(frames, Notice):
                 yield frames
                 continue
             if frames and connections != self._connections:  # The sender may have been changed.
@@ -118,11 +121,17 @@ class GnuRadioSource(SocketSource):
         if items.index is not None and items.index < self._index:
             self._tuning.forget_time()
         index, count = self._index if items.index is None else items.index, len(items.samples)
-        places = [min(max(tag.offset - index, 0), count - 1) for tag in items.tags]
-        for start, stop in pairwise(sorted({0, *places, count})):
-            tags = [tag for tag, place in zip(items.tags, places, strict=True) if place == start]
-            flags += self._apply(tags, index + start)
-            yield self._tuning.message(items.samples[start:stop], index + start, flags)
+        radio = [tag for tag in items.tags if tag.key in RADIO_KEYS]
+        others = [tag for tag in items.tags if tag.key not in RADIO_KEYS]
+        if items.lost_tags:
+            self.count("lost_tags", items.lost_tags)
+            log.warning("a message from %s has over 1 MB of tags; some are left out", self.endpoint)
+        for start, stop in pairwise(sorted({index, *(tag.index for tag in radio), index + count})):
+            flags += self._apply([tag for tag in radio if tag.index == start], start)
+            message = self._tuning.message(
+                items.samples[start - index : stop - index], start, flags
+            )
+            yield replace(message, tags=[tag for tag in others if start <= tag.index < stop])
             flags = []
         self._index = index + count
         if not self._announced:

@@ -1,6 +1,6 @@
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -20,7 +20,8 @@ from capastream.io.kraken_suite import BACKLOG_SECONDS
 from capastream.runtime.block import Overflow, Source, checked_overflow
 from capastream.runtime.silence import SilenceWatch
 from capastream.runtime.switch import POLL_SECONDS
-from capastream.runtime.wire import Stall
+from capastream.runtime.wire import Notice
+from capastream.settings import Settings, setting
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,18 @@ _OTHER_RING = (
 )
 
 
+class RadioSettings(Settings):
+    frequency: float | None = setting(None, "Tune the radio to this, in Hz.", live=True)
+    gain_db: float | None = setting(None, "Set its gain to the step nearest to this.", live=True)
+
+    def validate(self) -> None:
+        object.__setattr__(self, "gain_db", self.for_tuner.checked().gain_db)
+
+    @property
+    def for_tuner(self) -> Setting:
+        return Setting(self.frequency, self.gain_db)
+
+
 class KrakenSource(Source):
     """Reads a KrakenSDR's Heimdall firmware or Suite V2 as `Snapshots`, and reconnects by itself.
 
@@ -55,13 +68,13 @@ class KrakenSource(Source):
         Snapshots per second, for frames that state none.
     overflow
         As for `ZmqSource`. The Suite cannot wait: a backlog of 2 s is discarded, and counted.
-    frequency, gain_db : float, optional
-        Set the radio to these, in Hz and dB, at each connection. `Flowgraph.adjust` changes them.
     """
 
     emits = Snapshots
     adjustable = ("frequency", "gain_db")
-    _leaving_seconds = LEAVING_SECONDS
+    stop_timeout = LEAVING_SECONDS
+    Settings = RadioSettings
+    settings: RadioSettings
 
     def __init__(
         self,
@@ -70,9 +83,9 @@ class KrakenSource(Source):
         *,
         rate: float | None = None,
         overflow: Overflow = "wait",
-        frequency: float | None = None,
-        gain_db: float | None = None,
+        **settings: Any,
     ) -> None:
+        super().__init__(**settings)
         try:
             parts = urlsplit(address if "://" in address else f"tcp://{address}")
             self._address = parts.hostname or "127.0.0.1", parts.port or HEIMDALL_PORT
@@ -80,23 +93,25 @@ class KrakenSource(Source):
             raise InputError(f"{address!r} is not an address; write HOST or HOST:PORT") from None
         self._array, self._rate = array, Stream.of(array, rate).stated_rate
         self.overflow = checked_overflow(overflow)
-        self._setting, self._index = Setting(frequency, gain_db).checked(), 0
+        self._index = 0
         self._radio: Header | None = None
         """The first frame of the present connection."""
         self._tuner: Tuner | None = None
 
-    def adjust(self, **settings: Any) -> int:
-        change = Setting(**settings).checked()
-        if self._radio is None and not self.restarted:
+    def check_settings(self, settings: RadioSettings) -> None:
+        if self._radio is None:
             raise InputError("the KrakenSDR is not connected; try again when it is")
         if self._being_tuned:
             raise InputError("the KrakenSDR has not answered the last change; try again")
+        if not self._radio.from_suite:
+            settings.for_tuner.check_for_heimdall()
+
+    def apply_settings(self, names: Collection[str]) -> None:
+        change = Setting(**{name: getattr(self.settings, name) for name in names})
         if (tuner := self._tune(change)) is not None:
             tuner.join(_ANSWER_SECONDS)
             if tuner.error:
                 raise InputError(tuner.error)
-        self._setting = self._setting._replace(**{name: getattr(change, name) for name in settings})
-        return self._index
 
     def _tune(self, setting: Setting) -> Tuner | None:
         if self._radio is None or setting == Setting():
@@ -107,7 +122,7 @@ class KrakenSource(Source):
         self._tuner = Tuner(self._address, setting, channels, self._radio.from_suite)
         return self._tuner
 
-    def generate(self) -> Iterator[Snapshots | Stall]:
+    def generate(self) -> Iterator[Snapshots | Notice]:
         self._tuning, self._silence = Tuning(self._array, self._rate), SilenceWatch("the KrakenSDR")
         self._last: Header | None = None
         self._skipped: tuple[int, float] = 0, 0.0
@@ -125,21 +140,19 @@ class KrakenSource(Source):
             self.sleep_until(time.monotonic() + _RETRY_SECONDS)
             yield from self._silence.check()
 
-    def _read(self, link: KrakenLink) -> Iterator[Snapshots | Stall]:
+    def _read(self, link: KrakenLink) -> Iterator[Snapshots | Notice]:
         flags, self._radio = ["gap"] * (self._last is not None), None
         asked_early = True  # Whether the coming frame was asked for before the radio was tuned.
         while not self.stopping:
-            began = time.perf_counter_ns()
             try:
-                frame = link.receive(POLL_SECONDS)
+                with self.waiting():
+                    frame = link.receive(POLL_SECONDS)
             except InputError as error:
                 self._skip(error)
                 return  # A byte stream cannot find its place again, so begin a new one.
-            finally:
-                self._waited_since(began)
             if frame is not None and self._radio is None:
                 self._radio = frame[0]
-                self._tune(self._setting)
+                self._tune(self.settings.for_tuner)
             if frame is not None and self._is_usable(header := frame[0], asked_early):
                 self._place(header := self._as_tuned(header), reconnected="gap" in flags)
                 flags += header.flags
@@ -159,7 +172,7 @@ class KrakenSource(Source):
         # What it hears until it has been tuned is not what was asked for.
         queued = header.from_suite and self._tuner and header.time_ms <= self._tuner.ended_ms
         tuning = asked_early or queued or self._being_tuned
-        if tuning and abs(header.frequency - (self._setting.frequency or header.frequency)) > 1e3:
+        if tuning and abs(header.frequency - (self.settings.frequency or header.frequency)) > 1e3:
             header = replace(header, usable=False)
         if not header.usable:
             count, frames = self._skipped
@@ -174,7 +187,7 @@ class KrakenSource(Source):
 
     def _as_tuned(self, header: Header) -> Header:
         """The Suite states its frequency in single precision, which is up to 256 Hz off."""
-        asked = round(self._setting.frequency or 0)
+        asked = round(self.settings.frequency or 0)
         rounded = header.from_suite and int(np.float32(asked)) == header.frequency
         return replace(header, frequency=asked) if rounded else header
 

@@ -35,7 +35,7 @@ class PipeSource(ReplaySource):
         Whether the end of one writer is a wait for the next.
     """
 
-    _stays_with_caller = True
+    execution = "caller"
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class PipeSource(ReplaySource):
         follow: bool = False,
     ) -> None:
         super().__init__(paced, None)
-        self._input_is_live = True
+        self.is_live = True
         check_array(array)
         self._paths, self._follow, self.array = as_paths(path), follow, array
         self._name = describe_paths(list(map(display_name, self._paths)))
@@ -64,7 +64,7 @@ class PipeSource(ReplaySource):
         self._datatypes = [Datatype.named(name or "") for name in datatypes]
         if len({each.real for each in self._datatypes}) > 1:
             raise InputError(f"{self._name}: some channels are real and some complex")
-        self._rate, self._reads = Stream.of(array, rate).stated_rate, self._paths
+        self._rate, self.read_paths = Stream.of(array, rate).stated_rate, self._paths
 
     def generate(self) -> Iterator[Message]:
         watch = OutageWatch(self._name)
@@ -77,9 +77,8 @@ class PipeSource(ReplaySource):
         reader = PipeReader(self._paths, self._datatypes, self.array)
         try:
             while not (reader.ended or self.stopping):
-                mark = time.perf_counter_ns()
-                samples = reader.read(self._natural_chunk(tuning.stream), POLL_SECONDS)
-                self._waited_since(mark)
+                with self.waiting():
+                    samples = reader.read(self._natural_chunk(tuning.stream), POLL_SECONDS)
                 if len(samples):
                     if began is None:
                         began, stated = time.monotonic(), reader.capture

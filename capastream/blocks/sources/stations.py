@@ -8,6 +8,7 @@ from pathlib import Path
 import zmq
 from msgspec.structs import replace
 
+from capastream.blocks.fixes import CLOCK_SET_BACK, UNHEARD_STATIONS
 from capastream.blocks.messages import Update
 from capastream.blocks.sources._station_clocks import StationClocks
 from capastream.blocks.sources._station_logs import merged_logs
@@ -20,7 +21,7 @@ from capastream.runtime.curve import Keys
 from capastream.runtime.silence import STALL_SECONDS, SilenceWatch
 from capastream.runtime.sockets import PeerSocket, full_endpoint, is_endpoint
 from capastream.runtime.switch import POLL_SECONDS
-from capastream.runtime.wire import End, Message, Stall, decode
+from capastream.runtime.wire import End, Message, Notice, decode
 
 log = logging.getLogger(__name__)
 log.addFilter(printable_arguments)
@@ -61,12 +62,13 @@ class StationSource(Source):
         self._keys = list(keys) if isinstance(keys, Sequence) else [keys] * len(self._endpoints)
         if len(self._keys) != len(self._endpoints):
             raise InputError("give one `server=` key for all the endpoints, or one for each")
-        self._reads = [
+        self.read_paths = [
             *(part for path in self._paths for part in [path, *log_files(path)]),
             *(file for each in self._keys if each is not None for file in each._files),
         ]
-        self._follow, self._stays_with_caller = follow, any(map(is_pipe, self._paths))
-        self._input_is_live = bool(self._endpoints)
+        self._follow = follow
+        self.execution = "caller" if any(map(is_pipe, self._paths)) else "any"
+        self.is_live = bool(self._endpoints)
         self._owners: dict[str, str] = {}
 
     def generate(self) -> Iterator[Message]:
@@ -89,9 +91,10 @@ class StationSource(Source):
         unheard = {endpoint: endpoint for endpoint in peers}
         called, roll_call = False, time.monotonic() + STALL_SECONDS
         while not self.stopping and (self._follow or len(ended) < len(peers)):
-            began = time.perf_counter_ns()
-            ready = zmq.select([peer.socket for peer in peers.values()], [], [], POLL_SECONDS)[0]
-            self._waited_since(began)
+            with self.waiting():
+                ready = zmq.select([each.socket for each in peers.values()], [], [], POLL_SECONDS)[
+                    0
+                ]
             for endpoint, peer in peers.items():
                 self.count("malformed", peer.watch.attend(idle=peer.socket not in ready))
                 watches[endpoint].check()
@@ -108,7 +111,7 @@ class StationSource(Source):
                     name = self._name(message, endpoint)
                     time_ns, set_back = clocks.common_time(name, message.time_ns)
                     if set_back:
-                        yield Stall(seconds=0, over=True, set_back_to_ns=time_ns)
+                        yield Notice(CLOCK_SET_BACK, time_ns)
                     yield replace(
                         message,
                         origin=name,
@@ -142,6 +145,5 @@ class StationSource(Source):
         return longer
 
 
-def _roll_call(unheard: dict[str, str]) -> Stall:
-    """A notice that is no stall, since other stations may be sending."""
-    return Stall(seconds=0, over=True, unheard=list(unheard.values()))
+def _roll_call(unheard: dict[str, str]) -> Notice:
+    return Notice(UNHEARD_STATIONS, list(unheard.values()))

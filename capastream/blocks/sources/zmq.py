@@ -14,7 +14,8 @@ from capastream.dsp.manifold.grid import scan_steps
 from capastream.errors import InputError, check_numbers
 from capastream.runtime.block import Overflow
 from capastream.runtime.curve import Keys
-from capastream.runtime.wire import End, Message, Stall, WireError, decode
+from capastream.runtime.ports import Kinds, Port, is_message_type
+from capastream.runtime.wire import End, Message, Notice, WireError, decode
 
 
 class ZmqSource(SocketSource):
@@ -24,7 +25,7 @@ class ZmqSource(SocketSource):
     ----------
     endpoint : str
         Such as "tcp://127.0.0.1:5555".
-    emits : type of Message
+    emits : type of Message, or a tuple of them
         What to expect.
     array : Aperture or DiscreteArray, optional
         For snapshots and covariances, in place of the stream's own.
@@ -43,7 +44,7 @@ class ZmqSource(SocketSource):
     def __init__(
         self,
         endpoint: str,
-        emits: type[Message] = Snapshots,
+        emits: Kinds = Snapshots,
         *,
         array: Array | None = None,
         rate: float | None = None,
@@ -54,12 +55,12 @@ class ZmqSource(SocketSource):
         keys: Keys | None = None,
     ) -> None:
         super().__init__(endpoint, socket, bind, overflow, keys)
-        if not (isinstance(emits, type) and issubclass(emits, Message)):
+        if not is_message_type(emits):
             raise InputError(f"emits must be a type of message, such as Update, not {emits!r:.60}")
         if array is not None:
             check_array(array)
         check_numbers(rate=rate)
-        self.emits: type[Message] = emits
+        self.emits, self._kinds = emits, Port(emits).kinds
         self._streams: tuple[Stream, Stream] | None = None
         self._changes = ArrayChanges()
         self._array, self._follow = array, follow
@@ -71,11 +72,11 @@ class ZmqSource(SocketSource):
     def generate(self) -> Iterator[Message]:
         flowing = False
         for frames in filter(None, self._receive()):
-            if isinstance(frames, Stall):
+            if isinstance(frames, Notice):
                 yield frames
                 continue
             try:
-                message = decode(frames, self.emits)
+                message = decode(frames, *self._kinds)
                 if isinstance(message, Snapshots | Covariance):
                     message = self._checked(message)
             except InputError as error:
@@ -87,7 +88,7 @@ class ZmqSource(SocketSource):
             if isinstance(message, End):
                 if not self._follow:
                     self.close()
-            elif not isinstance(message, Stall):
+            elif not isinstance(message, Notice):
                 flowing = True
                 yield from self._silence.passing(message)
 

@@ -111,13 +111,16 @@ class Channelizer:
         self._run = max(1, int(widest_bin(plan.array) / self._spacing))
         """The most of the bank's bins that make one of the band's."""
 
-    def cover(self, coverage: Coverage) -> None:
-        """Listen to other channels from the next window on."""
+    def check(self, coverage: Coverage) -> None:
         self.plan.check(coverage)
         if any(high - low < self._spacing for low, high in coverage.channels):
             raise InputError(
                 f"with this window, a channel must be {self._spacing:.4g} Hz wide or more"
             )
+
+    def cover(self, coverage: Coverage) -> None:
+        """Listen to other channels from the next window on."""
+        self.check(coverage)
         self.plan.coverage = coverage
 
     def window(self, frames: Frames, false_alarm: float) -> BinWindow:

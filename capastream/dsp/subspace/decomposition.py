@@ -1,7 +1,6 @@
 """Eigen-recovery: from a window in any form to its signal subspace."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 from msgspec.structs import replace
@@ -30,44 +29,32 @@ from capastream.dsp.subspace.matrix_free.solver import MatrixFreeSolver
 from capastream.dsp.subspace.prescreen import Prescreen, has_narrow_beams, prescreen_scans
 from capastream.dsp.subspace.subspace import Subspace
 from capastream.dsp.subspace.whitening import FITTED_NODES, Whitener, overflows, signal_powers
-from capastream.errors import InputError, check_numbers, check_switches
+from capastream.errors import InputError, check_numbers
+from capastream.settings import Settings, setting
 
 MAX_SOURCES = 64
+TOLERANCE = 0.03
+"""The matrix-free form's numerical error, as a share of the statistical error."""
 
 
-def _is_count(value: object) -> bool:
-    return (
-        isinstance(value, int | np.integer) and value is not True and 1 <= int(value) <= MAX_SOURCES
+class DecompositionSettings(Settings):
+    sources: int | Literal["auto"] = setting(
+        "auto", "The number of sources.", live=True, ge=1, le=MAX_SOURCES, kw_only=False
     )
-
-
-@dataclass(frozen=True, kw_only=True)
-class DecompositionSettings:
-    sources: int | Literal["auto"] = "auto"
-    max_sources: int = 16
-    criterion: Criterion = "edge"
-    level_noise: bool = True
-    false_alarm: float = FALSE_ALARM
-    tolerance: float = 0.03
-    """The matrix-free form's numerical error, as a share of the statistical error."""
-
-    def __post_init__(self) -> None:
-        for name, count in (("sources", self.sources), ("max_sources", self.max_sources)):
-            if (name, count) != ("sources", "auto") and not _is_count(count):
-                raise InputError(f"{name} must be from 1 to {MAX_SOURCES}, not {count!r}")
-        if self.criterion not in get_args(Criterion):
-            raise InputError(f"unknown criterion {self.criterion!r}; use 'edge', 'mdl' or 'aic'")
-        check_switches(level_noise=self.level_noise)
-        check_numbers(false_alarm=self.false_alarm, tolerance=self.tolerance)
-        if self.false_alarm is None or not 1e-12 <= self.false_alarm <= 0.5:
-            raise InputError(
-                f"`false_alarm=` is a probability from 1e-12 to 0.5, not {self.false_alarm}"
-            )
-        if self.tolerance is None or not 0 <= self.tolerance <= 1:
-            raise InputError(
-                "`tolerance=` is the eigensolver's error as a share of the statistical error, "
-                f"from 0 to 1, not {self.tolerance}; the array's own tolerance is set on the array"
-            )
+    max_sources: int = setting(16, "The most that 'auto' reports.", live=True, ge=1, le=MAX_SOURCES)
+    criterion: Criterion = setting(
+        "edge", "How eigenvalues are told from noise. The first is the Tracy-Widom edge.", live=True
+    )
+    level_noise: bool = setting(
+        True, "Whether to learn noise that is uneven or correlated, and leave dead nodes out."
+    )
+    false_alarm: float = setting(
+        FALSE_ALARM,
+        "The largest probability of a detection in a window with no source.",
+        live=True,
+        ge=1e-12,
+        le=0.5,
+    )
 
     def check(self, nodes: int) -> None:
         if self.sources != "auto" and self.sources >= nodes:
@@ -85,14 +72,31 @@ class Decomposition:
     """
 
     def __init__(
-        self, array: Array, settings: DecompositionSettings | None = None, steers: bool = False
+        self,
+        array: Array,
+        settings: DecompositionSettings | None = None,
+        steers: bool = False,
+        tolerance: float = TOLERANCE,
     ) -> None:
-        self.settings, self._steers = settings or DecompositionSettings(), steers
+        check_numbers(tolerance=tolerance)
+        if tolerance is None or not 0 <= tolerance <= 1:
+            raise InputError(
+                "`tolerance=` is the eigensolver's error as a share of the statistical error, "
+                f"from 0 to 1, not {tolerance}; the array's own tolerance is set on the array"
+            )
+        self.settings = settings or DecompositionSettings()
+        self._steers, self._tolerance = steers, tolerance
         self._array, self._whitener = array, Whitener(array)
         self._sound = 0, np.zeros(array.nodes)
         self._matrix_free: MatrixFreeSolver | None = None
         self._bin_iteration = BinIteration()
         self._prescreen: tuple[object, Prescreen] | None = None
+
+    def steer(self, steers: bool) -> None:
+        """Change between steered beams and eigenvectors, from the next window on."""
+        if steers != self._steers and self._matrix_free is not None:
+            self._matrix_free.steer(steers)
+        self._steers = steers
 
     def update(self, window: Window | BinWindow) -> Subspace:
         if isinstance(window, BinWindow):
@@ -138,7 +142,7 @@ class Decomposition:
 
     def _advance(self, window: Window) -> bool:
         if self._matrix_free is None or window.previous_stop is None:
-            self._matrix_free = MatrixFreeSolver(self._array, self.settings.tolerance, self._steers)
+            self._matrix_free = MatrixFreeSolver(self._array, self._tolerance, self._steers)
         return self._matrix_free.advance(window)
 
     def _solved(

@@ -17,7 +17,7 @@ from capastream.dsp.tracking.extras import TrackExtras
 from capastream.dsp.tracking.imm import RECENT_WINDOWS, ImmBank, Observations, rotated
 from capastream.dsp.tracking.measurements import in_other_channels, measurements_of
 from capastream.dsp.tracking.turning import Turn, can_turn, rotation, steadied
-from capastream.errors import InputError, check_numbers
+from capastream.settings import Settings, setting
 
 MAX_TRACKS = 128
 # Detections hold for the window's centre, and tracks for its end.
@@ -48,18 +48,20 @@ _NO_POINTS = np.empty(0)
 _SAME_LOBE_BEAMWIDTHS = 0.5
 
 
-@dataclass(frozen=True, kw_only=True)
-class TrackerSettings:
-    coast: float | None = None
-    """Seconds that a silent source keeps its track. By default 1 s, or two windows if longer."""
-    confirm: float | None = None
-    """Seconds that a track must last to be confirmed. By default a fifth of a window."""
-
-    def __post_init__(self) -> None:
-        check_numbers(coast=self.coast, confirm=self.confirm)
-        for name, seconds in (("coast", self.coast), ("confirm", self.confirm)):
-            if seconds is not None and not 0 <= seconds < math.inf:
-                raise InputError(f"{name} must be zero or more seconds, not {seconds}")
+class TrackerSettings(Settings):
+    coast: float | None = setting(
+        None,
+        "The seconds that a silent source keeps its track. By default 1, or two windows if longer.",
+        live=True,
+        ge=0,
+    )
+    confirm: float | None = setting(
+        None,
+        "The seconds that a track must last to be confirmed. By default a fifth of a window. A "
+        "source that only just passes the test must last a window more.",
+        live=True,
+        ge=0,
+    )
 
     def coast_for(self, window: float) -> float:
         return max(1.0, 2 * window) if self.coast is None else self.coast

@@ -267,13 +267,12 @@ def test_a_gpsd_that_is_absent_or_babbles_is_reported_and_tried_again(caplog):
                 pass
 
     block.start()
+    block.configure(snapshots.stream)
     try:
         wait_until(lambda: "no positions from gpsd" in caplog.text)
         with socket.create_server(("127.0.0.1", port)) as listener:
             threading.Thread(target=serve, daemon=True).start()
-            wait_until(
-                lambda: next(iter(block._handle(snapshots))).positions[-1].latitude_deg == 52
-            )
+            wait_until(lambda: next(iter(block.work(snapshots))).positions[-1].latitude_deg == 52)
     finally:
         block.close()
     assert "skipped a line from gpsd" in caplog.text

@@ -7,7 +7,6 @@ import pytest
 
 import capastream as cs
 from capastream.blocks.sources import _station_clocks
-from capastream.runtime.wire import Stall
 from tools.location.scenes import HOME, START, at, bearing, seen, update
 
 
@@ -83,7 +82,7 @@ def test_the_locator_starts_afresh_only_for_a_step_beyond_its_memory(caplog, ste
         ]
 
     before, after = run(range(step, step + 10)), run(range(10, 18))
-    notice = Stall(seconds=0, over=True, set_back_to_ns=after[0].time_ns)
+    notice = cs.Notice("clock_set_back", after[0].time_ns)
     last = cs.Locator().process([*before, notice, *after])[-1]
     assert [(fix.id, fix.state) for fix in last.fixes] == [(fix_id, "confirmed")]
     assert last.time == START + 17 and "left out" not in caplog.text

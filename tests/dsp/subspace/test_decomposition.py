@@ -6,18 +6,17 @@ from hypothesis import strategies as st
 import capastream as cs
 from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.covariance.window import cheapest_form
-from capastream.dsp.subspace.decomposition import Decomposition, DecompositionSettings
+from capastream.dsp.subspace.decomposition import TOLERANCE, Decomposition, DecompositionSettings
 from tests.support import SMALL, SMALL_MODEL, emitter, small_snapshots
 
 FORMS = ["covariance", "kernel", "snapshots"]
 SAMPLES = small_snapshots(700)
 
 
-def subspaces(chunks, window, hop, form, **options):
+def subspaces(chunks, window, hop, form, tolerance=TOLERANCE, **options):
     sliding = SlidingWindow(SMALL, window, hop, form)
-    recovery = Decomposition(
-        SMALL, DecompositionSettings(**{"sources": 2, "level_noise": False} | options)
-    )
+    settings = DecompositionSettings(**{"sources": 2, "level_noise": False} | options)
+    recovery = Decomposition(SMALL, settings, tolerance=tolerance)
     return [recovery.update(each) for chunk in chunks for each in sliding.push(chunk)]
 
 

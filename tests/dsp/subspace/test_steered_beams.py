@@ -264,8 +264,7 @@ def test_a_head_start_spares_the_first_window_and_changes_no_result(fault, rerea
     chunks = [message(samples[first : first + 130], first) for first in range(0, 1500, 130)]
 
     def updates(messages, head_start):
-        accumulator = cs.KernelAccumulator(1000, 100, form="snapshots")
-        accumulator._gives_head_start = head_start
+        accumulator = cs.KernelAccumulator(1000, 100, form="snapshots", head_start=head_start)
         return run_blocks(messages, [accumulator, *processors()[1:3]])
 
     early, early_reads = updates(chunks, True), rereads.pop(1000, 0)

@@ -18,7 +18,7 @@ class MatrixFreeSolver:
     """In correlated noise, a second solver follows the snapshots once they are whitened."""
 
     def __init__(self, array: Array, tolerance: float, steers: bool) -> None:
-        self._tracker = partial(SubspaceTracker, array, tolerance, steers)
+        self._tracker = partial(SubspaceTracker, array, tolerance, steers=steers)
         self._plain = self._active = self._tracker()
         self._whitening = np.empty((0, 0), np.complex64)
         self._key = b""
@@ -32,6 +32,11 @@ class MatrixFreeSolver:
         if self._active is not self._plain:
             self._active.advance(replace(window, snapshots=window.snapshots @ self._whitening))
         return complete
+
+    def steer(self, steers: bool) -> None:
+        self._tracker = partial(self._tracker, steers=steers)
+        for tracker in (self._plain, self._active):
+            tracker.steer(steers)
 
     def covariances(self, nodes: np.ndarray) -> np.ndarray:
         rows = np.concatenate([part.take(nodes, 1) for part in self._plain.subwindow_rows()])
@@ -60,6 +65,6 @@ class MatrixFreeSolver:
     def _whiten(self, gains: np.ndarray, decorrelation: np.ndarray) -> None:
         self._plain.rest()
         self._whitening = (decorrelation[0] * gains).T.astype(np.complex64)
-        self._active = self._tracker((gains, decorrelation))
+        self._active = self._tracker(whitening=(gains, decorrelation))
         rows = np.concatenate(self._plain.subwindow_rows()) @ self._whitening
         self._active.advance(replace(self._window, snapshots=rows, previous_stop=None))

@@ -107,6 +107,10 @@ class SubspaceTracker:
         self._window.forget_basis()
         self._cold, self._unsearched = True, 1.0
 
+    def steer(self, steers: bool) -> None:
+        self._steers = steers and self._scans
+        self.rest()
+
     def subwindow_rows(self) -> list[np.ndarray]:
         return [part.rows for part in self._window.subwindows]
 
