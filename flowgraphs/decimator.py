@@ -1,0 +1,41 @@
+"""A block that changes the rate. Give inproc, ipc or tcp as an argument.
+
+The source turns at 5 degrees a second from azimuth 30. After a decimation by 4 the times are still
+true, so the table ends with 50 degrees at 4 s.
+"""
+
+import sys
+
+import numpy as np
+from scipy import signal
+
+import capastream as cs
+
+
+class Decimator(cs.Block):
+    accepts = emits = cs.Snapshots
+    stateful = True
+
+    class Settings(cs.Settings):
+        factor: int = cs.setting(4, "The input's rate over the output's.", ge=2)
+
+    def configure(self, stream):
+        self.taps = signal.firwin(8 * self.settings.factor + 1, 1 / self.settings.factor)
+        self.history = np.zeros((len(self.taps) - 1, stream.array.channels), complex)
+
+    def work(self, message):
+        # The filter delays the signal by 4 output snapshots, which is nothing beside a window.
+        filtered, self.history = signal.lfilter(self.taps, 1, message.samples, 0, self.history)
+        yield message.with_samples(filtered).resampled(down=self.settings.factor)
+
+
+def build(source, sink, transport="inproc"):
+    finder = cs.DirectionFinder(window="200ms", hop="100ms")
+    return cs.Flowgraph(transport).connect(source, Decimator(factor=4), finder, sink)
+
+
+if __name__ == "__main__":
+    ring = cs.DiscreteArray(cs.circular(5, radius=0.25), wavelength=0.7)
+    drone = cs.Emitter(azimuth_deg=30, elevation_deg=20, azimuth_rate_deg_s=5)
+    scene = cs.Scene(ring, [drone], duration=4.01)
+    build(cs.FrontEnd(scene, chunk=333), cs.TableSink(), *sys.argv[1:]).run()
