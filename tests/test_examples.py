@@ -71,7 +71,13 @@ def test_the_documented_feeder_needs_only_pyzmq_and_numpy():
     assert len(updates) == 41 and worst_miss(updates[-1]["tracks"], [(30, 45)]) < 0.1
 
 
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in ("python", "extending", "blocks", "ports", "tags"))])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("python", "extending", "blocks", "ports", "tags")),
+    ],
+)
 def test_listings_run(page, tmp_path):
     assert "confirmed" in output_of("-c", "\n".join(listings(page)), cwd=tmp_path)
 

@@ -32,6 +32,9 @@ _LEAD_SECONDS = 0.3
 _LEAVING_SECONDS = 5.0
 # By default, Qt's Number Sink ignores samples that come within 0.1 s of its last update.
 _DISPLAY_SECONDS = 0.2
+_RADIO_KEYS = ("rx_time", "rx_rate", "rx_freq")
+# capastream reads 65,536 PMT values in a message, and each value takes at least one byte.
+_MAX_TAG_BYTES = 65_000
 
 
 class Ring(NamedTuple):
@@ -48,6 +51,10 @@ class Line(NamedTuple):
 
     def table(self, count: int) -> str:
         return f"[linear]\ncount = {count}\nspacing = {float(self.spacing)}\n"
+
+
+def _packed_tag(offset: int, key: Any, value: Any) -> bytes:
+    return struct.pack("<Q", offset) + b"".join(map(pmt.serialize_str, (key, value, pmt.PMT_F)))
 
 
 def _let_compasses_show_nan() -> None:
@@ -224,22 +231,33 @@ class DirectionFinder(gr.decim_block):  # type: ignore[misc]
             return 0
         count, tuning = len(input_items[0]), self._tuning
         child.samples.send(
-            self._header(tuning) + np.stack(input_items, axis=1).tobytes(), copy=False
+            self._header(tuning, count) + np.stack(input_items, axis=1).tobytes(), copy=False
         )
         self._index, self._sent = self._index + count, self._sent + count / tuning["rx_rate"]
         return count
 
-    def _header(self, tuning: dict[str, float]) -> bytes:
+    def _header(self, tuning: dict[str, float], count: int) -> bytes:
         """Each message says what the block was told, whatever a radio's tags once said."""
         tags = {key: pmt.from_double(v) for key, v in tuning.items()}
         if not self._index:
             whole, fraction = divmod(self._began, 1)
             tags["rx_time"] = pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(fraction))
-        header = struct.pack("<HBQQ", 0x5FF0, 1, self._index, len(tags))
-        for key, value in tags.items():
-            header += struct.pack("<Q", self._index)
-            header += b"".join(map(pmt.serialize_str, (pmt.intern(key), value, pmt.PMT_F)))
-        return header
+        packed = [_packed_tag(self._index, pmt.intern(key), value) for key, value in tags.items()]
+        packed += self._stream_tags(count)
+        return struct.pack("<HBQQ", 0x5FF0, 1, self._index, len(packed)) + b"".join(packed)
+
+    def _stream_tags(self, count: int) -> list[bytes]:
+        """The first input's tags in its next `count` samples, except the radio's."""
+        tags = [t for t in self.get_tags_in_window(0, 0, count) if str(t.key) not in _RADIO_KEYS]
+        packed, room, shift = [], _MAX_TAG_BYTES, self._index - self.nitems_read(0)
+        for tag in tags:
+            with suppress(RuntimeError, ValueError):  # Not every PMT can be serialized.
+                if len(data := _packed_tag(tag.offset + shift, tag.key, tag.value)) <= room:
+                    packed.append(data)
+                    room -= len(data)
+        if lost := len(tags) - len(packed):
+            gr.logger(self.alias()).warn(f"left out {lost} tags: too many, or not serializable")
+        return packed
 
     def _take(self, message: Any) -> None:
         self.message_port_pub(pmt.intern("updates"), message)

@@ -107,13 +107,13 @@ def _is_number(value: object, limit: float) -> bool:
     return isinstance(value, int | float) and 0 <= value < limit
 
 
-def can_be_sent(tag: Tag) -> bool:
-    """The radio's keys are the stream's own to state, and a PMT's text is limited in length."""
+def fits_in_pmt(tag: Tag) -> bool:
+    """A PMT's text is limited to 64 kB."""
     try:
         serialize([tag.key, tag.value])
     except (struct.error, OverflowError):
         return False
-    return tag.key not in RADIO_KEYS
+    return True
 
 
 def pack_items(items: Items) -> bytes:

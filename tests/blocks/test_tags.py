@@ -165,6 +165,19 @@ def test_another_programs_annotations_become_tags(here, caplog):
     assert "4 annotations with no valid core:sample_start" in caplog.text
 
 
+def test_dense_annotations_are_bounded_in_each_message_and_counted(here):
+    record("r", chunks(12_000, tags=[]))
+    meta = json.loads((here / "r.sigmf-meta").read_text())
+    meta["annotations"] = [
+        {"core:sample_start": n, "core:comment": "x" * 9000} for n in range(2000)
+    ]
+    (here / "r.sigmf-meta").write_text(json.dumps(meta))
+    sink = cs.Collector()
+    graph = cs.Flowgraph().connect(cs.FileSource("r.sigmf-meta", chunk=12_000), sink)
+    graph.run()
+    assert 0 < len(tags_of(sink.messages)) == 2000 - graph.stats()["FileSource"].lost_tags < 120
+
+
 def test_a_stored_recording_with_tags_opens():
     updates = run_here("track", ROOT / "tests/samples/recording-1-tags.sigmf-meta", "--window", 40)
     assert updates[0]["tags"] == [

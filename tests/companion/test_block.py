@@ -16,7 +16,7 @@ sys.path.append(sys.argv[1])
 import capastream_grc
 from gnuradio import blocks, gr
 
-def graph(rate, seconds, **more):
+def graph(rate, seconds, tags=(), **more):
     random, count = np.random.default_rng(0), int(rate * seconds)
     noise = random.standard_normal((6, count)) + 1j * random.standard_normal((6, count))
     phases = 2 * np.pi * 0.25 * 433.92e6 / 299792458 * np.cos(np.radians(60 + 72 * np.arange(5)))
@@ -25,7 +25,7 @@ def graph(rate, seconds, **more):
     finder = capastream_grc.DirectionFinder(5, **settings)
     for n, phase in enumerate(phases):
         samples = noise[5] * np.exp(1j * phase) + 0.1 * noise[n]
-        top.connect(blocks.vector_source_c(samples, True), (finder, n))
+        top.connect(blocks.vector_source_c(samples, True, 1, tags), (finder, n))
     return top, finder
 """
 
@@ -192,6 +192,31 @@ def test_a_file_at_a_radios_rate_gives_messages_and_a_stream_and_follows_a_retun
     assert (
         (in_message, last) == pytest.approx((30, 30), abs=0.3) and first != first and abs(age) < 100
     )
+
+
+def test_stream_tags_come_back_in_the_updates_and_a_flood_of_them_loses_no_samples(installed):
+    script = """
+        import json
+        def tag(offset, key, value):
+            return gr.python_to_tag((offset, pmt.intern(key), pmt.to_pmt(value), pmt.PMT_F))
+        tags = [tag(1234, "door", {"open": True}), tag(5, "rx_rate", 1.0)]
+        top, finder = graph(1e4, 10, tags + [tag(2500, "flood", [0] * 70_000)])
+        top.msg_connect(finder, "updates", debug := blocks.message_debug(), "store")
+        top.start()
+        while debug.num_messages() < 30:
+            time.sleep(0.05)
+        top.stop()
+        top.wait()
+        updates = [pmt.to_python(debug.get_message(n)) for n in range(30)]
+        print("seen", json.dumps([[u["stop"], u["flags"], u.get("tags")] for u in updates]))
+    """
+    with in_gnuradio(installed, script) as child:
+        printed = "".join(child.communicate(timeout=200))
+    seen = json.loads(printed.split("seen ")[1].splitlines()[0])
+    assert seen[0] == [1000, [], None] and not any(flags for _, flags, _ in seen)
+    door = {"index": 1234, "key": "door", "value": {"open": True}}
+    assert [(stop, tags) for stop, _, tags in seen if tags] == [(1300, [door])]
+    assert "left out 1 tags" in printed
 
 
 def test_an_unreadable_update_is_skipped_and_another_fault_ends_the_stream_aloud(installed):

@@ -12,6 +12,7 @@ import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 import capastream as cs
 from capastream import Tag
@@ -26,6 +27,7 @@ from tests.support import (
     RING_MODEL,
     ROOT,
     SOURCES,
+    Given,
     background,
     circle,
     documented_command,
@@ -34,6 +36,7 @@ from tests.support import (
     need,
     processors,
     read_updates,
+    run_graph,
     running,
     wait_until,
 )
@@ -94,6 +97,9 @@ def test_every_socket_and_tag_mode(python, files, socket, key, tags):
             (stop, []) for stop in range(2000, 4001, 200)
         ]
         assert updates[0]["time_ns"] == (1_800_000_000_350_000_000 if tags else 200_000_000)
+        clutter = {"list": [1, 2.5, "x", None, [0, 1]], "taps": [0, 1, 2]}
+        expected = [{"index": 7, "key": "clutter", "value": clutter}] * tags
+        assert [tag for update in updates for tag in update.get("tags", [])] == expected
 
 
 def test_a_retune_restarts_the_window_and_an_overflow_is_a_gap(python, files):
@@ -125,7 +131,9 @@ def test_a_retune_restarts_the_window_and_an_overflow_is_a_gap(python, files):
 def test_gnu_radio_reads_our_snapshots(python, tmp_path, tags):
     scene = cs.Scene(RING, [emitter(10, 20)], rate=8000, duration=0.5)
     sink, path = cs.GnuRadioSink("127.0.0.1:0", tags=tags), str(tmp_path / "got.npy")
-    graph = cs.Flowgraph().connect(cs.FrontEnd(scene, chunk=300), sink)
+    sent, value = run_graph(cs.FrontEnd(scene, chunk=300)), {"open": True, "at": [1, 2.5, "x"]}
+    sent[1] = sent[1].with_tag("door", value, index=333).with_tag("rx_rate", 1)
+    graph = cs.Flowgraph().connect(Given(sent), sink)
     graph.start()
     with peer(
         python, "receive", endpoint=sink.endpoint, pass_tags=tags, channels=5, count=4000, path=path
@@ -134,13 +142,21 @@ def test_gnu_radio_reads_our_snapshots(python, tmp_path, tags):
     assert graph.wait(30)
     np.testing.assert_array_equal(np.load(path), cs.emulate(scene))
     expected = [[0, "rx_freq", 299792458 / 0.7], [0, "rx_rate", 8000], [0, "rx_time", [0, 0]]]
-    assert sorted(got) == expected * tags
+    assert sorted(got) == [*expected, [333, "door", value]] * tags
+    assert graph.stats()["GnuRadioSink"].lost_tags == tags
+
+
+class Tagger(cs.Block):
+    accepts = emits = cs.Update
+
+    def work(self, update):
+        yield replace(update, tags=[Tag(1, "long", "x" * 70_000), Tag(2, "short", [3])])
 
 
 def test_gnu_radio_reads_our_updates(python):
     sink = cs.GnuRadioSink("127.0.0.1:0", socket="pub")
     source = cs.FrontEnd(cs.Scene(RING, [emitter(10, 20)]), paced=True)
-    graph = cs.Flowgraph().connect(source, *processors(), sink)
+    graph = cs.Flowgraph().connect(source, *processors(), Tagger(), sink)
     graph.start()
     with peer(python, "listen", endpoint=sink.endpoint) as child:
         update = json.loads(child.stdout.readline())
@@ -148,6 +164,8 @@ def test_gnu_radio_reads_our_updates(python):
     graph.wait()
     assert update["stop"] - update["start"] == 2000 and update["tracks"][0]["state"] == "confirmed"
     assert worst_miss(update["tracks"], [(10, 20)]) < 0.5
+    assert update["tags"] == [{"index": 2, "key": "short", "value": [3]}]
+    assert graph.stats()["GnuRadioSink"].lost_tags == graph.stats()["GnuRadioSink"].items_in
 
 
 @pytest.mark.parametrize("companion", [False, True])
@@ -341,4 +359,4 @@ def test_pmt_limits(data, complaint):
 
 def test_a_long_dictionary_is_not_deep():
     data = pmt.serialize({str(key): key for key in range(500)})
-    assert pmt.PmtReader(memoryview(data)).read()[499] == ["499", 499]
+    assert pmt.PmtReader(memoryview(data)).read() == {str(key): key for key in range(500)}

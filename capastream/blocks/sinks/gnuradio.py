@@ -1,11 +1,14 @@
 import logging
+from collections.abc import Collection
 from typing import Literal
+
+from msgspec.structs import replace
 
 from capastream.blocks.messages import Snapshots, Update, stored_samples
 from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.errors import InputError
 from capastream.io import pmt
-from capastream.io.gnuradio import Items, can_be_sent, pack_items
+from capastream.io.gnuradio import RADIO_KEYS, Items, fits_in_pmt, pack_items
 from capastream.runtime.tags import Tag, TagQueue
 from capastream.runtime.wire import Message
 
@@ -48,7 +51,10 @@ class GnuRadioSink(ZmqSink):
 
     def work(self, message: Message) -> None:
         if isinstance(message, Update):
-            self._send([pmt.serialize(message.to_dict())])
+            update = (
+                replace(message, tags=self._sendable(message.tags)) if message.tags else message
+            )
+            self._send([pmt.serialize(update.to_dict())])
         elif isinstance(message, Snapshots):
             self._waiting_tags.add(message.tags if self._tags else (), message.index)
             if not message.items:
@@ -67,15 +73,15 @@ class GnuRadioSink(ZmqSink):
     def _own_tags(self, message: Snapshots) -> list[Tag]:
         """One whose own sample is missing goes with the first that is there."""
         indices = range(message.index, message.index + message.items)
-        due = self._waiting_tags.release(indices.stop)
-        tags = [
-            tag if tag.index in indices else Tag(message.index, tag.key, tag.value)
-            for tag in filter(can_be_sent, due)
-        ]
-        if len(tags) < len(due):
-            self.count("lost_tags", len(due) - len(tags))
+        due = self._sendable(self._waiting_tags.release(indices.stop), reserved=RADIO_KEYS)
+        return [tag if tag.index in indices else replace(tag, index=message.index) for tag in due]
+
+    def _sendable(self, tags: list[Tag], reserved: Collection[str] = ()) -> list[Tag]:
+        kept = [tag for tag in tags if tag.key not in reserved and fits_in_pmt(tag)]
+        if len(kept) < len(tags):
+            self.count("lost_tags", len(tags) - len(kept))
             log.warning("left out a tag whose key is the radio's, or whose text is over 64 kB")
-        return tags
+        return kept
 
     def _radio_tags(self, message: Snapshots) -> list[Tag]:
         """As UHD does: at the start, and again after a gap or a retune."""

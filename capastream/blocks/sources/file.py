@@ -24,6 +24,7 @@ from capastream.io.matrix import Layout
 from capastream.io.pipes import Spool, is_pipe
 from capastream.io.recording import Capture, Recording
 from capastream.runtime.switch import POLL_SECONDS
+from capastream.runtime.tags import TagQueue
 from capastream.runtime.wire import RESUMED, STALLED, Message, Notice
 
 log = logging.getLogger(__name__)
@@ -147,6 +148,7 @@ class FileSource(ReplaySource):
         self._following: int | None = None
         self._flags: list[str] = []
         self._positions: list[Position] = []
+        self._tags = TagQueue(self.count)
 
     def _play(self, recording: Recording) -> Iterator[Message]:
         """What has not been played yet."""
@@ -165,7 +167,8 @@ class FileSource(ReplaySource):
                 message = self._tuning.message(samples, index, self._flags)
                 self._flags = [flag for flag in self._flags if flag != "gap"]
                 self._row, self._following = stop, index + stop - start
-                tags = capture.tags_between(index, self._following)
+                self._tags.add(capture.tags_between(index, self._following), index)
+                tags = self._tags.release(self._following)
                 yield replace(message, masked=capture.masked, positions=self._positions, tags=tags)
 
     def _enter(self, capture: Capture) -> Iterator[Notice]:
