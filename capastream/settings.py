@@ -30,7 +30,7 @@ from capastream.errors import InputError
 SettingsT = TypeVar("SettingsT", bound="Settings")
 
 _NOUNS = {int: "an integer", float: "a number"}
-_PHRASES = {bool: "True or False", str: "text", NoneType: "None"}
+_PHRASES = {str: "text", NoneType: "None"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +89,8 @@ class Declaration:
         for kind in self._alternatives:
             if kind is Any:
                 yield "any value"
+            elif kind is bool:
+                yield from ("True", "False")
             elif get_origin(kind) is Literal:
                 yield from map(repr, get_args(kind))
             elif kind in _NOUNS:

@@ -183,7 +183,7 @@ class Block:
     def checkpoint(self, value: Any) -> None:
         state = self._block_state
         state.checkpoint = value
-        if state.has_own_process and state.counters and not state.counters.save_checkpoint(value):
+        if state.shared_checkpoint is not None and not state.shared_checkpoint.save(value):
             log.warning(
                 "the checkpoint of %s is not JSON of up to 4 kB, so a restart would lose it",
                 type(self).__name__,

@@ -56,7 +56,6 @@ def serve(worker: Worker, pipe: Connection, log_level: int) -> None:
     logging.basicConfig(handlers=[parent], force=True)
     logging.getLogger("capastream").setLevel(log_level)
     call_hook(worker.block, "warm_up")
-    worker.block._block_state.has_own_process = True
     bytes(_WORKING_BYTES)  # Once so large a block is freed, glibc keeps smaller ones for reuse.
     gc.freeze()  # Or a full collection would stall the stream for a tenth of a second.
     with threadpool_limits(1), zmq.Context() as context:

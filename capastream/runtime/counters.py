@@ -1,4 +1,4 @@
-"""Per-block counts and times, in memory that threads and processes share."""
+"""Per-block counts, times and checkpoints, in memory that threads and processes share."""
 
 from dataclasses import dataclass, fields
 from multiprocessing.sharedctypes import RawArray, RawValue
@@ -34,9 +34,6 @@ class Counters:
 
     def __init__(self) -> None:
         self._values = RawArray("q", len(_SLOTS))
-        self._checkpoints = [RawArray("c", _CHECKPOINT_BYTES) for _ in range(2)]
-        """Written in turn, so that a kill during one write leaves the other whole."""
-        self._newest = RawValue("b", 0)
         self.refilling = RawValue("b", False)
         """Whether it has discarded its state, and gives no output until it has more input."""
 
@@ -46,18 +43,27 @@ class Counters:
     def read(self) -> BlockStats:
         return BlockStats(*self._values)
 
-    def save_checkpoint(self, value: Any) -> bool:
-        """Leave `value` for a successor. False means that it is not JSON, or too long."""
+
+class Checkpoint:
+    """What a block in its own process leaves for a successor."""
+
+    def __init__(self) -> None:
+        self._copies = [RawArray("c", _CHECKPOINT_BYTES) for _ in range(2)]
+        """Written in turn, so that a kill during one write leaves the other whole."""
+        self._newest = RawValue("b", 0)
+
+    def save(self, value: Any) -> bool:
+        """False means that `value` is not JSON, or too long."""
         spare = 1 - self._newest.value
         try:
-            self._checkpoints[spare].value = msgspec.json.encode(value, enc_hook=_plain_number)
+            self._copies[spare].value = msgspec.json.encode(value, enc_hook=_plain_number)
         except (TypeError, ValueError, OverflowError, RecursionError):
             return False
         self._newest.value = spare
         return True
 
-    def load_checkpoint(self, default: Any) -> Any:
-        text = self._checkpoints[self._newest.value].value
+    def load(self, default: Any) -> Any:
+        text = self._copies[self._newest.value].value
         return msgspec.json.decode(text) if text else default
 
 

@@ -27,6 +27,7 @@ class _AlignedInput:
         self._held, self._patience, self._counters = LookBack(port), patience, counters
         self._full_since: float | None = None
         self._awaited_since: float | None = None
+        self._is_late = False
 
     def wants_more(self, request: Message | None) -> bool:
         if self.receiver.ended:
@@ -54,12 +55,14 @@ class _AlignedInput:
 
     def is_ready_for(self, request: Message) -> bool:
         if self.receiver.ended or self._held.covers(request):
-            self._awaited_since = None
+            self._awaited_since, self._is_late = None, False
             return True
         self._awaited_since = self._awaited_since or time.monotonic()
         if time.monotonic() - self._awaited_since < self._patience:
             return False
-        log.warning("the aligned input %r is late, so its block goes on without it", self.name)
+        if not self._is_late:
+            log.warning("the aligned input %r is late, so its block goes on without it", self.name)
+        self._is_late = True
         return True
 
     def take(self, request: Message) -> list[Message]:

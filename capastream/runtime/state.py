@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from capastream.runtime.counters import Counters
+from capastream.runtime.counters import Checkpoint, Counters
 from capastream.runtime.switch import StopSwitch
 from capastream.runtime.wire import Message
 
@@ -13,10 +13,11 @@ from capastream.runtime.wire import Message
 class BlockState:
     switch: StopSwitch | None = None
     counters: Counters | None = None
-    has_own_process: bool = False
     is_live: bool = False
     output_options: frozenset[str] = frozenset()
     checkpoint: Any = None
+    shared_checkpoint: Checkpoint | None = None
+    """Only a block in its own process can be killed alone, and so has one."""
     stream: Any = None
     input_port: str = ""
     latest: Message | None = None

@@ -15,6 +15,7 @@ from capastream.errors import BlockError, InputError
 from capastream.runtime.adjustment import undeclared
 from capastream.runtime.blas import one_blas_thread
 from capastream.runtime.block import Block, Outcome
+from capastream.runtime.counters import Checkpoint
 from capastream.runtime.driver import call_hook
 from capastream.runtime.edge import ArrayQueue, Edge
 from capastream.runtime.hosts import Host, ProcessHost, ThreadHost
@@ -66,6 +67,8 @@ class Supervisor(threading.Thread):
         self._apart = {
             block for block in self.workers if _has_own_process(block, places.get(block), transport)
         }
+        for block in self._apart:
+            self.workers[block].checkpoint = Checkpoint()
         self._events: queue.SimpleQueue[tuple[Host | None, str, Any]] = queue.SimpleQueue()
         self._hosts: dict[str, Host] = {}
         self._running = {worker.name for worker in self.workers.values()}

@@ -183,11 +183,11 @@ class Topology:
 
     def _is_mixed(self, block: Block) -> bool:
         """Whether its output may have messages from several origins."""
-        return not block.combines_origins and any(
-            each.port.many or self._is_mixed(each.producer)
-            for each in self._into(block)
-            if not each.port.feedback
-        )
+        if block.combines_origins:
+            return False
+        merges = any(port.many and not port.feedback for port in inputs_of(block).values())
+        feeders = [each.producer for each in self._into(block) if not each.port.feedback]
+        return merges or any(map(self._is_mixed, feeders))
 
     def _check_inputs(self, block: Block, name: str) -> None:
         inputs = inputs_of(block)

@@ -13,7 +13,7 @@ import zmq
 
 from capastream.runtime.adjustment import shown
 from capastream.runtime.block import Block, Source
-from capastream.runtime.counters import Counters
+from capastream.runtime.counters import Checkpoint, Counters
 from capastream.runtime.driver import Delivery, Driver, settings_class
 from capastream.runtime.edge import Edge, FeedbackSender, Receiver, Sender
 from capastream.runtime.inputs import Inputs
@@ -51,6 +51,7 @@ class Worker:
     inputs: list[Edge] = field(default_factory=list)
     outputs: list[Edge] = field(default_factory=list)
     counters: Counters = field(default_factory=Counters)
+    checkpoint: Checkpoint | None = None
     changed_names: set[str] = field(default_factory=set)
     undeclared: dict[str, Any] = field(default_factory=dict)
     """What has been changed while running, for a restarted block to take up: the declared
@@ -63,7 +64,9 @@ class Worker:
     def run(self, context: zmq.SyncContext, link: Link) -> None:
         block, state = self.block, self.block._block_state
         state.switch, state.counters = self.switch, self.counters
-        state.checkpoint = self.counters.load_checkpoint(default=state.checkpoint)
+        if self.checkpoint is not None:
+            state.shared_checkpoint = self.checkpoint
+            state.checkpoint = self.checkpoint.load(default=state.checkpoint)
         self._link, self._turn, self._driver = link, Turn(), Driver(block)
         _wait_turn_when_woken()
         try:

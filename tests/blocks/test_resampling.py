@@ -81,7 +81,7 @@ def test_wrong_arguments_name_the_cure():
 
 def test_a_clipped_sample_stays_with_its_own_part_and_window():
     samples = cs.emulate(cs.Scene(RING, noise_power=1e-3), 4000)
-    samples[2500:2503, 1] = 1 + 1j
+    samples[2500:2520, 1] = 1 + 1j
     sent = cs.Snapshots(stream=replace(STREAM, full_scale=1.0), index=0, samples=samples)
     (marked,) = cs.Conditioner().process([sent])
     assert [marked.between(n, n + 2000).flags for n in (0, 2000)] == [[], ["clipping"]]

@@ -96,7 +96,7 @@ def test_crlb():
     [
         ("track narrow.npy --array array.toml", "154 nodes"),
         ("track data.npy --array array.toml --sources 154", "from 1 to"),
-        ("track data.npy --array array.toml --false-alarm 5", "--false-alarm is a probability"),
+        ("track data.npy --array array.toml --false-alarm 5", "from 1e-12 to 0.5"),
         ("track data.npy --array array.toml --elevation 30,10", "a lowest and a highest"),
         ("track data.npy --array array.toml --near-field --method music", "--near-field needs"),
         ("track data.npy --array array.toml --window 3000", "shorter window"),

@@ -216,7 +216,7 @@ def test_stream_tags_come_back_in_the_updates_and_a_flood_of_them_loses_no_sampl
     assert seen[0] == [1000, [], None] and not any(flags for _, flags, _ in seen)
     door = {"index": 1234, "key": "door", "value": {"open": True}}
     assert [(stop, tags) for stop, _, tags in seen if tags] == [(1300, [door])]
-    assert "left out 1 tags" in printed
+    assert "tags: too many, or not serializable" in printed
 
 
 def test_an_unreadable_update_is_skipped_and_another_fault_ends_the_stream_aloud(installed):

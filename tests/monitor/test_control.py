@@ -72,7 +72,8 @@ def test_bad_requests_are_refused_and_the_graph_goes_on():
         wait_until(lambda: updates)
         for bad in (
             {},
-            {"window": 5},
+            {"window": 0},
+            {"form": "kernel"},
             {"sources": 0},
             {"sources": 2.5},
             {"coast": "x"},

@@ -43,7 +43,7 @@ class Conditioner(Block):
     def __init__(self, *, band: Pair | None = None, select: Select = (), **settings: Any) -> None:
         super().__init__(**settings)
         self._coverage = Coverage(band, select)
-        self._changes: set[str] = set()
+        self._pending_flags: set[str] = set()
         """The flags that tell the next message's windows of new settings."""
         self._output: Stream | None = None
         self._station_moves = False
@@ -74,10 +74,10 @@ class Conditioner(Block):
         before = self._output
         self._correct(stream)
         if self._output != before:
-            self._changes.add("reconfigured")
+            self._pending_flags.add("reconfigured")
         if "calibration" in names:
             self._calibrate(stream)
-            self._changes.add("recalibrated")
+            self._pending_flags.add("recalibrated")
 
     def _correct(self, stream: Stream) -> None:
         array = self.settings.applied_to(stream.array)
@@ -121,11 +121,11 @@ class Conditioner(Block):
             stream=self._output,
             samples=samples,
             masked=sorted({*masked, *self._corrector.masked}),
-            flags=sorted({*flags, *self._changes}),
+            flags=sorted({*flags, *self._pending_flags}),
             clipped=None,
             clipping_channels=self._corrector.nodes_of(message.clipping_channels),
         )
-        self._changes.clear()
+        self._pending_flags.clear()
         yield with_clipped(corrected, clipped)
 
 
