@@ -1,6 +1,5 @@
 import json
 import re
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -155,7 +154,8 @@ def _change(endpoint: str, changes: dict[str, Any], keys: "Keys | None", timeout
 def _table(settings: dict[str, dict[str, Any]]) -> str:
     width, lines = max(map(len, settings), default=0), []
     for name, entry in settings.items():
-        value = textwrap.shorten(json.dumps(entry["value"]), _VALUE_WIDTH, placeholder=" …")
+        if len(value := json.dumps(entry["value"])) > _VALUE_WIDTH:
+            value = value[: _VALUE_WIDTH - 1] + "…"
         when = "live" if entry["live"] else "fixed"
         lines.append(f"{name:{width}}  {value:{_VALUE_WIDTH}}  {when:5}  {entry['help']}".rstrip())
     return "\n".join(lines)

@@ -33,7 +33,7 @@ def docstring_with(text: str | None, settings: type[Settings]) -> str:
     """`text`, with the settings at the end of its parameters."""
     entries = []
     for name, declaration in declarations(settings).items():
-        entries.append(f"{name} : {declaration.allowed}")
+        entries.append(name if declaration.kind is Any else f"{name} : {declaration.allowed}")
         about = declaration.help + (" It can change while running." if declaration.live else "")
         entries += textwrap.wrap(
             about.strip(), _WIDTH, initial_indent="    ", subsequent_indent="    "

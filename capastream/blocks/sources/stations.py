@@ -91,10 +91,9 @@ class StationSource(Source):
         unheard = {endpoint: endpoint for endpoint in peers}
         called, roll_call = False, time.monotonic() + STALL_SECONDS
         while not self.stopping and (self._follow or len(ended) < len(peers)):
+            sockets = [peer.socket for peer in peers.values()]
             with self.waiting():
-                ready = zmq.select([each.socket for each in peers.values()], [], [], POLL_SECONDS)[
-                    0
-                ]
+                ready, _, _ = zmq.select(sockets, [], [], POLL_SECONDS)
             for endpoint, peer in peers.items():
                 self.count("malformed", peer.watch.attend(idle=peer.socket not in ready))
                 watches[endpoint].check()
