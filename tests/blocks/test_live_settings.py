@@ -34,16 +34,20 @@ def changed_at(scene, finder, moment, stop, block, **change):
 
 @pytest.mark.parametrize("array", [cs.DiscreteArray(cs.circular(8, 0.08), 0.1), SMALL, HALF])
 @pytest.mark.parametrize(("window", "hop"), [(500, 100), (6000, 3000), (2000, 12_000), (60, 600)])
-def test_a_new_window_and_hop_keep_the_tracks(array, window, hop):
-    scene = endless(emitter(30, 50, 2), emitter(-100, 35), array=array)
+def test_a_new_window_and_hop_keep_the_tracks_and_their_rates(array, window, hop):
+    scene = endless(emitter(30, 50, 6), emitter(-100, 35), array=array)
     before, after = changed_at(scene, cs.DirectionFinder(), 4100, 32_000, 2, window=window, hop=hop)
     assert [(u.start, u.stop) for u in after] == [
         (stop - window, stop) for stop in range(4100 + window, 32_001, hop)
     ]
     assert [u.flags for u in after] == [["reconfigured"]] + [[]] * (len(after) - 1)
     for update in after:
-        truth = [(30 + 2 * update.time, 50), (-100, 35)]
-        assert worst_miss(update.tracks, truth) < 1 and len(update.detections) == 2
+        tracks = sorted(update.tracks, key=lambda track: track.azimuth_deg)
+        truth = [(-100, 0), (30 + 6 * update.time, 6)]
+        for track, (azimuth, rate) in zip(tracks, truth, strict=True):
+            assert abs(track.azimuth_deg - azimuth) < 4 * track.azimuth_std_deg < 1
+            assert track.azimuth_rate_deg_s == pytest.approx(rate, abs=1)
+        assert len(update.detections) == 2
         assert [track.id for track in update.tracks] == [track.id for track in before[-1].tracks]
 
 

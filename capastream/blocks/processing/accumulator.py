@@ -17,13 +17,13 @@ WINDOW, HOP = 2000, 200
 class AccumulatorSettings(Settings):
     window: Length | None = setting(
         WINDOW,
-        "The snapshots in a window, or its time, such as '80ms'. Errors shrink with its root.",
+        "The snapshots in a window, or its time, such as '80ms'.",
         live=True,
         kw_only=False,
     )
     hop: Length | None = setting(
         None,
-        "The same, from one window to the next. By default 200, or a tenth of a timed window.",
+        "The snapshots or time between updates. By default 200, or a tenth of a timed window.",
         live=True,
         kw_only=False,
     )

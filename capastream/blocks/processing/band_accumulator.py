@@ -22,18 +22,20 @@ _NO_CHANNELS = "a `band=` has no channels to change; start with `select=`"
 
 
 class BandSettings(DecompositionSettings):
-    criterion: Literal["edge"] = setting("edge", "A band has no other.")
+    criterion: Literal["edge"] = setting("edge", "For a band, always the Tracy-Widom edge.")
     window: Length | None = setting(
         None, "The snapshots in a window, or its time. By default it suits the rate.", live=True
     )
     hop: Length | None = setting(
-        None, "The same, between updates. By default a quarter of the window.", live=True
+        None,
+        "The snapshots or time between updates. By default a quarter of the window.",
+        live=True,
     )
     remove_dc: bool = setting(True, "Whether to take the receivers' DC offsets out.")
     band: Any = setting(None, "The lowest and highest frequency, in Hz.")
     select: Any = setting((), "'auto', or each channel's offset and width in Hz.", live=True)
     add_channels: Any = setting((), "Channels to add to `select`.", live=True)
-    remove_channels: Any = setting((), "Channels to take out of it.", live=True)
+    remove_channels: Any = setting((), "Channels to take out of `select`.", live=True)
 
     @property
     def coverage(self) -> Coverage:

@@ -56,8 +56,8 @@ def warn_if_rate_is_assumed(stream: Stream) -> None:
 class ScannerSettings(Settings):
     method: Method = setting(
         "ml",
-        "The first is MUSIC refined by maximum likelihood. The others are their spectra's plain "
-        "peaks.",
+        "'ml' is MUSIC refined by maximum likelihood. 'music', 'bartlett' and 'capon' are the "
+        "plain peaks of those spectra.",
         live=True,
         kw_only=False,
     )

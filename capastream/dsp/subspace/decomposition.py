@@ -43,7 +43,9 @@ class DecompositionSettings(Settings):
     )
     max_sources: int = setting(16, "The most that 'auto' reports.", live=True, ge=1, le=MAX_SOURCES)
     criterion: Criterion = setting(
-        "edge", "How eigenvalues are told from noise. The first is the Tracy-Widom edge.", live=True
+        "edge",
+        "How the model order is chosen: by the Tracy-Widom 'edge', by 'mdl' or by 'aic'.",
+        live=True,
     )
     level_noise: bool = setting(
         True, "Whether to learn noise that is uneven or correlated, and leave dead nodes out."

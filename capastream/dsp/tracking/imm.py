@@ -64,6 +64,13 @@ class ImmBank:
         self._states, self._covariances = rotated(self._states, self._covariances, rotation)
         self.recent = self.recent @ rotation.T
 
+    def change_unit(self, ratio: float) -> None:
+        """Restate velocities and accelerations for windows that are `ratio` times as long."""
+        scales = np.repeat([1, ratio, ratio**2], self._dimensions)
+        self._states = self._states * scales
+        self._covariances = self._covariances * np.outer(scales, scales)
+        self.recent[:, 1] *= ratio
+
     def halt(self, row: int) -> None:
         """Undo the recent corrections of a track that owes most of its velocity to them."""
         (point, velocity, _), (moved, gained) = self.means()[row], self.recent[row]

@@ -103,11 +103,18 @@ class TrackManager:
         self.next_id = first_id
         self._filters = ImmBank(sky.dimensions)
         self._records: list[_TrackRecord] = []
+        self._window = 1.0
+        """The seconds in the filters' unit of time."""
 
     def step(
         self, detections: list[Detection], elapsed: float, window: float, turn: Turn | None = None
     ) -> tuple[list[Track], list[TrackEvent]]:
         """Take the detections of a `window` seconds long, `elapsed` seconds after the last."""
+        # The filters go from one window's centre to the next, and `elapsed` from end to end.
+        advance = max(0.0, elapsed - _LAG * (window - self._window))
+        if window != self._window:
+            self._filters.change_unit(window / self._window)
+            self._window = window
         measurements = measurements_of(detections, self.sky)
         if (turn := turn if turn and can_turn(self.sky) else None) is not None:
             self._filters.rotate(rotation(self.sky, turn.since_last))
@@ -116,7 +123,7 @@ class TrackManager:
             record.age, record.silence = record.age + elapsed, record.silence + elapsed
             record.unseen, record.misses = record.unseen + elapsed, record.misses + 1
         if self._records:
-            self._filters.predict(min(elapsed / window, 1e4))
+            self._filters.predict(min(advance / window, 1e4))
         # Overlapping windows repeat each other, so together they count as one measurement.
         overlap = max(1.0, window / elapsed)
         taken = (
