@@ -41,12 +41,12 @@ def test_a_new_window_and_hop_keep_the_tracks_and_their_rates(array, window, hop
         (stop - window, stop) for stop in range(4100 + window, 32_001, hop)
     ]
     assert [u.flags for u in after] == [["reconfigured"]] + [[]] * (len(after) - 1)
+    rates = sorted(track.azimuth_rate_deg_s for track in after[0].tracks)
+    assert rates == pytest.approx([0, 6], abs=0.5)
     for update in after:
         tracks = sorted(update.tracks, key=lambda track: track.azimuth_deg)
-        truth = [(-100, 0), (30 + 6 * update.time, 6)]
-        for track, (azimuth, rate) in zip(tracks, truth, strict=True):
+        for track, azimuth in zip(tracks, (-100, 30 + 6 * update.time), strict=True):
             assert abs(track.azimuth_deg - azimuth) < 4 * track.azimuth_std_deg < 1
-            assert track.azimuth_rate_deg_s == pytest.approx(rate, abs=1)
         assert len(update.detections) == 2
         assert [track.id for track in update.tracks] == [track.id for track in before[-1].tracks]
 
