@@ -3,6 +3,7 @@
 It prints a Markdown table for each of the PARTS named, or for all.
 """
 
+import gc
 import importlib.util
 import logging
 import os
@@ -107,6 +108,7 @@ def profile(updates, rounds):
 
     def milliseconds(messages):
         for block in chain():
+            gc.freeze()  # As the commands do. Otherwise one block is charged a full collection.
             began = time.perf_counter()
             messages = block.process(messages)
             yield 1e3 * (time.perf_counter() - began) / (updates // 2)
