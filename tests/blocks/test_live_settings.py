@@ -16,6 +16,7 @@ from tests.support import (
     free_endpoint,
     kill_block,
     read_updates,
+    run_graph,
     run_here,
     running,
     wait_until,
@@ -107,6 +108,14 @@ def test_a_new_heading_moves_the_bearing_and_leaves_no_track_behind(heading):
         (track,) = update.tracks
         assert (track.id, update.station.heading_deg) == (before[-1].tracks[0].id, 90)
         assert (track.azimuth_deg, track.bearing_deg) == pytest.approx((30, 60), abs=0.1)
+
+
+def test_a_recorded_change_restarts_the_window_once_in_a_replay(tmp_path):
+    scene = endless(emitter(30, 20), array=RING)
+    before, after = changed_at(scene, cs.Chain(cs.Conditioner()), 4000, 9000, 0, heading_deg=90)
+    cs.Recorder(tmp_path / "r").process([*before, *after])
+    updates = run_graph(cs.FileSource(tmp_path / "r.sigmf-meta", chunk=100), cs.DirectionFinder())
+    assert [(u.start, u.flags) for u in updates if u.flags] == [(4000, ["reconfigured"])]
 
 
 def test_covariances_take_a_mask_and_a_heading():

@@ -12,6 +12,7 @@ from capastream.arrays.array import Array, check_array
 from capastream.arrays.changes import ArrayChanges
 from capastream.arrays.station import Position
 from capastream.blocks.messages import Stream
+from capastream.blocks.resampling import AT_ITS_START
 from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
 from capastream.blocks.sources._tuning import Tuning
@@ -165,7 +166,7 @@ class FileSource(ReplaySource):
                 samples = as_snapshots(recording.read(start, stop), self.array)
                 index = capture.index + start - capture.row
                 message = self._tuning.message(samples, index, self._flags)
-                self._flags = [flag for flag in self._flags if flag != "gap"]
+                self._flags = [flag for flag in self._flags if flag not in AT_ITS_START]
                 self._row, self._following = stop, index + stop - start
                 self._tags.add(capture.tags_between(index, self._following), index)
                 tags = self._tags.release(self._following)
