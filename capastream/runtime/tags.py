@@ -108,6 +108,11 @@ class TagQueue:
         self._bytes -= sum(map(_size, due))
         return due
 
+    def release_onto(self, start: int, stop: int) -> list[Tag]:
+        """The same for these samples. A tag whose own sample is missing moves to the first."""
+        due = self.release(stop)
+        return [tag if start <= tag.index < stop else replace(tag, index=start) for tag in due]
+
 
 def _size(tag: Tag) -> int:
     return len(msgspec.json.encode(tag))

@@ -186,8 +186,7 @@ class Topology:
         if block.combines_origins:
             return False
         merges = any(port.many and not port.feedback for port in inputs_of(block).values())
-        feeders = [each.producer for each in self._into(block) if not each.port.feedback]
-        return merges or any(map(self._is_mixed, feeders))
+        return merges or any(map(self._is_mixed, self._stream_feeders(block)))
 
     def _check_inputs(self, block: Block, name: str) -> None:
         inputs = inputs_of(block)
@@ -211,6 +210,9 @@ class Topology:
     def _into(self, block: Block, input: str | None = None) -> list[Connection]:
         return [c for c in self.connections if c.consumer is block and input in (None, c.input)]
 
+    def _stream_feeders(self, block: Block) -> list[Block]:
+        return [each.producer for each in self._into(block) if not each.port.feedback]
+
     def _ordinary_feeders(self, block: Block) -> list[Block]:
         return [each.producer for each in self._into(block) if is_ordinary(each.port)]
 
@@ -220,7 +222,7 @@ class Topology:
 
     def _upstream(self, block: Block) -> list[Block]:
         """`block`, and all whose streams lead to it."""
-        feeders = [each.producer for each in self._into(block) if not each.port.feedback]
+        feeders = self._stream_feeders(block)
         return list(dict.fromkeys([block, *(b for each in feeders for b in self._upstream(each))]))
 
 

@@ -51,9 +51,7 @@ class GnuRadioSink(ZmqSink):
 
     def work(self, message: Message) -> None:
         if isinstance(message, Update):
-            update = (
-                replace(message, tags=self._sendable(message.tags)) if message.tags else message
-            )
+            update = replace(message, tags=self._sendable(message.tags))
             self._send([pmt.serialize(update.to_dict())])
         elif isinstance(message, Snapshots):
             self._waiting_tags.add(message.tags if self._tags else (), message.index)
@@ -71,10 +69,8 @@ class GnuRadioSink(ZmqSink):
         self._flush()
 
     def _own_tags(self, message: Snapshots) -> list[Tag]:
-        """One whose own sample is missing goes with the first that is there."""
-        indices = range(message.index, message.index + message.items)
-        due = self._sendable(self._waiting_tags.release(indices.stop), reserved=RADIO_KEYS)
-        return [tag if tag.index in indices else replace(tag, index=message.index) for tag in due]
+        due = self._waiting_tags.release_onto(message.index, message.index + message.items)
+        return self._sendable(due, reserved=RADIO_KEYS)
 
     def _sendable(self, tags: list[Tag], reserved: Collection[str] = ()) -> list[Tag]:
         kept = [tag for tag in tags if tag.key not in reserved and fits_in_pmt(tag)]

@@ -82,11 +82,9 @@ class Recorder(RecordingSink):
     def _annotate(self, part: Snapshots) -> None:
         """Before its samples, so that a reader who follows the files finds both."""
         assert self._writer is not None
-        if not (tags := self._tags.release(part.index + part.items)):
+        if not (tags := self._tags.release_onto(part.index, part.index + part.items)):
             return
-        # One whose own sample is missing goes with the first that is there.
-        offsets = [tag.index - part.index for tag in tags]
-        rows = [self._writer.rows + (each if 0 <= each < part.items else 0) for each in offsets]
+        rows = [self._writer.rows + tag.index - part.index for tag in tags]
         is_written = False
         try:
             is_written = self._writer.annotate(list(map(annotation_of, tags, rows)))
