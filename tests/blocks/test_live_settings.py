@@ -207,3 +207,9 @@ def test_the_command_changes_a_running_demo():
         _, shown = run_here("control", endpoint, "--mask", "none", "--show", "--json")
     assert shown["settings"]["Conditioner.mask"]["value"] == []
     assert update["station"]["heading_deg"] == 45 and update["stop"] - update["start"] < 2000
+
+
+def test_only_the_first_window_after_a_calibration_has_its_flag():
+    scene = endless(emitter(30, 20), array=RING)
+    _, after = changed_at(scene, cs.DirectionFinder(), 4000, 9000, 0, calibration=[1j] * 5)
+    assert [update.flags for update in after] == [["recalibrated"]] + [[]] * 15

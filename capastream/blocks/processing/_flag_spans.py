@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from capastream.blocks.clipped import NO_SAMPLES, without_clipped
 from capastream.blocks.messages import Snapshots
+from capastream.blocks.resampling import AT_ITS_START
 from capastream.dsp.channelizer.sliding_frames import Frames
 from capastream.dsp.common.flags import merged
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
@@ -43,10 +44,9 @@ class FlagSpans:
         self._clipped_ahead = clipped
         for flag in flags:
             if flag in self._flags or len(self._flags) < _MAX_FLAGS:
-                # These lie just before the message, and the others hold all through it.
                 self._flags[flag] = (
                     self._flags.get(flag, (first,))[0],
-                    first if flag in ("gap", "reconfigured") else stop,
+                    first if flag in AT_ITS_START else stop,
                 )
         for spans, nodes in ((self._masked, masked), (self._overdriven, message.clipping_channels)):
             for node in nodes:
