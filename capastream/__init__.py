@@ -16,6 +16,7 @@ __all__ = [  # noqa: F405
     "ChannelSelector",
     "ClusterEstimator",
     "Collector",
+    "Combiner",
     "Conditioner",
     "Conditioning",
     "ControlServer",

@@ -1,6 +1,7 @@
 # ruff: noqa: F401
 """Where each public name lives."""
 
+from capastream.arrays.combiner import Combiner
 from capastream.arrays.conditioning import Conditioning
 from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import circular, linear, rectangular

@@ -9,6 +9,8 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capastream.arrays.chains import Chains
+from capastream.arrays.combiner import Combiner
 from capastream.arrays.conditioning import Conditioning
 from capastream.arrays.directions import angles_deg
 from capastream.arrays.noise import NoiseModel, NoiseSpectrum, checked_covariance
@@ -35,6 +37,7 @@ class Array:
     """(Kx, Ky) where the nodes form a product grid, which makes scans separable."""
     noise_spectrum: NoiseSpectrum | None = None
     """From a calibration that measured the noise across a band."""
+    combiner: Combiner | None = None
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class Array:
         longitude_deg: float | None = None,
         altitude_m: float | None = None,
         heading_std_deg: float | None = None,
+        combiner: Combiner | None = None,
     ) -> None:
         check_numbers(
             wavelength=wavelength, speed=speed, heading_deg=heading_deg, tolerance=tolerance
@@ -80,11 +84,11 @@ class Array:
         self.altitude_m = altitude_m
         self.retune = retune
         """Whether the frequency that an input states takes the place of this one."""
-        self.conditioning = conditioning
-        self._check()
+        self.conditioning, self.combiner = conditioning, combiner
         self.noise_covariance = None
         if noise_covariance is not None:
             self.noise_covariance = checked_covariance(noise_covariance, self.nodes)
+        self._check()
         if response is not None:
             self.check_tuned()
         self._given_pattern = None if response is None else self._tabulated(response)
@@ -98,7 +102,8 @@ class Array:
         if not (0 < self.speed < math.inf and math.isfinite(self.heading_deg or 0)):
             raise InputError("speed must be positive, and heading_deg finite")
         check_span(float(np.ptp(self.positions, axis=0).max()), self.wavelength)
-        self.conditioning.check(self.nodes)
+        self._chain_count = 0 if self.combiner is None else self._checked_chains(self.combiner)
+        self.conditioning.check(self.receivers, "chains" if self.combiner else "nodes")
         self._site = Station(**{key: getattr(self, key) for key in SITE_KEYS})
         if self.noise_snapshots is not None and not self.noise_snapshots >= 2 * self.nodes:
             raise InputError(
@@ -115,10 +120,23 @@ class Array:
             self.elevation_deg = _checked_elevations(self.elevation_deg)
             Sky(self.positions, self.weights, self.wavenumber, None, self.elevation_deg)
 
+    def _checked_chains(self, combiner: Combiner) -> int:
+        check_type("combiner", combiner, Combiner, "a Combiner")
+        self.check_tuned()
+        steps = self.conditioning
+        if self.noise_covariance is not None or self.noise_spectrum is not None:
+            raise InputError("a combiner's noise follows from its patterns, and cannot be given")
+        if steps.select is not None or steps.delays:
+            raise InputError(
+                "a filter would mix a combiner's dwells, so its chains can have no `select=` and "
+                "no delays; filter them in the front end"
+            )
+        return combiner.checked_chains(self.nodes)
+
     def replace(self, **changes: Any) -> Self:
-        """A copy with another wavelength, place, heading or conditioning."""
+        """A copy with another wavelength, place, heading, conditioning or combiner."""
         other = copy.copy(self)
-        for name in ("sky", "model", "noise_model", "whitening"):
+        for name in ("sky", "model", "noise_model", "whitening", "chains"):
             vars(other).pop(name, None)
         vars(other).update(changes, tuned=self.tuned or "wavelength" in changes)
         other._check()
@@ -145,7 +163,26 @@ class Array:
     @property
     def channels(self) -> int:
         """How many channels its input has."""
-        return self.conditioning.input_channels(self.nodes)
+        return self.conditioning.input_channels(self.receivers)
+
+    @property
+    def receivers(self) -> int:
+        """How many of those are used: one for each node, or for each chain of a combiner."""
+        return self._chain_count or self.nodes
+
+    @cached_property
+    def chains(self) -> Chains | None:
+        return None if self.combiner is None else Chains(self, self.combiner)
+
+    def combiner_patterns(self) -> np.ndarray:
+        """The weights c of its combiner's cycle, as (patterns, chains, nodes)."""
+        if (chains := self.chains) is None:
+            raise InputError("the array has no combiner; give it one with `combiner`")
+        return np.array([chains.pattern(place) for place in range(chains.cycle_length)])
+
+    def check_no_combiner(self, subject: str) -> None:
+        if self.combiner is not None:
+            raise InputError(f"{subject} needs a receiver at each node, and not a combiner")
 
     @property
     def frequency(self) -> float:
@@ -227,14 +264,11 @@ class Array:
 
     def check_channels(self, channels: int) -> None:
         if channels != self.channels:
-            expected = (
-                f"{self.nodes} nodes"
-                if self.channels == self.nodes
-                else f"{self.channels} channels"
-            )
+            unit = "chains" if self.combiner else "nodes"
+            expected = f"{self.channels} {unit if self.channels == self.receivers else 'channels'}"
             raise InputError(
                 f"the data has {channels} channels but the array has {expected}; "
-                "use the array file that matches it, with data shaped (snapshots, nodes)"
+                f"use the array file that matches it, with data shaped (snapshots, {unit})"
             )
 
 

@@ -54,19 +54,20 @@ class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
     def input_channels(self, nodes: int) -> int:
         return self.channels or max(self.channel_map, default=nodes - 1) + 1
 
-    def check(self, nodes: int) -> None:
+    def check(self, nodes: int, unit: str = "nodes") -> None:
+        """Behind a combiner, the `unit` is "chains", and all of this applies to those."""
         order, channels = self.channel_map, self.input_channels(nodes)
         if order and not (
             len(set(order)) == len(order) == nodes and 0 <= min(order) <= max(order) < channels
         ):
             raise InputError(
                 f"channel_map must name a different input channel, counted from 0, for each of "
-                f"the {nodes} nodes"
+                f"the {nodes} {unit}"
             )
         if not order and channels != nodes:
-            raise InputError(f"{channels} channels for {nodes} nodes need a channel_map")
+            raise InputError(f"{channels} channels for {nodes} {unit} need a channel_map")
         if not all(0 <= node < nodes for node in self.mask):
-            raise InputError(f"mask must list nodes from 0 to {nodes - 1}")
+            raise InputError(f"mask must list {unit} from 0 to {nodes - 1}")
         if self.gains and (len(self.gains) != nodes or not np.isfinite(self.gains).all()):
             raise InputError(
                 f"the calibration has {len(self.gains)} gains, and this array needs {nodes} "
@@ -74,8 +75,8 @@ class Conditioning(msgspec.Struct, frozen=True, kw_only=True):
             )
         if self.delays and (len(self.delays) != nodes or not np.isfinite(self.delays).all()):
             raise InputError(f"the calibration must give each of {nodes} nodes a finite delay")
-        if nodes - len(self.masked()) < 2:
-            raise InputError("the mask leaves fewer than 2 nodes")
+        if nodes - len(self.masked()) < min(nodes, 2):
+            raise InputError(f"the mask leaves fewer than {min(nodes, 2)} {unit}")
 
     def masked(self) -> list[int]:
         return sorted(

@@ -2,32 +2,44 @@
 
 import logging
 import math
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from capastream.arrays.array import MAX_NODES, Array, Noise, check_node_count, check_span
-from capastream.errors import InputError
+from capastream.errors import InputError, check_numbers
 
 log = logging.getLogger(__name__)
 
+Shape = Literal["rectangle", "disc", "ellipse"]
+UNWEIGHTED_FIELD = (
+    'noise = "field" needs each node\'s area, and these positions have no `weights`. Each is taken '
+    "as 1 m², so bounds and emulated noise are those of σ² at every node, and not those of an "
+    'aperture. Give `weights`, or else noise = "receiver"'
+)
+
 
 class Aperture(Array):
-    """A continuous aperture: a rectangle in the XY plane, sampled at Gauss-Legendre nodes.
+    """A continuous aperture: an outline in the XY plane, sampled at the nodes of a Gauss rule.
 
-    Node (ix, iy) is channel `ix * Ky + iy`, with both coordinates ascending.
+    Node (ix, iy) is channel `ix * Ky + iy`, with both coordinates ascending. A rectangle has
+    Gauss-Legendre nodes along each side. A disc or an ellipse has Kx chords along y, at the
+    Gauss-Chebyshev nodes of the second kind, and Ky Gauss-Legendre nodes on each.
 
     Parameters
     ----------
     size : (float, float)
-        Along x and y, in metres.
+        The whole width along x and y, in metres.
     wavelength : float or None
         In metres. Real samples need none.
     order : int or (int, int), optional
-        The nodes along each side. By default, the fewest that do not alias.
+        The nodes along each axis. By default, the fewest that do not alias.
     noise : "field" or "receiver"
         A variance of σ²/w at a node of area w, or of σ² at every node.
+    shape : "rectangle", "disc" or "ellipse"
+    radius : float, optional
+        For a disc, in place of its `size`.
     **more
         As for `DiscreteArray`, which lists the attributes too.
 
@@ -36,16 +48,23 @@ class Aperture(Array):
     >>> aperture = cs.Aperture(size=(1.0, 1.0), wavelength=0.1)
     >>> aperture.order, aperture.steering(30, 45).shape
     ((36, 36), (1296,))
+    >>> disc = cs.Aperture(shape="disc", radius=0.3, wavelength=0.1)
+    >>> disc.order, round(float(disc.weights.sum()), 4)
+    ((24, 24), 0.2827)
     """
 
     def __init__(
         self,
-        size: tuple[float, float],
-        wavelength: float | None,
+        size: tuple[float, float] | None = None,
+        wavelength: float | None = None,
         order: int | tuple[int, int] | None = None,
         noise: Noise = "field",
+        *,
+        shape: Shape = "rectangle",
+        radius: float | None = None,
         **more: Any,
     ) -> None:
+        self.shape, size = shape, _outline_size(shape, size, radius)
         if len(size) != 2 or not all(0 < side < math.inf for side in size):
             raise InputError(f"the aperture's size must be two positive lengths, not {size}")
         if wavelength is None and order is None:
@@ -53,14 +72,19 @@ class Aperture(Array):
         reference = max(size) if wavelength is None else wavelength
         check_span(max(size), reference)
         self.size = (float(size[0]), float(size[1]))
-        orders = np.ravel(
-            [_order_needed(side / reference) for side in size] if order is None else order
-        )
+        orders = np.ravel(self._orders_at(reference) if order is None else order)
         if len(orders) not in (1, 2) or not all(2 <= k <= MAX_NODES and k % 1 == 0 for k in orders):
             raise InputError(f"order must be one or two whole numbers from 2 up, not {order}")
-        self.order = self.grid = (int(orders[0]), int(orders[-1]))
+        self.order = (int(orders[0]), int(orders[-1]))
         check_node_count(math.prod(self.order))
         (x, x_weights), (y, y_weights) = map(_gauss_legendre, self.order, self.size)
+        if shape == "rectangle":
+            self.grid = self.order
+        else:
+            turns = np.pi * np.arange(self.order[0], 0, -1) / (self.order[0] + 1)
+            x, chords = np.cos(turns) * self.size[0] / 2, np.sin(turns)
+            x_weights = np.pi / (self.order[0] + 1) * chords**2 * self.size[0] / 2
+            y = chords[:, None] * y
         positions = np.stack(np.broadcast_arrays(x[:, None], y, 0.0), axis=-1).reshape(-1, 3)
         super().__init__(
             positions, np.outer(x_weights, y_weights).ravel(), wavelength, noise, **more
@@ -68,7 +92,12 @@ class Aperture(Array):
 
     @property
     def order_needed(self) -> tuple[int, ...]:
-        return tuple(_order_needed(side / self.wavelength) for side in self.size)
+        return self._orders_at(self.wavelength)
+
+    def _orders_at(self, wavelength: float) -> tuple[int, ...]:
+        # A wave along y varies with x too, where the chords' lengths do.
+        sides = self.size if self.shape == "rectangle" else (max(self.size), self.size[1])
+        return tuple(_order_needed(side / wavelength) for side in sides)
 
     def warn_if_aliased(self) -> None:
         if any(have < need for have, need in zip(self.order, self.order_needed, strict=True)):
@@ -81,7 +110,7 @@ class Aperture(Array):
 
 
 class DiscreteArray(Array):
-    """Antennas at known places.
+    """Antennas at known places; or with `weights`, your own quadrature of any surface.
 
     Parameters
     ----------
@@ -89,10 +118,15 @@ class DiscreteArray(Array):
         Rows of (x, y) or (x, y, z) in metres, in channel order.
     wavelength : float or None
         In metres. Real samples need none.
-    noise : "receiver" or "field"
-        These are alike here: a variance of σ² at every node.
+    noise : "receiver" or "field", optional
+        A variance of σ² at every node, or of σ²/w at a node of area w. By default it is the second
+        if there are `weights`.
+    weights : array, (nodes,), or float, optional
+        Each node's area in m².
     **more
         Any of the keywords below.
+    combiner : Combiner, optional
+        For an array with fewer receivers than nodes.
     speed : float
         Of the wave, in m/s. By default, of light.
     heading_deg : float, optional
@@ -123,7 +157,8 @@ class DiscreteArray(Array):
     ----------
     positions : array, (nodes, 3)
         In metres.
-    nodes : int
+    nodes, channels : int
+        The second counts its input's channels, which behind a combiner are the chains.
     weights : array, (nodes,)
         The area that each node stands for, in m²; 1 for an antenna.
     frequency : float
@@ -137,7 +172,13 @@ class DiscreteArray(Array):
     """
 
     def __init__(
-        self, positions: ArrayLike, wavelength: float | None, noise: Noise = "receiver", **more: Any
+        self,
+        positions: ArrayLike,
+        wavelength: float | None,
+        noise: Noise | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        **more: Any,
     ) -> None:
         try:
             table = np.array(positions, dtype=float)
@@ -148,7 +189,49 @@ class DiscreteArray(Array):
         check_node_count(len(table))
         table = np.pad(table, ((0, 0), (0, 3 - table.shape[1])))
         self.grid = _product_grid(table)
-        super().__init__(table, np.ones(len(table)), wavelength, noise, **more)
+        self.has_areas = weights is not None
+        if noise is None:
+            noise = "field" if self.has_areas else "receiver"
+        super().__init__(table, _checked_areas(weights, len(table)), wavelength, noise, **more)
+
+
+def lacks_areas(array: Array) -> bool:
+    """Whether its noise depends on areas that were never given."""
+    unstated = isinstance(array, DiscreteArray) and not array.has_areas
+    return unstated and array.noise == "field" and array.noise_covariance is None
+
+
+def warn_if_lacks_areas(array: Array) -> None:
+    if lacks_areas(array):
+        log.warning(UNWEIGHTED_FIELD)
+
+
+def _checked_areas(weights: ArrayLike | None, nodes: int) -> np.ndarray:
+    try:
+        given = np.asarray(1.0 if weights is None else weights)
+        areas = np.broadcast_to(given.astype(float, casting="same_kind"), nodes).copy()
+    except (TypeError, ValueError):
+        raise InputError(f"weights must be one area, or one for each of {nodes} nodes") from None
+    if not ((areas > 0) & (areas < math.inf)).all():
+        raise InputError("weights are areas in m², so each must be positive and finite")
+    return areas
+
+
+def _outline_size(
+    shape: Shape, size: tuple[float, float] | None, radius: float | None
+) -> tuple[float, float]:
+    if shape not in get_args(Shape):
+        raise InputError(f"shape cannot be {shape!r:.40}; use 'rectangle', 'disc' or 'ellipse'")
+    check_numbers(radius=radius)
+    if shape != "disc":
+        if size is None or radius is not None:
+            raise InputError(f'a {shape} has a `size`, and only shape = "disc" has a `radius`')
+        return size
+    if size is None and radius is not None and 0 < radius < math.inf:
+        return 2 * radius, 2 * radius
+    if size is None or radius is not None or len(set(size)) != 1:
+        raise InputError('a disc has a positive `radius`; for a `size`, use shape = "ellipse"')
+    return size
 
 
 def _product_grid(positions: np.ndarray) -> tuple[int, int] | None:

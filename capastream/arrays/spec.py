@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 from numpy.typing import ArrayLike
 
 from capastream.arrays import layouts
 from capastream.arrays.array import DEFAULT_TOLERANCE, SITE_KEYS, SPEED_OF_LIGHT, Array, Noise
 from capastream.arrays.calibration import load_calibration
+from capastream.arrays.combiner import Combiner, PackedPatterns
 from capastream.arrays.conditioning import Conditioning, Selection
-from capastream.arrays.geometries import Aperture, DiscreteArray
+from capastream.arrays.geometries import Aperture, DiscreteArray, Shape
 from capastream.arrays.noise import NoiseSpectrum, PackedMatrix
+from capastream.arrays.npy_file import load_numbers
 from capastream.arrays.pattern import Pattern
 from capastream.arrays.positions_csv import load_positions
 from capastream.arrays.response_csv import load_response
@@ -28,8 +29,10 @@ class _Table(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 class _ApertureSpec(_Table):
-    size: tuple[float, float]
+    size: tuple[float, float] | None = None
     order: int | tuple[int, int] | None = None
+    shape: Shape = "rectangle"
+    radius: float | None = None
 
 
 class _Rectangular(_Table):
@@ -68,6 +71,8 @@ class ArraySpec(_Table):
     rectangular: _Rectangular | None = None
     circular: _Circular | None = None
     linear: _Linear | None = None
+    weights: list[float] | float | str | None = None
+    combiner: Combiner | None = None
 
     channel_map: tuple[int, ...] = ()
     channels: int | None = None
@@ -106,13 +111,18 @@ class ArraySpec(_Table):
         more["conditioning"] = Conditioning(gains=gains, **steps)
         more["noise_covariance"] = self._noise_covariance(folder)
         more["noise_snapshots"] = self.noise_snapshots
+        more["combiner"] = self._combiner(folder)
         make: Callable[..., Array]
         if self.aperture is not None:
-            size, order = self.aperture.size, self.aperture.order
-            make = partial(Aperture, size, wavelength, order, self.noise or "field", **more)
+            if self.weights is not None:
+                raise InputError("an [aperture] has its own weights; `weights` go with `positions`")
+            more |= msgspec.structs.asdict(self.aperture)
+            make = partial(Aperture, wavelength=wavelength, noise=self.noise or "field", **more)
         else:
-            positions = self._positions(folder)
-            make = partial(DiscreteArray, positions, wavelength, self.noise or "receiver", **more)
+            more["weights"] = self.weights
+            if isinstance(self.weights, str):
+                more["weights"] = load_numbers(_find(folder, self.weights))
+            make = partial(DiscreteArray, self._positions(folder), wavelength, self.noise, **more)
         if isinstance(self.response, str):
             array = make(response=load_response(_find(folder, self.response), make().nodes))
         else:
@@ -123,13 +133,17 @@ class ArraySpec(_Table):
         given = self.noise_covariance
         if isinstance(given, PackedMatrix):
             return given.matrix()
-        if not isinstance(given, str):
-            return given
-        with naming(path := _find(folder, given)):
-            try:
-                return np.array(np.load(path, mmap_mode="r", allow_pickle=False), complex)
-            except (ValueError, TypeError, EOFError):
-                raise InputError("is not a .npy file of numbers; save it with numpy.save") from None
+        return load_numbers(_find(folder, given)) if isinstance(given, str) else given
+
+    def _combiner(self, folder: Path | None) -> Combiner | None:
+        combiner = self.combiner
+        if combiner is None or not isinstance(combiner.patterns, str) or combiner.is_generated:
+            return combiner
+        if "." not in combiner.patterns:  # The array says which sets there are.
+            return combiner
+        table = load_numbers(path := _find(folder, combiner.patterns))
+        with naming(path):
+            return msgspec.structs.replace(combiner, patterns=PackedPatterns.of(table))
 
     def _positions(self, folder: Path | None) -> ArrayLike:
         if isinstance(self.positions, str):
@@ -173,6 +187,7 @@ def describe(array: Array) -> ArraySpec:
         tolerance=array.tolerance,
         calibration=steps.pop("gains"),
         response=array.pattern,
+        combiner=array.combiner,
         noise_spectrum=array.noise_spectrum,
         **steps,
         **{key: getattr(array, key) for key in SITE_KEYS},
@@ -181,9 +196,11 @@ def describe(array: Array) -> ArraySpec:
         spec.noise_covariance = PackedMatrix.of(noise) if noise.ndim == 2 else noise.tolist()
         spec.noise_snapshots = array.noise_snapshots
     if isinstance(array, Aperture):
-        spec.aperture = _ApertureSpec(array.size, array.order)
+        spec.aperture = _ApertureSpec(array.size, array.order, array.shape)
     else:
         spec.positions = array.positions.tolist()
+        if isinstance(array, DiscreteArray) and array.has_areas:
+            spec.weights = array.weights.tolist()
     return spec
 
 
@@ -206,7 +223,15 @@ def load_array(path: str | PathLike[str]) -> Array:
 def named_files(path: Path) -> list[Path]:
     """An array or scene file, and the files that it names."""
     table = read_toml(path) if path.is_file() else {}
+    names = [source.get("waveform") for source in table.get("source", ())]
     if isinstance(array := table.get("array", table), str):
-        return [path, *named_files(path.parent / array)]
-    names = map(array.get, ("positions", "calibration", "response", "noise_covariance"))
+        return [*_with_named(path, names), *named_files(path.parent / array)]
+    keys = "positions", "weights", "calibration", "response", "noise_covariance"
+    names += [array.get(key) for key in keys]
+    if isinstance(combiner := array.get("combiner"), dict):
+        names.append(combiner.get("patterns"))
+    return _with_named(path, names)
+
+
+def _with_named(path: Path, names: list[object]) -> list[Path]:
     return [path, *(_find(path.parent, name) for name in names if isinstance(name, str))]

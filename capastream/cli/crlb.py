@@ -27,6 +27,11 @@ from capastream.errors import InputError
 )
 @click.option("--known", is_flag=True, help="The receiver knows the waveforms.")
 @click.option(
+    "--stochastic",
+    is_flag=True,
+    help="The waveforms are Gaussian. This bound is the tighter one at a low SNR.",
+)
+@click.option(
     "--spda",
     "element_area",
     type=float,
@@ -41,6 +46,7 @@ def crlb(
     noise_power: float,
     band: tuple[float, float] | None,
     known: bool,
+    stochastic: bool,
     element_area: float | None,
     as_json: bool,
 ) -> None:
@@ -48,7 +54,7 @@ def crlb(
     import json
 
     from capastream.arrays.array import Array
-    from capastream.arrays.geometries import Aperture
+    from capastream.arrays.geometries import UNWEIGHTED_FIELD, Aperture, lacks_areas
     from capastream.arrays.spec import load_array
     from capastream.dsp import crlb as bounds
 
@@ -60,11 +66,16 @@ def crlb(
             )
         arrays["spda"] = bounds.spda(aperture, element_area)
     results = {
-        name: bounds.crlb(array, sources, snapshots, noise_power, known=known, band=band)
+        name: bounds.crlb(
+            array, sources, snapshots, noise_power, known=known, band=band, stochastic=stochastic
+        )
         for name, array in arrays.items()
     }
+    # This goes with the numbers as well as to stderr, which a script may discard.
+    warning = {"warning": UNWEIGHTED_FIELD} if lacks_areas(arrays["sources"]) else {}
     if as_json:
-        click.echo(json.dumps({name: list(map(asdict, found)) for name, found in results.items()}))
+        tables = {name: list(map(asdict, found)) for name, found in results.items()}
+        click.echo(json.dumps(tables | warning))
         return
     near = len(sources[0]) == 3
     headings = ["azimuth/deg", "elevation/deg", *["range/m"] * near]
@@ -83,3 +94,5 @@ def crlb(
             texts += ["singular" if value is None else f"{value:.4g}" for value in deviations]
             cells = map(str.rjust, texts, map(len, headings))
             click.echo("  ".join([*cells, bound.singular or ""]).rstrip())
+    if warning:
+        click.echo("These bounds take each node's area as 1 m², since the array has no `weights`.")

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
-from capastream.arrays.geometries import Aperture, DiscreteArray
+from capastream.arrays.geometries import Aperture, DiscreteArray, warn_if_lacks_areas
 from capastream.arrays.layouts import rectangular
 from capastream.dsp.channelizer.coverage import MAX_BINS, Coverage
-from capastream.errors import InputError
+from capastream.dsp.fisher import Waveforms, information, stochastic_information
+from capastream.errors import InputError, check_switches
 
 _NULL = 1e-13
 
@@ -36,10 +37,12 @@ def crlb(
     known: bool = False,
     source_covariance: ArrayLike | None = None,
     band: tuple[float, float] | None = None,
+    stochastic: bool = False,
 ) -> list[Bound]:
     """Cramér-Rao bounds: the least errors that an unbiased estimator can have.
 
     An ideal aperture in field noise gets the bound of the continuous aperture, whatever its order.
+    Behind a combiner, the bound is for the first `snapshots` of its cycle of patterns.
 
     Parameters
     ----------
@@ -58,6 +61,9 @@ def crlb(
         The sources fill this band evenly. It is in Hz from the array's frequency, or from zero if
         that has none. `snapshots` is then the seconds times the bandwidth, and `noise_power` is the
         noise within the band.
+    stochastic : bool
+        Whether the waveforms are Gaussian with an unknown covariance, and not unknown constants.
+        This bound is higher at a low SNR, where it is the one that an estimator can reach.
 
     Returns
     -------
@@ -73,26 +79,35 @@ def crlb(
     angles, ranges = _checked_sources(sources, array)
     if not (snapshots >= 1 and 0 < noise_power < np.inf):
         raise InputError("the number of snapshots and the noise power must be positive")
+    check_switches(stochastic=stochastic)
+    if known and stochastic:
+        raise InputError("waveforms are either known or stochastic; leave out `stochastic=True`")
+    waveforms: Waveforms = "known" if known else "stochastic" if stochastic else "deterministic"
+    warn_if_lacks_areas(array)
     powers = _checked_covariance(source_covariance, len(angles))
     frequencies, shares = _frequencies(array, band)
     if band is not None:
+        array.check_no_combiner("a band")
         array = array.replace(wavelength=array.speed / frequencies[-1])
-    ideal = array.pattern is None and array.noise_covariance is None
+    ideal = array.pattern is None and array.noise_covariance is None and array.combiner is None
     if isinstance(array, Aperture) and array.noise == "field" and ideal:
-        exact = tuple(need + 12 for need in array.order_needed)
-        array = Aperture(array.size, array.wavelength, (exact[0], exact[1]), speed=array.speed)
+        across, along = (need + 12 for need in array.order_needed)
+        array = Aperture(
+            array.size, array.wavelength, (across, along), shape=array.shape, speed=array.speed
+        )
     sky = array.sky
     seen = [sky.has_azimuth, sky.has_elevation, *[True] * (ranges is not None)]
     tuned = [array.replace(wavelength=array.speed / f) for f in frequencies] if band else [array]
-    each = [_information(one, angles, ranges, powers, known, seen) for one in tuned]
-    information = np.tensordot(shares, each, 1) * 2 * snapshots / noise_power
+    snrs = powers / noise_power
+    each = [_information(one, angles, ranges, snrs, waveforms, seen, snapshots) for one in tuned]
+    fisher = np.tensordot(shares, each, 1) * snapshots
     # The scale of the information about an angle that the geometry does not spoil.
-    typical = 2 * snapshots / noise_power * (array.whitening**2).sum() / min(sky.beamwidths) ** 2
+    typical = 2 * snapshots / noise_power * _array_gain(array) / min(sky.beamwidths) ** 2
     typical *= np.mean(abs(array.model.response(*angles.T)) ** 2) if array.pattern else 1
     scales = np.sqrt(typical * np.maximum(powers.diagonal().real, 1e-300)).repeat(len(seen))
     if ranges is not None:  # A range shows only as far as the array is wide beside it.
         scales[2::3] *= np.ptp(array.positions, axis=0).max() / ranges
-    strengths, axes = np.linalg.eigh(information / np.outer(scales, scales))
+    strengths, axes = np.linalg.eigh(fisher / np.outer(scales, scales))
     lost = strengths < _NULL
     variances = (axes[:, ~lost] ** 2 / strengths[~lost]).sum(axis=1) / scales**2
     unbounded = ((axes[:, lost] ** 2).sum(axis=1) > 1e-6).reshape(-1, len(seen))
@@ -133,9 +148,9 @@ def spda(aperture: Aperture, element_area: float) -> DiscreteArray:
         raise InputError(f"the element area must be above 0 and at most (λ/2)² = {spacing**2:g} m²")
     counts = [max(1, int(side / spacing + 1e-9)) for side in aperture.size]
     positions = rectangular((counts[0], counts[1]), spacing)
-    array = DiscreteArray(positions, aperture.wavelength, "field", speed=aperture.speed)
-    array.weights = np.full(array.nodes, float(element_area))
-    return array
+    if aperture.shape != "rectangle":
+        positions = positions[np.linalg.norm(2 * positions / aperture.size, axis=1) <= 1]
+    return DiscreteArray(positions, aperture.wavelength, weights=element_area, speed=aperture.speed)
 
 
 def _frequencies(array: Array, band: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
@@ -189,21 +204,34 @@ def _information(
     array: Array,
     angles: np.ndarray,
     ranges: np.ndarray | None,
-    powers: np.ndarray,
-    known: bool,
+    snrs: np.ndarray,
+    waveforms: Waveforms,
     seen: list[bool],
+    snapshots: int,
 ) -> np.ndarray:
-    """Re[(DᴴΠD) ∘ Gᵀ], for the azimuth, elevation and any range of each source in turn."""
-    steering = array.noise_model.whiten(
-        array.model.response(angles[:, 0], angles[:, 1], None, ranges)
-    )
-    slopes = array.noise_model.whiten(array.model.slopes(angles[:, 0], angles[:, 1], ranges))
-    slopes = (slopes * np.array(seen)[:, None]).reshape(-1, array.nodes).T
-    if not known:
-        span, sizes, _ = np.linalg.svd(steering.T, full_matrices=False)
-        span = span[:, sizes > 1e-9 * sizes[0]]
-        slopes = slopes - span @ (span.conj().T @ slopes)
-    return (slopes.conj().T @ slopes * np.kron(powers.T, np.ones((len(seen),) * 2))).real
+    """Of one snapshot, for the azimuth, elevation and any range of each source in turn."""
+    steering = array.model.response(angles[:, 0], angles[:, 1], None, ranges)
+    slopes = array.model.slopes(angles[:, 0], angles[:, 1], ranges) * np.array(seen)[:, None]
+    if (chains := array.chains) is None:
+        whiten = array.noise_model.whiten
+        return information(whiten(steering), whiten(slopes), snrs, waveforms)
+    counts, steerings, all_slopes = chains.dwell_counts(snapshots), [], []
+    for place in np.flatnonzero(counts).tolist():
+        _, transform, dimensions = chains.whitened(place)
+        steerings.append(steering @ transform[:dimensions].T)
+        all_slopes.append(slopes @ transform[:dimensions].T)
+    shares = counts[counts > 0] / snapshots
+    if waveforms == "stochastic":
+        return stochastic_information(steerings, all_slopes, snrs, shares)
+    each = [information(*pair, snrs, waveforms) for pair in zip(steerings, all_slopes, strict=True)]
+    return np.tensordot(shares, each, 1)
+
+
+def _array_gain(array: Array) -> float:
+    """The SNR of a source of power σ², or behind a combiner, its mean over directions."""
+    if array.chains is None:
+        return float((array.whitening**2).sum())
+    return float((abs(array.chains.whitened(0).transform) ** 2).sum())
 
 
 def _reason(array: Array, angles: np.ndarray, source: int, unbounded: np.ndarray) -> str | None:
@@ -219,4 +247,6 @@ def _reason(array: Array, angles: np.ndarray, source: int, unbounded: np.ndarray
         return "azimuth is undefined at the zenith"
     if array.sky.dimensions == 2 and abs(directions[source] @ array.sky.axes[2]) < 1e-3:
         return "a flat array cannot measure the angle out of its plane at its horizon"
+    if array.combiner is not None:
+        return "the chains and patterns are too few for these sources"
     return "the array cannot separate these sources"

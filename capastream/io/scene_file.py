@@ -6,6 +6,7 @@ from typing import Literal
 
 import msgspec
 
+from capastream.arrays.npy_file import load_numbers
 from capastream.arrays.spec import ArraySpec, load_array
 from capastream.dsp.common.snapshots import DEFAULT_RATE
 from capastream.dsp.simulation.impairments import Impairments
@@ -30,7 +31,7 @@ def load_scene(path: str | PathLike[str]) -> Scene:
     Parameters
     ----------
     path : path
-        Of a TOML file. An array file that it names is found beside it.
+        Of a TOML file. The files that it names are found beside it.
 
     Returns
     -------
@@ -44,4 +45,12 @@ def load_scene(path: str | PathLike[str]) -> Scene:
             if isinstance(named, str)
             else named.build(Path(path).parent)
         )
-        return Scene(array, settings.pop("source"), **settings)
+        sources = [_with_waveform(each, Path(path).parent) for each in settings.pop("source")]
+        return Scene(array, sources, **settings)
+
+
+def _with_waveform(source: Emitter, folder: Path) -> Emitter:
+    if not isinstance(source.waveform, str):
+        return source
+    table = load_numbers(folder / source.waveform.replace("\\", "/"))
+    return msgspec.structs.replace(source, waveform=table)

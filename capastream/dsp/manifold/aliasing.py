@@ -6,7 +6,7 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.arrays.directions import separation_deg, unit_vectors
-from capastream.arrays.geometries import Aperture
+from capastream.arrays.geometries import Aperture, warn_if_lacks_areas
 from capastream.dsp.manifold.manifold import Manifold, Scans
 
 log = logging.getLogger(__name__)
@@ -20,6 +20,7 @@ _INSIDE_HORIZON = 0.995
 
 
 def warn_if_aliased(array: Array) -> None:
+    warn_if_lacks_areas(array)
     if isinstance(array, Aperture):
         array.warn_if_aliased()
     elif (apart := twin_separation_deg(array)) is not None:

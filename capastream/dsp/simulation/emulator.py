@@ -1,9 +1,12 @@
-"""The field that a scene puts on an array's nodes."""
+"""The field that a scene puts on an array's nodes, and what its receivers make of that."""
 
 import math
 
 import numpy as np
 
+from capastream.arrays.geometries import warn_if_lacks_areas
+from capastream.dsp.common.waveforms import delayed
+from capastream.dsp.simulation.combining import EmulatedCombiner
 from capastream.dsp.simulation.impairments import Receiver
 from capastream.dsp.simulation.modulation import DelayedWaveform
 from capastream.dsp.simulation.scene import Emitter, Scene
@@ -21,17 +24,23 @@ class Emulator:
         # One generator each, so that adding a source leaves the noise and the others as they were.
         seeds = np.random.SeedSequence(scene.seed).spawn(1 + len(scene.sources))
         self._noise, *self._signals = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
-        self._receiver = scene.impairments and Receiver(scene.impairments, scene.array.nodes)
-        scale = math.sqrt(scene.noise_power) / scene.array.whitening
-        scale *= self._receiver.noise_levels if self._receiver else 1
+        array = scene.array
+        self._receiver = scene.impairments and Receiver(scene.impairments, array.receivers)
+        self.combiner = None if array.combiner is None else EmulatedCombiner(array)
+        self._noise_is_in_chains = array.combiner is not None and array.noise == "receiver"
+        whitening = np.ones(array.receivers) if self._noise_is_in_chains else array.whitening
+        scale = math.sqrt(scene.noise_power) / whitening
+        if self._receiver and (self._noise_is_in_chains or self.combiner is None):
+            scale *= self._receiver.noise_levels
         self._noise_scale = scale.astype(np.float32)
+        self._periods = list(map(_delayed_period, scene.sources))
         correlation = scene.array.noise_model.correlation
         self._mixing = None if correlation is None else np.linalg.cholesky(correlation)
         self._fixed = [
             None if source.moves else self._wavefronts(source, np.zeros(1))
             for source in scene.sources
         ]
-        self._delayed = [
+        self._wideband = [
             self._delayed_waveform(source, seeds[1:], number) if source.bandwidth_hz else None
             for number, source in enumerate(scene.sources)
         ]
@@ -52,34 +61,51 @@ class Emulator:
 
     def read(self, count: int) -> np.ndarray:
         """The next `count` snapshots."""
-        samples = np.empty((count, self._scene.array.nodes), np.complex64)
-        step = max(1, _BLOCK_VALUES // samples.shape[1])
+        array = self._scene.array
+        samples = np.empty((count, array.receivers), np.complex64)
+        step = max(1, _BLOCK_VALUES // array.nodes)
         for first in range(0, count, step):
-            self._fill(samples[first : first + step])
+            self._receive(samples[first : first + step])
         return self._receiver.apply(samples) if self._receiver else samples
 
-    def _fill(self, samples: np.ndarray) -> None:
-        times = (self.index + np.arange(len(samples))) / self._scene.rate
-        self.index += len(samples)
+    def _receive(self, samples: np.ndarray) -> None:
+        if self.combiner is None:
+            self._fill_noise(samples)
+            self._add_waves(samples)
+            return
+        field, index = np.zeros((len(samples), self._scene.array.nodes), np.complex64), self.index
+        if not self._noise_is_in_chains:
+            self._fill_noise(field)
+        self._add_waves(field)
+        self.combiner.apply(field, index, samples)
+        if self._noise_is_in_chains:
+            self._fill_noise(noise := np.empty_like(samples))
+            samples += noise
+
+    def _fill_noise(self, samples: np.ndarray) -> None:
         if self._mixing is None:
             fill_noise(samples, self._noise, self._noise_scale)
         else:
             fill_noise(samples, self._noise, np.ones_like(self._noise_scale))
             # BLAS would round differently for reads of different lengths.
             samples[:] = np.einsum("tk,nk->tn", samples, self._mixing) * self._noise_scale
-        waveforms: list[np.ndarray] = []
-        for source, random, fixed, delayed in zip(
-            self._scene.sources, self._signals, self._fixed, self._delayed, strict=True
-        ):
-            if delayed is not None:
+
+    def _add_waves(self, samples: np.ndarray) -> None:
+        indices = self.index + np.arange(len(samples))
+        times, waveforms = indices / self._scene.rate, list[np.ndarray]()
+        self.index += len(samples)
+        parts = self._scene.sources, self._signals, self._fixed, self._wideband, self._periods
+        for source, random, fixed, wideband, period in zip(*parts, strict=True):
+            if wideband is not None:
                 along, across = self._wavefronts(source, times) if fixed is None else fixed
                 size = math.sqrt(source.power) * np.exp(1j * math.radians(source.phase_deg))
                 carrier = (along[:, :, None] * across[:, None]).reshape(len(along), -1)
-                envelope = delayed.read(self.index - len(samples), len(samples))
+                envelope = wideband.read(self.index - len(samples), len(samples))
                 samples += envelope * (carrier * np.complex64(size))
                 waveforms.append(envelope)
                 continue
-            waveforms.append(_waveform(source, random, times, waveforms))
+            given = None if period is None else period[indices % len(period)]
+            waveforms.append(_waveform(source, random, times, given, waveforms))
             signal = waveforms[-1] * source.on_air(times) * math.sqrt(source.power)
             if signal.any():
                 fronts = self._wavefronts(source, times) if fixed is None else fixed
@@ -102,20 +128,32 @@ def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
 
     Returns
     -------
-    A complex64 array, (snapshots, nodes).
+    A complex64 array, (snapshots, nodes), or behind a combiner, (snapshots, chains).
     """
     count = scene.snapshots if snapshots is None else snapshots
     if count is None:
         raise InputError("the scene has no end; give it a duration, or pass a number of snapshots")
     check_whole(snapshots=count)
+    warn_if_lacks_areas(scene.array)
     return Emulator(scene).read(count)
 
 
+def _delayed_period(source: Emitter) -> np.ndarray | None:
+    period = source.known_waveform
+    return None if period is None else delayed(np.fft.fft(period), source.delay)
+
+
 def _waveform(
-    source: Emitter, random: np.random.Generator, times: np.ndarray, earlier: list[np.ndarray]
+    source: Emitter,
+    random: np.random.Generator,
+    times: np.ndarray,
+    given: np.ndarray | None,
+    earlier: list[np.ndarray],
 ) -> np.ndarray:
     """The source's signal at unit power."""
-    if source.tone_hz is None:
+    if given is not None:
+        waveform = given * np.exp(2j * np.pi * (source.offset_hz * times % 1))
+    elif source.tone_hz is None:
         waveform = np.empty(len(times), np.complex64)
         fill_noise(waveform[None], random, np.ones(len(times), np.float32))
     else:

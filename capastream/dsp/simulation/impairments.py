@@ -11,7 +11,7 @@ from capastream.errors import InputError
 
 class Impairments(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The faults of an emulated front end, in the order applied. Errors are uniform within ± their
-    size.
+    size. Behind a combiner they are its chains' faults.
 
     Parameters
     ----------

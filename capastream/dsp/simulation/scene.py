@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from capastream.arrays.array import Array, check_array
 from capastream.arrays.directions import angles_deg, unit_vectors
 from capastream.dsp.common.snapshots import DEFAULT_RATE
+from capastream.dsp.common.waveforms import checked_waveforms
 from capastream.dsp.simulation.impairments import Impairments
 from capastream.errors import InputError, check_numbers, check_type, check_whole
 
@@ -44,6 +45,12 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     correlated_with, correlation, phase_deg
         For an echo: the number of an earlier source, from 0; how alike they are, from 0 to 1; and a
         phase shift.
+    waveform : array, (length,) or (length, columns), optional
+        Send this, repeated and scaled to the `power`. It can have an `offset_hz`.
+    column : int
+        Which of the waveform's columns, from 0.
+    delay : float
+        The snapshot at which the waveform starts. A fraction is interpolated.
     """
 
     azimuth_deg: float | None = None
@@ -62,6 +69,9 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     correlated_with: int | None = None
     correlation: float = 1.0
     phase_deg: float = 0.0
+    waveform: Any = None
+    column: int = 0
+    delay: float = 0.0
 
     def __post_init__(self) -> None:
         angles = (self.azimuth_deg is not None) + (self.elevation_deg is not None)
@@ -77,6 +87,7 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             raise InputError("a source cannot sit at the array's origin; give another position")
         numbers = [self.azimuth_deg or 0, self.elevation_deg or 0, self.power, self.tone_hz or 0]
         numbers += [self.azimuth_rate_deg_s, self.elevation_rate_deg_s, self.phase_deg]
+        numbers += [self.delay, self.offset_hz]
         if not np.isfinite(
             [*numbers, *np.ravel(self.path), *(self.position or ()), *self.velocity]
         ).all():
@@ -88,6 +99,7 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
                 "power cannot be negative (it is not in dB), and correlation is 0 to 1"
             )
         self._check_band()
+        self._check_waveform()
         if (np.diff([time for time, _, _ in self.path]) <= 0).any():
             raise InputError("the times along a path must rise")
         if not all(start < stop for start, stop in self.active):
@@ -98,10 +110,30 @@ class Emitter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         if self.modulation not in ("noise", "fm", "psk"):
             raise InputError(f"modulation is 'noise', 'fm' or 'psk', not {self.modulation!r}")
         if self.bandwidth_hz is None:
-            if self.offset_hz or self.modulation != "noise":
+            if (self.offset_hz and self.waveform is None) or self.modulation != "noise":
                 raise InputError("offset_hz and modulation need a bandwidth_hz")
         elif self.tone_hz is not None:
             raise InputError("give a source either tone_hz or bandwidth_hz")
+
+    def _check_waveform(self) -> None:
+        check_whole(column=self.column)
+        if self.waveform is None:
+            if self.column or self.delay:
+                raise InputError("column and delay need a waveform")
+        elif self.tone_hz is not None or self.bandwidth_hz is not None:
+            raise InputError("a source with a waveform has no tone_hz and no bandwidth_hz")
+
+    @property
+    def known_waveform(self) -> np.ndarray | None:
+        """One period of its `waveform`, with a mean power of 1."""
+        if self.waveform is None:
+            return None
+        table = checked_waveforms(self.waveform, "a source's waveform")
+        if not 0 <= self.column < table.shape[1]:
+            raise InputError(
+                f"the waveform has columns 0 to {table.shape[1] - 1}, not {self.column}"
+            )
+        return table[:, self.column]
 
     @property
     def moves(self) -> bool:
@@ -176,13 +208,15 @@ class Scene:
         if self.wavefront not in ("plane", "spherical"):
             raise InputError(f"wavefront cannot be {self.wavefront!r}; use 'plane' or 'spherical'")
         if self.impairments is not None:
-            self.impairments.check(self.array.nodes)
+            self.impairments.check(self.array.receivers)
         for number, source in enumerate(self.sources):
             if source.correlated_with is not None and not 0 <= source.correlated_with < number:
                 raise InputError(
                     f"source {number} must be correlated_with an earlier one, counted from 0"
                 )
             self._check_band(number, source)
+            if source.known_waveform is not None and abs(source.offset_hz) > self.rate / 2:
+                raise InputError(f"source {number}'s offset_hz must be within ± half the rate")
 
     def _check_band(self, number: int, source: Emitter) -> None:
         width, offset = source.bandwidth_hz, source.offset_hz

@@ -1,0 +1,32 @@
+"""Waveforms that a user gives, and that repeat."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from capastream.errors import InputError
+
+MAX_LENGTH = 1 << 22
+
+
+def checked_waveforms(given: ArrayLike, subject: str) -> np.ndarray:
+    """As (length, columns), each with a mean power of 1."""
+    try:
+        table = np.array(given, complex)
+    except (TypeError, ValueError):
+        raise InputError(f"{subject} must be an array of numbers, not {given!r:.40}") from None
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or not 1 <= table.shape[1] <= len(table) <= MAX_LENGTH:
+        raise InputError(
+            f"{subject} must be shaped (length, sources), with no more columns than rows and up "
+            f"to {MAX_LENGTH} rows, not {table.shape}"
+        )
+    sizes = abs(table).max(axis=0)
+    if not (np.isfinite(sizes).all() and sizes.all()):
+        raise InputError(f"{subject} must be finite, and no column may be all zero")
+    table = table / sizes
+    return np.asarray(table / np.sqrt(np.mean(abs(table) ** 2, axis=0)))
+
+
+def delayed(spectrum: np.ndarray, delay: float) -> np.ndarray:
+    """One period from its `spectrum`, so many snapshots later. Fractions are interpolated."""
+    return np.fft.ifft(spectrum * np.exp(-2j * np.pi * np.fft.fftfreq(len(spectrum)) * delay))
