@@ -66,6 +66,7 @@ __all__ = [  # noqa: F405
     "Station",
     "StationSource",
     "Stream",
+    "Sweep",
     "TableSink",
     "Tag",
     "Track",
@@ -89,6 +90,7 @@ __all__ = [  # noqa: F405
     "spda",
     "spectrum",
     "spectrum_directions",
+    "sweep",
 ]
 
 

@@ -55,6 +55,8 @@ from capastream.monitor.dashboard import Dashboard
 from capastream.monitor.history import HistoryLog
 from capastream.monitor.live_view import LiveView
 from capastream.monitor.plan_view import PlanView
+from capastream.monte_carlo.result import Sweep
+from capastream.monte_carlo.runner import sweep
 from capastream.notebook import Spectrum, accumulate, recover, scan, spectrum
 from capastream.runtime.block import Block, Source
 from capastream.runtime.chain import Chain

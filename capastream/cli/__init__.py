@@ -24,6 +24,7 @@ from capastream.cli.keygen import keygen
 from capastream.cli.locate import locate
 from capastream.cli.plot import plot
 from capastream.cli.simulate import simulate
+from capastream.cli.sweep import sweep
 from capastream.cli.track import track
 from capastream.errors import BlockError, InputError
 from capastream.monitor.logs import log_to_stderr
@@ -39,6 +40,7 @@ from capastream.printable import printable
         simulate,
         calibrate,
         crlb,
+        sweep,
         plot,
         control,
         keygen,

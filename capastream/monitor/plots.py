@@ -83,7 +83,13 @@ def picture_bytes(figure: Any, kind: str) -> bytes:
     return picture.getvalue()
 
 
-def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
+def check_picture(path: Path) -> None:
+    """Refuse, before any work is done, a picture that could not be drawn."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"cannot draw {path}; name a .png, .svg or .pdf file")
+    new_figure((1, 1))
+
+
+def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    check_picture(path)
     save(path, picture_bytes(figure, path.suffix[1:].lower()), overwrite)

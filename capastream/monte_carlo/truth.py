@@ -1,0 +1,101 @@
+"""What a window of a scene holds: its sources' directions and covariance, and their bounds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.arrays.directions import angles_deg
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.waveforms import delayed
+from capastream.dsp.crlb import crlb
+from capastream.dsp.simulation.scene import Scene
+from capastream.errors import InputError
+
+BOUNDS = ("crlb", "stochastic_crlb", "known_crlb")
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The sources that are on the air in a window, at its centre."""
+
+    numbers: list[int]
+    """Each one's index in the scene."""
+    points: np.ndarray
+    """(sources, dimensions): direction cosines, as in `Sky`."""
+    angles: np.ndarray
+    """(sources, 2): azimuth and elevation in degrees, as the array can report them."""
+    covariance: np.ndarray
+    snr_db: np.ndarray
+
+
+def truth_of(scene: Scene, snapshots: int) -> Truth:
+    times = np.arange(snapshots) / scene.rate
+    numbers = [n for n, source in enumerate(scene.sources) if source.on_air(times).any()]
+    if not numbers:
+        raise InputError(f"no source is on the air in the scene's first {snapshots} snapshots")
+    centre = np.array([snapshots / 2 / scene.rate])
+    places = np.concatenate([scene.sources[n].places(centre) for n in numbers])
+    points = scene.array.sky.points(places / np.linalg.norm(places, axis=1, keepdims=True))
+    covariance = source_covariance(scene, times)[np.ix_(numbers, numbers)]
+    powers = np.array([scene.sources[n].power for n in numbers]) * beam_gains(scene.array, places)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        snr_db = 10 * np.log10(powers / scene.noise_power)
+    return Truth(numbers, points, visible_angles(scene.array.sky, points), covariance, snr_db)
+
+
+def visible_angles(sky: Sky, points: np.ndarray) -> np.ndarray:
+    """(points, 2), on the array's front side. An angle that it cannot measure is arbitrary."""
+    return np.column_stack(angles_deg(sky.directions(points)))
+
+
+def beam_gains(array: Array, places: np.ndarray) -> np.ndarray:
+    """aᴴQ⁻¹a: the SNR of a beam on a unit source at each of the `places`, where σ² is 1."""
+    whitened = array.noise_model.whiten(array.model.response(*angles_deg(places)))
+    return np.sum(abs(whitened) ** 2, axis=1)
+
+
+def source_covariance(scene: Scene, times: np.ndarray) -> np.ndarray:
+    """E[s sᴴ] of the emulator's signals, averaged over the `times`."""
+    count = len(scene.sources)
+    # Each signal is a mixture of the sources' own waveforms, which are random or deterministic.
+    mixing, is_random = np.eye(count, dtype=complex), np.ones(count, bool)
+    deterministic = np.zeros((count, len(times)), complex)
+    phasors = np.exp(1j * np.radians([source.phase_deg for source in scene.sources]))
+    for n, source in enumerate(scene.sources):
+        if source.tone_hz is not None:
+            deterministic[n], is_random[n] = np.exp(2j * np.pi * source.tone_hz * times), False
+        elif (waveform := source.known_waveform) is not None:
+            repeated = np.resize(delayed(np.fft.fft(waveform), source.delay), len(times))
+            carrier = np.exp(2j * np.pi * source.offset_hz * times)
+            deterministic[n], is_random[n] = repeated * carrier, False
+        if (parent := source.correlated_with) is not None:
+            # An echo inherits its parent's phase shift, unless they have a bandwidth.
+            inherited = mixing[parent] * (1 if source.bandwidth_hz else phasors[parent])
+            own = math.sqrt(1 - source.correlation**2)
+            mixing[n] = own * mixing[n] + source.correlation * inherited
+    mixing *= (phasors * np.sqrt([source.power for source in scene.sources]))[:, None]
+    on_air = np.array([source.on_air(times) for source in scene.sources], float)
+    signals, random = mixing @ deterministic * on_air, mixing[:, is_random]
+    total = signals @ signals.conj().T + (random @ random.conj().T) * (on_air @ on_air.T)
+    return total / len(times)
+
+
+def bounds_deg(scene: Scene, snapshots: int, truth: Truth) -> dict[str, np.ndarray]:
+    """Each of the `BOUNDS` as (sources, 2) standard deviations, with NaN where there is none."""
+    if scene.noise_power == 0:
+        return dict.fromkeys(BOUNDS, np.full(truth.angles.shape, np.nan))
+    directions, tables = list(map(tuple, truth.angles)), {}
+    for name in BOUNDS:
+        found = crlb(
+            scene.array,
+            directions,
+            snapshots,
+            scene.noise_power,
+            source_covariance=truth.covariance,
+            known=name == "known_crlb",
+            stochastic=name == "stochastic_crlb",
+        )
+        tables[name] = np.array([[b.azimuth_std_deg, b.elevation_std_deg] for b in found], float)
+    return tables
