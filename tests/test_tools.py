@@ -1,6 +1,8 @@
+import csv
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import capastream as cs
@@ -31,7 +33,10 @@ def test_a_short_soak():
 def test_the_papers_figures_in_quick_mode(tmp_path):
     run_tool("paper.reproduce", "--quick", "--output", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 6
-    assert '"CRLB, CAPA",0.001,4.929e-09,8.984e-10' in (tmp_path / "noise.csv").read_text("utf-8")
+    with (tmp_path / "noise.csv").open() as file:
+        rows = {(row["array"], row["value"]): row for row in csv.DictReader(file)}
+    bounds = [float(rows["capa", "0.001"][f"{a}_crlb_deg"]) for a in ("azimuth", "elevation")]
+    assert np.radians(bounds) ** 2 == pytest.approx([4.929e-09, 8.984e-10], rel=1e-3)
 
 
 def test_the_benchmark_runs_and_finds_the_sources():

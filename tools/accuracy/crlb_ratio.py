@@ -1,23 +1,20 @@
 """Measures error against the bound, error bars and source counting, and prints Markdown tables."""
 
-from dataclasses import replace
 from functools import partial
 
 import click
 import numpy as np
 
 import capastream as cs
+from capastream.arrays.directions import unit_vectors
 from tools.common.monte_carlo import (
     ONE_TARGET,
     PAPER,
     TWO_TARGETS,
-    bound,
-    cluster_at,
-    each_trial,
     emitter,
     fixed_scene,
-    nearest,
-    run_trials,
+    mse_over_crlb,
+    plain_errors,
     scheduler_option,
 )
 
@@ -27,28 +24,18 @@ def from_cosines(u, v):
 
 
 def error_cases():
-    """(name, scene, snapshots, source covariance)"""
+    """(name, scene, snapshots)"""
     for noise in ("field", "receiver"):
         square = cs.Aperture((1, 1), 0.1, 30, noise)
         for snapshots in (200, 2000):
-            yield f"One target, {noise} noise", fixed_scene(square, ONE_TARGET), snapshots, None
-            yield f"Two targets, {noise} noise", fixed_scene(square, TWO_TARGETS), snapshots, None
+            yield f"One target, {noise} noise", fixed_scene(square, ONE_TARGET), snapshots
+            yield f"Two targets, {noise} noise", fixed_scene(square, TWO_TARGETS), snapshots
         oblong = cs.Aperture((1, 0.5), 0.1, (36, 21), noise)
-        yield f"Two targets, 1 × 0.5 m, {noise} noise", fixed_scene(oblong, TWO_TARGETS), 200, None
-    first = from_cosines(0.4, 0.3)
-    yield (
-        "A fifth of a beamwidth apart",
-        fixed_scene(PAPER, [first, from_cosines(0.42, 0.3)]),
-        200,
-        None,
-    )
+        yield f"Two targets, 1 × 0.5 m, {noise} noise", fixed_scene(oblong, TWO_TARGETS), 200
+    first, close = from_cosines(0.4, 0.3), from_cosines(0.42, 0.3)
+    yield "A fifth of a beamwidth apart", fixed_scene(PAPER, [first, close]), 200
     echo = emitter(*from_cosines(0.55, 0.3), correlated_with=0)
-    yield (
-        "Coherent, 1.5 beamwidths apart",
-        cs.Scene(PAPER, [emitter(*first), echo]),
-        200,
-        np.ones((2, 2)),
-    )
+    yield "Coherent, 1.5 beamwidths apart", cs.Scene(PAPER, [emitter(*first), echo]), 200
 
 
 def streamed(samples, array, sources="auto"):
@@ -63,48 +50,50 @@ def streamed(samples, array, sources="auto"):
     return cs.Chain(*blocks).process(messages)[-1].detections
 
 
-def print_errors(trials, cluster):
+def nearest_peaks(truth, samples, array, sources):
+    """Plain MUSIC's peak nearest to each source, so that one merged peak can serve two."""
+    peaks = cs.estimate(samples, array, sources, method="music")
+    directions = unit_vectors(*np.transpose([(p.azimuth_deg, p.elevation_deg) for p in peaks]))
+    return [peaks[np.argmax(directions @ unit_vectors(*source))] for source in truth]
+
+
+def print_errors(sweep, trials):
     print("| Scene | T | MSE / CRLB | Streamed | Plain MUSIC | 95 % intervals hold, and streamed |")
     print("|---|---|---|---|---|---|")
-    music = partial(cs.estimate, method="music")
-    for name, scene, snapshots, covariance in error_cases():
-        least = bound(scene, snapshots, source_covariance=covariance)
-        ours = run_trials(scene, snapshots, trials, cluster=cluster)
-        later = run_trials(scene, 2 * snapshots, trials, streamed, cluster)
-        plain = run_trials(scene, snapshots, trials // 3, music, cluster)
-        means = [float(np.mean(each.mse / least)) for each in (ours, later, plain)]
+    for name, scene, snapshots in error_cases():
+        ours = sweep(scene, snapshots=snapshots).rows
+        later = sweep(scene, snapshots=2 * snapshots, methods=streamed).rows
+        music = partial(nearest_peaks, scene.truth(0))
+        plain = sweep(scene, snapshots=snapshots, methods=music, trials=trials // 3).rows
+        means = [mse_over_crlb(rows, bounds=ours) for rows in (ours, later, plain)]
         ratios = " | ".join(f"{ratio:.{2 * (ratio < 10)}f}" for ratio in means)
-        held = (np.mean(abs(each.errors) < 1.96 * each.deviations) for each in (ours, later))
-        shares = ", ".join(f"{100 * share:.1f} %" for share in held)
+        shares = ", ".join(f"{100 * rows[-1]['coverage']:.1f} %" for rows in (ours, later))
         print(f"| {name} | {snapshots} | {ratios} | {shares} |", flush=True)
 
 
-def finds_all(estimator, truth, gains, samples):
-    found = estimator(samples * gains, PAPER)
-    return len(found) == len(truth) and all(nearest(found, each)[1] < 1.5 for each in truth)
+def with_gains(estimator, gains):
+    return lambda samples, array, sources: estimator(samples * gains, array, sources)
 
 
-def print_counts(trials, cluster):
+def print_counts(sweep, trials):
     powers = np.geomspace(1, 1e-3, 8)
-    eight = cs.Scene(
-        PAPER, [emitter(45 * k - 170, 15 + 8 * k, power=p) for k, p in enumerate(powers)]
-    )
+    eight = [emitter(45 * k - 170, 15 + 8 * k, power=p) for k, p in enumerate(powers)]
     uneven = 10 ** (np.random.default_rng(0).uniform(-1.5, 1.5, PAPER.nodes) / 20)
+    # A sweep needs a source. One with no power is missed in each trial that has no detection.
+    silence = cs.Scene(PAPER, [emitter(*ONE_TARGET[0], power=0)])
     print("\n| Scene | Windows with every source and no other | Streamed |\n|---|---|---|")
     for name, scene, gains in [
-        ("Noise alone", cs.Scene(PAPER), 1),
-        ("Noise alone, uneven by ±1.5 dB", cs.Scene(PAPER), uneven),
-        ("One source at σ² = 0.5", replace(fixed_scene(PAPER, ONE_TARGET), noise_power=0.5), 1),
-        ("Eight sources over 30 dB", eight, 1),
+        ("Noise alone", silence, 1),
+        ("Noise alone, uneven by ±1.5 dB", silence, uneven),
+        ("One source at σ² = 0.5", fixed_scene(PAPER, ONE_TARGET, 0.5), 1),
+        ("Eight sources over 30 dB", cs.Scene(PAPER, eight), 1),
     ]:
-        right = [
-            sum(
-                each_trial(
-                    partial(finds_all, way, scene.truth(0), gains), scene, length, trials, cluster
-                )
-            )
-            for way, length in [(cs.estimate, 2000), (streamed, 4000)]
-        ]
+        right = []
+        for estimator, snapshots in [(cs.estimate, 2000), (streamed, 4000)]:
+            method = with_gains(estimator, gains)
+            (row,) = sweep(scene, methods=method, snapshots=snapshots, sources="auto").overall
+            found = round(trials * row["resolved_with_right_count"])
+            right.append(row["missed"] if scene is silence else found)
         print(f"| {name} | {right[0]} of {trials} | {right[1]} |", flush=True)
 
 
@@ -112,9 +101,10 @@ def print_counts(trials, cluster):
 @click.option("--trials", type=click.IntRange(min=3), default=300, show_default=True)
 @scheduler_option
 def main(trials, scheduler):
-    with cluster_at(scheduler) as cluster:
-        print_errors(trials, cluster)
-        print_counts(trials, cluster)
+    sweep = partial(cs.sweep, trials=trials, scheduler=scheduler, progress=False)
+    with plain_errors():
+        print_errors(sweep, trials)
+        print_counts(sweep, trials)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.optimize import minimize
 
-import capastream as cs
-
 
 def noise_subspace(samples, array, sources):
     field = samples.T.astype(complex)
@@ -24,6 +22,5 @@ def algorithm1(samples, array, sources, *, starts):
     for start in starts:
         options = {"xatol": 1e-5, "fatol": np.inf, "initial_simplex": start + 0.02 * np.eye(3, 2)}
         azimuth, elevation = minimize(null, start, method="Nelder-Mead", options=options).x
-        unknown = dict.fromkeys(["azimuth_std_deg", "elevation_std_deg", "snr_db"], np.nan)
-        found.append(cs.Detection(azimuth_deg=azimuth, elevation_deg=abs(elevation), **unknown))
+        found.append((azimuth, abs(elevation)))
     return found

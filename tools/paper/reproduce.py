@@ -5,22 +5,22 @@ Each figure is written as a picture, and as a CSV table of the numbers in it.
 
 import csv
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import click
 import matplotlib.pyplot as plt
 import numpy as np
-from rich.progress import Progress
 
 import capastream as cs
 from tools.common.monte_carlo import (
+    ANGLES,
     ONE_TARGET,
     PAPER,
     TWO_TARGETS,
-    bound,
-    cluster_at,
     fixed_scene,
-    run_trials,
+    mse_over_crlb,
+    plain_errors,
     scheduler_option,
 )
 from tools.paper.algorithm1 import algorithm1
@@ -29,23 +29,29 @@ from tools.paper.algorithm1 import algorithm1
 THREE_TARGETS = TWO_TARGETS + ONE_TARGET
 # The paper's dipoles are λ/4π long; we take the square of that as their effective area.
 ELEMENT_AREA = (0.1 / (4 * np.pi)) ** 2
-ANGLES = ("azimuth", "elevation")
-PRINTED = partial(algorithm1, starts=ONE_TARGET)
+BOTH_METHODS = {"capastream": "ml", "Algorithm 1": partial(algorithm1, starts=ONE_TARGET)}
+
+
+def variances(row, kind):
+    """A row's "rmse" or "crlb" of both angles, in the paper's rad²."""
+    return np.radians([row[f"{angle}_{kind}_deg"] for angle in ANGLES]) ** 2
+
+
+def points(label, rows):
+    """(curve, x, azimuth value, elevation value), for the errors and the bounds."""
+    return [
+        (f"{name}, {label}", row["value"], *variances(row, kind))
+        for row in rows
+        for name, kind in (("MSE", "rmse"), ("CRLB", "crlb"))
+    ]
 
 
 class Study:
-    """Collects rows of (curve, x, azimuth value, elevation value), and draws them."""
+    """Runs sweeps, and writes their tables and figures."""
 
-    def __init__(self, folder, trials, progress, cluster):
-        self.folder, self.trials, self.progress, self.cluster = folder, trials, progress, cluster
-
-    def sweep(self, name, values):
-        return self.progress.track(values, description=name)
-
-    def compare(self, label, x, scene, snapshots, **options):
-        mse = run_trials(scene, snapshots, self.trials, cluster=self.cluster, **options).mse
-        least = bound(scene, snapshots)
-        return [(f"MSE, {label}", x, *mse.mean(axis=0)), (f"CRLB, {label}", x, *least.mean(axis=0))]
+    def __init__(self, folder, trials, scheduler):
+        self.folder, self.trials = folder, trials
+        self.sweep = partial(cs.sweep, trials=trials, scheduler=scheduler)
 
     def table(self, name, heading, rows):
         with (self.folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
@@ -64,7 +70,7 @@ class Study:
         for column, (axis, angle) in enumerate(zip(axes, ANGLES, strict=False), start=2):
             for curve in dict.fromkeys(row[0] for row in rows):
                 x, y = np.transpose([(row[1], row[column]) for row in rows if row[0] == curve])
-                style = "o" if curve.startswith("MSE") else "--" if "known" in curve else "-"
+                style = "o" if curve.startswith("MSE") else "-"
                 axis.plot(x, y, style, color=f"C{cases.index(curve.split(', ')[1])}", label=curve)
             axis.set(xscale=x_scale, yscale="log", xlabel=x_label, ylabel=f"{angle} (rad²)")
             axis.grid(alpha=0.3)
@@ -73,43 +79,33 @@ class Study:
 
 
 def against_order(study):
-    rows, times = [], []
-    for order in study.sweep("order", (6, 10, 15, 20, 25, 30, 36, 40)):
-        scene = fixed_scene(cs.Aperture((1, 1), 0.1, order), ONE_TARGET)
-        rows.append(("CRLB, capastream", order, *bound(scene, 200)[0]))
-        for name, estimator in (("capastream", cs.estimate), ("Algorithm 1", PRINTED)):
-            outcome = run_trials(scene, 200, study.trials, estimator, study.cluster)
-            rows.append((f"MSE, {name}", order, *outcome.mse[0]))
-            times.append((name, order, 1e3 * outcome.seconds))
+    scene, orders = fixed_scene(PAPER, ONE_TARGET), (6, 10, 15, 20, 25, 30, 36, 40)
+    found = study.sweep(scene, "order", orders, methods=BOTH_METHODS, snapshots=200).rows
+    rows = [point for row in found for point in points(row["method"], [row])]
+    rows = [row for row in rows if row[0] != "CRLB, Algorithm 1"]
     figure, axes = study.curves("order", "K (T = 200)", rows, "linear", panels=3)
+    times = [(row["method"], row["value"], 1e3 * row["seconds"]) for row in found]
     study.table("order_time", ["method", "K", "ms"], times)
-    for name in ("capastream", "Algorithm 1"):
-        axes[2].semilogy(
-            *np.transpose([row[1:] for row in times if row[0] == name]), "o-", label=name
-        )
+    for name in BOTH_METHODS:
+        axes[2].semilogy(orders, [ms for each, _, ms in times if each == name], "o-", label=name)
     axes[2].set(xlabel="K (T = 200)", ylabel="one estimate from cold (ms)")
     axes[2].legend(fontsize=8)
     study.save("order", figure)
 
 
 def against_noise(study):
-    rows = []
-    for noise in study.sweep("noise", np.geomspace(1e-5, 1e-1, 5)):
-        scene = fixed_scene(PAPER, ONE_TARGET, noise)
-        rows += study.compare("CAPA", noise, scene, 2000)
-        rows.append(("CRLB, CAPA, known snapshots", noise, *bound(scene, 2000, known=True)[0]))
-        discrete = fixed_scene(cs.spda(PAPER, ELEMENT_AREA), ONE_TARGET, noise)
-        rows += study.compare("SPDA", noise, discrete, 2000)
-    study.save("noise", study.curves("noise", "σ²", rows)[0])
+    scene, powers = fixed_scene(PAPER, ONE_TARGET), np.geomspace(1e-5, 1e-1, 5)
+    result = study.sweep(scene, "noise", powers, spda=ELEMENT_AREA)
+    result.save(study.folder / "noise.csv", overwrite=True)
+    result.plot(study.folder / "noise.png", overwrite=True)
 
 
 def bound_map(study):
-    azimuths, elevations = np.arange(-180, 181, 15), np.arange(2, 89, 3)
-    rows = [
-        (azimuth, elevation, *bound(fixed_scene(PAPER, [(azimuth, elevation)]), 2000)[0])
-        for azimuth in study.sweep("map", azimuths)
-        for elevation in elevations
-    ]
+    azimuths, elevations, rows = np.arange(-180, 181, 15), np.arange(2, 89, 3), []
+    for direction in product(azimuths, elevations):
+        (bound,) = cs.crlb(PAPER, [direction], 2000, 1e-3)
+        deviations = np.radians([bound.azimuth_std_deg, bound.elevation_std_deg])
+        rows.append((*direction, *deviations**2))
     study.table("map", ["azimuth", "elevation", "azimuth (rad²)", "elevation (rad²)"], rows)
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for axis, angle, values in zip(axes, ANGLES, np.transpose(rows)[2:], strict=True):
@@ -121,26 +117,27 @@ def bound_map(study):
 
 def against_snapshots(study):
     rows = []
-    for snapshots in study.sweep("snapshots", (50, 200, 500, 2000)):
-        for wavelength in (0.1, 0.2, 0.4):
-            scene = fixed_scene(cs.Aperture((1, 1), wavelength, 30), ONE_TARGET)
-            rows += study.compare(f"λ = {wavelength} m", snapshots, scene, snapshots)
+    for wavelength in (0.1, 0.2, 0.4):
+        scene = fixed_scene(cs.Aperture((1, 1), wavelength, 30), ONE_TARGET)
+        result = study.sweep(scene, "snapshots", (50, 200, 500, 2000))
+        rows += points(f"λ = {wavelength} m", result.rows)
     study.save("snapshots", study.curves("snapshots", "T", rows)[0])
 
 
 def against_targets(study):
     rows = []
-    for noise in study.sweep("targets", np.geomspace(1e-4, 1e-1, 4)):
-        for count in (1, 2, 3):
-            scene = fixed_scene(PAPER, THREE_TARGETS[:count], noise)
-            rows += study.compare(f"M = {count}", noise, scene, 2000)
+    for count in (1, 2, 3):
+        scene = fixed_scene(PAPER, THREE_TARGETS[:count])
+        rows += points(
+            f"M = {count}", study.sweep(scene, "noise", np.geomspace(1e-4, 1e-1, 4)).overall
+        )
     study.save("targets", study.curves("targets", "σ² (mean over targets)", rows)[0])
 
 
 def spectra(study):
     figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     rows = []
-    for axis, side in zip(axes, study.sweep("spectra", (0.25, 0.5, 1.0)), strict=True):
+    for axis, side in zip(axes, (0.25, 0.5, 1.0), strict=True):
         array = cs.Aperture((side, side), 0.1, 30)
         samples = cs.emulate(fixed_scene(array, TWO_TARGETS), 2000)
         messages = [cs.Snapshots(stream=cs.Stream.of(array), index=0, samples=samples)]
@@ -170,14 +167,9 @@ def spectra(study):
 
 
 def full_size(study):
-    scene, rows = fixed_scene(PAPER, ONE_TARGET), []
-    for name, estimator in study.sweep(
-        "full size", [("capastream", cs.estimate), ("Algorithm 1", PRINTED)]
-    ):
-        outcome = run_trials(scene, 2000, study.trials // 10, estimator, study.cluster)
-        rows.append(
-            (name, len(outcome.errors), np.mean(outcome.mse / bound(scene, 2000)), outcome.seconds)
-        )
+    scene = fixed_scene(PAPER, ONE_TARGET)
+    found = study.sweep(scene, methods=BOTH_METHODS, trials=study.trials // 10).rows
+    rows = [(row["method"], row["trials"], mse_over_crlb([row]), row["seconds"]) for row in found]
     study.table("full_size", ["method", "trials", "MSE / CRLB", "seconds"], rows)
 
 
@@ -191,9 +183,10 @@ def main(quick, output, scheduler):
     plt.switch_backend("agg")
     output.mkdir(parents=True, exist_ok=True)
     figures = [against_order, against_noise, bound_map, against_snapshots, against_targets, spectra]
-    with cluster_at(scheduler) as cluster, Progress() as progress:
+    with plain_errors():
         for draw in figures if quick else [*figures, full_size]:
-            draw(Study(output, 5 if quick else 100, progress, cluster))
+            print(draw.__name__.replace("_", " "), flush=True)
+            draw(Study(output, 5 if quick else 100, scheduler))
     print(f"Figures and tables are in {output}")
 
 

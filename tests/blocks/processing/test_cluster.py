@@ -1,14 +1,12 @@
 """A real Dask scheduler and worker processes on loopback, against one machine's results."""
 
 import logging
-import subprocess
-import sys
-from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
 
 import capastream as cs
+from tests.dask_cluster import cluster
 from tests.formula import angles, apart
 from tests.support import (
     RING,
@@ -18,7 +16,6 @@ from tests.support import (
     background,
     command,
     emitter,
-    free_endpoint,
     json_updates,
     message,
     parse_lines,
@@ -27,32 +24,6 @@ from tests.support import (
 )
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
-
-
-@contextmanager
-def dask(role, *arguments):
-    program = [sys.executable, "-m", "dask", role, *arguments, "--no-dashboard"]
-    program += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
-    with subprocess.Popen(program, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-@contextmanager
-def cluster(count):
-    address = free_endpoint()
-    with ExitStack() as stack:
-        scheduler = stack.enter_context(dask("scheduler", "--port", address.rpartition(":")[2]))
-        # With no nanny, a killed worker stays dead.
-        workers = [
-            stack.enter_context(dask("worker", address, "--no-nanny", "--nthreads", "1"))
-            for _ in range(count)
-        ]
-        with distributed.Client(address, timeout=60, set_as_default=False) as client:
-            wait_until(lambda: len(client.nthreads()) == count)
-        yield address, scheduler, workers
 
 
 @pytest.fixture(scope="module")
@@ -123,22 +94,6 @@ def test_gaps_restarts_and_retunes(address, array, window, hop, form):
     local = run_blocks(windows, [cs.EigenRecovery(1), cs.MusicScanner()])
     assert len(local) > 500
     assert_alike(*([update.to_dict() for update in each] for each in (spread, local)))
-
-
-def test_trials_give_the_same_numbers(address):
-    script = (
-        "import sys, tools.common.monte_carlo as trials\n"
-        "scene = trials.fixed_scene(trials.PAPER, trials.ONE_TARGET)\n"
-        "for address in (None, sys.argv[1]):\n"
-        "    with trials.cluster_at(address) as cluster:\n"
-        "        print(*trials.run_trials(scene, 200, 35, cluster=cluster).errors.ravel())\n"
-    )
-    with background("-c", script, address, program=[sys.executable], cwd=ROOT) as run:
-        printed, complaints = run.communicate(timeout=200)
-    assert run.returncode == 0, complaints
-    local, spread = np.loadtxt(printed.splitlines())
-    assert len(set(local)) == 70
-    np.testing.assert_allclose(spread, local, atol=1e-9)
 
 
 def test_a_workers_complaint_reaches_the_user(address):
