@@ -82,6 +82,11 @@ def test_listings_run(page, tmp_path):
     assert "confirmed" in output_of("-c", "\n".join(listings(page)), cwd=tmp_path)
 
 
+def test_the_documented_sweep_runs(here):
+    printed = output_of("-c", *listings("docs/sweeps.md"))
+    assert printed.count("beamformer") == 4 * 3 and (here / "pair.png").exists()
+
+
 def test_the_tutorial_does_what_it_says(here):
     for name, text in zip(("ring", "scene"), listings("docs/tutorial.md", "toml"), strict=True):
         (here / f"{name}.toml").write_text(text)
