@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 __all__ = [  # noqa: F405
     "Aperture",
     "BandFinder",
+    "BeamSteerer",
     "Block",
     "BlockError",
     "Chain",
@@ -52,6 +53,7 @@ __all__ = [  # noqa: F405
     "Message",
     "MusicScanner",
     "Notice",
+    "Patterns",
     "PipeSource",
     "PlanView",
     "Port",

@@ -10,8 +10,10 @@ from capastream.arrays.spec import load_array
 from capastream.arrays.station import Station
 from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Covariance, Snapshots, Stream, Update
+from capastream.blocks.patterns import Patterns
 from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.band_finder import BandFinder
+from capastream.blocks.processing.beam_steerer import BeamSteerer
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.conditioner import Conditioner

@@ -34,7 +34,8 @@ def without_clipped(message: "Snapshots") -> tuple[list[str], list[int], np.ndar
     """The flags and masks that hold all through a message, and apart, its clipped samples."""
     if (clipped := message.clipped) is None:
         return message.flags, message.masked, NO_SAMPLES
-    samples, limits = clipped.samples, (message.index + message.items, message.stream.array.nodes)
+    samples, receivers = clipped.samples, message.stream.array.receivers
+    limits = message.index + message.items, receivers
     # A block that renumbered the snapshots or the nodes has left only the flag and masks true.
     if not ((samples >= (message.index, 0)) & (samples < limits)).all():
         return message.flags, message.masked, NO_SAMPLES
@@ -50,6 +51,6 @@ def with_clipped(message: SnapshotsT, samples: np.ndarray) -> SnapshotsT:
     return replace(
         message,
         flags=sorted({*message.flags, "clipping"}),
-        masked=masked_with_clipping(message.masked, samples[:, 1], message.stream.array.nodes),
+        masked=masked_with_clipping(message.masked, samples[:, 1], message.stream.array.receivers),
         clipped=Clipped(samples, "clipping" in message.flags),
     )

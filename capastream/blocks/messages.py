@@ -2,7 +2,7 @@
 
 import math
 import time
-from functools import lru_cache
+from collections import deque
 from typing import Annotated, Any, Self
 
 import msgspec
@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import force_setattr, replace
 
 from capastream.arrays.array import Array, check_array
+from capastream.arrays.combiner import Recipe
 from capastream.arrays.directions import in_circle
 from capastream.arrays.spec import ArraySpec, describe
 from capastream.arrays.station import Position, Station
@@ -25,6 +26,7 @@ from capastream.textfile import convert
 
 Index = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
 _UNSTATED = msgspec.Raw(b"null")
+_built: deque[tuple[msgspec.Raw, Array]] = deque(maxlen=8)
 
 
 class Stream(msgspec.Struct, frozen=True):
@@ -86,7 +88,7 @@ class Stream(msgspec.Struct, frozen=True):
     def array(self) -> Array:
         if not self.has_array:
             raise InputError("the stream does not describe its array; give one with `array=`")
-        return _build(bytes(self.geometry))
+        return _build(self.geometry)
 
     @property
     def centre(self) -> float:
@@ -107,9 +109,14 @@ class Stream(msgspec.Struct, frozen=True):
         return self.stated_rate is not None and late > max(1.0, 2 / self.stated_rate)
 
 
-@lru_cache(maxsize=8)
-def _build(geometry: bytes) -> Array:
-    return convert(msgspec.json.decode(geometry), ArraySpec).build()
+def _build(geometry: msgspec.Raw) -> Array:
+    """A geometry can be megabytes long, and is quicker to compare than to hash."""
+    for known, array in _built.copy():
+        if known == geometry:
+            return array
+    array = convert(msgspec.json.decode(geometry), ArraySpec).build()
+    _built.appendleft((geometry.copy(), array))
+    return array
 
 
 class Timed(Message, frozen=True, kw_only=True):
@@ -316,8 +323,11 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         In dB, on the grid of `spectrum_directions`, if the scanner was asked for it.
     band
         With the `spectrum` of a `BandFinder`: the power `levels_db`, from `low_hz` to `high_hz`.
-    positions
-        Internal: a moving station's, which the tracker turns into `station` and bearings.
+    beams : list of (azimuth, elevation)
+        Where a combiner's sum beams pointed in the window's last dwell, in degrees.
+    positions, pattern
+        Internal: a moving station's, which the tracker turns into `station` and bearings; and the
+        recipe of that dwell.
     """
 
     stream: Stream
@@ -336,6 +346,12 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
     positions: list[Position] = []
     dead_nodes: list[int] = []
     clipping_nodes: list[int] = []
+    pattern: Recipe | None = None
+
+    @property
+    def beams(self) -> list[tuple[float, float]]:
+        beams = self.pattern.beams if self.pattern else ()
+        return [(azimuth, elevation) for azimuth, elevation, kind in beams if not kind]
 
     @property
     def time(self) -> float:
@@ -357,6 +373,7 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         faulty = {"dead_nodes": self.dead_nodes, "clipping_nodes": self.clipping_nodes}
         station = {"station": self.station.to_dict()} if self.station else {}
         tags = {"tags": msgspec.to_builtins(self.tags)} if self.tags else {}
+        beams = [{"azimuth_deg": azimuth, "elevation_deg": up} for azimuth, up in self.beams]
         return ({"origin": self.origin} if self.origin else {}) | {
             "start": self.start,
             "stop": self.stop,
@@ -366,6 +383,7 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
             "flags": self.flags,
             **tags,
             **{key: nodes for key, nodes in faulty.items() if nodes},
+            **({"beams": beams} if beams else {}),
             "detections": [_direction_dict(each, compass) for each in self.detections],
             "tracks": [_direction_dict(each, compass) for each in self.tracks],
             "events": msgspec.to_builtins(self.events),
@@ -378,6 +396,8 @@ def _direction_dict(direction: Direction, compass: Compass) -> dict[str, Any]:
         fields.pop(internal, None)
     if direction.frequency_hz is None:
         del fields["frequency_hz"], fields["bandwidth_hz"]
+    if direction.pilot is None:
+        del fields["pilot"]
     if direction.bearing_deg is not None:
         fields["bearing_std_deg"] = compass.bearing_std(direction)
     lobes: list[Direction | Alias] = [direction, *direction.aliases]

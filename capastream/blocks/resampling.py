@@ -62,6 +62,8 @@ def resampled(
     if up < 1 or down < 1 or (index or 0) < 0:
         raise InputError("up and down must be 1 or more, and index 0 or more")
     up, down, stream = int(up), int(down), message.stream
+    if stream.has_array and up != down:
+        stream.array.check_no_combiner("a change of rate")
     first, stop = (-(-each * up // down) for each in (message.index, message.index + message.items))
     if samples is None:
         if up != 1 or index is not None:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capastream.arrays.combiner import Recipe
 from capastream.arrays.station import Position
 from capastream.blocks.messages import Stream, Timed, Update
 from capastream.dsp.common.results import Detection
@@ -26,6 +27,7 @@ class Windowed(Timed, frozen=True, kw_only=True):
     positions: list[Position] = []
     dead_nodes: list[int] = []
     clipping_nodes: list[int] = []
+    pattern: Recipe | None = None
 
     @property
     def _data(self) -> Window | Subspace:
@@ -59,6 +61,7 @@ class Windowed(Timed, frozen=True, kw_only=True):
             positions=self.positions,
             dead_nodes=self.dead_nodes,
             clipping_nodes=self.clipping_nodes,
+            pattern=self.pattern,
         )
 
 
@@ -79,8 +82,8 @@ class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
         The nodes to leave out.
     dead_nodes, clipping_nodes : list of int
         As for an `Update`. Dead nodes are found only by later blocks.
-    positions
-        Internal, for a station that moves.
+    positions, pattern
+        Internal, for a station that moves and for a combiner.
 
     `covariance()` reads it, and `to_update(detections)` makes a scanner's result of it.
     """
@@ -102,8 +105,11 @@ class Kernel(Windowed, frozen=True, kw_only=True, tag="kernel"):
     def covariance(self) -> np.ndarray:
         """(nodes, nodes): the mean x xᴴ of the plain field, over the window's good snapshots."""
         window = self.window
+        self.stream.array.check_no_combiner("the covariance of the field")
         if window.form == "covariance":
             total = window.matrix.sum(axis=0)
+        elif window.whole is not None:
+            total = outer_sum(window.whole)
         elif window.form == "kernel" or (window.previous_stop or 0) <= window.start:
             total = outer_sum(window.snapshots)
         else:
@@ -125,7 +131,7 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     eigenvalues : array, (count,)
     noise_power : float
         What an eigenvalue of noise alone would be.
-    stream, start, stop, time_ns, flags, tags, dead_nodes, clipping_nodes, positions
+    stream, start, stop, time_ns, flags, tags, dead_nodes, clipping_nodes, positions, pattern
         As for a `Kernel`.
 
     `steering(azimuth_deg, elevation_deg)` gives vectors to compare them with, and
@@ -145,6 +151,10 @@ class Eigenfunctions(Windowed, frozen=True, kw_only=True, tag="eigenfunctions"):
     @property
     def vectors(self) -> np.ndarray:
         subspace = self.subspace
+        if subspace.looks is not None:
+            raise InputError(
+                "behind a combiner, or with pilots, there are no eigenfunctions to read"
+            )
         if not len(subspace.ranks):
             return np.empty((0, self.stream.array.nodes), complex)
         return np.asarray(subspace.vectors[0, : subspace.sources or subspace.ranks[0]])

@@ -13,9 +13,10 @@ from capastream.cli.settings import Estimation, Security, Streaming
 @click.option(
     "--scene",
     "name",
-    type=click.Choice(["moving", "busy-band", "wideband"]),
+    type=click.Choice(["moving", "busy-band", "wideband", "steered-beams"]),
     default="moving",
-    help="Sources that move, a radio band with many signals, or wideband sources on an aperture.",
+    help="Sources that move, a radio band with many signals, wideband sources on an aperture, or "
+    "eight receivers whose beams follow the sources.",
 )
 @click.option(
     "--seconds",
@@ -44,4 +45,13 @@ def demo(name: str, seconds: float, **given: Any) -> None:
         if streaming.transport == "auto":  # It keeps up on one core, and should start at once.
             streaming = replace(streaming, transport="inproc")
         click.echo(shown.description, err=True)
-        tracking.stream(source, "demo", streaming, estimation, keys, None, shown.coverage, 0.5)
+        tracking.stream(
+            source,
+            "demo",
+            streaming,
+            estimation,
+            keys,
+            coverage=shown.coverage,
+            table_every=0.5,
+            is_steered=array.combiner is not None,
+        )

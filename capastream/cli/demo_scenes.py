@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from capastream.arrays.array import SPEED_OF_LIGHT
+from capastream.arrays.combiner import Combiner
 from capastream.arrays.geometries import Aperture, DiscreteArray
 from capastream.arrays.layouts import circular
 from capastream.dsp.channelizer.coverage import Coverage
@@ -32,6 +33,20 @@ def moving() -> Demo:
         "A 0.6 m × 0.6 m aperture at 3 GHz. Two sources circle it, and a third is on the air for "
         "6 s in every 12 s.",
         Scene(Aperture((0.6, 0.6), 0.1), sources, rate=5000),
+    )
+
+
+def steered_beams() -> Demo:
+    sources = [
+        Emitter(azimuth_deg=160, elevation_deg=35, azimuth_rate_deg_s=5),
+        Emitter(azimuth_deg=40, elevation_deg=60, azimuth_rate_deg_s=-7),
+        Emitter(azimuth_deg=-75, elevation_deg=25, active=_spells(4, 6, 12)),
+    ]
+    combiner = Combiner("random", dwell=200, chains=8, constraint="2-bit")
+    return Demo(
+        "A 0.6 m × 0.6 m surface at 3 GHz, with two-bit phase shifters and eight receivers. Beams "
+        "follow two sources, and spare receivers find a third that is on for 6 s in every 12 s.",
+        Scene(Aperture((0.6, 0.6), 0.1, combiner=combiner), sources, rate=4000, noise_power=3e-4),
     )
 
 

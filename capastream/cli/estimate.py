@@ -13,6 +13,7 @@ from capastream.errors import InputError
 @options.correcting
 @options.moving
 @options.estimation
+@options.pilots
 @click.option("--plot", type=Path, metavar="PICTURE", help="Also draw the spectrum.")
 @options.overwrite
 @options.as_json
@@ -39,9 +40,8 @@ def estimate(plot: Path | None, overwrite: bool, as_json: bool, **given: Any) ->
         raise InputError(f"{reading.names[0]} holds {length} covariances; use `track` for a series")
     positions = inputs.positions(reading, length)
     if coverage is None:
-        updates = scanner.process(
-            recovery.process([pipeline.whole_window(source, length, positions)])
-        )
+        window = pipeline.whole_window(source, length, positions, estimation.pilots is not None)
+        updates = scanner.process(recovery.process([window]))
     else:
         updates = pipeline.whole_band(source, coverage, estimation, plot is not None, positions)
     pipeline.printer(as_json).process(map(placed_once, updates))

@@ -43,7 +43,7 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
     )
     if given.covariance:
         unused = "datatype", "checksum", "window", "hop", "record", "snapshots", "position"
-        refuse("is for snapshots, and not --covariance", *unused)
+        refuse("is for snapshots, and not --covariance", *unused, "pilots", "steer")
     if given.protocol != "kraken":
         refuse("is for --format kraken", "gain")
     if given.is_endpoint:
@@ -55,6 +55,7 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
         *source.read_paths,
         *(named_files(Path(given.array_file)) if given.array_file else []),
         *([Path(given.calibration)] if given.calibration else []),
+        *([Path(given.pilots)] if given.pilots else []),
         *(keys._files if keys else []),
     ]
     return source, length

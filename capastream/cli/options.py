@@ -208,6 +208,12 @@ live = bundle(
     click.option("--follow", is_flag=True, help="When a file or stream ends, wait for more."),
 )
 
+pilots = click.option(
+    "--pilots",
+    metavar="FILE",
+    help="Find the sources of these known waveforms: a .npy of (length, sources), which repeat.",
+)
+
 estimation = bundle(
     click.option(
         "--sources",

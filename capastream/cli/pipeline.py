@@ -6,10 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
+from capastream.arrays.npy_file import load_numbers
 from capastream.blocks.messages import Snapshots
 from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.batch_accumulator import BatchAccumulator
@@ -22,12 +25,14 @@ from capastream.blocks.window_messages import Kernel
 from capastream.cli import inputs
 from capastream.cli.settings import Estimation
 from capastream.dsp.channelizer.coverage import Coverage
+from capastream.dsp.common.waveforms import checked_waveforms
 from capastream.dsp.covariance.durations import Length
 from capastream.dsp.covariance.window import MAX_WINDOW
 from capastream.errors import InputError
 from capastream.runtime.block import Block, Source
 from capastream.runtime.chain import Chain
 from capastream.runtime.flowgraph import Flowgraph
+from capastream.textfile import naming
 
 _MOST_SAMPLES = 1 << 27
 
@@ -41,6 +46,8 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
         criterion=given.criterion,
         level_noise=given.level_noise,
         false_alarm=given.false_alarm,
+        remove_dc=given.remove_dc,
+        pilots=_load_pilots(given),
     )
     scanner = partial(
         MusicScanner,
@@ -55,6 +62,16 @@ def estimator(given: Estimation, spectrum: bool | float) -> list[Block]:
     from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 
     return [ClusterEstimator(given.scheduler, recovery=recovery.keywords, scanner=scanner.keywords)]
+
+
+def _load_pilots(given: Estimation) -> np.ndarray | None:
+    if given.pilots is None:
+        return None
+    if given.method != "ml":
+        raise InputError(f"--pilots need --method ml, and not {given.method}")
+    table = load_numbers(Path(given.pilots))
+    with naming(given.pilots):
+        return checked_waveforms(table, "pilots")
 
 
 def band_finder(
@@ -88,10 +105,15 @@ def printer(as_json: bool, every: float = 0.0) -> Block:
     return JsonSink() if as_json else TableSink(every=every)
 
 
-def whole_window(source: Source, snapshots: int | None, positions: Sequence[Block] = ()) -> Kernel:
+def whole_window(
+    source: Source,
+    snapshots: int | None,
+    positions: Sequence[Block] = (),
+    keep_snapshots: bool = False,
+) -> Kernel:
     """All that `source` has, as one window."""
-    sink = Collector()
-    graph = Flowgraph().connect(source, *positions, *inputs.front(source, BatchAccumulator()), sink)
+    sink, accumulator = Collector(), BatchAccumulator(keep_snapshots)
+    graph = Flowgraph().connect(source, *positions, *inputs.front(source, accumulator), sink)
     run(graph, snapshots=snapshots, prints=False)
     if not sink.messages:
         raise click.Abort

@@ -82,6 +82,7 @@ class Input(_Group):
     bind: bool = False
     overflow: "Overflow | None" = None
     follow: bool = False
+    pilots: str | None = None
 
     @property
     def coverage(self) -> "Coverage | None":
@@ -97,6 +98,7 @@ class Input(_Group):
             "scheduler",
             "criterion",
             "method",
+            "pilots",
         )
         return Coverage(self.band, self.select)
 
@@ -130,6 +132,7 @@ class Estimation(_Group):
     false_alarm: float
     near_field: bool
     scheduler: str | None = None
+    pilots: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,6 +152,7 @@ class Streaming(_Group):
     plain: bool
     as_json: bool
     paced: bool = False
+    steer: str | None = None
 
     def __post_init__(self) -> None:
         if not self.publish:
@@ -159,4 +163,6 @@ class Streaming(_Group):
     @property
     def binds(self) -> bool:
         """Whether it has a socket that keys protect."""
-        return bool(self.control or (self.publish and self.publish_format == "capastream"))
+        return bool(
+            self.control or self.steer or (self.publish and self.publish_format == "capastream")
+        )

@@ -30,6 +30,11 @@ from capastream.errors import InputError
     help="What an endpoint speaks.",
 )
 @click.option("--tags", is_flag=True, help="For a GNU Radio source with Pass Tags on.")
+@click.option(
+    "--steer",
+    metavar="ENDPOINT",
+    help="Apply the combiner patterns that `track --steer` publishes there.",
+)
 @options.overwrite
 @options.security
 def simulate(
@@ -41,6 +46,7 @@ def simulate(
     socket: Literal["push", "pub"],
     protocol: str,
     tags: bool,
+    steer: str | None,
     overwrite: bool,
     **security: Any,
 ) -> None:
@@ -48,11 +54,13 @@ def simulate(
     from dataclasses import replace
 
     from capastream.arrays.spec import named_files
+    from capastream.blocks.patterns import Patterns
     from capastream.blocks.sinks.gnuradio import GnuRadioSink
     from capastream.blocks.sinks.npy import NpySink
     from capastream.blocks.sinks.sigmf import Recorder
     from capastream.blocks.sinks.zmq import ZmqSink
     from capastream.blocks.sources.front_end import FrontEnd
+    from capastream.blocks.sources.zmq import ZmqSource
     from capastream.cli import pipeline
     from capastream.dsp.manifold.aliasing import warn_if_aliased
     from capastream.io.datatypes import SUFFIXES
@@ -66,19 +74,25 @@ def simulate(
     if protocol != "gnuradio":
         refuse("needs --format gnuradio", "tags")
     if is_endpoint(output):
-        keys = Security.of(security).load(binds=True, connects=False)
+        keys = Security.of(security).load(binds=True, connects=steer is not None)
         sink = ZmqSink(output, socket=socket, keys=keys)
         if protocol == "gnuradio":
             if keys is not None:
                 raise InputError("a gnuradio link cannot be encrypted; leave out the keys")
             sink = GnuRadioSink(output, socket=socket, tags=tags)
-        graph = Flowgraph().connect(FrontEnd(scene, paced=paced is not False), sink)
+        front_end = FrontEnd(scene, paced=paced is not False)
+        graph = Flowgraph().connect(front_end, sink)
+        if steer is not None:
+            if scene.array.combiner is None or (protocol == "gnuradio" and not tags):
+                raise InputError("--steer needs a [combiner], and for GNU Radio, --tags")
+            patterns = ZmqSource(steer, Patterns, socket="sub", follow=True, keys=keys)
+            graph.connect(patterns, front_end["patterns"])
         graph.start()
         click.echo(f"serving {scene_file} on {sink.endpoint}", err=True)
         warn_if_aliased(scene.array)
         graph.wait()
         return
-    refuse("is for an endpoint, and not a file", "socket", "protocol", *security)
+    refuse("is for an endpoint, and not a file", "socket", "protocol", "steer", *security)
     if scene.duration is None:
         raise InputError(f"{scene_file} has no end; give it a `duration`, or pass --seconds")
     suffix = Path(output).suffix.lower()

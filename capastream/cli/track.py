@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from capastream.cli import options
+from capastream.cli.checks import refuse
 from capastream.cli.settings import Estimation, Input, Security, Streaming
 
 
@@ -14,6 +15,12 @@ from capastream.cli.settings import Estimation, Input, Security, Streaming
 @options.correcting
 @options.moving
 @options.streaming
+@options.pilots
+@click.option(
+    "--steer",
+    metavar="ENDPOINT",
+    help="Steer a combiner's beams at the tracks: publish its patterns on a PUB socket.",
+)
 @click.option("--paced", is_flag=True, help="Replay a recording in real time.")
 @click.option("--scheduler", metavar="ADDRESS", help="Estimate a recording on this Dask cluster.")
 @options.live
@@ -34,6 +41,8 @@ def track(stop_with_stdin: bool, **given: Any) -> None:
             "--scheduler works in batches, so it needs a recording that is not --paced; "
             "split a live graph with ZmqSink and ZmqSource"
         )
+    if not reading.is_live:
+        refuse("needs a live front end to steer", "steer")
     try:
         from capastream.cli import inputs, tracking
         from capastream.io.formats import describe_paths

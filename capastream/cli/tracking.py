@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 from capastream.blocks.messages import Covariance
 from capastream.blocks.processing.accumulator import HOP, WINDOW, KernelAccumulator
+from capastream.blocks.processing.beam_steerer import BeamSteerer
 from capastream.blocks.processing.tracker import Tracker
 from capastream.blocks.sinks.gnuradio import GnuRadioSink
 from capastream.blocks.sinks.sigmf import Recorder
@@ -42,8 +43,12 @@ def stream(
     coverage: Coverage | None = None,
     table_every: float = 0.0,
     positions: Sequence[Block] = (),
+    is_steered: bool = False,
 ) -> None:
-    """Track what `source` gives, with every output that the options ask for."""
+    """Track what `source` gives, with every output that the options ask for.
+
+    One that `is_steered` takes a `BeamSteerer`'s patterns itself.
+    """
     graph, log = Flowgraph("inproc" if given.transport == "auto" else given.transport), None
     if given.log_file:
         log = HistoryLog(given.log_file, max_bytes=int(1e6 * given.log_size))
@@ -51,7 +56,10 @@ def stream(
     spectrum = _SPECTRUM_SECONDS if given.dashboard else False
     if coverage is None:
         window = WINDOW if given.window is None else given.window
-        accumulator = KernelAccumulator(window, given.hop, head_start=True)
+        has_pilots = estimation.pilots is not None
+        accumulator = KernelAccumulator(
+            window, given.hop, head_start=True, keep_snapshots=has_pilots
+        )
         blocks = [*inputs.front(source, accumulator), *estimator(estimation, spectrum)]
         if estimation.scheduler is None and _repays_a_process(source, given, length):
             graph.place(blocks[-1], "process")
@@ -71,6 +79,10 @@ def stream(
         graph.connect(tracker, GnuRadioSink(given.publish, socket="pub"))
     elif given.publish:
         graph.connect(tracker, ZmqSink(given.publish, socket="pub", keys=keys))
+    if is_steered:
+        graph.connect(tracker, BeamSteerer(), source["patterns"])
+    elif given.steer:
+        graph.connect(tracker, BeamSteerer(), ZmqSink(given.steer, socket="pub", keys=keys))
     if given.dashboard:
         scene = getattr(source, "scene", None)
         graph.connect(tracker, Dashboard(graph, given.dashboard, title=title, scene=scene))

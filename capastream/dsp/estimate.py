@@ -5,20 +5,23 @@ from typing import Any, Literal
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
 from capastream.arrays.array import Array, check_array
 from capastream.dsp.channelizer.channelizer import BinWindow, Channelizer
 from capastream.dsp.channelizer.coverage import BandPlan, Coverage, Pair, Select
 from capastream.dsp.common.results import Detection
 from capastream.dsp.common.snapshots import check_narrowband, is_real
+from capastream.dsp.common.waveforms import checked_waveforms
 from capastream.dsp.conditioning.channel_correction import ChannelCorrector
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
 from capastream.dsp.conditioning.delay_correction import DelayCorrector
-from capastream.dsp.covariance.batch_window import BatchWindow, covariance_window
+from capastream.dsp.covariance.batch_window import batch_window, covariance_window
 from capastream.dsp.covariance.window import Window
 from capastream.dsp.detection.estimator import DirectionEstimator, Method, check_method
 from capastream.dsp.manifold.aliasing import warn_if_aliased
-from capastream.dsp.subspace.decomposition import TOLERANCE, Decomposition, DecompositionSettings
+from capastream.dsp.pilots.recovery import recovery_for
+from capastream.dsp.subspace.decomposition import TOLERANCE, DecompositionSettings
 from capastream.errors import InputError, check_numbers
 
 _warn_once_if_aliased = lru_cache(maxsize=8)(warn_if_aliased)
@@ -36,6 +39,7 @@ def estimate(
     band: Pair | None = None,
     select: Select = (),
     rate: float | None = None,
+    pilots: ArrayLike | None = None,
     **settings: Any,
 ) -> list[Detection]:
     """Find the sources in some samples, all as one window.
@@ -54,6 +58,8 @@ def estimate(
         As for `BandFinder`.
     rate : float, optional
         Snapshots per second, which those need, and so does a calibration with delays.
+    pilots : array, (length, sources), optional
+        Known waveforms, which repeat. Only their sources are then found.
     **settings
         Those of `EigenRecovery`.
 
@@ -78,6 +84,9 @@ def estimate(
     chosen = DecompositionSettings(sources=sources, **settings)
     if array.conditioning.select is not None:
         raise InputError("selecting a channel needs a rate; use a flowgraph with a ChannelSelector")
+    known = None if pilots is None else checked_waveforms(pilots, "pilots")
+    if known is not None and (covariance is not None or coverage != Coverage()):
+        raise InputError("`pilots=` need narrowband snapshots, and no `covariance=` or `band=`")
     window: Window | BinWindow
     if coverage != Coverage():
         if covariance is not None or method != "ml" or chosen.criterion != "edge":
@@ -91,14 +100,14 @@ def estimate(
         check_narrowband(array, covariance is None and is_real(samples))
         if covariance is None:
             samples, masked = _corrected(samples, corrector, rate)
-            whole = BatchWindow(corrector.output)
+            whole = batch_window(corrector.output, pilots is not None)
             whole.push(samples)
             window = replace(whole.window(), masked=masked)
         else:
             window = covariance_window(samples, covariance, corrector)
         _warn_once_if_aliased(array)
     estimator = DirectionEstimator(array, method, remove_dc, near_field)
-    subspace = Decomposition(array, chosen, tolerance=tolerance).update(window)
+    subspace = recovery_for(array, known, chosen, remove_dc, tolerance).update(window)
     return estimator.detect(subspace).detections
 
 
@@ -109,4 +118,4 @@ def _corrected(
     samples, clipped = corrector.snapshots(samples)
     if delays := corrector.array.conditioning.delays:
         samples, _ = DelayCorrector(delays, rate).push(samples, 0)
-    return samples, masked_with_clipping(corrector.masked, clipped[:, 1], corrector.array.nodes)
+    return samples, masked_with_clipping(corrector.masked, clipped[:, 1], corrector.array.receivers)

@@ -58,8 +58,8 @@ def read_array(metas: list[Meta], shared: list[Element] | None) -> Array | None:
 
 
 def element_geometry(array: Array) -> list[dict[str, Any]] | None:
-    """Each channel's place. Conjugated samples would mislead another reader, so they get none."""
-    if array.conditioning.conjugate:
+    """Each channel's place. Chains have none, and conjugated samples would mislead a reader."""
+    if array.conditioning.conjugate or array.combiner is not None:
         return None
     elements: list[dict[str, Any]] = [{"unknown": True}] * array.channels
     for node, channel in enumerate(array.conditioning.channel_map or range(array.nodes)):

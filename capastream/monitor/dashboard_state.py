@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from capastream.arrays.array import Array
 from capastream.arrays.directions import angles_deg, unit_vectors
 from capastream.blocks.messages import Stream, Update
 from capastream.blocks.sinks.table import detection_of, frequency_text, quality_texts, remarks
 from capastream.dsp.common.results import Track
+from capastream.dsp.manifold.grid import rings
 from capastream.dsp.simulation.scene import Scene
 from capastream.monitor.condition import REFILLING, Condition
 from capastream.monitor.sky_image import SkyImage, SkySamples, only_elevation
@@ -37,6 +39,13 @@ def _band(update: Update) -> dict[str, Any] | None:
     starts = np.unique(np.arange(_BAND_COLUMNS) * count // _BAND_COLUMNS)
     levels = np.maximum.reduceat(band.levels_db, starts).astype(float).round(1).tolist()
     return {"low": band.low_hz, "high": band.high_hz, "levels": levels, "stop": update.stop}
+
+
+def _outline(array: Array, azimuth: float, elevation: float) -> list[tuple[float, float]]:
+    """The azimuths and elevations round a beam, at half a beamwidth from its centre."""
+    sky = array.sky
+    ring = rings(sky, sky.points(unit_vectors([azimuth], [elevation])), np.array([0.5]))[0, 0]
+    return list(np.transpose(angles_deg(sky.directions(ring))).round(2).tolist())
 
 
 def _samples_of(stream: Stream) -> SkySamples:
@@ -91,6 +100,8 @@ class DashboardState:
             "age": time.monotonic() - posted,
             "latency_ms": latency_ms,
             "nodes": array.nodes,
+            "chains": array.combiner and array.receivers,
+            "beams": [_outline(array, *beam) for beam in update.beams],
             "frequency": array.frequency,
             "heading": update.station.heading_deg
             if update.station and array.sky.has_azimuth

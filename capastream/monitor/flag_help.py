@@ -19,6 +19,14 @@ FLAG_HELP = {
         "The search used its budget, so weaker sources may be missing.",
         "If it lasts, look for clutter or echoes, or lower --max-sources.",
     ),
+    "underdetermined": FlagHelp(
+        "The chains and patterns are too few to place every signal, so some are left out.",
+        "If it lasts, use more chains, or a window that holds more patterns.",
+    ),
+    "unknown_pattern": FlagHelp(
+        "Some snapshots have no valid name for their combiner pattern, and are left out.",
+        "Check that the front end tags each dwell.",
+    ),
     "gap": FlagHelp(
         "Snapshots were lost or dropped.",
         "If it recurs, check the link, or use a longer --hop or a narrower --select.",

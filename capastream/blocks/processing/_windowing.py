@@ -7,6 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from capastream.arrays.array import Array
+from capastream.arrays.combiner import PATTERN_TAG
 from capastream.arrays.conditioning import Conditioning
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._flag_spans import FlagSpans
@@ -18,7 +19,7 @@ from capastream.dsp.covariance.durations import Length, seconds_in
 from capastream.dsp.covariance.window import check_window
 from capastream.errors import InputError
 from capastream.runtime.block import Block
-from capastream.runtime.tags import TagQueue
+from capastream.runtime.tags import Tag, TagQueue
 from capastream.runtime.wire import Message
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,14 @@ def ready_array(stream: Stream) -> Array:
             f"the array asks for conditioning; connect a {needed} before the accumulator"
         )
     return stream.array
+
+
+def pattern_tags_apart(message: Snapshots) -> tuple[list[Tag], list[Tag]]:
+    """The tags that name a combiner's patterns, which end at the accumulator, and the others."""
+    if not message.tags or message.stream.array.combiner is None:
+        return [], message.tags
+    named = [tag for tag in message.tags if tag.key == PATTERN_TAG]
+    return named, [tag for tag in message.tags if tag.key != PATTERN_TAG]
 
 
 def check_lengths(window: Length | None, hop: Length | None) -> None:
@@ -101,7 +110,10 @@ class Accumulator(Block):
         self._received += message.items
         self.checkpoint = message.index + message.items
         self._spans.note(message)
-        self._tags.add(message.tags, message.index)
+        named, others = pattern_tags_apart(message)
+        for tag in named:
+            self._sliding.patterns.add(tag.index, tag.value)
+        self._tags.add(others, message.index)
         self._positions.note(message.positions)
         before, self._clock = self._clock, message
         samples = as_snapshots(message.samples, message.stream.array)
@@ -131,7 +143,7 @@ class Accumulator(Block):
             )
 
     def _begin(self, stream: Stream, flag: str | None) -> None:
-        self._sliding, self._spans = self._cutter(stream), FlagSpans(stream.array.nodes)
+        self._sliding, self._spans = self._cutter(stream), FlagSpans(stream.array.receivers)
         self._clock, self._lengths = None, (self.settings.window, self.settings.hop)
         self._restart_flags = merged(self._restart_flags, filter(None, [flag]))
         if flag:

@@ -7,6 +7,7 @@ from capastream.blocks.window_messages import PARTIAL_WINDOWS, Kernel
 from capastream.dsp.common.jit import preload
 from capastream.dsp.common.snapshots import check_narrowband
 from capastream.dsp.covariance.durations import Length, snapshots_in
+from capastream.dsp.covariance.dwells import last_recipe
 from capastream.dsp.covariance.sliding_window import SlidingWindow
 from capastream.dsp.covariance.window import SUBWINDOWS, Form, Window
 from capastream.settings import Settings, setting
@@ -34,6 +35,9 @@ class AccumulatorSettings(Settings):
         False,
         "Whether `EigenRecovery` and `MusicScanner` get parts of a large array's first window as "
         "they fill, which brings the first update sooner.",
+    )
+    keep_snapshots: bool = setting(
+        False, "Whether each window has all its snapshots too, which pilots need."
     )
 
     def validate(self) -> None:
@@ -67,9 +71,15 @@ class KernelAccumulator(Accumulator):
     def _sliding_window(self, stream: Stream, settings: AccumulatorSettings) -> SlidingWindow:
         length, hop = settings.lengths(stream.stated_rate)
         head_start = settings.head_start and PARTIAL_WINDOWS in self.output_options
-        return SlidingWindow(stream.array, length, hop, settings.form, head_start)
+        return SlidingWindow(
+            stream.array, length, hop, settings.form, head_start, settings.keep_snapshots
+        )
 
     def _message(self, window: Window, latest: Snapshots, time_ns: int) -> Kernel:
         return Kernel(
-            stream=latest.stream, time_ns=time_ns, window=window, arrived_ns=latest.arrived_ns
+            stream=latest.stream,
+            time_ns=time_ns,
+            window=window,
+            arrived_ns=latest.arrived_ns,
+            pattern=last_recipe(window, latest.stream.array),
         )

@@ -6,11 +6,11 @@ from msgspec.structs import replace
 from capastream.blocks.clipped import without_clipped
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._positions import PositionRelay
-from capastream.blocks.processing._windowing import ready_array
+from capastream.blocks.processing._windowing import pattern_tags_apart, ready_array
 from capastream.blocks.window_messages import Kernel
 from capastream.dsp.common.snapshots import check_narrowband
 from capastream.dsp.conditioning.clip_detector import masked_with_clipping
-from capastream.dsp.covariance.batch_window import BatchWindow
+from capastream.dsp.covariance.batch_window import WholeWindow, batch_window
 from capastream.errors import InputError
 from capastream.runtime.block import Block
 from capastream.runtime.tags import TagQueue
@@ -23,7 +23,8 @@ class BatchAccumulator(Block):
     emits = Kernel
     stateful = True
 
-    def __init__(self) -> None:
+    def __init__(self, keep_snapshots: bool = False) -> None:
+        self._keeps_snapshots = keep_snapshots
         self._last: Snapshots | None = None
         self._start, self._positions = 0, PositionRelay()
         self._flags: set[str] = set()
@@ -38,16 +39,21 @@ class BatchAccumulator(Block):
                 "the input changes its frequency, rate or heading part way; use `track`"
             )
         check_narrowband(stream.array, stream.real)
-        self._whole = BatchWindow(ready_array(stream))
+        self._whole = batch_window(ready_array(stream), self._keeps_snapshots)
 
     def work(self, message: Snapshots) -> None:
         if self._last is None:
             self._start = message.index
         elif message.index != self._last.index + self._last.items:
             self._flags.add("gap")
-        self._whole.push(message.samples)
+        named, others = pattern_tags_apart(message)
+        if isinstance(self._whole, WholeWindow):
+            self._whole.push(message.samples, message.index)
+            self._whole.pattern_tags += [(tag.index, tag.value) for tag in named]
+        else:
+            self._whole.push(message.samples)
         self._positions.note(message.positions)
-        self._tags.add(message.tags, message.index)
+        self._tags.add(others, message.index)
         flags, masked, clipped = without_clipped(message)
         self._flags.update(flags, ["clipping"] * bool(len(clipped)))
         self._masked.update(masked)
@@ -61,11 +67,11 @@ class BatchAccumulator(Block):
         if self._last is None:
             raise InputError("an estimate needs a snapshot, and there are none")
         window, stop = self._whole.window(), self._last.index + self._last.items
-        edges = [self._start + edge for edge in window.edges]
+        edges = [self._start - window.start + edge for edge in window.edges]
         if window.form == "covariance":
             edges[-1] = max(edges[-1], stop)
         flags = sorted({*window.flags, *self._flags})
-        nodes = self._last.stream.array.nodes
+        nodes = self._last.stream.array.receivers
         masked = masked_with_clipping(sorted(self._masked), self._clipping, nodes)
         window = replace(window, edges=edges, flags=flags, masked=masked)
         time_ns = self._last.time_of(stop)

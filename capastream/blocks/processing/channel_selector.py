@@ -62,6 +62,7 @@ class ChannelSelector(Block):
         array, self._filter, self._clipped = stream.array, None, NO_SAMPLES
         if (selection := self._selection or array.conditioning.select) is None:
             return
+        array.check_no_combiner("selecting a channel")
         if stream.stated_rate is None:
             raise InputError("selecting a channel needs the input's rate; give it with `rate=`")
         self._filter = Downconverter(selection, stream.rate)

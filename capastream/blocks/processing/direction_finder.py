@@ -1,5 +1,7 @@
 from typing import Literal
 
+from numpy.typing import ArrayLike
+
 from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.conditioner import Conditioner
@@ -28,7 +30,7 @@ class DirectionFinder(Chain):
         The seconds that a silent source keeps its track.
     spectrum, near_field
         As for `MusicScanner`.
-    false_alarm : float
+    false_alarm, pilots
         As for `EigenRecovery`.
 
     Examples
@@ -52,12 +54,13 @@ class DirectionFinder(Chain):
         spectrum: bool | float = False,
         near_field: bool = False,
         false_alarm: float = FALSE_ALARM,
+        pilots: ArrayLike | None = None,
     ) -> None:
         super().__init__(
             Conditioner(),
             ChannelSelector(),
-            KernelAccumulator(window, hop),
-            EigenRecovery(sources, false_alarm=false_alarm),
+            KernelAccumulator(window, hop, keep_snapshots=pilots is not None),
+            EigenRecovery(sources, false_alarm=false_alarm, pilots=pilots),
             MusicScanner(method, spectrum=spectrum, near_field=near_field),
             Tracker(coast=coast),
         )

@@ -85,7 +85,7 @@ class MusicScanner(Block):
     settings: ScannerSettings
 
     _spectrum_due = -math.inf
-    _has_output = _is_band = False
+    _has_output = _needs_ml = False
 
     @property
     def input_options(self) -> Collection[str]:
@@ -108,8 +108,10 @@ class MusicScanner(Block):
     def check_settings(self, settings: ScannerSettings) -> None:
         if settings.method not in ("ml", self.settings.method):
             known_stream(self)
-            if self._is_band:
-                raise InputError(f"a band needs the method 'ml', and not {settings.method!r}")
+            if self._needs_ml:
+                raise InputError(
+                    f"a band, a combiner or pilots need the method 'ml', not {settings.method!r}"
+                )
 
     def apply_settings(self, names: Collection[str]) -> None:
         if self.configured_stream is not None and "method" in names:
@@ -124,9 +126,9 @@ class MusicScanner(Block):
     def work(self, message: Eigenfunctions) -> Iterator[Update]:
         subspace, stream = message.subspace, message.stream
         if not self._array_is_checked:  # That can be slow, so it does not wait for a whole window.
-            self._is_band = subspace.band is not None
-            warn_of_doubts(stream, by_frequency=self._is_band)
+            warn_of_doubts(stream, by_frequency=subspace.band is not None)
             self._array_is_checked = True
+        self._needs_ml |= subspace.band is not None or subspace.looks is not None
         if subspace.partial:
             self._estimator.begin(subspace)
             return
@@ -149,11 +151,12 @@ class MusicScanner(Block):
     def _displays(self, subspace: Subspace) -> dict[str, Any]:
         """The fields of an update that only a display needs."""
         fields, band, now = dict[str, Any](), subspace.band, time.monotonic()
-        if band is None and len(subspace.noise):
-            values, noise = (
-                [*subspace.values[0].tolist(), subspace.thresholds[0]],
-                subspace.noise[0],
-            )
+        has_pilots = subspace.looks is not None and subspace.looks.pilots is not None
+        if band is None and len(subspace.noise) and not has_pilots:
+            # Behind a combiner, they are those of the latest of the longest looks.
+            shown = -1 - int(subspace.snapshots[::-1].argmax())
+            values = [*subspace.values[shown].tolist(), subspace.thresholds[shown]]
+            noise = subspace.noise[shown]
             *levels, threshold = (10 * math.log10(max(each / noise, 1e-6)) for each in values)
             fields = {"eigenvalues_db": levels, "threshold_db": threshold}
         if (every := self.settings.spectrum) is not False and now >= self._spectrum_due:

@@ -1,15 +1,27 @@
+import logging
 from collections.abc import Iterator
 
+import numpy as np
+
+from capastream.arrays.combiner import PATTERN_TAG
 from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.patterns import Patterns
 from capastream.blocks.sources._replay import ReplaySource
 from capastream.dsp.common.jit import preload
 from capastream.dsp.simulation.emulator import Emulator
 from capastream.dsp.simulation.scene import Scene
 from capastream.errors import check_type
+from capastream.runtime.ports import Port
+from capastream.runtime.tags import Tag
+
+log = logging.getLogger(__name__)
 
 
 class FrontEnd(ReplaySource):
     """A source that emulates a scene, as `Snapshots`.
+
+    Its optional input "patterns" takes `Patterns` for the array's combiner. It applies the latest
+    from the next dwell on. It never waits for them, so a closed loop should be `paced`.
 
     Parameters
     ----------
@@ -20,6 +32,9 @@ class FrontEnd(ReplaySource):
         The snapshots in a message. The samples do not depend on it.
     """
 
+    inputs = {"patterns": Port(Patterns, feedback=True, optional=True)}
+    _patterns: Patterns | None = None
+
     def __init__(self, scene: Scene, *, paced: bool = False, chunk: int | None = None) -> None:
         super().__init__(paced, chunk)
         check_type("scene", scene, Scene, "a Scene; load_scene reads a file")
@@ -28,8 +43,24 @@ class FrontEnd(ReplaySource):
     def warm_up(self) -> None:
         preload("simulation", "scipy.fft")
 
+    def work(self, message: Patterns) -> None:
+        array = self.scene.array
+        fits = array.combiner and message.weights.shape[1:] == (array.receivers, array.nodes)
+        if fits and np.isfinite(message.weights).all():
+            self._patterns = message
+            return
+        self.count("malformed")
+        log.warning("skipped patterns of %s, which do not suit the array", message.weights.shape)
+
     def generate(self) -> Iterator[Snapshots]:
         emulator, stream = Emulator(self.scene), Stream.of(self.scene.array, self.scene.rate)
+        combiner = emulator.combiner
         for start, stop in self._spans(stream, 0, self.scene.snapshots):
+            if combiner is not None and self._patterns is not None:
+                combiner.load(self._patterns.names, self._patterns.weights)
+                self._patterns = None
             emulator.index = start
-            yield Snapshots(stream=stream, index=start, samples=emulator.read(stop - start))
+            samples, tags = emulator.read(stop - start), []
+            if combiner is not None:
+                tags = [Tag(index, PATTERN_TAG, name) for index, name in combiner.take_named()]
+            yield Snapshots(stream=stream, index=start, samples=samples, tags=tags)

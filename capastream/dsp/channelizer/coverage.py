@@ -114,6 +114,7 @@ class BandPlan:
     """A coverage on one stream. Offsets count from `centre`, which is 0 Hz for real samples."""
 
     def __init__(self, coverage: Coverage, array: Array, rate: float | None, real: bool) -> None:
+        array.check_no_combiner("`band=` or `select=`")
         if rate is None:
             raise InputError("`band=` and `select=` need the input's rate; give it with `rate=`")
         if not real:

@@ -30,6 +30,7 @@ class Direction(msgspec.Struct, frozen=True, kw_only=True):
     range_std_m: float | None = None
     frequency_hz: float | None = None
     bandwidth_hz: float | None = None
+    pilot: int | None = None
 
 
 class Measurement(msgspec.Struct, frozen=True, kw_only=True):
@@ -58,6 +59,7 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """Its frequency and bandwidth."""
     channel: tuple[float, float] | None = None
     """The lowest and highest frequency of the channel that it is in, where there are several."""
+    pilot: int | None = None
 
     @classmethod
     def at_rest(cls, point: np.ndarray, covariance: np.ndarray, aliases: ArrayLike = ()) -> Self:
@@ -96,6 +98,8 @@ class Detection(Direction, frozen=True, kw_only=True):
         In metres, if the scanner was asked for the `near_field` and it is near enough to tell.
     frequency_hz, bandwidth_hz : float, optional
         The signal's own, where a band or channels were selected.
+    pilot : int, optional
+        The column of the known waveforms that it sends, if those were given.
     significant : bool
         False if only a given count asked for it, and noise would explain it. It then starts no
         track.
@@ -120,7 +124,7 @@ class Track(Direction, frozen=True, kw_only=True):
     state : "tentative", "confirmed" or "coasting"
     azimuth_deg, elevation_deg, azimuth_std_deg, elevation_std_deg, bearing_deg
         As for a `Detection`.
-    aliases, range_m, range_std_m, frequency_hz, bandwidth_hz
+    aliases, range_m, range_std_m, frequency_hz, bandwidth_hz, pilot
         As for a `Detection`.
     azimuth_rate_deg_s, elevation_rate_deg_s : float or None
         In degrees a second.

@@ -15,8 +15,8 @@ class ChannelCorrector:
     def __init__(self, array: Array, full_scale: float | None = None, real: bool = False) -> None:
         self.array, self._steps = array, array.conditioning
         self._corrections = self._steps.corrections()
-        self._watch = ClipDetector(array.nodes, full_scale)
-        self._last = np.zeros((1, array.nodes), np.float32) if real else None
+        self._watch = ClipDetector(array.receivers, full_scale)
+        self._last = np.zeros((1, array.receivers), np.float32) if real else None
         self.masked = self._steps.masked()
         self.output = array.replace(conditioning=Conditioning(select=self._steps.select))
 

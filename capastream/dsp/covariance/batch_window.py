@@ -1,6 +1,7 @@
 """A whole recording, or a covariance matrix, as one window."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from capastream.dsp.covariance.blanking import Blanker
 from capastream.dsp.covariance.bursts import BurstJudge
 from capastream.dsp.covariance.matvec import node_moments
 from capastream.dsp.covariance.sliding_window import SlidingWindow
-from capastream.dsp.covariance.window import SUBWINDOWS, Window
+from capastream.dsp.covariance.window import MAX_WINDOW, SUBWINDOWS, Window
 from capastream.dsp.covariance.window_storage import NOTHING, outer_sums
 from capastream.errors import InputError
 
 _BLOCK_BYTES = 32 << 20
+_MOST_VALUES = 1 << 26
 _SINGLE_ROUNDING = 2.0**-23
 
 
@@ -85,12 +87,47 @@ class BatchWindow:
         self._matrices[place] += self._matrices.pop(place + 1)
 
 
+class WholeWindow:
+    """Holds every snapshot at its own index, which a combiner's dwells and pilots need."""
+
+    def __init__(self, array: Array) -> None:
+        self._array = array
+        self._pieces: list[tuple[int, np.ndarray]] = []
+        self.pattern_tags: list[tuple[int, Any]] = []
+
+    def push(self, samples: np.ndarray, index: int = 0) -> None:
+        if self._pieces and index < self._pieces[-1][0] + len(self._pieces[-1][1]):
+            raise InputError("the input's counter goes back part way; use `track`")
+        if len(samples):
+            self._pieces.append((index, as_snapshots(samples, self._array)))
+            if (length := self._length) > min(MAX_WINDOW, _MOST_VALUES // samples.shape[1]):
+                raise InputError(f"{length} snapshots are too many for one window; use `track`")
+
+    @property
+    def _length(self) -> int:
+        return self._pieces[-1][0] + len(self._pieces[-1][1]) - self._pieces[0][0]
+
+    def window(self) -> Window:
+        if not self._pieces:
+            raise InputError("an estimate needs a snapshot, and there are none")
+        sliding = SlidingWindow(self._array, self._length, self._length, keeps_whole=True)
+        for index, value in self.pattern_tags:
+            assert sliding.patterns is not None
+            sliding.patterns.add(index, value)
+        return next(window for index, rows in self._pieces for window in sliding.push(rows, index))
+
+
+def batch_window(array: Array, keeps_whole: bool) -> BatchWindow | WholeWindow:
+    return WholeWindow(array) if keeps_whole or array.combiner else BatchWindow(array)
+
+
 def covariance_window(
     matrix: np.ndarray, snapshots: int, corrector: ChannelCorrector, start: int = 0
 ) -> Window:
     """A window from E[x xᴴ], averaged over `snapshots`."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"a covariance must be a square matrix, not {matrix.shape}")
+    corrector.array.check_no_combiner("a covariance")
     corrector.array.check_channels(len(matrix))
     if corrector.output.conditioning.select is not None:
         raise InputError("a channel cannot be selected from a covariance; leave out `select`")

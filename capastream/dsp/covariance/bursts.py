@@ -39,6 +39,8 @@ class BurstJudge:
     def glitches(self, snapshots: np.ndarray, energies: np.ndarray, loud: np.ndarray) -> np.ndarray:
         """Those of the rows `loud` that belong to no plane wave. Each run is judged as one."""
         runs = np.split(loud, np.flatnonzero(np.diff(loud) > _PAUSE_SNAPSHOTS) + 1)
+        if self._array.combiner is not None:  # Its chains show no wavefront, so length decides.
+            return np.concatenate([loud[:0], *(run for run in runs if len(run) <= _NEIGHBOURS)])
         loudest = (run[np.argsort(energies[run])[-_LOUDEST:]] for run in runs)
         glitches = [
             run
@@ -54,6 +56,10 @@ class BurstJudge:
         around = np.append(energies, 0)[sides]  # Beyond either end it is taken to be quiet.
         brief = energies[loud] > IMPULSE_RATIO * np.median(around, axis=2).max(axis=1, initial=0)
         places = np.flatnonzero(brief)
+        if (combiner := self._array.combiner) is not None:
+            # One or two chains fade too deeply, and short dwells differ too much, for this test.
+            is_steady = self._array.receivers > 2 and combiner.dwell > 2 * _NEIGHBOURS
+            return loud[places] if is_steady else loud[:0]
         rows, kept = loud[places], np.zeros(len(places), bool)
         for side in (-1, 1):
             # A pulse goes on into the next snapshot, or comes again as the next loud one.

@@ -10,6 +10,7 @@ from capastream.arrays.array import Array
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.dsp.covariance.blanking import Blanker, are_ordinary, without_bad
 from capastream.dsp.covariance.bursts import BurstJudge
+from capastream.dsp.covariance.dwells import PatternLog
 from capastream.dsp.covariance.matvec import snapshot_energies
 from capastream.dsp.covariance.window import (
     Form,
@@ -21,7 +22,7 @@ from capastream.dsp.covariance.window import (
     subwindow_edges,
     subwindow_length,
 )
-from capastream.dsp.covariance.window_storage import FORMS
+from capastream.dsp.covariance.window_storage import FORMS, SnapshotForm, WholeForm
 from capastream.errors import InputError
 
 
@@ -45,6 +46,7 @@ class SlidingWindow:
 
     Snapshots are gathered until a window ends, so results do not depend on the chunking. With a
     `head_start`, the first window's sub-windows also go ahead as they fill, if no matrix is formed.
+    Windows have all their snapshots if it `keeps_whole`, as it does behind a combiner.
     """
 
     def __init__(
@@ -54,13 +56,20 @@ class SlidingWindow:
         hop: int,
         form: Form | Literal["auto"] = "auto",
         head_start: bool = False,
+        keeps_whole: bool = False,
     ) -> None:
         check_window(window, hop)
         check_form(form)
+        self.patterns = None if array.chains is None else PatternLog(array.chains)
+        if self.patterns is not None:
+            form = "snapshots"
         self.form = cheapest_form(array.nodes, window, hop) if form == "auto" else form
-        check_memory(self.form, array.nodes, window)
+        check_memory(self.form, array.receivers, window)
         self._array, self._length, self._hop = array, window, hop
-        self._store = FORMS[self.form](array, window)
+        self._store: SnapshotForm = FORMS[self.form](array, window)
+        if keeps_whole or self.patterns:
+            self._store = WholeForm(array, window, None if self.patterns else self._store)
+            head_start = False
         self._blanker = Blanker(window, BurstJudge(array))
         self._pending: _Pending | None = None
         self._origin = self._stop = 0
@@ -123,7 +132,7 @@ class SlidingWindow:
         counts, flags = self._blanker.summary(edges)
         data, self._head_start, self._sent = self._store.advance(edges, fresh), False, []
         self._pending, self._previous_stop, self._stop = None, stop, stop + self._hop
-        return Window(
+        window = Window(
             form=self.form,
             edges=edges,
             counts=counts,
@@ -131,6 +140,7 @@ class SlidingWindow:
             previous_stop=previous,
             **data,
         )
+        return window if self.patterns is None else self.patterns.labelled(window, self._origin)
 
     def _partial(self, part: _Sent) -> Window:
         edges = list(range(self._origin, self._next_stop + 1, len(part.rows)))
@@ -174,7 +184,7 @@ class SlidingWindow:
             if len(piece) == count:
                 self._pending = _Pending(index, piece, None)
                 return
-            rows = np.zeros((count, self._array.nodes), np.complex64)
+            rows = np.zeros((count, self._array.receivers), np.complex64)
             self._pending = _Pending(index, rows, np.ones(count, bool))
         first, rows, missing = self._pending
         assert missing is not None

@@ -5,12 +5,19 @@ from typing import Literal, get_args
 import msgspec
 import numpy as np
 
+from capastream.arrays.combiner import PatternName
 from capastream.errors import InputError, check_whole
 
 Form = Literal["covariance", "kernel", "snapshots"]
 SUBWINDOWS = 10
 MAX_WINDOW = 1 << 24
 MAX_WINDOW_BYTES = 4 << 30
+
+
+class Dwells(msgspec.Struct, frozen=True):
+    labels: np.ndarray
+    """For each snapshot, its pattern's place in `names`; or −1 if it is left out."""
+    names: list[PatternName]
 
 
 class Window(msgspec.Struct, frozen=True, kw_only=True):
@@ -29,8 +36,10 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
     """covariance: Σ x over the window, which shows what part of it is constant."""
     pseudo: np.ndarray | None = None
     """covariance: Σ x xᵀ over the window, which shows IQ images."""
-    combiners: np.ndarray | None = None
-    """covariance: (sub-windows, K, N). The matrices are then K × K, of the channels y = C x."""
+    whole: np.ndarray | None = None
+    """Every snapshot, if they were asked for or come from a combiner. Bad ones are zero."""
+    dwells: Dwells | None = None
+    """Behind a combiner. No matrix is then formed."""
     masked: list[int] = []
     """Nodes to leave out."""
     previous_stop: int | None = None

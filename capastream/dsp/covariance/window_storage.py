@@ -47,7 +47,7 @@ class SnapshotForm:
 class _StoredForm(SnapshotForm):
     def __init__(self, array: Array, length: int) -> None:
         super().__init__(array, length)
-        self._buffer = RingBuffer(length, (array.nodes,), np.complex64)
+        self._buffer = RingBuffer(length, (array.receivers,), np.complex64)
         self._stop: int | None = None
 
     def _store(self, edges: list[int], fresh: np.ndarray) -> int:
@@ -103,6 +103,21 @@ class KernelForm(_StoredForm):
         kernel[:kept, kept:] = kernel[kept:, :kept].conj().T
         self._kernel = kernel
         return {"matrix": kernel, "snapshots": snapshots}
+
+
+class WholeForm(_StoredForm):
+    """Every snapshot of the window, beside any other form's data."""
+
+    def __init__(self, array: Array, length: int, other: SnapshotForm | None) -> None:
+        super().__init__(array, length)
+        self._other = other
+
+    def advance(self, edges: list[int], fresh: np.ndarray) -> dict[str, Any]:
+        self._store(edges, fresh)
+        fields = {"matrix": NOTHING, "snapshots": NOTHING}
+        if self._other is not None:
+            fields = self._other.advance(edges, fresh)
+        return fields | {"whole": self._buffer.read(edges[0], edges[-1])}
 
 
 FORMS: dict[Form, type[SnapshotForm]] = {

@@ -23,9 +23,32 @@ _ASKED_FOCI, _UNASKED_FOCI = 64, 6
 def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
     """The peak of the strongest residual, and the highest peaks of all residuals together."""
     cells, manifold = fit.cells, fit.cells.manifold
-    gains = test.most_to_gain(fit)[0]
-    if not gains.any():
-        gains = fit.residuals
+    total, starts = residual_scan(fit, test)
+    cluttered = cfar.may_hold_clutter(cells)
+    points, heights = manifold.grid.peaks(total, _PEAKS_IN_CLUTTER if cluttered else _STARTS)
+    if cluttered and len(points):  # An isolated peak comes before a higher one on a ridge.
+        radii = cfar.RING_BEAMWIDTHS / cells.scales[0]
+        around = manifold.grid.sampled(total, rings(manifold.sky, points, radii))
+        heights = heights - around.max(axis=2).min(axis=1)
+    order = np.argsort(-heights, kind="stable")[:_STARTS]
+    kept = points[:0]
+    for point in [*points[order[heights[order] >= heights.max(initial=0) / 2]], *starts]:
+        if (manifold.separations(kept, point) * cells.scales[0] > _APART_BEAMWIDTHS).all():
+            kept = np.vstack([kept, point])
+    kept = manifold.sky.confine(kept if len(kept) else manifold.grid.points[:1, 0])
+    if manifold.wavefronts is None:
+        return kept
+    gains = _gains(fit, test)
+    best, strongest = np.unravel_index((gains * cells.powers).argmax(), gains.shape)
+    row = fit.residual_vectors[best, strongest]
+    return np.array([focused(manifold, row, kept[0], cells.bins[best])])
+
+
+def residual_scan(fit: Fit, test: LikelihoodRatioTest) -> tuple[np.ndarray, list[np.ndarray]]:
+    """What one more source would explain at each point of the grid; and the peak of the strongest
+    residual, where there are several."""
+    cells, manifold = fit.cells, fit.cells.manifold
+    gains = _gains(fit, test)
     # As in Capon's spectrum, a vector counts fully only once it is over the noise.
     weights = (
         fit.weights * gains / np.maximum(fit.residuals, 1e-300) * cells.powers / (1 + cells.powers)
@@ -51,22 +74,12 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
         if cell == best and np.count_nonzero(weights) > 1:
             alone = manifold.beam_power(fit.residual_vectors[cell, strongest, None], place) / new
             starts += list(manifold.grid.peaks(alone, 1)[0])
-    cluttered = cfar.may_hold_clutter(cells)
-    points, heights = manifold.grid.peaks(total, _PEAKS_IN_CLUTTER if cluttered else _STARTS)
-    if cluttered and len(points):  # An isolated peak comes before a higher one on a ridge.
-        radii = cfar.RING_BEAMWIDTHS / cells.scales[0]
-        around = manifold.grid.sampled(total, rings(manifold.sky, points, radii))
-        heights = heights - around.max(axis=2).min(axis=1)
-    order = np.argsort(-heights, kind="stable")[:_STARTS]
-    kept = points[:0]
-    for point in [*points[order[heights[order] >= heights.max(initial=0) / 2]], *starts]:
-        if (manifold.separations(kept, point) * cells.scales[0] > _APART_BEAMWIDTHS).all():
-            kept = np.vstack([kept, point])
-    kept = manifold.sky.confine(kept if len(kept) else manifold.grid.points[:1, 0])
-    if manifold.wavefronts is None:
-        return kept
-    row = fit.residual_vectors[best, strongest]
-    return np.array([focused(manifold, row, kept[0], cells.bins[best])])
+    return total, starts
+
+
+def _gains(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
+    gains = test.most_to_gain(fit)[0]
+    return np.asarray(gains if gains.any() else fit.residuals)
 
 
 def focused(manifold: Manifold, row: np.ndarray, point: np.ndarray, place: int) -> np.ndarray:

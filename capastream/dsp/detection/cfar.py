@@ -31,6 +31,8 @@ _RIDGE_RANK = 4
 
 def may_hold_clutter(cells: Cells) -> bool:
     """Whether there are eigenvalues enough for clutter, and dimensions enough to measure it."""
+    if cells.are_looks:  # No one look has the beams to measure it with.
+        return False
     return cells.beams is not None or _RIDGE_RANK <= cells.rank <= cells.manifold.channels / 3
 
 

@@ -13,6 +13,7 @@ from capastream.dsp.channelizer.channelizer import CROWDED_WARNING, Band
 from capastream.dsp.channelizer.coverage import MAX_SIGNALS, Pair
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Detection
+from capastream.dsp.detection.ambiguity import crowding, unique_points, with_rivals
 from capastream.dsp.detection.candidates import GRID_FLOOR
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.detection.motion import fixed_or_moving
@@ -89,6 +90,8 @@ class _Model(NamedTuple):
     """A token bucket, in windows' worth of the `SEARCH_BUDGET`. No search starts in debt."""
     is_first: bool = False
     """Whether it is from part of the first window, which still gets a whole first search."""
+    unique: np.ndarray | None = None
+    """Behind a combiner: which sources were shown to have no alias."""
 
 
 class DirectionEstimator:
@@ -101,6 +104,8 @@ class DirectionEstimator:
         self, array: Array, method: Method = "ml", remove_dc: bool = True, near_field: bool = False
     ) -> None:
         check_method(method, near_field, remove_dc)
+        if method != "ml":
+            array.check_no_combiner(f"the method {method!r}")
         self._array, self._method, self._remove_dc = array, method, remove_dc
         self._scans = Scans(array)
         self._wavefronts = Wavefronts(array, reported=True) if near_field else None
@@ -111,6 +116,8 @@ class DirectionEstimator:
         """Of a fit, in all windows so far: the measure of work that the budget bounds."""
 
     def detect(self, subspace: Subspace) -> Findings:
+        if subspace.looks is not None and self._method != "ml":
+            raise InputError(f"pilots need the method 'ml', and not {self._method!r}")
         previous, self._models = self._predicted(subspace), []
         findings, fits = self._found(subspace, previous)
         if dead := dead_nodes(self._array, subspace, fits):
@@ -140,7 +147,7 @@ class DirectionEstimator:
         if subspace.vectors.size:
             cells = self._cells(subspace)
             groups, filled = _groups(subspace), cells.ranks > 0
-            scale = 1 - GRID_FLOOR * (subspace.band is not None)
+            scale = 1 - GRID_FLOOR * (subspace.band is not None or subspace.looks is not None)
             for group in np.unique(groups[filled] if subspace.band else groups):
                 places = np.flatnonzero((groups == group) & (filled | (subspace.band is None)))
                 powers = (
@@ -156,14 +163,16 @@ class DirectionEstimator:
         key = noise.response.tobytes() + (
             b"" if transforms is None else transforms[0, 0].tobytes() + transforms[0, -1].tobytes()
         )
-        changing = band is not None or subspace.combiners is not None
+        changing = band is not None or subspace.looks is not None
         if changing or self._last_manifold is None or self._last_manifold[0] != key:
-            scales = None
+            scales, interference = None, None
+            if subspace.looks is not None:
+                scales, interference = np.ones(len(subspace.ranks)), subspace.looks.interference
             if band is not None and band.moments is not None:
                 # A bin is steered at the centre of its strongest signal's power.
                 offsets = band.moments[:, 0, 0, 0].real.clip(-band.widths, band.widths)
                 scales = (band.frequencies + offsets) / self._array.frequency
-            manifold = Manifold(self._scans, noise.response, transforms, scales)
+            manifold = Manifold(self._scans, noise.response, transforms, scales, interference)
             self._last_manifold = key, manifold.with_wavefronts(self._wavefronts)
         return window_cells(subspace, self._last_manifold[1], self._remove_dc)
 
@@ -194,11 +203,11 @@ class DirectionEstimator:
         findings, fits, band = Findings(), list[Fit](), subspace.band
         if not len(subspace.ranks) or (cells := self._cells(subspace)).kinds_present <= {UNUSED}:
             return findings, fits
-        channels, false_alarm = band.channels if band else [], subspace.false_alarm
-        if band and not band.searched:  # A search has already spent the probability.
+        channels, false_alarm = _channels(subspace), subspace.false_alarm
+        if not (band and band.searched):  # A search has already spent the probability.
             false_alarm /= max(1, len(channels))
         groups, sources = _groups(subspace), dict[int, list[Source]]()
-        if channels and (subspace.sources or 1) == 1 and self._wavefronts is None:
+        if band and channels and (subspace.sources or 1) == 1 and self._wavefronts is None:
             sources = self._lone_sources(subspace, cells, false_alarm, fits)
         for group in sorted({*groups.tolist()} - sources.keys()):
             channel = channels[group] if channels else None
@@ -215,13 +224,27 @@ class DirectionEstimator:
             fit, unfinished = selection.fit, budget.is_spent
             credit = max(credit - selection.spent_in_vain / SEARCH_BUDGET, -1.0)
             wavefronts = fit.cells.manifold.wavefronts
-            self._models.append(_Model(channel, fit.paths, wavefronts, unfinished, rank, credit))
+            model = _Model(channel, fit.paths, wavefronts, unfinished, rank, credit)
+            if selection.aliases is not None:
+                model = model._replace(unique=unique_points(selection))
+            self._models.append(model)
             sources[group] = self._described(selection, subspace)
-            raised = {"misfit": selection.misfit, "unconverged": unfinished}
+            if crowd := crowding(selection, subspace):
+                sources[group] = _standing_out(sources[group], selection, crowd)
+            raised = {
+                "misfit": selection.misfit,
+                "unconverged": unfinished,
+                "underdetermined": bool(crowd or selection.undetermined),
+            }
             findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))
             self.evaluations += budget.spent
             fits.append(fit)
-        found = self._in_channels(sources, band, findings) if band and channels else sources[0]
+        if band and channels:
+            found = self._in_channels(sources, band, findings)
+        elif channels:
+            found = [dataclasses.replace(s, pilot=n) for n, own in sources.items() for s in own]
+        else:
+            found = sources[0]
         findings.detections = ranked_detections(self._array.sky, found)
         return findings, fits
 
@@ -245,7 +268,16 @@ class DirectionEstimator:
             return search(cells).of_peaks(highest_peaks(cells.manifold, rows, count))
         wavefronts = start.wavefronts if start else self._wavefronts
         paths = start.paths if start else np.empty((1, 0, 1, len(cells.manifold.beamwidths)))
-        return fixed_or_moving(search, subspace, cells, paths, wavefronts, grow)
+        selection = fixed_or_moving(search, subspace, cells, paths, wavefronts, grow)
+        if self._array.combiner is None:
+            return selection
+
+        def search_from(fit: Fit) -> Selection:
+            curved = fit.cells.manifold.wavefronts
+            return fixed_or_moving(search, subspace, cells, fit.paths, curved, True)
+
+        unique = paths[0, start.unique, 0] if start else paths[0, :, 0]
+        return with_rivals(selection, unique, search_from)
 
     def _described(self, selection: Selection, subspace: Subspace) -> list[Source]:
         if not selection.fit.count:
@@ -253,6 +285,8 @@ class DirectionEstimator:
         sources = dict(enumerate(describe(selection, subspace, refine=self._method == "ml")))
         if len(sources) > (subspace.sources or 0):
             sources.pop(offset_source(selection), None)
+        for source in selection.undetermined:
+            sources.pop(source, None)
         found = with_spreads(selection, subspace, sources)
         found.sort(key=lambda source: (source.measurement is None, -source.snr))
         return found[: subspace.sources or subspace.max_sources]
@@ -307,8 +341,24 @@ class DirectionEstimator:
         ]
 
 
+def _standing_out(sources: list[Source], selection: Selection, crowd: float) -> list[Source]:
+    """A source with under twice the power of a crowd, or in a poor fit, may be a mixture of it."""
+    is_sound = selection.test.explains(selection.fit)[0]
+    return [source for source in sources if is_sound and source.snr > 2 * crowd]
+
+
 def _groups(subspace: Subspace) -> np.ndarray:
+    """The signal that each bin belongs to."""
+    if subspace.looks is not None and subspace.looks.pilots is not None:
+        return subspace.looks.pilots
     return np.zeros(len(subspace.ranks), int) if subspace.band is None else subspace.band.groups
+
+
+def _channels(subspace: Subspace) -> list[Pair]:
+    """Each signal's frequencies, where there are several. A pilot's number stands in for those."""
+    if subspace.looks is not None and subspace.looks.pilots is not None:
+        return [(pilot, pilot + 1) for pilot in range(subspace.looks.pilots.max() + 1)]
+    return subspace.band.channels if subspace.band else []
 
 
 def _overlap(first: Pair | None, second: Pair | None) -> bool:

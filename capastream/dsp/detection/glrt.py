@@ -138,7 +138,7 @@ class LikelihoodRatioTest:
         DerSimonian and Laird, "Meta-analysis in clinical trials" (1986).
         """
         cells = fit.cells
-        if cells.is_narrow or cells.times is not None or fit.count != 1:
+        if cells.is_narrow or cells.are_looks or cells.times is not None or fit.count != 1:
             return None
         if len(used := np.flatnonzero(cells.ranks)) < 2:
             return None

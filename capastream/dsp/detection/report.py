@@ -14,6 +14,7 @@ from capastream.dsp.detection.selection import Selection
 from capastream.dsp.detection.strengths import strengths
 from capastream.dsp.detection.timing import timing
 from capastream.dsp.doa.cells import WEAK, subwindow_times
+from capastream.dsp.doa.stationary import with_steady_powers
 from capastream.dsp.doa.wsf import Fit, Problem, path_basis
 from capastream.dsp.manifold.angles import direction_fields
 from capastream.dsp.subspace.subspace import Subspace
@@ -39,6 +40,7 @@ class Source:
     spread_deg: float | None = None
     signal: tuple[float, float] | None = None
     """Its frequency and bandwidth."""
+    pilot: int | None = None
 
 
 def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
@@ -59,6 +61,7 @@ def ranked_detections(sky: Sky, sources: list[Source]) -> list[Detection]:
             spread_deg=source.spread_deg,
             frequency_hz=source.signal and source.signal[0],
             bandwidth_hz=source.signal and source.signal[1],
+            pilot=source.pilot,
             significant=source.measurement is not None,
             measurement=source.measurement,
         )
@@ -89,7 +92,7 @@ def last_fit(fit: Fit, refine: bool) -> tuple[Fit, np.ndarray]:
         errors, fit = remaining, last
     cells = fit.cells
     whitened = cells.manifold.transforms is not None and cells.manifold.channels <= FITTED_NODES
-    if refine and whitened and errors.any() and cells.times is None:
+    if refine and whitened and errors.any() and cells.times is None and not cells.are_looks:
         loaded = cells.loaded(errors.repeat(len(fit.problem.basis)))
         budget.limit += _LAST_FIT_EVALUATIONS
         robust = Fit(Problem(loaded, omitted, budget), last.paths).refined()
@@ -102,6 +105,8 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
     """With no `refine`, the sources are a spectrum's peaks, and stay where they are."""
     unfinished = selection.fit.problem.budget.is_spent
     fit, errors = last_fit(selection.fit, refine)
+    if (looks := subspace.looks) and looks.covariances is not None and not errors.any():
+        fit = with_steady_powers(fit, looks.covariances / subspace.noise[0], subspace.snapshots)
     sky, wavefronts = fit.cells.manifold.sky, fit.cells.manifold.wavefronts
     dimensions, false_alarm = sky.dimensions, selection.test.false_alarm
     powers, snrs, qualities, signals = strengths(fit, subspace)
@@ -137,13 +142,17 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
         rate_variances = rate_variances + _RATE_ERROR**2 * np.vecdot(rates, rates)
     curvatures = zip(points[:, -1].tolist(), centre[:, -1, -1].tolist(), strict=True)
     sources, on_sky = [], np.s_[:dimensions, :dimensions]
-    lobes = lobes_of(fit, points[:, :dimensions])
+    if selection.aliases is None:
+        lobes = lobes_of(fit, points[:, :dimensions])
+    else:
+        lobes = list(map(np.vstack, zip(points[:, :dimensions], selection.aliases, strict=True)))
     for n, (curvature, margin) in enumerate(
         zip(curvatures, selection.margins.tolist(), strict=True)
     ):
         point, covariance = _visible(sky, lobes[n][0], centre[n][on_sky])
         aliases = sky.confine(lobes[n][1:]) if len(lobes[n]) > 1 else lobes[n][1:]
         ranged = curvature if wavefronts is not None and wavefronts.reported else None
+        may_settle = selection.aliases is not None and len(aliases) > 0  # With the next patterns.
         measurement = Measurement(
             point=(point + (means[n] - points[n])[:dimensions]).tolist(),
             covariance=(covariance if during is centre else during[n][on_sky]).tolist(),
@@ -153,7 +162,7 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
             on_air=tuple(times.on_air[n].tolist()),
             rate=rates[n].tolist(),
             rate_variance=float(rate_variances[n]),
-            marginal=unfinished or margin < -math.log(false_alarm),
+            marginal=unfinished or margin < -math.log(false_alarm) or may_settle,
             lasting_share=float(systematic[n]),
             aliases=(aliases - point).tolist(),
             curvature=ranged,

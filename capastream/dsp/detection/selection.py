@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,6 +37,10 @@ class Selection:
     """Of a lone source's direction, between bins that disagree."""
     spent_in_vain: int = 0
     """The evaluations of a search that added no source."""
+    aliases: list[np.ndarray] | None = None
+    """Each source's, behind a combiner, where they are found by fitting."""
+    undetermined: list[int] = field(default_factory=list)
+    """The sources that have too many of those to list."""
 
 
 class Search:
@@ -53,9 +57,10 @@ class Search:
         self._usable_margin = np.array([-math.log(false_alarm)])
         self._spent_in_vain = 0
         self._limit, self._most, self._in_clutter = most, max(most, self._rank), False
-        if cells.is_narrow:
+        if cells.is_narrow or cells.are_looks:
             self._most = min(self._most, manifold.channels - 1)
-            if cells.powers.max() < 1:  # A vector that is mostly noise is not taken apart.
+            # A vector that is mostly noise is not taken apart.
+            if cells.powers.max() < 1 and cells.is_narrow:
                 self._most = min(self._most, max(int(np.count_nonzero(cells.kinds)), self._wanted))
             # A model that leaves no degree of freedom fits anything.
             while self._most > max(self._wanted, 1) and self._freedom(self._most) <= 0:
@@ -124,7 +129,7 @@ class Search:
             ratios = test.log_ratios(before, fit, clutter=clutter) * factors[:, None, None]
         else:
             ratios = test.log_ratios(before, fit)
-        if len(cells.bins) > 1 and fit.count > 1:
+        if len(cells.bins) > 1 and fit.count > 1 and not cells.are_looks:
             ratios *= np.where(ratios > 0, cfar.cell_factors(fit, before), 1)
         margins = test.margins(ratios)
         if MEAN in cells.kinds_present and margins.min(initial=1) <= 0:

@@ -39,10 +39,12 @@ def strengths(fit: Fit, subspace: Subspace) -> Strengths:
     if LONE_SNAPSHOT in cells.kinds_present:  # Its noise is whatever the fit leaves of it.
         noise = cells.by_group(cells.powers[:, 0] * fit.residuals[:, 0] / fit.freedoms)
         in_cells = in_cells / np.maximum(noise, 1)
+    if subspace.looks is not None:
+        portions = subspace.looks.portions[cells.bins]
+        powers, in_cells = powers * portions[:, None], in_cells * portions
     in_time = powers.reshape(count, -1, len(subspace.counts)).sum(axis=1)
     if band is None:
-        snrs = in_cells.sum(axis=1) / (1 if subspace.combiners is None else len(cells.bins))
-        return Strengths(in_time, snrs, qualities, [None] * count)
+        return Strengths(in_time, in_cells.sum(axis=1), qualities, [None] * count)
     bins = cells.by_group(cells.bins)
     energies = in_cells * band.widths[bins]
     shares = energies * subspace.noise[bins]

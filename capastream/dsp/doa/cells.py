@@ -1,6 +1,7 @@
 """The data of a fit: in each cell, some unit vectors whose errors are known.
 
 A cell is one frequency bin over the whole window or, for sources that move, over one sub-window.
+Behind a combiner or with pilots, it is one look.
 Its rows are eigenvectors, followed by the window's mean and the prescreen's beams.
 
 In the spiked covariance model, a signal of ℓ times the noise has the sample eigenvalue
@@ -55,6 +56,8 @@ class Cells:
     beams: Beams | None = None
     truncated: bool = False
     """Whether there are more eigenvalues than sources can be, and so perhaps more than rows."""
+    are_looks: bool = False
+    """Whether they are parts of one narrowband window, each with its own view of every source."""
 
     def of_bins(self, bins: np.ndarray) -> Self:
         """The (groups, cells) `bins` alone, from cells that are all the bins."""
@@ -136,7 +139,7 @@ class Cells:
         """The most sources in each cell. Across a band, sources can outnumber the nodes, so a
         bin holds one for each eigenvalue, and a coherent one if enough is left to test it by."""
         channels = self.manifold.channels
-        if self.is_narrow:
+        if self.is_narrow or self.are_looks:
             return np.full(len(self.bins), channels - 1)
         with_echo = np.minimum(self.ranks + 1, channels - 3)
         return np.asarray(np.maximum(np.maximum(self.ranks, with_echo), 1))
@@ -148,7 +151,9 @@ class Cells:
         Bins that steer alike repeat each other, and those that do not share the cost.
         """
         sky, looks = self.manifold.sky, 1.0
-        if not self.is_narrow:
+        if self.are_looks:
+            looks = len(self.bins)
+        elif not self.is_narrow:
             span = np.ptp(self.manifold.scales[self.bins]) * np.ptp(sky.phases, axis=1).max()
             looks = min(1 + span / math.pi, len(set(self.bins.tolist())))
         return float((min(2, sky.dimensions) - sky.fixed_elevation) / 2 / looks)
@@ -156,6 +161,8 @@ class Cells:
 
 def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cells:
     """One for each bin."""
+    if subspace.looks is not None and subspace.looks.pilots is not None:
+        return _pilot_cells(subspace, manifold)
     mean = None
     if remove_dc:
         subspace, mean = without_mean(subspace, manifold)
@@ -164,7 +171,7 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
     order = np.arange(rows)
     kinds = WEAK * (order < _least_rows(subspace, manifold))
     kinds = np.where(order < subspace.ranks[:, None], SIGNAL, kinds)
-    if min(subspace.snapshots.tolist()) < 2:
+    if subspace.looks is None and min(subspace.snapshots.tolist()) < 2:
         kinds = np.where(snapshots < 2, LONE_SNAPSHOT * (order == 0), kinds)
     if subspace.band is not None or subspace.pseudo is not None:
         kinds[leakage_rows(subspace, manifold.channels)] = UNUSED
@@ -186,6 +193,7 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
         moments=moments,
         beams=subspace.beams,
         truncated=max(subspace.ranks.tolist()) > subspace.max_sources,
+        are_looks=subspace.looks is not None,
     )
     if mean is None and subspace.beams is None:
         return cells
@@ -201,12 +209,33 @@ def window_cells(subspace: Subspace, manifold: Manifold, remove_dc: bool) -> Cel
     return cells
 
 
+def _pilot_cells(subspace: Subspace, manifold: Manifold) -> Cells:
+    """A channel vector is a least-squares estimate, so its weight is its energy over the noise."""
+    levels, snapshots = subspace.values / subspace.noise[:, None], subspace.snapshots[:, None]
+    powers = np.maximum(levels - manifold.channels / snapshots, levels / manifold.channels)
+    return Cells(
+        manifold=manifold,
+        bins=np.arange(len(levels)),
+        vectors=np.ascontiguousarray(subspace.vectors),
+        kinds=np.full(levels.shape, SIGNAL),
+        weights=levels * snapshots,
+        powers=powers,
+        activity=subspace.shares * powers[..., None, None],
+        moments=np.empty((len(levels), 0, 1, 1), complex),
+        are_looks=True,
+    )
+
+
 def subwindow_cells(whole: Cells, subspace: Subspace, moving: bool) -> Cells | None:
     """One for each sub-window of each of a group's bins, if those have the lower rank
     or a source is known to be `moving`.
 
     A moving source raises several of the window's eigenvalues, but one in a sub-window.
     """
+    if subspace.looks is not None:  # They are short already, unless no source moves.
+        times = subspace.looks.times[whole.bins]
+        is_spread = len(times) >= 3 and np.ptp(times) > 0.5
+        return dataclasses.replace(whole, times=times) if is_spread else None
     portions, rows = _portions(subspace), whole.rank
     if rows < 2 or np.count_nonzero(portions) < 3:
         return None
@@ -303,7 +332,7 @@ def subwindow_times(subspace: Subspace) -> np.ndarray:
 
 def _least_rows(subspace: Subspace, manifold: Manifold) -> int:
     """A band's bins each give their strongest. One bin gives as many as there are sources."""
-    if subspace.band is None and subspace.combiners is None:
+    if subspace.band is None and subspace.looks is None:
         return subspace.sources or 0
     return int(manifold.channels > 2 or bool(subspace.sources))  # Any vector of two fits a wave.
 

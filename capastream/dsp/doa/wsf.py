@@ -19,6 +19,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 
 from capastream.arrays.sky import Sky
 from capastream.dsp.doa.algebra import evaluate, inverses, limited_steps, residuals_without
@@ -191,7 +192,7 @@ class Fit:
         for _ in range(_MAX_STEPS if self.count else 0):
             paths, gain = best._step(damping)
             if gain < _SETTLED or (gain < slack and not damping and best._is_linear(paths, gain)):
-                return best._moved(paths) if not damping else best
+                return best.moved(paths) if not damping else best
             if self.problem.budget.is_spent:
                 break
             trial = Fit(self.problem, paths)
@@ -209,7 +210,7 @@ class Fit:
         squared_phase = np.vecdot(steps @ metric, steps).max() * (math.pi**2 / 3)
         return bool(2 * gain * squared_phase < _STEP_ERROR**2)
 
-    def _moved(self, paths: np.ndarray) -> "Fit":
+    def moved(self, paths: np.ndarray) -> "Fit":
         """The same fit, on paths so near that nothing else need be worked out again."""
         moved = object.__new__(Fit)
         vars(moved).update(vars(self), paths=paths)
@@ -243,6 +244,14 @@ class Fit:
             paths[:, :, 0, -1] = paths[:, :, 0, -1].clip(-wavefronts.sharpest, wavefronts.sharpest)
         taken = (paths - self.paths).reshape(self.scores.shape)
         return paths, float((taken * self.scores).max()) / 2
+
+
+def horizon_prior(sky: Sky, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the curvature of the visible region's prior, for fixed sources."""
+    pulls, blocks = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
+    on_sky = slice(sky.dimensions)
+    pulls[:, on_sky], blocks[:, on_sky, on_sky] = _outside(sky, points[:, on_sky])
+    return pulls / SCALE_ERROR**2, scipy.linalg.block_diag(*blocks) / SCALE_ERROR**2
 
 
 def _are_inside(sky: Sky, points: np.ndarray) -> bool:

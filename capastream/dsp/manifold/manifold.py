@@ -15,6 +15,8 @@ from capastream.dsp.manifold.plane_waves import plane_wave_gram, steer
 _NUDGE_BEAMWIDTHS = 1e-4
 # Bins share a scan's tables while the phase at the farthest node is this near, in radians.
 _SCAN_PHASE = 0.1
+_LEAST_LEFT = 1e-2
+_KEPT_ENERGIES = 2_000_000
 _FIRST_BIN = np.zeros(1, int)
 
 
@@ -30,6 +32,16 @@ class Scans:
         self.array, self.grid = array, grid or ScanGrid(array)
         self._step = _SCAN_PHASE / float(np.linalg.norm(array.sky.phases, axis=0).max())
         self._retuned = lru_cache(maxsize=512)(self.grid.retuned)
+        self._energies: dict[bytes, np.ndarray] = {}
+
+    def energies(self, rows: np.ndarray) -> np.ndarray:
+        """Σ |aᴴv|² over a combiner's `rows`. It is kept, since a pattern is in many windows."""
+        key = (rows @ np.sqrt(np.arange(1.0, rows.shape[1] + 1))).tobytes()
+        if key not in self._energies:
+            if len(self._energies) * self.grid.points[..., 0].size > _KEPT_ENERGIES:
+                self._energies.clear()
+            self._energies[key] = self.grid.power(rows)
+        return self._energies[key]
 
     def rounded(self, scale: float) -> float:
         """The nearest multiple that has tables of its own."""
@@ -40,7 +52,7 @@ class Scans:
 
 
 class Manifold:
-    """Unit steering vectors a = T G a₀(point, frequency), up to a factor.
+    """Unit steering vectors a = F T G a₀(point, frequency), up to a factor.
 
     Parameters
     ----------
@@ -50,6 +62,8 @@ class Manifold:
         T: a linear combiner, the whitening of correlated noise, or their product.
     scales : (bins,), optional
         Each bin's frequency over the array's.
+    interference : (bins, J, K), optional
+        The orthogonal rows v of F = I − Σ v vᴴ, which whitens a few interferers.
     """
 
     def __init__(
@@ -58,10 +72,12 @@ class Manifold:
         response: np.ndarray,
         transforms: np.ndarray | None = None,
         scales: np.ndarray | None = None,
+        interference: np.ndarray | None = None,
     ) -> None:
         array = scans.array
         self.array, self.sky, self.scans, self.grid = array, array.sky, scans, scans.grid
         self.response, self.transforms = unit_rows(response), transforms
+        self.interference = interference
         self.scales = np.ones(1 if transforms is None else len(transforms))
         if scales is not None:
             self.scales = scales
@@ -90,7 +106,8 @@ class Manifold:
     @property
     def is_ideal(self) -> bool:
         """Whether a steering vector is a plane wave times `response`, which is the fast case."""
-        return self.transforms is None and self.array.pattern is None and self.wavefronts is None
+        is_plain = self.transforms is None and self.interference is None
+        return is_plain and self.array.pattern is None and self.wavefronts is None
 
     def steering(self, points: np.ndarray, bins: np.ndarray = _FIRST_BIN) -> np.ndarray:
         """(sets, M, K) for (sets, M, coordinates) `points`, with each set in one of the `bins`.
@@ -103,14 +120,27 @@ class Manifold:
         return waves if self.is_ideal else unit_rows(self.transformed(waves, bins))
 
     def transformed(self, rows: np.ndarray, bins: np.ndarray = _FIRST_BIN) -> np.ndarray:
-        """T times each of the (sets, M, N) `rows`."""
-        if self.transforms is None:
-            return rows
-        matrices = self.transforms if len(self.transforms) == 1 else self.transforms[bins]
-        return np.asarray(rows @ matrices.swapaxes(1, 2))
+        """F T times each of the (sets, M, N) `rows`."""
+        if self.transforms is not None:
+            is_all = len(self.transforms) == 1 or np.array_equal(bins, range(len(self.transforms)))
+            rows = rows @ (self.transforms if is_all else self.transforms[bins]).swapaxes(1, 2)
+        if self.interference is not None:
+            rows = rows - rows @ self.interference[bins].conj().mT @ self.interference[bins]
+        return rows
+
+    def gains(self, points: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """(bins, M): the squared length of each steering vector before it is scaled."""
+        waves = self.transformed(self._at_nodes(points[None], _FIRST_BIN), bins)
+        return np.asarray(np.vecdot(waves, waves).real)
 
     def with_derivatives(self, points: np.ndarray, bins: np.ndarray = _FIRST_BIN) -> np.ndarray:
         """(sets, M, 1 + coordinates, K): each a, then its derivatives up to a multiple of a."""
+        rows = self.unscaled_derivatives(points, bins)
+        lengths = np.sqrt(np.vecdot(rows[:, :, 0], rows[:, :, 0]).real)
+        return np.asarray(rows / np.maximum(lengths, 1e-150)[:, :, None, None])
+
+    def unscaled_derivatives(self, points: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """The same, for the steering vectors before they are scaled to unit length."""
         sets, count, size = points.shape
         nudges = _NUDGE_BEAMWIDTHS * np.minimum(self.beamwidths, 1)
         if self.array.pattern is None and self.wavefronts is None:
@@ -124,9 +154,7 @@ class Manifold:
             slopes = (ahead - behind) / (2 * nudges[:, None])
         flat = np.concatenate([waves, slopes], axis=2).reshape(sets, -1, self.array.nodes)
         channels = self.transformed(flat, bins)
-        rows = channels.reshape(sets, count, 1 + size, channels.shape[2])
-        lengths = np.sqrt(np.vecdot(rows[:, :, 0], rows[:, :, 0]).real)
-        return np.asarray(rows / np.maximum(lengths, 1e-150)[:, :, None, None])
+        return channels.reshape(sets, count, 1 + size, channels.shape[2])
 
     def gram(self, points: np.ndarray, bins: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """[A D]ᴴ[A D V] for each set, in a square matrix whose VᴴV block is left at zero.
@@ -156,17 +184,39 @@ class Manifold:
         `place` is the bin. A `taper` multiplies the conjugate of each node's response.
         """
         grid = self.scans.at(self.scales[place])
-        if self.transforms is None and self.array.pattern is None:
+        if self.transforms is None and self.interference is None and self.array.pattern is None:
             return grid.power(rows * (self.response * taper).astype(rows.dtype))
-        matrix = np.eye(self.array.nodes)
+        if self.interference is not None:
+            rows = rows - rows @ self.interference[place].conj().T @ self.interference[place]
+        power = grid.power(self._on_nodes(rows, place) * taper)
+        return np.asarray(power / self.energies(place))
+
+    def energies(self, place: int) -> np.ndarray:
+        """The `gains` in one bin, at each point of the grid."""
+        if place in self._energies:
+            return self._energies[place]
+        grid = self.scans.at(self.scales[place])
+        if self.transforms is None and self.array.pattern is None:
+            energies = np.ones(grid.points.shape[:2], np.float32)
+        elif self.array.combiner is None:
+            energies = grid.power(self._on_nodes(None, place))
+        else:
+            energies = self.scans.energies(self._on_nodes(None, place))
+        if self.interference is not None:
+            rows = self.interference[place]
+            rows = rows * np.sqrt(2 - np.vecdot(rows, rows).real)[:, None]
+            # What is left of a wave that F removes is under the scan's own rounding.
+            left = energies - grid.power(self._on_nodes(rows, place))
+            energies = np.maximum(left, _LEAST_LEFT * energies)
+        self._energies[place] = np.maximum(energies, 1e-9 * energies.max())
+        return self._energies[place]
+
+    def _on_nodes(self, rows: np.ndarray | None, place: int) -> np.ndarray:
+        """G Tᴴ times each of the `rows`, or with None, of the identity matrix."""
         if self.transforms is not None:
             matrix = self.transforms[min(place, len(self.transforms) - 1)].conj()
-        if place not in self._energies:
-            energies = grid.power(matrix * self.response)
-            self._energies[place] = np.maximum(energies, 1e-9 * energies.max())
-        return np.asarray(
-            grid.power(rows @ matrix * (self.response * taper)) / self._energies[place]
-        )
+            rows = matrix if rows is None else rows @ matrix
+        return np.asarray((np.eye(self.array.nodes) if rows is None else rows) * self.response)
 
     def highest_beams(self, rows: np.ndarray, bins: np.ndarray) -> np.ndarray:
         """The point of each row's highest beam, in its own one of the `bins`."""

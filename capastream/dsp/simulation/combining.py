@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from capastream.arrays.array import Array
-from capastream.arrays.combiner import PatternName
 from capastream.dsp.common.jit import compiled
 
 
@@ -15,13 +15,17 @@ class EmulatedCombiner:
         assert array.chains is not None
         self._chains, self._areas = array.chains, array.weights
         self._scheduled = lru_cache(maxsize=128)(self._of_cycle)
-        self._next: list[tuple[PatternName, np.ndarray]] = []
-        self._loaded: list[tuple[PatternName, np.ndarray]] = []
+        self._next: list[tuple[Any, np.ndarray]] = []
+        self._loaded: list[tuple[Any, np.ndarray]] = []
         self._first_dwell = 0
-        self.named: list[tuple[int, PatternName]] = []
-        """Where each dwell with a loaded pattern began, and its name. The reader clears it."""
+        self._named: list[tuple[int, Any]] = []
 
-    def load(self, names: Sequence[PatternName], patterns: np.ndarray) -> None:
+    def take_named(self) -> list[tuple[int, Any]]:
+        """Where each dwell with a loaded pattern began since the last call, and its name."""
+        named, self._named = self._named, []
+        return named
+
+    def load(self, names: Sequence[Any], patterns: np.ndarray) -> None:
         """A cycle of (P, K, N) `patterns`, to begin with the next dwell."""
         self._next = list(zip(names, map(self._as_planes, patterns), strict=True))
 
@@ -35,7 +39,7 @@ class EmulatedCombiner:
             if self._loaded:
                 name, planes = self._loaded[(number - self._first_dwell) % len(self._loaded)]
                 if not offset:
-                    self.named.append((index + row, name))
+                    self._named.append((index + row, name))
             else:
                 planes = self._scheduled(self._chains.scheduled(index + row))
             rows = slice(row, row := row + dwell - offset)
@@ -46,7 +50,7 @@ class EmulatedCombiner:
 
     def _as_planes(self, pattern: np.ndarray) -> np.ndarray:
         """(K, 2, 2N): what multiplies interleaved I and Q to give each chain's I, and its Q."""
-        mixing = (pattern * self._areas).conj()
+        mixing = (pattern.astype(complex) * self._areas).conj()
         return np.stack([mixing, 1j * mixing], axis=1).view(float)
 
 

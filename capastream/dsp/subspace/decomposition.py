@@ -13,9 +13,11 @@ from capastream.dsp.covariance.window import Window
 from capastream.dsp.manifold.manifold import Manifold
 from capastream.dsp.noise.bad_elements import bad_elements, element_snrs
 from capastream.dsp.noise.floor import DYNAMIC_RANGE, Criterion, NoiseFloors
-from capastream.dsp.noise.model import NoiseEstimate, inverse_roots
+from capastream.dsp.noise.model import NoiseEstimate
 from capastream.dsp.subspace.bin_iteration import BinIteration
 from capastream.dsp.subspace.bin_solver import BinSolver
+from capastream.dsp.subspace.combined.looks import live_chains
+from capastream.dsp.subspace.combined.solver import solve_looks
 from capastream.dsp.subspace.dense_evd import CovarianceSolver, KernelSolver
 from capastream.dsp.subspace.eigensolver import (
     SPARE_PAIRS,
@@ -27,7 +29,7 @@ from capastream.dsp.subspace.eigensolver import (
 )
 from capastream.dsp.subspace.matrix_free.solver import MatrixFreeSolver
 from capastream.dsp.subspace.prescreen import Prescreen, has_narrow_beams, prescreen_scans
-from capastream.dsp.subspace.subspace import Subspace
+from capastream.dsp.subspace.subspace import LookTable, Subspace
 from capastream.dsp.subspace.whitening import FITTED_NODES, Whitener, overflows, signal_powers
 from capastream.errors import InputError, check_numbers
 from capastream.settings import Settings, setting
@@ -58,19 +60,13 @@ class DecompositionSettings(Settings):
         le=0.5,
     )
 
-    def check(self, nodes: int) -> None:
-        if self.sources != "auto" and self.sources >= nodes:
-            raise InputError(
-                f"{self.sources} sources are too many for {nodes} nodes; "
-                f"ask for at most {nodes - 1}, or for auto"
-            )
-
 
 class Decomposition:
     """Give it a stream's windows in order: each solution starts from the last.
 
     If it `steers`, the matrix-free form gives steered beams' estimates of the sources' waves. They
-    fit as well as eigenvectors, and a weak or moving source's take far less work.
+    fit as well as eigenvectors, and a weak or moving source's take far less work. `remove_dc` is
+    for a combiner, whose DC offsets the scanner cannot take out.
     """
 
     def __init__(
@@ -79,6 +75,7 @@ class Decomposition:
         settings: DecompositionSettings | None = None,
         steers: bool = False,
         tolerance: float = TOLERANCE,
+        remove_dc: bool = True,
     ) -> None:
         check_numbers(tolerance=tolerance)
         if tolerance is None or not 0 <= tolerance <= 1:
@@ -87,12 +84,24 @@ class Decomposition:
                 f"from 0 to 1, not {tolerance}; the array's own tolerance is set on the array"
             )
         self.settings = settings or DecompositionSettings()
-        self._steers, self._tolerance = steers, tolerance
+        self._steers, self._tolerance, self._remove_dc = steers, tolerance, remove_dc
         self._array, self._whitener = array, Whitener(array)
         self._sound = 0, np.zeros(array.nodes)
         self._matrix_free: MatrixFreeSolver | None = None
         self._bin_iteration = BinIteration()
         self._prescreen: tuple[object, Prescreen] | None = None
+
+    def check(self, settings: DecompositionSettings) -> None:
+        count, unit = self._array.receivers, "chains" if self._array.combiner else "nodes"
+        if count < 2:
+            raise InputError(
+                "one chain gives a direction only with known waveforms; give `pilots=`"
+            )
+        if settings.sources != "auto" and settings.sources >= count:
+            raise InputError(
+                f"{settings.sources} sources are too many for {count} {unit}; "
+                f"ask for at most {count - 1}, or for auto"
+            )
 
     def steer(self, steers: bool) -> None:
         """Change between steered beams and eigenvectors, from the next window on."""
@@ -103,13 +112,13 @@ class Decomposition:
     def update(self, window: Window | BinWindow) -> Subspace:
         if isinstance(window, BinWindow):
             return self._of_bins(window)
-        self.settings.check(self._array.nodes)
+        self.check(self.settings)
+        if window.dwells is not None:
+            return self._combined(window)
         if window.form == "snapshots" and not self._advance(window):
             return self._subspace(window, None, flags=["gap"])
         if not (count := sum(window.counts)):
             return self._subspace(window, None)
-        if window.combiners is not None:
-            return self._combined(window, window.combiners)
         solver: NarrowbandSolver
         if window.form == "covariance":
             mean = None if window.sums is None else window.sums / count
@@ -126,7 +135,7 @@ class Decomposition:
         """Take a `partial` window under the stated noise, so that the first whole one starts from
         a good basis."""
         array, request = self._array, self._request()
-        self.settings.check(array.nodes)
+        self.check(self.settings)
         self._advance(window)
         assert self._matrix_free is not None
         if array.noise_model.correlation is not None or array.noise_spectrum is not None:
@@ -229,15 +238,23 @@ class Decomposition:
             band = replace(band, moments=solver.frequency_moments())
         return replace(subspace, band=band)
 
-    def _combined(self, window: Window, combiners: np.ndarray) -> Subspace:
-        """Each sub-window has its own channels y = C x, and so is decomposed as a bin is."""
-        used = np.flatnonzero(window.counts)
-        combiners, counts = combiners[used] / self._array.whitening, np.array(window.counts, float)
-        roots = inverse_roots(combiners @ combiners.conj().swapaxes(1, 2))
-        solver = CovarianceSolver(window.matrix[used, None], counts[used], None)
-        pairs = solver.solve(self._request(least=1), np.ones(roots.shape[1]), roots)
-        whole = replace(window, edges=[window.start, window.stop], counts=[sum(window.counts)])
-        return self._subspace(whole, pairs, combiners=roots @ combiners)
+    def _combined(self, window: Window) -> Subspace:
+        """Each pattern has its own channels y = C x, and so is decomposed as a bin is."""
+        assert self._array.chains is not None
+        live, dead = live_chains(window)
+        if not any(window.counts) or np.count_nonzero(live) <= (self._request().least or 1):
+            return self._subspace(window, None, dead, ["dead_channel"] * any(window.counts))
+        looks, pairs = solve_looks(
+            window, self._array.chains, live, self._request(), self._remove_dc
+        )
+        table = LookTable(
+            times=looks.centres,
+            portions=looks.counts / looks.counts.sum(),
+            combiners=looks.transforms,
+            covariances=looks.covariances,
+        )
+        plain = NoiseEstimate(*np.ones((2, self._array.nodes)))
+        return replace(self._subspace(window, pairs, dead, looks=table), noise_estimate=plain)
 
     def _subspace(
         self,

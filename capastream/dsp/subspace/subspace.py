@@ -23,6 +23,23 @@ class Beams(msgspec.Struct, frozen=True):
     """How many independent ones those levels are the mean of."""
 
 
+class LookTable(msgspec.Struct, frozen=True, kw_only=True):
+    """Where bins are not frequencies but looks: parts of the window, each with its own view."""
+
+    times: np.ndarray
+    """(B,): each one's centre, in windows from the window's."""
+    portions: np.ndarray
+    """(B,): each one's share of the snapshots."""
+    combiners: np.ndarray | None = None
+    """(B, K, N): from the plain field at the nodes to whitened channels."""
+    covariances: np.ndarray | None = None
+    """(B, K, K): of those channels, where the waveforms are unknown."""
+    pilots: np.ndarray | None = None
+    """(B,): the pilot whose channel vector is each look's one row."""
+    interference: np.ndarray | None = None
+    """(B, J, K): the rows v for which I − Σ v vᴴ then whitens each look's interference."""
+
+
 class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """The signal in one window, after whitening. Narrowband data is one bin.
 
@@ -51,8 +68,7 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     """(R, R): the mean product of one bin's waveforms with no conjugate, which shows IQ images."""
     beams: Beams | None = None
     band: Band | None = None
-    combiners: np.ndarray | None = None
-    """(B, K, N): from whitened nodes to whitened channels, where each sub-window is a bin."""
+    looks: LookTable | None = None
     dead: list[int] = []
     incoherent: list[int] = []
     """Nodes that are dead too, unless the sources cancel there."""
@@ -66,7 +82,9 @@ class Subspace(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def transforms(self) -> np.ndarray | None:
         """The last step from the nodes to the whitened data, as a `Manifold` takes it."""
-        return self.noise_estimate.decorrelation if self.combiners is None else self.combiners
+        if self.looks is None or self.looks.combiners is None:
+            return self.noise_estimate.decorrelation
+        return self.looks.combiners
 
     def without(self, nodes: list[int]) -> Self:
         """With those nodes masked. It suits a large array, whose other nodes hardly change."""

@@ -9,7 +9,7 @@ class TrackExtras:
     def __init__(self, first: Measurement) -> None:
         self.aliases, self.curvature = first.aliases, first.curvature
         self.signal, self.channel = first.signal, first.channel
-        self.marginal = first.marginal
+        self.pilot, self.marginal = first.pilot, first.marginal
         """Whether every detection so far could have been a false alarm."""
         self.lasting = first.lasting_share * np.array(first.covariance)
         """The covariance of the array's error, which no filter can average away."""

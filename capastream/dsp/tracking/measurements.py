@@ -27,6 +27,8 @@ def measurements_of(detections: list[Detection], sky: Sky) -> list[Measurement]:
         ):
             if detection.frequency_hz is not None:
                 made = replace(made, signal=(detection.frequency_hz, detection.bandwidth_hz or 0.0))
+            if (pilot := detection.pilot) is not None:  # Pilots keep apart as channels do.
+                made = replace(made, pilot=pilot, channel=(pilot, pilot + 1))
             measurements.append(made)
     return measurements
 

@@ -373,6 +373,7 @@ class TrackManager:
                 **direction,
                 frequency_hz=record.extras.signal and record.extras.signal[0],
                 bandwidth_hz=record.extras.signal and record.extras.signal[1],
+                pilot=record.extras.pilot,
                 id=record.id,
                 state="tentative"
                 if not record.confirmed

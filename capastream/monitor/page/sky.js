@@ -3,6 +3,7 @@
 import { GRID, LABEL, TRACE, colour, heatImage, label, levelsOf, line, outlinedLabel, outlinedStroke, prepare } from "./canvas.js";
 
 const RADIANS = Math.PI / 180;
+const BEAM = "#7df9c4";
 const TRAIL_POINTS = 150;
 const CARDINALS = { 0: "N", 90: "E", 180: "S", 270: "W" };
 
@@ -92,6 +93,12 @@ function drawRay(dial, track, mirror) {
   if (mirror != null) line(pen, `${colour(track.id)}55`, [0, 0], dial.polar(2 * mirror - track.azimuth_deg, rim));
 }
 
+function drawBeams(dial, outlines, at) {
+  for (const outline of outlines) {
+    line(dial.pen, BEAM, ...[...outline, outline[0]].map(([azimuth, elevation]) => at(azimuth, elevation)));
+  }
+}
+
 function drawTracks(dial, { update, azimuth_only, mirror }, magnify) {
   const { pen } = dial;
   for (const track of update?.tracks ?? []) {
@@ -134,6 +141,7 @@ export function drawSky(canvas, state, history, magnify) {
       pen.fill();
     }
   }
+  drawBeams(dial, state.beams ?? [], at);
   drawTracks(dial, state, magnify);
   for (const [azimuth, elevation] of state.truth ?? []) {
     const [x, y] = at(azimuth, elevation);

@@ -1,0 +1,125 @@
+"""Stands in for eigen-recovery where the waveforms are known."""
+
+import dataclasses
+
+import numpy as np
+from msgspec.structs import replace
+
+from capastream.arrays.array import Array
+from capastream.dsp.channelizer.channelizer import BinWindow
+from capastream.dsp.covariance.window import Window
+from capastream.dsp.manifold.manifold import Scans, unit_rows
+from capastream.dsp.noise.model import NoiseEstimate
+from capastream.dsp.pilots.at_nodes import looks_at_nodes
+from capastream.dsp.pilots.channels import Look
+from capastream.dsp.pilots.in_chains import looks_in_chains
+from capastream.dsp.pilots.synchronisation import Synchroniser
+from capastream.dsp.subspace.combined.looks import Looks, live_chains
+from capastream.dsp.subspace.decomposition import TOLERANCE, Decomposition, DecompositionSettings
+from capastream.dsp.subspace.eigensolver import Request
+from capastream.dsp.subspace.subspace import LookTable, Subspace
+from capastream.errors import InputError
+
+
+def recovery_for(
+    array: Array,
+    pilots: np.ndarray | None,
+    settings: DecompositionSettings,
+    remove_dc: bool,
+    tolerance: float = TOLERANCE,
+) -> Decomposition:
+    if pilots is None:
+        return Decomposition(array, settings, False, tolerance, remove_dc)
+    return PilotRecovery(array, pilots, settings, tolerance, remove_dc)
+
+
+class PilotRecovery(Decomposition):
+    """Its subspace has a group of looks for each pilot, whose one row is the channel vector."""
+
+    def __init__(
+        self,
+        array: Array,
+        pilots: np.ndarray,
+        settings: DecompositionSettings,
+        tolerance: float,
+        remove_dc: bool,
+    ) -> None:
+        super().__init__(array, settings, False, tolerance, remove_dc)
+        self._synchroniser = Synchroniser(pilots)
+        self._scans = None if array.combiner is None else Scans(array)
+
+    def check(self, settings: DecompositionSettings) -> None:
+        if settings.sources not in ("auto", count := len(self._synchroniser.locks)):
+            raise InputError(
+                f"with {count} pilots, `sources=` is {count}, for one wave of each, or auto"
+            )
+
+    def steer(self, steers: bool) -> None:
+        """Interferers are found within true eigenvectors."""
+
+    def _request(self, least: int | None = None) -> Request:
+        return dataclasses.replace(super()._request(), least=None)
+
+    def update(self, window: Window | BinWindow) -> Subspace:
+        if not isinstance(window, Window) or window.whole is None:
+            raise InputError(
+                "`pilots=` need each window's snapshots; use KernelAccumulator(keep_snapshots=True)"
+            )
+        self.check(self.settings)
+        if self._scans is None:
+            blind = super().update(window)
+            if not len(blind.ranks):
+                return blind
+            return self._of_looks(blind, looks_at_nodes(window, blind, self._synchroniser))
+        live, dead = live_chains(window)
+        if not (any(window.counts) and live.any()):
+            return self._subspace(window, None, dead)
+        assert window.dwells is not None and self._array.chains is not None
+        runs = np.cumsum(np.diff(window.dwells.labels, prepend=-1) != 0)
+        dwells, request = Looks.of(window, self._array.chains, live, runs), self._request()
+        dwells = dwells.without_offsets(request.false_alarm) if self._remove_dc else dwells
+        looks = looks_in_chains(window, dwells, self._synchroniser, request, self._scans)
+        plain = NoiseEstimate(*np.ones((2, self._array.nodes)))
+        return self._of_looks(
+            replace(self._subspace(window, None, dead), noise_estimate=plain), looks
+        )
+
+    def _of_looks(self, blind: Subspace, by_pilot: list[list[Look]]) -> Subspace:
+        looks = [look for own in by_pilot for look in own]
+        pilots = np.arange(len(by_pilot)).repeat(list(map(len, by_pilot)))
+        vectors = _padded([look.vector for look in looks])
+        energies = np.array([look.energies for look in looks])
+        totals, ones = energies.sum(axis=1), np.ones(len(looks))
+        combiners = [look.combiner for look in looks if look.combiner is not None]
+        nulls = [look.interference for look in looks if look.interference is not None]
+        table = LookTable(
+            times=np.array([look.time for look in looks]),
+            portions=totals / np.bincount(pilots, totals)[pilots],
+            combiners=_padded(combiners) if combiners else None,
+            pilots=pilots,
+            interference=_padded(nulls) if any(map(len, nulls)) else None,
+        )
+        return replace(
+            blind,
+            vectors=unit_rows(vectors)[:, None],
+            values=(np.vecdot(vectors, vectors).real / totals)[:, None],
+            shares=(energies / totals[:, None])[..., None, None].astype(complex),
+            ranks=ones.astype(np.int64),
+            noise=ones,
+            thresholds=ones,
+            snapshots=totals,
+            mean=None,
+            pseudo=None,
+            beams=None,
+            incoherent=[],
+            sources=None if self.settings.sources == "auto" else 1,
+            looks=table,
+        )
+
+
+def _padded(arrays: list[np.ndarray]) -> np.ndarray:
+    """Stacked, with zeros after those that are shorter."""
+    stack = np.zeros((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), complex)
+    for row, array in zip(stack, arrays, strict=True):
+        row[: len(array)] = array
+    return stack
