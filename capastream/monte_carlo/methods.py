@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import redirect_stdout
 from functools import partial
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -54,10 +54,16 @@ def _name_of(method: Method) -> str:
 def estimator_for(method: Method, scene: Scene) -> Estimator:
     if not isinstance(method, str):
         return partial(_call_users, method)
-    settings: dict[str, Any] = {"method": method}
     if method == "pilots":
-        settings = {"pilots": pilots_of(scene)}
-    return partial(estimate, **settings)
+        return partial(_with_pilots, pilots_of(scene))
+    return partial(estimate, method=cast(Spectral, method))
+
+
+def _with_pilots(pilots: np.ndarray, samples: np.ndarray, array: Array, sources: Any) -> Any:
+    """A count says nothing of the pilots if it includes interferers or echoes."""
+    return estimate(
+        samples, array, sources if sources == pilots.shape[1] else "auto", pilots=pilots
+    )
 
 
 def pilots_of(scene: Scene) -> np.ndarray:

@@ -64,8 +64,8 @@ def quality_texts(detection: Detection | None) -> tuple[str, str]:
 
 
 def remarks(direction: Direction, detection: Detection | None, compass: Compass) -> list[str]:
-    """Its range, spread and aliases, where it has any."""
-    texts = []
+    """Its pilot, range, spread and aliases, where it has any."""
+    texts = [] if direction.pilot is None else [f"pilot {direction.pilot}"]
     if direction.range_m is not None:
         texts.append(f"range {direction.range_m:.4g} +- {direction.range_std_m or 0:.2g} m")
     if detection is not None and detection.spread_deg is not None:
@@ -98,8 +98,9 @@ def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
         rise = (track.elevation_deg or 0) - (other.elevation_deg or 0)
         return math.hypot(turn * math.cos(math.radians(track.elevation_deg or 0)), rise)
 
-    # A track has the frequency of the detection that it took.
-    alike = [each for each in detections if each.frequency_hz == track.frequency_hz]
+    # A track has the frequency and the pilot of the detection that it took.
+    signal = track.frequency_hz, track.pilot
+    alike = [each for each in detections if (each.frequency_hz, each.pilot) == signal]
     return None if track.state == "coasting" else min(alike, key=distance, default=None)
 
 

@@ -9,7 +9,7 @@ import { showTracks } from "./tracks.js";
 const HISTORY_POINTS = 600;
 let run = "", history = [], redraw = () => {};
 
-function showFacts({ update, nodes, frequency, band, latency_ms }, superseded) {
+function showFacts({ update, nodes, chains, frequency, band, latency_ms }, superseded) {
   const [unit, name] = unitOf(frequency), edges = band ? [band.low, band.high] : [frequency];
   const tuning = `${edges.map((edge) => +(edge / unit).toFixed(unit > 1 ? 3 : 1)).join(" to ")} ${name}`;
   setText($("unit"), name);
@@ -17,7 +17,7 @@ function showFacts({ update, nodes, frequency, band, latency_ms }, superseded) {
   const place = north == null ? null : `${north.toFixed(5)}, ${east.toFixed(5)}`;
   const timing = superseded ? [] : [tuning, timeText(update.time), `latency ${latency_ms.toFixed(0)} ms`];
   // Each is an element of its own, so that one can stay selected while the others change.
-  const facts = [site, place, `${nodes} nodes`, ...timing].filter(Boolean);
+  const facts = [site, place, `${nodes} nodes`, chains && `${chains} chains`, ...timing].filter(Boolean);
   setChildren($("facts"), facts.flatMap((fact, n) => [...(n ? [new Text(" · ")] : []), element("span", fact)]));
   setText($("flags"), update.flags.join(", "));
 }
@@ -58,6 +58,7 @@ function show(latest) {
   showNotes(state.notes ?? []);
   setText($("top"), state.spectrum?.top_db.toFixed(0) ?? "–");
   if (state.truth?.length) $("truth-key").hidden = false;
+  if (state.beams?.length) $("beam-key").hidden = false;
   showTracks(state);
   redraw = () => drawCharts(state, superseded ? [] : history);
   redraw();
@@ -81,7 +82,7 @@ function drawCharts(state, trails) {
 function forget() {
   history = [];
   forgetBand();
-  $("truth-key").hidden = true;
+  $("truth-key").hidden = $("beam-key").hidden = true;
 }
 
 // After the end, no new state comes to do this.

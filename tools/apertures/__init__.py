@@ -1,0 +1,1 @@
+"""Measurements of apertures with few receivers, and of pilots."""
