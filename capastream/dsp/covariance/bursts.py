@@ -59,7 +59,8 @@ class BurstJudge:
         if (combiner := self._array.combiner) is not None:
             # One or two chains fade too deeply, and short dwells differ too much, for this test.
             is_steady = self._array.receivers > 2 and combiner.dwell > 2 * _NEIGHBOURS
-            return loud[places] if is_steady else loud[:0]
+            stands_out = energies[loud] > IMPULSE_RATIO * around.mean(axis=2).max(axis=1, initial=0)
+            return loud[brief & stands_out & is_steady]
         rows, kept = loud[places], np.zeros(len(places), bool)
         for side in (-1, 1):
             # A pulse goes on into the next snapshot, or comes again as the next loud one.

@@ -66,6 +66,9 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray, snrs: np.ndar
         factors = 1 - shares + systematic
         paths, systematic = paths * factors[:, None, None, None, None], systematic / factors
         paths[:, 0, :dimensions, 0, :dimensions] += rivals
+        if manifold.interference is not None:
+            biases = (inverse[0] @ _push_from_nulls(fit, errors[0])).reshape(count, terms, axes)
+            paths = paths + biases[:, :, :, None, None] * biases[:, None, None]
     if any(clutter.tolist()):
         before = np.einsum("miaia->m", paths[:, :1, :, :1])
         shifts = _CLUTTER_SHIFT * np.minimum(clutter / snrs, 1) / cells.scales[0]
@@ -75,6 +78,19 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray, snrs: np.ndar
         systematic = 1 - (1 - systematic) * before / np.einsum("miaia->m", paths[:, :1, :, :1])
         paths *= (1 + clutter * (clutter < snrs) * (1 - systematic))[:, None, None, None, None]
     return Covariances(paths, systematic * (LONE_SNAPSHOT not in cells.kinds_present))
+
+
+def _push_from_nulls(fit: Fit, error: float) -> np.ndarray:
+    """The score that the array's `error` adds beside a nulled interferer, for each parameter.
+
+    The error is a smaller share of a wave that the null weakens less, so the fit moves away.
+    """
+    rows = fit.cells.manifold.with_derivatives(fit.positions, fit.cells.bins)
+    slopes = 2 * np.vecdot(rows[:, :, :1], rows[:, :, 1:]).real
+    pushes = (
+        error * fit.freedoms[:, None] * np.vecdot(abs(fit.amplitudes) ** 2, fit.weights[:, None])
+    )
+    return np.asarray(np.einsum("cm,ci,cma->mia", pushes, fit.problem.basis, slopes).ravel())
 
 
 def _own_rows(fit: Fit) -> np.ndarray:

@@ -15,7 +15,6 @@ from capastream.dsp.manifold.plane_waves import plane_wave_gram, steer
 _NUDGE_BEAMWIDTHS = 1e-4
 # Bins share a scan's tables while the phase at the farthest node is this near, in radians.
 _SCAN_PHASE = 0.1
-_LEAST_LEFT = 1e-2
 _KEPT_ENERGIES = 2_000_000
 _FIRST_BIN = np.zeros(1, int)
 
@@ -192,7 +191,11 @@ class Manifold:
         return np.asarray(power / self.energies(place))
 
     def energies(self, place: int) -> np.ndarray:
-        """The `gains` in one bin, at each point of the grid."""
+        """The `gains` in one bin at each point of the grid, but for F.
+
+        Next to an interferer, what F leaves of a wave hardly changes its shape with the distance.
+        Scaled up again, that would be a ridge of false peaks.
+        """
         if place in self._energies:
             return self._energies[place]
         grid = self.scans.at(self.scales[place])
@@ -202,12 +205,6 @@ class Manifold:
             energies = grid.power(self._on_nodes(None, place))
         else:
             energies = self.scans.energies(self._on_nodes(None, place))
-        if self.interference is not None:
-            rows = self.interference[place]
-            rows = rows * np.sqrt(2 - np.vecdot(rows, rows).real)[:, None]
-            # What is left of a wave that F removes is under the scan's own rounding.
-            left = energies - grid.power(self._on_nodes(rows, place))
-            energies = np.maximum(left, _LEAST_LEFT * energies)
         self._energies[place] = np.maximum(energies, 1e-9 * energies.max())
         return self._energies[place]
 

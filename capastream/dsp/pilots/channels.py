@@ -40,24 +40,38 @@ def every_regression(segments: Segments, synchroniser: Synchroniser) -> Regressi
     return Regression(np.stack(filters, axis=1), np.stack(energies, axis=1), joint.residual)
 
 
+class Whitening(NamedTuple):
+    """The matrix scale · (I − Σ v vᴴ), for these orthogonal `rows` v."""
+
+    rows: np.ndarray
+    scale: float
+    left_level: float
+    """That of another source's interference that it does not null, or 1."""
+
+    def applied_to(self, columns: np.ndarray) -> np.ndarray:
+        return np.asarray(self.scale * (columns - self.rows.T @ (self.rows.conj() @ columns)))
+
+
 def whitening_of(
     vector: np.ndarray, directions: np.ndarray, levels: np.ndarray, false_alarm: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened `vector`, and the rows v of the whitening I − Σ v vᴴ.
+) -> Whitening:
+    """For a channel `vector` whose error has such `levels` along those orthonormal `directions`.
 
-    Its error has such `levels` along those orthonormal `directions`. What a source sends beside its
-    pilot, or loses by fading, interferes from its own direction. That changes only the gain, and
-    whitening it would null the source; so only what is orthogonal to the vector then counts.
+    What a source sends beside its pilot interferes from its own direction, and changes only its
+    gain. To null that would null the source, and leave the array's error to decide the fit. So
+    interference that holds nine tenths of the vector is not nulled, but widens the error bars.
     """
-    if len(levels) and len(vector) > 1:
-        parts = directions.conj() @ vector
-        is_leak = abs(parts) ** 2 < levels * critical_value(1, false_alarm)
-        own = vector - parts * is_leak @ directions
-        energy = np.vdot(own, own).real
-        if STRONG * (energy - abs(parts) ** 2 @ (~is_leak * (1 - 1 / levels))) < energy:
-            across = directions - np.outer(directions @ own.conj(), own) / energy
-            across *= np.sqrt(levels - 1)[:, None]
-            _, sizes, directions = np.linalg.svd(across, full_matrices=False)
-            vector, levels = own, 1 + sizes**2
-    rows = directions * np.sqrt(1 - levels**-0.5)[:, None]
-    return vector - rows.conj() @ vector @ rows, rows
+    parts, scale, left_level = directions.conj() @ vector, 1.0, 1.0
+    # An interferer's leak that passed for the pilot would not be nulled, so the test is strict.
+    inside = parts * (abs(parts) ** 2 > levels * critical_value(1, false_alarm**2))
+    noise, energy = len(vector) - len(parts), np.vdot(inside, inside).real
+    outside = max(np.vdot(vector, vector).real - np.vdot(parts, parts).real - noise, 0.0)
+    if len(vector) > 1 and STRONG * (outside + abs(inside) ** 2 @ (1 / levels)) < energy + outside:
+        own = inside / np.sqrt(energy + 1e-300)
+        level = float(abs(own) ** 2 @ levels)
+        across = (level - 1) * outside / (energy + outside)
+        scale, left_level = (1 + across) ** -0.5, level if across > 1 else 1.0
+        others = np.sqrt(levels - 1)[:, None] * (np.eye(len(own)) - np.outer(own.conj(), own))
+        _, sizes, axes = np.linalg.svd(others)
+        directions, levels = axes @ directions, 1 + sizes**2
+    return Whitening(directions * np.sqrt(1 - levels**-0.5)[:, None], scale, left_level)

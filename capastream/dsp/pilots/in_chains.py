@@ -53,8 +53,9 @@ def looks_in_chains(
         combiners = dwells.transforms * sizes[:, None, None]
         for dwell in np.flatnonzero((is_raised := seen.levels > 1).any(axis=1)).tolist():
             errors = seen.vectors[dwell, is_raised[dwell]], seen.levels[dwell, is_raised[dwell]]
-            vectors[dwell], nulls = whitening_of(vectors[dwell], *errors, request.false_alarm)
-            combiners[dwell] -= nulls.T @ (nulls.conj() @ combiners[dwell])
+            whitening = whitening_of(vectors[dwell], *errors, request.false_alarm)
+            vectors[dwell] = whitening.applied_to(vectors[dwell])
+            combiners[dwell] = whitening.applied_to(combiners[dwell])
         if pilot in synchroniser.offset_stds:
             reach = _REACH * synchroniser.offset_stds[pilot] * dwells.length
             vectors, fits = _made_coherent(vectors, combiners, dwells.centres, reach, scans)

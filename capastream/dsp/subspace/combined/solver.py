@@ -25,7 +25,9 @@ def solve_looks(
         floors = pooled_floors(looks, request)
         spans = np.ptp(np.where(looks.rows < 0, looks.rows[:, :1], looks.rows), axis=1)
         is_long = spans.mean() > 2 * looks.length / SUBWINDOWS
-        if not (is_long and np.mean(floors.ranks < ranks) >= 0.5):
+        before, after = (each.eigenpairs[0] - floors.noise[:, None] for each in (given, looks))
+        halved = (2 * after < before) & (np.arange(before.shape[1]) < ranks[:, None])
+        if not (is_long and halved.any(axis=1).mean() >= 0.5):
             break
     values, vectors = looks.eigenpairs
     vectors = vectors[:, : request.rows(max(1, floors.ranks.max()), values.shape[1])]
