@@ -36,6 +36,7 @@ def of_noise(
         pipeline.first_window(source, count) if count else pipeline.whole_window(source, length)
     )
     array = kernel.stream.array
+    array.check_no_combiner("calibrate")
     measured = measure_noise(kernel.window, kernel.covariance(), array, sure=sure)
     warn_if_aliased(array)
     return replace(
@@ -75,6 +76,7 @@ def of_gains(
     ):
         raise InputError(f"the input ended after {got} snapshots, and not the {count} asked for")
     stream, coverage = messages[0].stream, reading.coverage
+    stream.array.check_no_combiner("calibrate")
     if stream.bandwidth_hz or (stream.stated_rate is None and coverage is None):
         return _at_one_frequency(BatchAccumulator().process(messages)[0], directions)
     aligned = _aligned(messages, reading, directions)

@@ -54,6 +54,16 @@ def rescaled(tags: Iterable[Tag], up: int, down: int) -> list[Tag]:
     return [replace(tag, index=-(-tag.index * up // down)) for tag in tags]
 
 
+def cuts_within_limit(tags: Iterable[Tag], start: int, stop: int) -> list[int]:
+    """Indices from `start` to `stop`, between which these sorted tags fit in one message."""
+    cuts, held = [start], 0
+    for tag in tags:
+        if (held := held + (size := _size(tag))) > MAX_TAG_BYTES and tag.index > cuts[-1]:
+            cuts.append(tag.index)
+            held = size
+    return [*cuts, stop]
+
+
 def as_json_value(value: Any) -> Any:
     """`value` as it is after a trip through JSON, except that NaN and the infinities stay."""
     return _with_lists(msgspec.to_builtins(value, str_keys=True, enc_hook=_simplified))

@@ -75,7 +75,8 @@ class ClusterEstimator(Block):
         if not self._held:
             self._lead_in = _lead_in(self._lead_in, message)
         self._held.append(message)
-        self._bytes += window.matrix.nbytes + window.snapshots.nbytes
+        parts = window.matrix, window.snapshots, window.whole
+        self._bytes += sum(part.nbytes for part in parts if part is not None)
 
     def finish(self) -> Iterator[Message]:
         assert self._cluster is not None
@@ -101,7 +102,7 @@ class ClusterEstimator(Block):
 def _lead_in(earlier: list[Kernel], first: Kernel) -> list[Kernel]:
     """The messages that brought the older snapshots of `first`, if it does not hold them itself."""
     start, following = len(earlier), first.window
-    while start and following.form == "snapshots":
+    while start and following.form == "snapshots" and following.dwells is None:
         if following.previous_stop is None or following.previous_stop <= first.window.start:
             break
         start -= 1

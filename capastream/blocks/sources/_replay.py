@@ -50,7 +50,8 @@ class ReplaySource(Source):
             start = stop
 
     def _natural_chunk(self, stream: Stream) -> int:
-        size = 8 * stream.array.channels
+        # A combiner's snapshots are small, but are as much work as those of its nodes.
+        size = 8 * max(stream.array.channels, stream.array.nodes)
         chunk = max(_CHUNK_BYTES // size, min(_FEW_SNAPSHOTS, _LARGEST_CHUNK_BYTES // size))
         if self._paced:
             chunk = min(chunk, int(_PACED_SECONDS * stream.rate), _CHUNK_BYTES // size)

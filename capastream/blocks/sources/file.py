@@ -2,6 +2,7 @@ import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from capastream.io.matrix import Layout
 from capastream.io.pipes import Spool, is_pipe
 from capastream.io.recording import Capture, Recording
 from capastream.runtime.switch import POLL_SECONDS
-from capastream.runtime.tags import TagQueue
+from capastream.runtime.tags import TagQueue, cuts_within_limit
 from capastream.runtime.wire import RESUMED, STALLED, Message, Notice
 
 log = logging.getLogger(__name__)
@@ -162,7 +163,7 @@ class FileSource(ReplaySource):
             if not capture.holds_sky:
                 self._row = end
                 continue
-            for start, stop in self._spans(self._tuning.stream, max(capture.row, self._row), end):
+            for start, stop in self._spans_of(capture, end):
                 samples = as_snapshots(recording.read(start, stop), self.array)
                 index = capture.index + start - capture.row
                 message = self._tuning.message(samples, index, self._flags)
@@ -171,6 +172,14 @@ class FileSource(ReplaySource):
                 self._tags.add(capture.tags_between(index, self._following), index)
                 tags = self._tags.release(self._following)
                 yield replace(message, masked=capture.masked, positions=self._positions, tags=tags)
+
+    def _spans_of(self, capture: Capture, end: int) -> Iterator[tuple[int, int]]:
+        """The rows of each message. It ends early where it could hold no more tags."""
+        shift = capture.index - capture.row
+        for start, stop in self._spans(self._tuning.stream, max(capture.row, self._row), end):
+            indices = start + shift, stop + shift
+            cuts = cuts_within_limit(capture.tags_between(*indices), *indices)
+            yield from pairwise(cut - shift for cut in cuts)
 
     def _enter(self, capture: Capture) -> Iterator[Notice]:
         tuning = self._tuning

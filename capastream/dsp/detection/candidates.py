@@ -4,6 +4,7 @@ import numpy as np
 
 from capastream.dsp.detection import cfar
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
+from capastream.dsp.doa.cells import Cells
 from capastream.dsp.doa.wsf import Fit
 from capastream.dsp.manifold.grid import rings
 from capastream.dsp.manifold.manifold import Manifold
@@ -40,8 +41,9 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
         return kept
     gains = _gains(fit, test)
     best, strongest = np.unravel_index((gains * cells.powers).argmax(), gains.shape)
-    row = fit.residual_vectors[best, strongest]
-    return np.array([focused(manifold, row, kept[0], cells.bins[best])])
+    return np.array(
+        [focused(manifold, cells, fit.residual_vectors[:, strongest], int(best), kept[0])]
+    )
 
 
 def residual_scan(fit: Fit, test: LikelihoodRatioTest) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -82,17 +84,22 @@ def _gains(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
     return np.asarray(gains if gains.any() else fit.residuals)
 
 
-def focused(manifold: Manifold, row: np.ndarray, point: np.ndarray, place: int) -> np.ndarray:
-    """The direction and curvature whose beam holds the most of `row`, focusing as for `point`."""
-    wavefronts, scale = manifold.wavefronts, manifold.scales[place]
+def focused(
+    manifold: Manifold, cells: Cells, rows: np.ndarray, cell: int, point: np.ndarray
+) -> np.ndarray:
+    """The direction and curvature whose beam holds the most of that `cell`'s one of the `rows`,
+    focusing as for `point`. Behind a combiner no look is enough alone, so all of them count."""
+    wavefronts, scale = manifold.wavefronts, manifold.scales[cells.bins[cell]]
+    used = range(len(rows)) if manifold.array.combiner else [cell]
     assert wavefronts is not None
     foci = np.arange(_ASKED_FOCI if wavefronts.reported else _UNASKED_FOCI)
     curvatures = foci * wavefronts.depth / (_FOCI_PER_DEPTH * scale)
     best, highest = np.append(point, 0.0), 0.0
     for curvature in curvatures[curvatures < wavefronts.sharpest]:
         bending = wavefronts.over_plane(np.append(point, curvature), scale)
-        power = manifold.beam_power(row[None], place, bending.conj() / abs(bending))
-        points, heights = manifold.grid.peaks(power, 1)
+        taper = bending.conj() / abs(bending)
+        powers = [manifold.beam_power(rows[n, None], cells.bins[n], taper) for n in used]
+        points, heights = manifold.grid.peaks(np.sum(powers, axis=0), 1)
         if heights.max(initial=0) > highest:
             best, highest = np.append(manifold.sky.confine(points[0]), curvature), heights[0]
     return best

@@ -29,7 +29,8 @@ class Covariances(NamedTuple):
 
 def array_errors(fit: Fit) -> np.ndarray:
     """(groups,): the variance in each dimension beyond the noise, or zero if a χ² test accepts."""
-    if fit.count > 1 and fit.freedoms.max() < 1:  # The sources leave nothing to measure it by.
+    left = fit.freedoms.sum() if fit.cells.are_looks else fit.freedoms.max()
+    if fit.count > 1 and left < 1:  # The sources leave nothing to measure it by.
         return np.full(
             fit.cells.groups, fit.cells.manifold.array.tolerance**2 / fit.cells.manifold.channels
         )
@@ -120,6 +121,8 @@ def _error_factors(fit: Fit) -> np.ndarray:
     energies = (abs(relative) ** 2).sum(axis=(1, 2)) + 1e-300
     # An error that is the same in every cell does not average out over them.
     repeats = np.maximum((abs(relative.sum(axis=1)) ** 2).sum(axis=1) / energies, 1)
+    if manifold.array.combiner is not None:
+        repeats = np.maximum(repeats, _repeats_in_patterns(fit))
     looks = np.maximum(np.floor(np.count_nonzero(own, axis=(1, 2)) / repeats), 1)
     # Only errors of phase shift a source, and fitting it has used up degrees of freedom of those.
     of_phase = (relative.imag**2).sum(axis=(1, 2)) / energies
@@ -134,6 +137,19 @@ def _error_factors(fit: Fit) -> np.ndarray:
     return np.asarray(
         factors * (1 + (z**2 + 1) / (4 * few) + (5 * z**4 + 16 * z**2 + 3) / (96 * few**2)) ** 2
     )
+
+
+def _repeats_in_patterns(fit: Fit) -> float:
+    """How many looks' worth one error of the nodes shifts a source by, at the most.
+
+    It is 1 for random patterns. Steered beams meet the same error in every look, though their
+    residuals, which lie in the other chains, do not show that.
+    """
+    weights = np.vecdot(abs(fit.amplitudes) ** 2, fit.weights[:, None])
+    shifts = fit.cells.manifold.sensitivities(fit.positions, fit.cells.bins)
+    shifts *= weights[..., None, None]
+    together = (abs(shifts.sum(axis=0)) ** 2).sum(axis=(1, 2))
+    return float((together / ((abs(shifts) ** 2).sum(axis=(0, 2, 3)) + 1e-300)).max())
 
 
 def _residual_beams(fit: Fit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,8 +13,9 @@ from capastream.dsp.channelizer.channelizer import CROWDED_WARNING, Band
 from capastream.dsp.channelizer.coverage import MAX_SIGNALS, Pair
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Detection
-from capastream.dsp.detection.ambiguity import crowding, unique_points, with_rivals
+from capastream.dsp.detection.ambiguity import unique_points, with_rivals
 from capastream.dsp.detection.candidates import GRID_FLOOR
+from capastream.dsp.detection.crowding import checked_for_crowding
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.detection.motion import fixed_or_moving
 from capastream.dsp.detection.receiver_faults import dead_nodes, offset_source
@@ -228,15 +229,14 @@ class DirectionEstimator:
             if selection.aliases is not None:
                 model = model._replace(unique=unique_points(selection))
             self._models.append(model)
-            sources[group] = self._described(selection, subspace)
-            if crowd := crowding(selection, subspace):
-                sources[group] = _standing_out(sources[group], selection, crowd)
+            described = self._described(selection, subspace)
+            sources[group], left_over = checked_for_crowding(described, selection, subspace)
             raised = {
                 "misfit": selection.misfit,
                 "unconverged": unfinished,
-                "underdetermined": bool(crowd or selection.undetermined),
+                "underdetermined": bool(selection.undetermined),
             }
-            findings.flags = merged(findings.flags, filter(raised.__getitem__, raised))
+            findings.flags = merged(findings.flags, filter(raised.__getitem__, raised), left_over)
             self.evaluations += budget.spent
             fits.append(fit)
         if band and channels:
@@ -339,12 +339,6 @@ class DirectionEstimator:
             )
             for source, (low, high) in found
         ]
-
-
-def _standing_out(sources: list[Source], selection: Selection, crowd: float) -> list[Source]:
-    """A source with under twice the power of a crowd, or in a poor fit, may be a mixture of it."""
-    is_sound = selection.test.explains(selection.fit)[0]
-    return [source for source in sources if is_sound and source.snr > 2 * crowd]
 
 
 def _groups(subspace: Subspace) -> np.ndarray:

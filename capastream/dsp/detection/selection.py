@@ -247,8 +247,9 @@ class Search:
         paths = np.pad(fit.paths, [(0, 0), (0, 0), (0, 0), (0, 1)])
         for source, (cell, _) in enumerate(places):
             # A source's own wavefront is its plane wave projected onto the signal subspace.
-            row = cells.vectors[cell].conj() @ fit.steering[cell, source] @ cells.vectors[cell]
-            start = focused(manifold, row, fit.positions[cell, source], cells.bins[cell])
+            parts = np.vecdot(cells.vectors, fit.steering[:, source, None])
+            rows = (parts[:, None] @ cells.vectors)[:, 0]
+            start = focused(manifold, cells, rows, int(cell), fit.positions[cell, source])
             paths[0, source, 0] += start - np.append(fit.positions[cell, source], 0)
         curved = Fit(fit.problem.on(manifold), paths).refined()
         halved = sum(2 * curved.residuals[at] - fit.residuals[at] for at in places) < 0

@@ -155,6 +155,16 @@ class Manifold:
         channels = self.transformed(flat, bins)
         return channels.reshape(sets, count, 1 + size, channels.shape[2])
 
+    def sensitivities(self, points: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """(sets, M, coordinates, N): how a relative error at each node enters each score."""
+        assert self.transforms is not None
+        rows = self.unscaled_derivatives(points, bins)
+        waves, slopes = rows[:, :, :1], rows[:, :, 1:]
+        gains = np.vecdot(waves, waves).real[..., None] + 1e-300
+        slopes = (slopes - slopes @ waves.conj().mT / gains * waves) / gains
+        on_nodes = slopes.conj() @ self.transforms[bins, None]
+        return np.asarray(on_nodes * self._at_nodes(points, bins)[:, :, None])
+
     def gram(self, points: np.ndarray, bins: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """[A D]ᴴ[A D V] for each set, in a square matrix whose VᴴV block is left at zero.
 

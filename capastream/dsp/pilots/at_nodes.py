@@ -38,12 +38,13 @@ def looks_at_nodes(
     waveforms = unit_rows(interference.whitened(residual)[0].T.conj()).astype(np.complex64)
     noise = subspace.noise_estimate
     waves = unit_rows(whitened(waveforms @ window.whole, noise.gains, noise.decorrelation))
+    threshold = subspace.thresholds[0] / subspace.noise[0]
     times, portions = subwindow_times(subspace), parts.counts / parts.counts.sum()
     pooled, apart = (_channels(window, subspace, *each) for each in ((whole, long), (parts, short)))
     dimensions, looks = np.count_nonzero(noise.gains), []
     for pilot, lock in enumerate(synchroniser.locks):
         seen = interference.seen_by(whole.shifted(synchroniser.spectra[pilot], lock), residual)
-        is_raised, channel = seen.levels[0] > 1, pooled[0, pilot]
+        is_raised, channel = seen.levels[0] > threshold, pooled[0, pilot]
         errors = waves[is_raised] * np.sqrt(seen.levels[0, is_raised] - 1)[:, None]
         _, sizes, directions = np.linalg.svd(errors, full_matrices=False)
         whitening = whitening_of(channel, directions, 1 + sizes**2, subspace.false_alarm)

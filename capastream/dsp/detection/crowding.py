@@ -1,0 +1,63 @@
+"""Whether more signals fill a combiner's chains than the model holds.
+
+What the model leaves must be white: equal in all dimensions of all looks, as nearly as chains
+within the tolerance make it. A crowd of weak signals would otherwise pass for noise.
+"""
+
+import math
+
+import numpy as np
+
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.detection.glrt import MISFIT
+from capastream.dsp.detection.report import Source
+from capastream.dsp.detection.selection import Selection
+from capastream.dsp.noise.floor import DYNAMIC_RANGE
+from capastream.dsp.subspace.subspace import Subspace
+
+# Fewer eigenvalues than this can be equal by chance, and so do not show that they are noise.
+_FLOOR_DIMENSIONS = 4
+
+
+def checked_for_crowding(
+    sources: list[Source], selection: Selection, subspace: Subspace
+) -> tuple[list[Source], list[str]]:
+    """The `sources` that can be trusted, and the flag for what is left over, if anything is."""
+    looks, fit, cells = subspace.looks, selection.fit, selection.fit.cells
+    if looks is None or looks.covariances is None or looks.combiners is None:
+        return sources, []
+    values, dimensions = np.linalg.eigvalsh(looks.covariances)[:, ::-1], looks.combiners.any(axis=2)
+    if subspace.noise[0] < DYNAMIC_RANGE * values.max():
+        return sources, []
+    order, channels, rank = np.arange(values.shape[1]), values.shape[1], np.median(cells.ranks)
+    left = dimensions & (order >= fit.count)
+    floor = left & (order >= cells.ranks[:, None])
+    limit = 2 * MISFIT * cells.manifold.array.tolerance
+    is_full = selection.misfit and rank >= channels - 1
+    if not is_full and _spread(values, left, subspace.snapshots) <= limit:
+        return sources, []
+    has_floor = channels - rank >= max(_FLOOR_DIMENSIONS, rank + 1) or selection.misfit
+    if not is_full and has_floor and _spread(values, floor, subspace.snapshots) <= limit:
+        return sources, ["misfit"]
+    # A source in a poor fit, or with under twice the power that is left, may be a mixture of that.
+    unexplained = (fit.residuals * cells.powers).max(axis=1) + 1
+    crowd = np.median(np.maximum(unexplained, (values * left).max(axis=1) / subspace.noise))
+    is_sound = selection.test.explains(fit)[0]
+    return [each for each in sources if is_sound and each.snr > 2 * crowd], ["underdetermined"]
+
+
+def _spread(values: np.ndarray, chosen: np.ndarray, snapshots: np.ndarray) -> float:
+    """The rms spread of the `chosen` eigenvalues that chance does not explain, over their mean.
+
+    It is John's sphericity statistic, over the looks that are long enough for its χ² law.
+    """
+    counts = snapshots - chosen.argmax(axis=1)  # Each stronger eigenvalue takes one snapshot.
+    chosen = chosen & (counts > 2 * chosen.sum(axis=1))[:, None]
+    weights, freedom = chosen * counts[:, None], float((chosen.sum(axis=1) ** 2).sum()) - 1
+    if freedom < 1:
+        return 0.0
+    levels = values * (snapshots / np.maximum(counts, 1))[:, None]
+    statistic = np.vdot(weights, (levels / np.average(levels, weights=weights) - 1) ** 2)
+    if statistic < 2 * critical_value(freedom / 2, SIGNIFICANCE):
+        return 0.0
+    return math.sqrt((statistic - freedom) / weights.sum())
