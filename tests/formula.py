@@ -82,6 +82,43 @@ class Model:
         return np.diag(np.linalg.inv(information))[: 2 * len(sources)].reshape(-1, 2)
 
 
+def combined(model, field, patterns, dwell, first=0):
+    """What chains with these (P, K, N) `patterns` make of the `field` on an aperture."""
+    places = (first + np.arange(len(field))) // dwell % len(patterns)
+    outputs = np.empty((len(field), patterns.shape[1]), np.complex64)
+    for place in np.unique(places):
+        outputs[places == place] = (
+            field[places == place] @ (patterns[place] / model.noise_variances).T
+        )
+    return outputs
+
+
+def stochastic_variances(model, sources, powers, noise_power, mixings, counts):
+    """(sources, 2) in deg², by finite differences of each mixing's covariance.
+
+    The sources' covariance and the noise power are unknown too.
+    """
+    size = len(sources)
+
+    def covariance(x, mixing):
+        waves = model.steering(x[: 2 * size].reshape(-1, 2)) @ mixing.T
+        parts = x[2 * size : -1].reshape(size, size)
+        between = (parts + parts.T) / 2 + 0.5j * (parts - parts.T)
+        noise = mixing * model.noise_variances @ mixing.conj().T
+        return waves.T @ between @ waves.conj() + x[-1] * noise_power * noise
+
+    truth = np.r_[np.ravel(sources), (np.real(powers) + np.imag(powers)).ravel(), 1]
+    information = 0
+    for mixing, count in zip(mixings, counts, strict=True):
+        changes = [
+            (covariance(truth + step, mixing) - covariance(truth - step, mixing)) / 2e-5
+            for step in 1e-5 * np.eye(len(truth))
+        ]
+        scaled = np.linalg.solve(covariance(truth, mixing), changes)
+        information += count * np.einsum("iab,jba->ij", scaled, scaled).real
+    return np.diag(np.linalg.inv(information))[: 2 * size].reshape(-1, 2)
+
+
 def angles(found):
     """(azimuth, elevation) of a detection or track, as an object or as JSON."""
     if isinstance(found, dict):

@@ -21,6 +21,7 @@ def listings(page, language="python"):
         ("moving_sources.py", r"birth of track 3(?s:.*)death of track 3"),
         ("busy_band.py", r"4  confirmed +(30\.0|29\.9).* 433\.91\d+ MHz(?s:.*)3  ended"),
         ("wideband_aperture.py", r"confirmed +-(100\.0|99\.9)(?s:.*)bound: azimuth 0\.019"),
+        ("steered_beams.py", r"tentative.* (9|10|11)\.\d  (?s:.*)confirmed.* (28|29|30)\.\d  "),
         ("own_scanner.py", r"1\.800 +1  confirmed +(38\.[5-9]|39\.[0-4])"),
     ],
 )

@@ -170,7 +170,7 @@ def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
 def _global_fields(
     array: Array, rate: float | None, full_scale: float | None, real: bool
 ) -> dict[str, Any]:
-    versions = {"capastream": f"{VERSION}.3.0", "spatial": spatial.VERSION}
+    versions = {"capastream": f"{VERSION}.4.0", "spatial": spatial.VERSION}
     fields = {
         "core:datatype": "rf32_le" if real else "cf32_le",
         "core:num_channels": array.channels,

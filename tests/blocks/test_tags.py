@@ -165,17 +165,22 @@ def test_another_programs_annotations_become_tags(here, caplog):
     assert "4 annotations with no valid core:sample_start" in caplog.text
 
 
-def test_dense_annotations_are_bounded_in_each_message_and_counted(here):
+@pytest.mark.parametrize("spacing", [0, 1])
+def test_dense_annotations_are_bounded_in_each_message_and_counted(here, spacing):
     record("r", chunks(12_000, tags=[]))
     meta = json.loads((here / "r.sigmf-meta").read_text())
     meta["annotations"] = [
-        {"core:sample_start": n, "core:comment": "x" * 9000} for n in range(2000)
+        {"core:sample_start": n * spacing, "core:comment": "x" * 9000} for n in range(2000)
     ]
     (here / "r.sigmf-meta").write_text(json.dumps(meta))
     sink = cs.Collector()
     graph = cs.Flowgraph().connect(cs.FileSource("r.sigmf-meta", chunk=12_000), sink)
     graph.run()
-    assert 0 < len(tags_of(sink.messages)) == 2000 - graph.stats()["FileSource"].lost_tags < 120
+    lost = graph.stats()["FileSource"].lost_tags
+    assert 0 < max(len(each.tags) for each in sink.messages) < 120
+    # A message ends early to keep them, unless they are all on one sample.
+    assert len(tags_of(sink.messages)) == 2000 - lost and bool(lost) != bool(spacing)
+    assert sum(each.items for each in sink.messages) == 12_000
 
 
 def test_a_stored_recording_with_tags_opens():

@@ -190,3 +190,22 @@ def test_a_band_shows_its_waterfall_and_a_heading_turns_the_map_into_a_compass(p
         for width in (320, 390, 1024, 1280):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.locator(".scroll").evaluate("box => box.scrollWidth <= box.clientWidth")
+
+
+def test_the_page_draws_steered_beams(page):
+    surface = SMALL.replace(combiner=cs.Combiner("random", 200, 8))
+    source = cs.FrontEnd(endless(emitter(10, 40), array=surface, rate=4000), paced=True)
+    graph, finder = cs.Flowgraph(), cs.DirectionFinder(spectrum=0.2)
+    graph.connect(source, finder, dashboard := cs.Dashboard(graph, 0))
+    graph.connect(finder, cs.BeamSteerer(), source["patterns"])
+    beam_pixels = """() => {
+        const canvas = document.querySelector("#sky");
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        const apart = (n) => Math.hypot(data[n] - 125, data[n + 1] - 249, data[n + 2] - 196);
+        return data.filter((_, n) => n % 4 == 0 && apart(n) < 40).length;
+    }"""
+    with running(graph):
+        page.goto(dashboard.url)
+        expect(page.locator("#beam-key")).to_be_visible()
+        expect(page.locator("body")).to_contain_text("8 chains")
+        wait_until(lambda: page.evaluate(beam_pixels) > 30)

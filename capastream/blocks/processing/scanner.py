@@ -85,7 +85,9 @@ class MusicScanner(Block):
     settings: ScannerSettings
 
     _spectrum_due = -math.inf
-    _has_output = _needs_ml = False
+    _has_output = False
+    _needs_ml = ""
+    """What the stream has that the plain methods cannot take."""
 
     @property
     def input_options(self) -> Collection[str]:
@@ -110,7 +112,7 @@ class MusicScanner(Block):
             known_stream(self)
             if self._needs_ml:
                 raise InputError(
-                    f"a band, a combiner or pilots need the method 'ml', not {settings.method!r}"
+                    f"{self._needs_ml} needs the method 'ml', and not {settings.method!r}"
                 )
 
     def apply_settings(self, names: Collection[str]) -> None:
@@ -128,7 +130,8 @@ class MusicScanner(Block):
         if not self._array_is_checked:  # That can be slow, so it does not wait for a whole window.
             warn_of_doubts(stream, by_frequency=subspace.band is not None)
             self._array_is_checked = True
-        self._needs_ml |= subspace.band is not None or subspace.looks is not None
+        if subspace.band or subspace.looks:
+            self._needs_ml = "a band" if subspace.band else "a combiner or a pilot"
         if subspace.partial:
             self._estimator.begin(subspace)
             return

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 import capastream as cs
-from capastream.dsp.covariance.window import Window
 from capastream.dsp.detection import estimator
 from capastream.dsp.noise.floor import tracy_widom_threshold
-from capastream.dsp.subspace.decomposition import Decomposition
 from tests.formula import Model, gaussian, worst_miss
 from tests.support import PAPER, RING, RING_MODEL, SMALL, SMALL_MODEL, SOURCES, follow
 from tools.scoreboard.run import scene_of, track
@@ -53,27 +51,6 @@ def test_the_last_bit_of_the_input_does_not_change_the_answer(kind, fault):
     assert [d.azimuth_deg for d in first] == pytest.approx(
         [d.azimuth_deg for d in second], abs=0.01
     )
-
-
-@pytest.mark.parametrize("channels", [4, 8])
-def test_each_subwindow_may_have_its_own_combiner(channels):
-    random, count = np.random.default_rng(0), 400
-    combiners = np.exp(2j * np.pi * random.uniform(size=(10, channels, SMALL.nodes)))
-    combiners *= SMALL.whitening
-    nodes = SMALL_MODEL.snapshots(random, SOURCES, 10 * count).reshape(10, count, -1)
-    outputs = nodes @ combiners.swapaxes(1, 2)
-    window = Window(
-        form="covariance",
-        edges=list(range(0, 10 * count + 1, count)),
-        counts=[count] * 10,
-        matrix=outputs.swapaxes(1, 2) @ outputs.conj(),
-        snapshots=np.empty((0, SMALL.nodes), np.complex64),
-        combiners=combiners,
-    )
-    found = estimator.DirectionEstimator(SMALL).detect(Decomposition(SMALL).update(window))
-    assert len(found.detections) == 2 and not found.flags
-    deviation = max(max(d.azimuth_std_deg, d.elevation_std_deg) for d in found.detections)
-    assert worst_miss(found.detections, SOURCES) < 3 * deviation and deviation < 6 / channels
 
 
 @pytest.mark.parametrize("chance", [0.1, 0.01])

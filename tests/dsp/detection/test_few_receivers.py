@@ -1,0 +1,206 @@
+"""Estimation behind a combiner with fixed patterns."""
+
+import numpy as np
+import pytest
+
+import capastream as cs
+from tests.closed_loop import misses
+from tests.formula import (
+    angles,
+    channel_errors,
+    combined,
+    errors,
+    even_sky,
+    gaussian,
+    nearest,
+    stochastic_variances,
+    worst_miss,
+)
+from tests.support import HALF, HALF_MODEL, SMALL, SMALL_MODEL, SOURCES, confirmed, emitter, follow
+
+
+def behind(kind, chains, dwell=200, count=None, array=SMALL, **more):
+    return array.replace(combiner=cs.Combiner(kind, dwell, chains, count, **more))
+
+
+def outputs(array, field, model=SMALL_MODEL):
+    return combined(model, field, array.combiner_patterns(), array.combiner.dwell)
+
+
+def scores(array, make_field, trials):
+    """Each trial's errors in degrees, and over their error bars."""
+    table = []
+    for seed in range(trials):
+        found = cs.estimate(outputs(array, make_field(np.random.default_rng(seed))), array)
+        assert len(found) == 2
+        own = [nearest(found, source) for source in SOURCES]
+        wrong = errors(found, SOURCES)
+        table.append([wrong, wrong / [[d.azimuth_std_deg, d.elevation_std_deg] for d in own]])
+    return np.moveaxis(table, 1, 0)
+
+
+def test_eight_chains_track_two_sources_from_an_array_file(here):
+    random = np.random.default_rng(0)
+    np.save("c.npy", patterns := np.exp(2j * np.pi * random.random((10, 8, HALF.nodes))))
+    (here / "a.toml").write_text(
+        'wavelength = 0.1\naperture = { size = [0.5, 0.5] }\n[combiner]\npatterns = "c.npy"\n'
+        "dwell = 200\n"
+    )
+    samples = combined(HALF_MODEL, HALF_MODEL.snapshots(random, SOURCES, 8000), patterns, 200)
+    updates = follow(samples, cs.load_array("a.toml"), hop=330)
+    assert len(confirmed(updates)) == 2 and worst_miss(confirmed(updates), SOURCES) < 0.25
+    assert not any(update.flags for update in updates)
+
+
+@pytest.mark.parametrize(
+    ("kind", "chains", "dwell", "count"),
+    [
+        ("random", 8, 200, 10),
+        ("random", 3, 200, 10),
+        ("random", 6, 20, 25),
+        ("fourier", 4, 200, None),
+    ],
+)
+def test_the_error_is_at_the_stochastic_bound(kind, chains, dwell, count):
+    array = behind(kind, chains, dwell, count)
+    mixings = array.combiner_patterns() * SMALL.weights
+    counts = np.bincount(np.arange(2000) // dwell % len(mixings))
+    bound = stochastic_variances(SMALL_MODEL, SOURCES, np.eye(2), 3e-4, mixings, counts)
+    wrong, scaled = scores(array, lambda r: SMALL_MODEL.snapshots(r, SOURCES, 2000, 3e-4), 100)
+    assert 0.8 < np.mean(wrong**2 / bound) < 1.25 and 0.8 < np.mean(scaled**2) < 1.25
+
+
+def fading(random):
+    sizes = 1 + 0.8 * np.sin(np.arange(2000)[:, None] / 150 + random.uniform(0, 6, 2))
+    waves = gaussian(random, 2000, 2) * sizes @ SMALL_MODEL.steering(SOURCES)
+    return waves + SMALL_MODEL.snapshots(random, [], 2000, 1e-4)
+
+
+def imperfect(random):
+    return SMALL_MODEL.snapshots(random, SOURCES, 2000, 1e-6) * channel_errors(random, SMALL.nodes)
+
+
+def coherent(random):
+    return SMALL_MODEL.snapshots(random, SOURCES, 2000, 1e-4, mixing=[[1], [0.7j]])
+
+
+def ambient(random):
+    noise = 0.3 * SMALL_MODEL.rays(random, even_sky(500), 2000)
+    return noise + SMALL_MODEL.snapshots(random, SOURCES, 2000, 1e-4)
+
+
+@pytest.mark.parametrize("make_field", [fading, imperfect, coherent, ambient])
+@pytest.mark.parametrize("kind", ["random", "steered"])
+def test_error_bars_hold_where_the_model_is_not_exact(kind, make_field):
+    array = behind(kind, 8, beams=SOURCES if kind == "steered" else ())
+    assert np.mean(abs(scores(array, make_field, 25)[1]) < 1.96) > 0.85
+
+
+@pytest.mark.parametrize("chains", [2, 8])
+def test_noise_alone_gives_nothing(chains):
+    array = behind("random", chains)
+    updates = follow(cs.emulate(cs.Scene(array), 100_000), array, hop=2000)
+    assert len(updates) == 50 and not any(u.detections or u.flags for u in updates)
+
+
+@pytest.mark.parametrize(("chains", "count"), [(2, 2), (4, 4), (4, 6), (8, 12)])
+@pytest.mark.parametrize("noise_power", [3e-4, 1e-6])
+def test_more_sources_than_chains_are_flagged_and_give_no_ghost(chains, count, noise_power):
+    array, sources = behind("random", chains), even_sky(count, 15, 70)
+    field = SMALL_MODEL.snapshots(np.random.default_rng(1), sources, 8000, noise_power)
+    updates = follow(outputs(array, field), array, hop=1000)
+    assert all("underdetermined" in update.flags for update in updates)
+    for found in (each for update in updates for each in update.detections):
+        assert min(worst_miss([found], [source]) for source in sources) < 3
+
+
+def test_sum_and_difference_beams_alone_list_their_sidelobes_as_aliases():
+    array = behind("steered", 3, array=HALF, beams=[(32, 50)])
+    (found,) = cs.estimate(cs.emulate(cs.Scene(array, [emitter(30, 50)]), 2000), array)
+    assert worst_miss([found], [(30, 50)]) < 0.05 and len(found.aliases) > 2
+
+
+def test_a_source_that_comes_on_is_never_placed_wrongly_without_a_sign():
+    array = behind("random", 3, array=HALF)
+    for seed, direction in enumerate(even_sky(8, 15, 70)):
+        scene = cs.Scene(array, [emitter(*direction, active=[(0.2, 1)])], seed=seed)
+        updates = follow(cs.emulate(scene, 5000), array, hop=200)
+        unique = [found for u in updates for found in u.detections if not found.aliases]
+        assert len(unique) > 9 and all(worst_miss([each], [direction]) < 3 for each in unique)
+        assert len(confirmed(updates)) == 1
+
+
+@pytest.mark.parametrize(("chains", "count"), [(8, 10), (16, 1)])
+def test_fast_sources_stay_one_each(chains, count):
+    array = behind("random", chains, count=count, array=HALF)
+    sources = [emitter(30, 50, 80), emitter(-100, 35, -60, 10)]
+    scene = cs.Scene(array, sources, noise_power=1e-5)
+    updates = follow(cs.emulate(scene, 8000), array)
+    assert all(len(update.detections) == 2 and not update.flags for update in updates)
+    assert misses(updates, scene).max() < 0.2 and len(confirmed(updates)) == 2
+
+
+def test_dc_offsets_go_and_a_carrier_at_zero_hertz_stays():
+    array = behind("random", 8)
+    faults = cs.Impairments(dc_offset=0.05, quantum=0.002, gain_error_db=0.3, phase_error_deg=2)
+    sources = [emitter(*SOURCES[0], bandwidth_hz=2e3, modulation="fm"), emitter(*SOURCES[1])]
+    for scene in (
+        cs.Scene(array, sources, noise_power=1e-4, impairments=faults),
+        cs.Scene(array, [emitter(*SOURCES[0], tone_hz=0), sources[1]], noise_power=1e-4),
+    ):
+        (update,) = follow(cs.emulate(scene, 2000), array)
+        assert len(update.detections) == 2 and worst_miss(update.detections, SOURCES) < 0.5
+        assert not update.flags
+
+
+def test_bad_samples_and_chains_are_left_out_and_flagged():
+    array = behind("random", 8)
+    samples = outputs(array, SMALL_MODEL.snapshots(np.random.default_rng(0), SOURCES, 2000, 1e-4))
+    samples[100], samples[700], samples[1300] = np.nan, 1e3, 0
+    samples[:, 5] = 0
+    (update,) = follow(samples, array)
+    assert set(update.flags) == {"nonfinite", "burst", "silent", "dead_channel"}
+    assert update.dead_nodes == [5] and worst_miss(update.detections, SOURCES) < 0.3
+
+
+def test_chains_are_reordered_masked_and_calibrated():
+    array, gains = behind("random", 6), channel_errors(np.random.default_rng(0), 6, 3, 60)
+    samples = outputs(array, SMALL_MODEL.snapshots(np.random.default_rng(0), SOURCES, 2000, 1e-4))
+    samples[:, 2] = 1
+    pairs = tuple((gain.real, gain.imag) for gain in gains)
+    steps = cs.Conditioning(channel_map=(5, 4, 3, 2, 1, 0), mask=(2,), gains=pairs)
+    found = cs.estimate((samples * gains)[:, ::-1], array.replace(conditioning=steps))
+    assert len(found) == 2 and worst_miss(found, SOURCES) < 0.4
+
+
+def test_chains_that_repeat_each_other_add_nothing_and_harm_nothing():
+    patterns = behind("random", 6).combiner_patterns()
+    field = SMALL_MODEL.snapshots(np.random.default_rng(0), SOURCES, 2000, 1e-4)
+    results = []
+    for table in (patterns, patterns[:, [0, 1, 2, 3, 4, 5, 0]]):
+        array = SMALL.replace(combiner=cs.Combiner(table, 200))
+        results.append(sorted(map(angles, cs.estimate(outputs(array, field), array))))
+    assert np.allclose(*results, atol=0.01)
+
+
+def test_a_near_source_has_its_range():
+    array = behind("random", 8, array=HALF)
+    source = cs.Emitter(position=(0.6, 0.3, 1.2))
+    samples = cs.emulate(cs.Scene(array, [source], wavefront="spherical", noise_power=1e-4), 2000)
+    (found,) = cs.estimate(samples, array, near_field=True)
+    assert found.range_m == pytest.approx(np.linalg.norm(source.position), 0.02)
+
+
+@pytest.mark.parametrize(
+    ("chains", "options", "cause"),
+    [
+        (1, {}, "pilots"),
+        (4, {"sources": 4}, "too many for 4 chains"),
+        (4, {"method": "music"}, "not a combiner"),
+        (4, {"band": (-100, 100), "rate": 1e4}, "not a combiner"),
+        (4, {"covariance": 100}, "not a combiner"),
+    ],
+)
+def test_what_a_combiner_cannot_do_is_refused(chains, options, cause):
+    with pytest.raises(cs.InputError, match=cause):
+        cs.estimate(np.ones((chains, chains), complex), behind("random", chains), **options)
