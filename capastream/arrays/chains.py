@@ -80,7 +80,8 @@ class Chains:
             return np.asarray(self._cycle[name], complex)  # type: ignore[index]
         if recipe.values:
             return np.frombuffer(recipe.values, "<c8").reshape(self.count, -1).astype(complex)
-        return made_from(recipe, self._combiner, self.count, self._array.model, self._array.sky)
+        array = self._array
+        return made_from(recipe, self._combiner, self.count, array.model, array.sky, array.weights)
 
     def whitened(self, name: PatternName, live: np.ndarray | None = None) -> Whitened:
         """With the `live` chains alone, if those are given."""

@@ -93,7 +93,12 @@ def _fourier_beams(sky: Sky, chains: int) -> list[tuple[Beam, ...]]:
 
 
 def made_from(
-    recipe: Recipe, combiner: Combiner, chains: int, model: SteeringModel, sky: Sky
+    recipe: Recipe,
+    combiner: Combiner,
+    chains: int,
+    model: SteeringModel,
+    sky: Sky,
+    areas: np.ndarray,
 ) -> np.ndarray:
     """The (chains, nodes) pattern, under the combiner's constraint.
 
@@ -108,7 +113,9 @@ def made_from(
         wave = model.response(azimuth, elevation)
         taper = _lever(sky, unit_vectors(azimuth, elevation), kind - 1) if kind else 1.0
         phases[chain] = phases[chain, 0] - np.angle(wave) + np.pi * np.less(taper, 0)
-        sizes[chain] = abs(wave * taper) / max(abs(wave * taper).max(), 1e-300)
+        # With equal rms weights, chains' noise is equal whether it is the field's or their own.
+        power = np.average(abs(wave * taper) ** 2, weights=areas)
+        sizes[chain] = abs(wave * taper) / math.sqrt(power + 1e-300)
     if combiner.constraint.endswith("-bit"):
         step = 2 * np.pi / 2 ** int(combiner.constraint.removesuffix("-bit"))
         phases = np.rint(phases / step) * step

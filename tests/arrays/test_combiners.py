@@ -24,7 +24,7 @@ def variances(array, sources=SOURCES, snapshots=2000, noise_power=1e-3, **option
 @pytest.mark.parametrize(
     ("constraint", "allowed"),
     [
-        ("free", lambda c: abs(c) <= 1 + 1e-12),
+        ("free", lambda c: np.isclose(abs(c) ** 2 @ SMALL.weights, SMALL.weights.sum())),
         ("phase-only", lambda c: np.isclose(abs(c), 1)),
         ("1-bit", lambda c: np.isclose(c**2, 1)),
         ("3-bit", lambda c: np.isclose(c**8, 1)),

@@ -12,7 +12,7 @@ from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.glrt import MISFIT
 from capastream.dsp.detection.report import Source
 from capastream.dsp.detection.selection import Selection
-from capastream.dsp.noise.floor import DYNAMIC_RANGE
+from capastream.dsp.noise.floor import DYNAMIC_RANGE, STRONG
 from capastream.dsp.subspace.subspace import Subspace
 
 # Fewer eigenvalues than this can be equal by chance, and so do not show that they are noise.
@@ -36,14 +36,14 @@ def checked_for_crowding(
     is_full = selection.misfit and rank >= channels - 1
     if not is_full and _spread(values, left, subspace.snapshots) <= limit:
         return sources, []
-    has_floor = channels - rank >= max(_FLOOR_DIMENSIONS, rank + 1) or selection.misfit
+    has_floor = 2 * rank < channels and (selection.misfit or channels - rank >= _FLOOR_DIMENSIONS)
     if not is_full and has_floor and _spread(values, floor, subspace.snapshots) <= limit:
         return sources, ["misfit"]
-    # A source in a poor fit, or with under twice the power that is left, may be a mixture of that.
+    # A source that does not stand well above what is left may be a mixture of that.
     unexplained = (fit.residuals * cells.powers).max(axis=1) + 1
     crowd = np.median(np.maximum(unexplained, (values * left).max(axis=1) / subspace.noise))
-    is_sound = selection.test.explains(fit)[0]
-    return [each for each in sources if is_sound and each.snr > 2 * crowd], ["underdetermined"]
+    margin = 2 if selection.test.explains(fit)[0] else STRONG**2
+    return [each for each in sources if each.snr > margin * crowd], ["underdetermined"]
 
 
 def _spread(values: np.ndarray, chosen: np.ndarray, snapshots: np.ndarray) -> float:

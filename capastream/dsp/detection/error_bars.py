@@ -66,6 +66,11 @@ def covariances(fit: Fit, errors: np.ndarray, clutter: np.ndarray, snrs: np.ndar
         systematic = shares * (_error_factors(fit) + smooth)
         factors = 1 - shares + systematic
         paths, systematic = paths * factors[:, None, None, None, None], systematic / factors
+        if manifold.array.combiner is not None:  # That error moves a path, but does not bend it.
+            repeated = _error_factors(fit, _repeats_in_patterns(fit)) + smooth
+            growth = (1 - shares + shares * repeated) / factors
+            paths[:, 0, :, 0] *= growth[:, None, None]
+            systematic = 1 - (1 - systematic) / growth
         paths[:, 0, :dimensions, 0, :dimensions] += rivals
         if manifold.interference is not None:
             biases = (inverse[0] @ _push_from_nulls(fit, errors[0])).reshape(count, terms, axes)
@@ -105,7 +110,7 @@ def _own_rows(fit: Fit) -> np.ndarray:
     return cells.by_group((explained > 0) & (explained == explained.max(axis=1, keepdims=True)))
 
 
-def _error_factors(fit: Fit) -> np.ndarray:
+def _error_factors(fit: Fit, least_repeats: float = 1) -> np.ndarray:
     """(groups,): how much more the error shifts a source than white noise of its variance would."""
     cells, manifold = fit.cells, fit.cells.manifold
     own, sky = _own_rows(fit) * cells.by_group(fit.weights), manifold.sky
@@ -120,9 +125,7 @@ def _error_factors(fit: Fit) -> np.ndarray:
     relative = residuals * turns * own.max(axis=2)[..., None] ** 0.5
     energies = (abs(relative) ** 2).sum(axis=(1, 2)) + 1e-300
     # An error that is the same in every cell does not average out over them.
-    repeats = np.maximum((abs(relative.sum(axis=1)) ** 2).sum(axis=1) / energies, 1)
-    if manifold.array.combiner is not None:
-        repeats = np.maximum(repeats, _repeats_in_patterns(fit))
+    repeats = np.maximum((abs(relative.sum(axis=1)) ** 2).sum(axis=1) / energies, least_repeats)
     looks = np.maximum(np.floor(np.count_nonzero(own, axis=(1, 2)) / repeats), 1)
     # Only errors of phase shift a source, and fitting it has used up degrees of freedom of those.
     of_phase = (relative.imag**2).sum(axis=(1, 2)) / energies
@@ -149,7 +152,7 @@ def _repeats_in_patterns(fit: Fit) -> float:
     shifts = fit.cells.manifold.sensitivities(fit.positions, fit.cells.bins)
     shifts *= weights[..., None, None]
     together = (abs(shifts.sum(axis=0)) ** 2).sum(axis=(1, 2))
-    return float((together / ((abs(shifts) ** 2).sum(axis=(0, 2, 3)) + 1e-300)).max())
+    return float((together / ((abs(shifts) ** 2).sum(axis=(0, 2, 3)) + 1e-300)).max(initial=1))
 
 
 def _residual_beams(fit: Fit, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,7 @@ class LikelihoodRatioTest:
     def __init__(self, cells: Cells, false_alarm: float) -> None:
         self.cells, self.false_alarm = cells, false_alarm
         self._tolerance = cells.manifold.array.tolerance**2
-        # Offsets and impulses have no stated error, so theirs is a plain F-test.
+        # Offsets, impulses and brief looks have no stated error, so theirs is a plain F-test.
         self._priors = PRIOR_FREEDOM * cells.lasting
         if MEAN in cells.kinds_present:
             self._priors *= cells.kinds != MEAN
@@ -120,8 +120,9 @@ class LikelihoodRatioTest:
         if fit.count and excess.max() <= 0:
             return False
         powers = cells.powers * (cells.kinds == SIGNAL)
-        strong = (powers * cells.lasting).max(axis=1) > STRONG
-        wrong = (np.maximum(excess, 0) * powers * cells.lasting).sum(axis=1) > STRONG
+        lasting = cells.lasting | cells.are_looks  # A look is brief, whatever its signal is.
+        strong = (powers * lasting).max(axis=1) > STRONG
+        wrong = (np.maximum(excess, 0) * powers * lasting).sum(axis=1) > STRONG
         wrong &= not in_clutter
         if fit.count:
             explained = ((1 - fit.residuals) * cells.powers).argmax(axis=1)[:, None]

@@ -24,6 +24,11 @@ def unit_rows(vectors: np.ndarray) -> np.ndarray:
     return np.asarray(vectors / np.maximum(lengths, 1e-150)[..., None])
 
 
+def fingerprint(rows: np.ndarray) -> bytes:
+    """A key for a cache that is quicker to make than a hash of the whole matrix."""
+    return bytes((rows @ np.sqrt(np.arange(1.0, rows.shape[1] + 1))).tobytes())
+
+
 class Scans:
     """One grid of directions, with its scan tables at any multiple of the array's frequency."""
 
@@ -35,7 +40,7 @@ class Scans:
 
     def energies(self, rows: np.ndarray) -> np.ndarray:
         """Σ |aᴴv|² over a combiner's `rows`. It is kept, since a pattern is in many windows."""
-        key = (rows @ np.sqrt(np.arange(1.0, rows.shape[1] + 1))).tobytes()
+        key = fingerprint(rows)
         if key not in self._energies:
             if len(self._energies) * self.grid.points[..., 0].size > _KEPT_ENERGIES:
                 self._energies.clear()

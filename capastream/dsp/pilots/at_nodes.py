@@ -49,8 +49,10 @@ def looks_at_nodes(
         _, sizes, directions = np.linalg.svd(errors, full_matrices=False)
         whitening = whitening_of(channel, directions, 1 + sizes**2, subspace.false_alarm)
         signal = np.linalg.norm(whitening.applied_to(channel) / whitening.scale) ** 2 - dimensions
+        if whitening.scale**2 < 0.5:  # Another source, and not the pilot's own, is left in.
+            signal /= whitening.left_level
         vectors, energies = channel[None], long.energies[0, pilot] * portions[None]
-        if is_separable[pilot] and signal / whitening.left_level > _SUBWINDOW_ENERGY * len(used):
+        if is_separable[pilot] and signal > _SUBWINDOW_ENERGY * len(used):
             is_sent = short.energies[:, pilot] >= 1
             vectors, energies = apart[is_sent, pilot], np.diag(short.energies[:, pilot])[is_sent]
         vectors, energies = whitening.applied_to(vectors.T).T, energies * whitening.scale**2

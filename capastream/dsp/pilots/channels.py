@@ -44,9 +44,14 @@ class Whitening(NamedTuple):
     """The matrix scale · (I − Σ v vᴴ), for these orthogonal `rows` v."""
 
     rows: np.ndarray
-    scale: float
-    left_level: float
-    """That of another source's interference that it does not null, or 1."""
+    left_level: float = 1.0
+    """Of the interference that it does not null, since that is nearly along the channel vector."""
+    outside_share: float = 0.0
+    """The share of that which is not along it, and so moves the source."""
+
+    @property
+    def scale(self) -> float:
+        return float((1 + (self.left_level - 1) * self.outside_share) ** -0.5)
 
     def applied_to(self, columns: np.ndarray) -> np.ndarray:
         return np.asarray(self.scale * (columns - self.rows.T @ (self.rows.conj() @ columns)))
@@ -61,17 +66,15 @@ def whitening_of(
     gain. To null that would null the source, and leave the array's error to decide the fit. So
     interference that holds nine tenths of the vector is not nulled, but widens the error bars.
     """
-    parts, scale, left_level = directions.conj() @ vector, 1.0, 1.0
+    parts, left = directions.conj() @ vector, (1.0, 0.0)
     # An interferer's leak that passed for the pilot would not be nulled, so the test is strict.
     inside = parts * (abs(parts) ** 2 > levels * critical_value(1, false_alarm**2))
     noise, energy = len(vector) - len(parts), np.vdot(inside, inside).real
     outside = max(np.vdot(vector, vector).real - np.vdot(parts, parts).real - noise, 0.0)
     if len(vector) > 1 and STRONG * (outside + abs(inside) ** 2 @ (1 / levels)) < energy + outside:
         own = inside / np.sqrt(energy + 1e-300)
-        level = float(abs(own) ** 2 @ levels)
-        across = (level - 1) * outside / (energy + outside)
-        scale, left_level = (1 + across) ** -0.5, level if across > 1 else 1.0
+        left = float(abs(own) ** 2 @ levels), float(outside / (energy + outside))
         others = np.sqrt(levels - 1)[:, None] * (np.eye(len(own)) - np.outer(own.conj(), own))
         _, sizes, axes = np.linalg.svd(others)
         directions, levels = axes @ directions, 1 + sizes**2
-    return Whitening(directions * np.sqrt(1 - levels**-0.5)[:, None], scale, left_level)
+    return Whitening(directions * np.sqrt(1 - levels**-0.5)[:, None], *left)

@@ -13,11 +13,11 @@ from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.covariance.window import SUBWINDOWS, Window
 from capastream.dsp.doa.peaks import refine_peaks
 from capastream.dsp.manifold.manifold import Manifold, Scans
-from capastream.dsp.pilots.channels import Look, every_regression, whitening_of
+from capastream.dsp.pilots.channels import Look, Whitening, every_regression, whitening_of
 from capastream.dsp.pilots.segments import Interference, Segments, regression
 from capastream.dsp.pilots.synchronisation import Synchroniser
+from capastream.dsp.subspace.combined.floors import pooled_floors
 from capastream.dsp.subspace.combined.looks import Looks
-from capastream.dsp.subspace.combined.solver import pooled_floors
 from capastream.dsp.subspace.eigensolver import Request
 
 # The search for the carrier offset across dwells: its reach in deviations, and its step in cycles
@@ -51,9 +51,7 @@ def looks_in_chains(
         seen = interference.seen_by(segments.shifted(synchroniser.spectra[pilot], lock), residual)
         vectors, sizes = channels[:, pilot], np.sqrt(energies[:, pilot] / noise)
         combiners = dwells.transforms * sizes[:, None, None]
-        for dwell in np.flatnonzero((is_raised := seen.levels > 1).any(axis=1)).tolist():
-            errors = seen.vectors[dwell, is_raised[dwell]], seen.levels[dwell, is_raised[dwell]]
-            whitening = whitening_of(vectors[dwell], *errors, request.false_alarm)
+        for dwell, whitening in _whitenings(vectors, seen, request.false_alarm).items():
             vectors[dwell] = whitening.applied_to(vectors[dwell])
             combiners[dwell] = whitening.applied_to(combiners[dwell])
         if pilot in synchroniser.offset_stds:
@@ -64,6 +62,22 @@ def looks_in_chains(
     count = 1 if is_steady else min(SUBWINDOWS, dwells.dimensions.sum() // _LEAST_DIMENSIONS)
     spans = np.array_split(np.arange(len(shares)), min(max(count, 1), len(shares)))
     return [[_stacked(*stack, dwells.centres, span) for span in spans] for stack in stacks]
+
+
+def _whitenings(
+    vectors: np.ndarray, interference: Interference, false_alarm: float
+) -> dict[int, Whitening]:
+    """For the dwells that have any interference."""
+    errors = {
+        dwell: (interference.vectors[dwell, raised], interference.levels[dwell, raised])
+        for dwell, raised in enumerate(interference.levels > 1)
+        if raised.any()
+    }
+    own = {n: whitening_of(vectors[n], *each, false_alarm) for n, each in errors.items()}
+    # A weight that followed its own dwell's error would bias the fit, so the dwells share one.
+    if shares := [each.outside_share for each in own.values() if each.left_level > 1]:
+        return {n: each._replace(outside_share=float(np.mean(shares))) for n, each in own.items()}
+    return own
 
 
 def _stacked(

@@ -240,12 +240,11 @@ class Decomposition:
 
     def _combined(self, window: Window) -> Subspace:
         """Each pattern has its own channels y = C x, and so is decomposed as a bin is."""
-        assert self._array.chains is not None
         live, dead = live_chains(window)
         if not any(window.counts) or np.count_nonzero(live) <= (self._request().least or 1):
             return self._subspace(window, None, dead, ["dead_channel"] * any(window.counts))
         looks, pairs = solve_looks(
-            window, self._array.chains, live, self._request(), self._remove_dc
+            window, self._array, live, self._request(), self._remove_dc, self.settings.level_noise
         )
         table = LookTable(
             times=looks.centres,

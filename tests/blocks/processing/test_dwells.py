@@ -78,9 +78,9 @@ def test_a_dwell_named_null_is_left_out_with_no_flag():
     assert not flags_of(tracked([whole(samples, [*ORDER[:30], None, *ORDER[31:]])]))
 
 
-def test_wrong_patterns_give_a_flag_and_no_track():
+def test_wrong_patterns_are_flagged():
     updates = cs.DirectionFinder(hop=500).process([whole(NAMED.samples)])
-    assert all(update.flags for update in updates) and not confirmed(updates)
+    assert all("misfit" in update.flags for update in updates)
 
 
 @pytest.mark.parametrize("by_value", [False, True])

@@ -130,7 +130,7 @@ def test_a_source_that_comes_on_is_never_placed_wrongly_without_a_sign():
         assert len(confirmed(updates)) == 1
 
 
-@pytest.mark.parametrize(("chains", "count"), [(8, 10), (16, 1)])
+@pytest.mark.parametrize(("chains", "count"), [(8, 10), (8, 7), (16, 1)])
 def test_fast_sources_stay_one_each(chains, count):
     array = behind("random", chains, count=count, array=HALF)
     sources = [emitter(30, 50, 80), emitter(-100, 35, -60, 10)]

@@ -10,6 +10,8 @@ from capastream.arrays.chains import Chains
 from capastream.dsp.common.significance import critical_value
 from capastream.dsp.covariance.window import Window
 
+_OFFSET_STEPS = 8
+
 
 def live_chains(window: Window) -> tuple[np.ndarray, list[int]]:
     """Which chains to use, and those that are not masked but give only zeros."""
@@ -80,8 +82,17 @@ class Looks:
         """Less the chains' DC offsets, if a χ² test finds any.
 
         They are the one constant that all looks share, by generalised least squares. A carrier's
-        mean changes with the pattern, and so stays.
+        mean changes with the pattern, and so stays. The weights improve as the offsets go.
         """
+        looks = self
+        for _ in range(_OFFSET_STEPS):
+            if (offsets := looks._offsets(false_alarm)) is None:
+                break
+            shifts = (self.matrices @ offsets)[:, None] * (self.rows >= 0)[..., None]
+            looks = replace(looks, samples=looks.samples - shifts)
+        return looks
+
+    def _offsets(self, false_alarm: float) -> np.ndarray | None:
         values, vectors = self.eigenpairs
         short = self.counts < 2 * self.dimensions
         loading = values.sum(axis=1) * np.where(short, 1 / self.counts, 1e-12)
@@ -90,10 +101,8 @@ class Looks:
         precision = np.einsum("b,bki,bkj->ij", self.counts, gains.conj(), gains, optimize=True)
         sums = np.einsum("bki,bkj,bj->i", gains.conj(), roots, self.samples.sum(axis=1))
         offsets = np.linalg.pinv(precision, hermitian=True) @ sums
-        if np.vdot(sums, offsets).real < critical_value(len(offsets), false_alarm):
-            return self
-        shifts = (self.matrices @ offsets)[:, None] * (self.rows >= 0)[..., None]
-        return replace(self, samples=self.samples - shifts)
+        is_significant = np.vdot(sums, offsets).real > critical_value(len(offsets), false_alarm)
+        return offsets if is_significant else None
 
     def without_motion(self, ranks: np.ndarray) -> Self:
         """Less the eigenvalues that sources raise by moving within a look.
