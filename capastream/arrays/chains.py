@@ -29,8 +29,10 @@ class Whitened(NamedTuple):
 
 class Chains:
     def __init__(self, array: "Array", combiner: Combiner) -> None:
-        self._array, self._combiner, self.dwell = array, combiner, combiner.dwell
-        self.count = array.receivers
+        # The array keeps this object, so a reference back would keep both in memory.
+        self._model, self._sky, self._areas = array.model, array.sky, array.weights
+        self._combiner, self._noise = combiner, array.noise
+        self.count, self.dwell = array.receivers, combiner.dwell
         self._cycle: list[Recipe] | np.ndarray
         if combiner.is_generated:
             self._cycle = cycle_of(combiner, self.count, array.sky)
@@ -59,10 +61,8 @@ class Chains:
             if not 0 <= name < self.cycle_length:
                 raise InputError(f"the patterns are 0 to {self.cycle_length - 1}, not {name}")
         elif name.values:
-            if len(name.values) != 8 * self.count * self._array.nodes:
-                raise InputError(
-                    f"a pattern is {self.count} × {self._array.nodes} complex64 values"
-                )
+            if len(name.values) != 8 * self.count * len(self._areas):
+                raise InputError(f"a pattern is {self.count} × {len(self._areas)} complex64 values")
             check_values(self.pattern(name))
         elif len(name.beams) > self.count or not np.isfinite(name.beams).all():
             raise InputError(f"a pattern has up to {self.count} beams, with finite angles")
@@ -80,14 +80,13 @@ class Chains:
             return np.asarray(self._cycle[name], complex)  # type: ignore[index]
         if recipe.values:
             return np.frombuffer(recipe.values, "<c8").reshape(self.count, -1).astype(complex)
-        array = self._array
-        return made_from(recipe, self._combiner, self.count, array.model, array.sky, array.weights)
+        return made_from(recipe, self._combiner, self.count, self._model, self._sky, self._areas)
 
     def whitened(self, name: PatternName, live: np.ndarray | None = None) -> Whitened:
         """With the `live` chains alone, if those are given."""
         live = np.ones(self.count, bool) if live is None else live
         if (found := self._whitened.get(key := (name, live.tobytes()))) is None:
-            found = self._whiten(self.pattern(name)[live] * self._array.weights)
+            found = self._whiten(self.pattern(name)[live] * self._areas)
             # A closed loop never comes back to a recipe, so only a few windows' worth are kept.
             room = min(max(self.cycle_length, 128), _CACHE_BYTES // found.transform.nbytes)
             if len(self._whitened) > room:
@@ -96,9 +95,9 @@ class Chains:
         return found
 
     def _whiten(self, mixing: np.ndarray) -> Whitened:
-        if self._array.noise == "receiver":
+        if self._noise == "receiver":
             return Whitened(np.eye(len(mixing), dtype=complex), mixing, len(mixing))
-        covariance = mixing / self._array.weights @ mixing.conj().T
+        covariance = mixing / self._areas @ mixing.conj().T
         scales = covariance.diagonal().real ** -0.5
         values, axes = np.linalg.eigh(covariance * np.outer(scales, scales))
         values, axes = values[::-1], axes[:, ::-1]

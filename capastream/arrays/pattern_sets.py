@@ -26,7 +26,9 @@ def cycle_of(combiner: Combiner, chains: int, sky: Sky) -> list[Recipe]:
     if combiner.patterns == "fourier":
         plans = _fourier_beams(sky, chains)
     else:
-        plans = [shared_beams(combiner.beams, chains, turn, sky) for turn in turns]
+        # A source that is in some patterns' sidelobes alone is ambiguous without random ones.
+        plan = tracking_beams if chains < 2 * len(combiner.beams) else _shared_beams
+        plans = [plan(combiner.beams, chains, turn, sky) for turn in turns]
     return [Recipe(beams, seed) for seed, beams in enumerate(plans)]
 
 
@@ -35,14 +37,14 @@ def tracking_beams(
 ) -> tuple[Beam, ...]:
     """The beams of dwell number `turn`, which leave room to search for new sources."""
     if chains - len(directions) * _beams_per_source(sky) >= _FEWEST_SEARCHING:
-        return shared_beams(directions, chains, turn, sky)
+        return _shared_beams(directions, chains, turn, sky)
     if (searching := chains // _SEARCH_PERIOD) >= _FEWEST_SEARCHING:
-        return shared_beams(directions, chains - searching, turn, sky)
+        return _shared_beams(directions, chains - searching, turn, sky)
     searches, place = divmod(turn, _SEARCH_PERIOD)
-    return shared_beams(directions, chains, turn - searches - 1, sky) if place else ()
+    return _shared_beams(directions, chains, turn - searches - 1, sky) if place else ()
 
 
-def shared_beams(
+def _shared_beams(
     directions: Sequence[tuple[float, float]], chains: int, turn: int, sky: Sky
 ) -> tuple[Beam, ...]:
     """A sum beam and difference beams at each direction. Those that do not fit take turns."""

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from capastream.dsp.detection.rivals import SAME_LOBE_BEAMWIDTHS, rivals_of
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
+from capastream.dsp.detection.rivals import SAME_LOBE_BEAMWIDTHS, Rivals, rivals_of
 from capastream.dsp.detection.selection import Selection
 from capastream.dsp.doa.wsf import Fit
 
@@ -27,8 +28,8 @@ def with_rivals(
                 aliases.append(np.empty((0, manifold.sky.dimensions)))
                 continue
             rivals = rivals_of(fit, source, selection.test)
-            if rivals.best is not fit and rivals.is_determined and moves < _MOST_MOVES:
-                selection = search_from(rivals.best)
+            if moves < _MOST_MOVES and (likelier := _likelier(fit, rivals, search_from)):
+                selection = likelier
                 break
             aliases.append(rivals.aliases)
             if rivals.best is not fit or not rivals.is_determined:
@@ -36,6 +37,18 @@ def with_rivals(
         else:
             break
     return dataclasses.replace(selection, aliases=aliases, undetermined=undetermined)
+
+
+def _likelier(
+    fit: Fit, rivals: Rivals, search_from: Callable[[Fit], Selection]
+) -> Selection | None:
+    if rivals.best is not fit and rivals.is_determined:
+        return search_from(rivals.best)
+    if rivals.main_lobe is None:
+        return None
+    other = search_from(rivals.main_lobe)
+    fits_as_well = other.fit.cost < fit.cost + critical_value(1, SIGNIFICANCE)
+    return other if fits_as_well and other.fit.count > fit.count else None
 
 
 def unique_points(selection: Selection) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Chooses between fixed sources in the whole window and moving ones in its sub-windows."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from capastream.dsp.detection.selection import Search, Selection
 from capastream.dsp.doa.algebra import inverses
 from capastream.dsp.doa.cells import Cells, subwindow_cells
+from capastream.dsp.doa.wsf import Fit, Problem
 from capastream.dsp.manifold.near_field import Wavefronts
 from capastream.dsp.subspace.subspace import Subspace
 
@@ -63,4 +65,11 @@ def _moves(selection: Selection) -> bool:
     chosen = np.flatnonzero(motion)
     covariance = inverses(fit.without_error.information, 0.0)[0, chosen[:, None], chosen]
     statistic = motion.ravel()[chosen] @ np.linalg.solve(covariance, motion.ravel()[chosen]) / 2
-    return bool(len(chosen) and statistic > selection.test.term_threshold(len(chosen)))
+    if not len(chosen) or statistic <= (threshold := selection.test.term_threshold(len(chosen))):
+        return False
+    if not fit.cells.are_looks:
+        return True
+    # Near a pattern's null the cost is far from quadratic, so the likelihood ratio must agree.
+    fixed = Problem(dataclasses.replace(fit.cells, times=None), 0.0, fit.problem.budget)
+    still = Fit(fixed, fit.paths[:, :, :1].copy()).refined()
+    return still.cost - fit.without_error.cost > threshold

@@ -12,7 +12,7 @@ from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.candidates import residual_scan
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
 from capastream.dsp.doa.wsf import Fit
-from capastream.dsp.noise.floor import STRONG
+from capastream.dsp.noise.floor import RELATED, STRONG
 
 SAME_LOBE_BEAMWIDTHS = 0.5
 _PEAKS = 6
@@ -27,6 +27,9 @@ class Rivals(NamedTuple):
     aliases: np.ndarray
     is_determined: bool
     """False if all the peaks that were tried fit, so that there may be any number more."""
+    main_lobe: Fit | None
+    """With the source where the beams point, if it is in their sidelobes and that explains a part
+    of it. One source in sidelobes can mimic several in main lobes."""
 
 
 def rivals_of(fit: Fit, source: int, test: LikelihoodRatioTest) -> Rivals:
@@ -35,16 +38,20 @@ def rivals_of(fit: Fit, source: int, test: LikelihoodRatioTest) -> Rivals:
     budget.limit += (_PEAKS + 1) * _EVALUATIONS_PER_PEAK
     rest, dimensions = fit.minus(source), manifold.sky.dimensions
     scan, _ = residual_scan(rest, test)
-    gains = sum(manifold.energies(place) for place in fit.cells.bins.tolist())
-    starts = [*manifold.grid.peaks(scan * gains, 1)[0], *manifold.grid.peaks(scan, _PEAKS)[0]]
-    lobes, explained = [fit], _explained(rest, fit)
+    energies = sum(manifold.energies(place) for place in fit.cells.bins.tolist())
+    starts = [*manifold.grid.peaks(scan * energies, 1)[0], *manifold.grid.peaks(scan, _PEAKS)[0]]
+    lobes, explained, main_lobe = [fit], _explained(rest, fit), None
     for start in manifold.sky.confine(np.reshape(starts, (-1, dimensions))):
         paths = fit.paths.copy()
         paths[0, source] = 0
         paths[0, source, 0, :dimensions] = start
         if not _is_new(start, lobes, source):
             continue
-        if _explained(rest, trial := Fit(fit.problem, paths)) < _LEAST_SHARE * explained:
+        share = _explained(rest, trial := Fit(fit.problem, paths)) / (explained + 1e-300)
+        own, other = _gains([fit, trial], source)
+        if main_lobe is None and share > RELATED and other > STRONG * own:
+            main_lobe = trial
+        if share < _LEAST_SHARE:
             continue
         trial = trial.refined()
         others = manifold.separations(np.delete(trial.points - fit.points, source, 0), np.zeros(3))
@@ -52,11 +59,17 @@ def rivals_of(fit: Fit, source: int, test: LikelihoodRatioTest) -> Rivals:
             lobes.append(trial)
     points = np.array([lobe.points[source] for lobe in lobes])
     costs = np.array([lobe.cost for lobe in lobes])
-    gains = manifold.gains(points, fit.cells.bins).sum(axis=0)
+    gains = _gains(lobes, source)
     possible = np.flatnonzero(costs < costs.min() + critical_value(1, SIGNIFICANCE))
     best, *aliases = possible[np.argsort((costs - np.log(gains))[possible], kind="stable")].tolist()
     comparable = np.count_nonzero(STRONG * gains[possible] > gains[best])
-    return Rivals(lobes[best], points[aliases, :dimensions], bool(comparable < _PEAKS - 1))
+    is_determined = bool(comparable < _PEAKS - 1)
+    return Rivals(lobes[best], points[aliases, :dimensions], is_determined, main_lobe)
+
+
+def _gains(fits: list[Fit], source: int) -> np.ndarray:
+    cells, points = fits[0].cells, np.array([fit.points[source] for fit in fits])
+    return np.asarray(cells.manifold.gains(points, cells.bins).sum(axis=0))
 
 
 def _explained(without: Fit, fit: Fit) -> float:

@@ -27,7 +27,7 @@ def solve_looks(
         is_long = spans > 2 * looks.length / SUBWINDOWS
         before, after = (each.eigenpairs[0] - floors.noise[:, None] for each in (given, looks))
         halved = (2 * after < before) & (np.arange(before.shape[1]) < ranks[:, None])
-        if 2 * np.count_nonzero(halved[is_long].any(axis=1)) < max(np.count_nonzero(is_long), 1):
+        if not is_long.any() or halved[is_long].any(axis=1).mean() < 0.5:
             break
     if learns:
         looks = with_ambient_whitened(looks, array, request)
