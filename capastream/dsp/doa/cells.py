@@ -139,8 +139,10 @@ class Cells:
         """The most sources in each cell. Across a band, sources can outnumber the nodes, so a
         bin holds one for each eigenvalue, and a coherent one if enough is left to test it by."""
         channels = self.manifold.channels
-        if self.is_narrow or self.are_looks:
+        if self.is_narrow:
             return np.full(len(self.bins), channels - 1)
+        if self.are_looks:  # A source that a look misses must not take its last spare dimensions.
+            return np.asarray(np.maximum(self.ranks, max(channels - 2, 1)))
         with_echo = np.minimum(self.ranks + 1, channels - 3)
         return np.asarray(np.maximum(np.maximum(self.ranks, with_echo), 1))
 
