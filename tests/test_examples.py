@@ -77,6 +77,7 @@ def test_the_documented_feeder_needs_only_pyzmq_and_numpy():
     [
         "README.md",
         *(f"docs/{name}.md" for name in ("python", "extending", "blocks", "ports", "tags")),
+        *(f"docs/{name}.md" for name in ("apertures", "pilots")),
     ],
 )
 def test_listings_run(page, tmp_path):

@@ -39,6 +39,11 @@ def test_the_papers_figures_in_quick_mode(tmp_path):
     assert np.radians(bounds) ** 2 == pytest.approx([4.929e-09, 8.984e-10], rel=1e-3)
 
 
+def test_the_few_receivers_tool_draws_its_figure(tmp_path):
+    printed = run_tool("apertures.few_receivers", "--trials", 3, "--output", tmp_path)
+    assert printed.count("| 0 |") == 12 and (tmp_path / "chains.png").exists()
+
+
 def test_the_benchmark_runs_and_finds_the_sources():
     brief = "--updates", 30, "--rounds", 1, "--tries", 1
     printed = run_tool("speed.benchmark", "paper", "live", *brief)

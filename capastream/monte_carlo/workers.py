@@ -4,6 +4,7 @@ import pickle
 import site
 import sys
 import sysconfig
+import warnings
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, closing
@@ -45,7 +46,10 @@ def _on_cores(batches: Sequence[Batch], cores: int) -> Iterator[dict[str, Outcom
     # Loky's workers never import the main script, which so needs no guard.
     pool = Parallel(min(cores, len(batches)), backend="loky", return_as="generator", batch_size=1)
     try:
-        yield from pool(map(delayed(_run_pickled), _pickled(batches)))
+        with warnings.catch_warnings():
+            # Loky replaces a worker that has grown by 300 MB, which loses no job.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+            yield from pool(map(delayed(_run_pickled), _pickled(batches)))
     except BrokenExecutor as error:
         raise ChildProcessError(
             "a worker process died, perhaps for want of memory; try fewer `cores=`"
