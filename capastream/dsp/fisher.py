@@ -1,8 +1,4 @@
-"""The Fisher information about directions, from whitened steering vectors and their derivatives.
-
-Stoica and Nehorai, "Performance study of conditional and unconditional direction-of-arrival
-estimation" (1990).
-"""
+"""The Fisher information about directions, from whitened steering vectors and their derivatives."""
 
 from typing import Literal
 

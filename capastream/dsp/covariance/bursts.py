@@ -78,7 +78,8 @@ class BurstJudge:
 
     def _alike(self, first: np.ndarray, second: np.ndarray, chance: float) -> np.ndarray:
         """Row by row. Two snapshots of noise have a squared correlation that is Beta(1, N − 1)."""
-        first, second = (unit_rows(rows * self._array.whitening) for rows in (first, second))
+        pair = np.nan_to_num([first, second], posinf=0, neginf=0)  # A neighbour may be bad.
+        first, second = unit_rows(pair * self._array.whitening)
         by_chance = 1 - chance ** (1 / (self._array.nodes - 1))
         return np.asarray(abs(np.vecdot(first, second)) ** 2 > max(by_chance, _LEAST_SHARE))
 

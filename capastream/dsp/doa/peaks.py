@@ -49,7 +49,7 @@ def refine_peaks(
         own, held = (each @ each.conj().swapaxes(1, 2) for each in (slopes, turns))
         # Taking each curvature's size makes the step go uphill from a saddle too.
         bends, axes = np.linalg.eigh((heights[:, None, None] * own - held).real)
-        bends = np.maximum(abs(bends), 1e-9 * abs(bends).max() + 1e-300)
+        bends = np.maximum(abs(bends), 1e-9 * max(abs(bends).max(), heights.max()) + 1e-300)
         steps = (axes @ ((gradients[:, None] @ axes)[:, 0] / bends)[..., None])[..., 0]
         lengths = sky.in_beamwidths(steps) * manifold.scales[place]
         points = points + steps / np.maximum(1, lengths / _LONGEST_STEP_BEAMWIDTHS)[:, None]

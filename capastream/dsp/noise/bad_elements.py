@@ -19,7 +19,9 @@ _LEAST_POWER = 1e-4
 def element_snrs(covariances: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
     """From (bins, n, n) covariances, by 1/(1 − γ²) = Rₙₙ (R⁻¹)ₙₙ, less its bias."""
     nodes = covariances.shape[1]
-    scales = np.maximum(covariances.diagonal(0, 1, 2).real, 1e-300) ** -0.5
+    powers = covariances.diagonal(0, 1, 2).real
+    # Rounding can leave a constant input less than no power, once its mean is taken out.
+    scales = (powers > 0) * np.maximum(powers, 1e-300) ** -0.5
     correlations = covariances * scales[:, None] * scales[:, :, None]
     inverses = np.linalg.inv(correlations + DYNAMIC_RANGE * np.eye(nodes)).diagonal(0, 1, 2)
     logs = np.log(abs(inverses) * (1 - (nodes - 1) / (snapshots[:, None] - 0.5)))

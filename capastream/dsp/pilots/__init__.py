@@ -3,7 +3,4 @@
 Each pilot's start and carrier offset are found first. Least squares on the pilots then gives their
 channel vectors, and what it leaves gives the interference. Each vector is a one-source problem for
 the usual fit.
-
-Li, Halder, Stoica and Viberg, "Computationally efficient angle estimation for signals with known
-waveforms" (1995).
 """

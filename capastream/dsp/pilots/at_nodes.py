@@ -52,8 +52,8 @@ def looks_at_nodes(
         if whitening.scale**2 < 0.5:  # Another source, and not the pilot's own, is left in.
             signal /= whitening.left_level
         vectors, energies = channel[None], long.energies[0, pilot] * portions[None]
-        if is_separable[pilot] and signal > _SUBWINDOW_ENERGY * len(used):
-            is_sent = short.energies[:, pilot] >= 1
+        is_sent = short.energies[:, pilot] >= 1
+        if is_separable[pilot] and is_sent.any() and signal > _SUBWINDOW_ENERGY * len(used):
             vectors, energies = apart[is_sent, pilot], np.diag(short.energies[:, pilot])[is_sent]
         vectors, energies = whitening.applied_to(vectors.T).T, energies * whitening.scale**2
         looks.append(

@@ -49,11 +49,12 @@ def looks_in_chains(
     shares, stacks, is_steady = shares.sum(axis=1) / dwells.counts[:, None], [], True
     for pilot, lock in enumerate(synchroniser.locks):
         seen = interference.seen_by(segments.shifted(synchroniser.spectra[pilot], lock), residual)
-        vectors, sizes = channels[:, pilot], np.sqrt(energies[:, pilot] / noise)
+        vectors, sizes = channels[:, pilot], np.sqrt(energies[:, pilot])
         combiners = dwells.transforms * sizes[:, None, None]
         for dwell, whitening in _whitenings(vectors, seen, request.false_alarm).items():
             vectors[dwell] = whitening.applied_to(vectors[dwell])
             combiners[dwell] = whitening.applied_to(combiners[dwell])
+        combiners /= abs(combiners).max()  # Their scale is free, and scans are in single precision.
         if pilot in synchroniser.offset_stds:
             reach = _REACH * synchroniser.offset_stds[pilot] * dwells.length
             vectors, fits = _made_coherent(vectors, combiners, dwells.centres, reach, scans)
@@ -104,12 +105,17 @@ def _made_coherent(
     nodes = combiners.shape[2]
     manifold = Manifold(scans, np.ones(nodes), combiners.reshape(1, -1, nodes))
 
+    energy = np.vdot(vectors, vectors).real + 1e-300
+
     def turned(cycles: float) -> np.ndarray:
         return np.asarray(vectors * np.exp(-2j * np.pi * cycles * times)[:, None]).reshape(1, -1)
 
     steps = math.floor(min(reach, len(times) / 2) / _STEP + 0.5)
     trials = (_STEP * np.arange(-steps, steps + 1)).tolist()
-    peaks = [manifold.grid.peaks(manifold.beam_power(turned(cycles)), 1) for cycles in trials]
+    peaks = [
+        manifold.grid.peaks(manifold.beam_power(turned(cycles) / energy**0.5), 1)
+        for cycles in trials
+    ]
     best = int(np.argmax([heights.sum() for _, heights in peaks]))
     cycles, point = trials[best], peaks[best][0]
     if not len(point):
@@ -124,5 +130,5 @@ def _made_coherent(
         levers = 2 * np.pi * (times - np.average(times, weights=weights + 1e-300))
         step = levers @ parts.imag / (levers**2 @ weights + 1)
         cycles += float(np.clip(step, -_STEP, _STEP))
-    left = np.vdot(vectors, vectors).real - height[0]
+    left = energy - height[0]
     return turned(cycles).reshape(vectors.shape), left < critical_value(vectors.size, SIGNIFICANCE)

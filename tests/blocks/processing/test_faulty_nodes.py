@@ -102,3 +102,9 @@ def test_the_nodes_reach_the_json_the_wire_and_the_table():
     cs.TableSink(table, every=60).process([update, replace(update, dead_nodes=[3])])
     assert "(node 2 dead)  (nodes 5, 7 clipping)" in table.getvalue()
     assert "(node 3 dead)" in table.getvalue()
+
+
+def test_a_constant_input_gives_no_source_and_no_error():
+    offsets = np.exp(1j * np.arange(5)) * 7.7e6
+    for count in range(590, 600):
+        assert not cs.estimate(np.tile(offsets, (count, 1)).astype(np.complex64), RING)

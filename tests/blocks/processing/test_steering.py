@@ -7,9 +7,10 @@ import pytest
 
 import capastream as cs
 from tests.closed_loop import closed_loop, misses
-from tests.formula import apart, worst_miss
+from tests.formula import apart, even_sky, worst_miss
 from tests.support import (
     HALF,
+    HALF_MODEL,
     PAPER,
     ROOT,
     SMALL,
@@ -92,6 +93,22 @@ def test_real_signals_on_real_receivers_with_gaps():
     updates, _ = closed_loop(scene, spoil=with_gaps)
     assert len(confirmed(updates)) == 2 and misses(settled(updates), scene).max() < 0.15
     assert {flag for update in updates for flag in update.flags} == {"gap", "unknown_pattern"}
+
+
+def test_sky_noise_in_a_beam_starts_no_track():
+    scene = scene_of([emitter(30, 50), emitter(-100, 35, active=[(0, 0.5)])], 2.4)
+    random, chains = np.random.default_rng(0), scene.array.chains
+    sky = HALF_MODEL.rays(random, even_sky(1500), 24_000) * HALF.weights
+
+    def with_sky(message):
+        names = [chains.checked_name(tag.value) for tag in message.tags]
+        pattern = chains.pattern(names[0] if names else chains.scheduled(message.index))
+        return [
+            message.with_samples(message.samples + 0.6 * sky[message.index :][:200] @ pattern.T)
+        ]
+
+    updates, _ = closed_loop(scene, spoil=with_sky)
+    assert len(confirmed(updates)) == 2 and len(updates[-1].tracks) == 1
 
 
 def test_sources_that_cross_keep_their_tracks():

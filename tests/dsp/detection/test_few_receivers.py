@@ -120,6 +120,14 @@ def test_sum_and_difference_beams_alone_list_their_sidelobes_as_aliases():
     assert worst_miss([found], [(30, 50)]) < 0.05 and len(found.aliases) > 2
 
 
+def test_two_sources_that_take_turns_in_three_chains_are_not_one_in_a_sidelobe():
+    array = behind("steered", 3, array=HALF, beams=[(31, 50), (-99, 35)])
+    for seed in range(5):
+        scene = cs.Scene(array, [emitter(*each) for each in SOURCES], noise_power=2e-4, seed=seed)
+        found = cs.estimate(cs.emulate(scene, 2000), array)
+        assert len(found) == 2 and worst_miss(found, SOURCES) < 0.05
+
+
 def test_a_source_that_comes_on_is_never_placed_wrongly_without_a_sign():
     array = behind("random", 3, array=HALF)
     for seed, direction in enumerate(even_sky(8, 15, 70)):

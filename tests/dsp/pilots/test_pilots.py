@@ -214,6 +214,22 @@ def test_wrong_pilots_are_refused_with_the_cause(options, cause):
         cs.estimate(gaussian(np.random.default_rng(0), 100, 5), RING, **options)
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1e8])
+def test_the_samples_scale_and_a_lack_of_noise_do_not_matter(scale):
+    array = SMALL.replace(combiner=cs.Combiner("random", 20, 2, 100))
+    samples = scale * cs.emulate(cs.Scene(array, senders()[:1], noise_power=0), 2000)
+    assert worst_miss(cs.estimate(samples, array, pilots=QPSK[:, 0])[:1], PAIR[:1]) < 0.01
+
+
+def test_a_pilot_may_be_a_fifth_of_a_frame_of_unknown_data():
+    is_pilot, random = np.arange(500) < 100, np.random.default_rng(0)
+    sent = np.where(np.tile(is_pilot, 4), np.tile(QPSK[:, 0], 4), gaussian(random, 2000, 1)[:, 0])
+    waves = np.outer(np.roll(sent, 77), HALF_MODEL.steering(PAIR[:1]))
+    samples = waves + HALF_MODEL.snapshots(random, [], 2000)
+    (found,) = cs.estimate(samples, HALF, pilots=QPSK[:, 0] * is_pilot)
+    assert worst_miss([found], PAIR[:1]) < 0.06
+
+
 def test_an_accumulator_that_keeps_no_snapshots_is_named():
     kernel = cs.accumulate(gaussian(np.random.default_rng(0), 100, 5), RING)
     with pytest.raises(cs.InputError, match="keep_snapshots"):
