@@ -48,7 +48,7 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
 
 def residual_scan(fit: Fit, test: LikelihoodRatioTest) -> tuple[np.ndarray, list[np.ndarray]]:
     """What one more source would explain at each point of the grid; and the peak of the strongest
-    residual, where there are several."""
+    residual, or behind a combiner, the peak once that is weighted by the gain."""
     cells, manifold = fit.cells, fit.cells.manifold
     gains = _gains(fit, test)
     # As in Capon's spectrum, a vector counts fully only once it is over the noise.
@@ -76,6 +76,9 @@ def residual_scan(fit: Fit, test: LikelihoodRatioTest) -> tuple[np.ndarray, list
         if cell == best and np.count_nonzero(weights) > 1:
             alone = manifold.beam_power(fit.residual_vectors[cell, strongest, None], place) / new
             starts += list(manifold.grid.peaks(alone, 1)[0])
+    if manifold.array.combiner is not None:  # Where the beams point, if any do.
+        energies = sum(manifold.energies(place) for place in cells.bins.tolist())
+        starts = list(manifold.grid.peaks(total * energies, 1)[0])
     return total, starts
 
 

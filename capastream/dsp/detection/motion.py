@@ -31,11 +31,12 @@ def fixed_or_moving(
     still = search(cells).run(paths[:, :, :1], wavefronts, grow)
     poor = still.misfit or still.in_clutter
     doubtful = poor or (still.fit.count > 1 and still.fit.neighbours.any())
-    if cells.are_looks and still.fit.count and (parts := subwindow_cells(cells, subspace, False)):
+    may_start = cells.are_looks and still.fit.count and not was_moving
+    if may_start and (parts := subwindow_cells(cells, subspace, False)):
         # Looks weigh the window's moments unevenly, so even slow motion would bias a fixed source.
         from_rest = np.pad(still.fit.paths, [(0, 0), (0, 0), (0, 2), (0, 0)])
         moving = search(parts).run(from_rest, still.fit.cells.manifold.wavefronts, False)
-        if not was_moving and not moving.misfit and _moves(moving):
+        if not moving.misfit and _moves(moving):
             return moving
     if was_moving or not grow or not doubtful:
         return still

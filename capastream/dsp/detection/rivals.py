@@ -37,9 +37,8 @@ def rivals_of(fit: Fit, source: int, test: LikelihoodRatioTest) -> Rivals:
     manifold, budget = fit.cells.manifold, fit.problem.budget
     budget.limit += (_PEAKS + 1) * _EVALUATIONS_PER_PEAK
     rest, dimensions = fit.minus(source), manifold.sky.dimensions
-    scan, _ = residual_scan(rest, test)
-    energies = sum(manifold.energies(place) for place in fit.cells.bins.tolist())
-    starts = [*manifold.grid.peaks(scan * energies, 1)[0], *manifold.grid.peaks(scan, _PEAKS)[0]]
+    scan, starts = residual_scan(rest, test)
+    starts += list(manifold.grid.peaks(scan, _PEAKS)[0])
     lobes, explained, main_lobe = [fit], _explained(rest, fit), None
     for start in manifold.sky.confine(np.reshape(starts, (-1, dimensions))):
         paths = fit.paths.copy()

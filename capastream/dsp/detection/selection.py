@@ -229,7 +229,8 @@ class Search:
         self._in_clutter = best is None
         if best is None or (test.explains(fit)[0] and not self._stands_out(fit.residuals, best)):
             return None
-        return min((each.refined() for each in (best, *(trials if coherent else ()))), key=_cost)
+        follows_all = coherent or cells.manifold.array.combiner is not None
+        return min((each.refined() for each in (best, *(trials if follows_all else ()))), key=_cost)
 
     def _curved(self, fit: Fit) -> Fit | None:
         """`fit` with spherical waves, if those explain most of what its own vectors have left."""

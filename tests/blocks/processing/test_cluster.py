@@ -55,6 +55,17 @@ def assert_alike(ours, theirs):
                 assert apart(angles(one), angles(other)) < 0.1 * one["elevation_std_deg"] + 1e-9
 
 
+@pytest.mark.parametrize("chains", [None, 4])
+def test_combiners_and_pilots_run_on_the_cluster(address, here, chains):
+    np.save("pilots.npy", pilot := np.exp(2j * np.pi * np.random.default_rng(0).random(300)))
+    array = SMALL.replace(combiner=chains and cs.Combiner("random", 100, chains))
+    scene = cs.Scene(array, [emitter(30, 50, waveform=pilot, delay=7)], duration=1.3)
+    cs.Flowgraph().connect(cs.FrontEnd(scene), cs.Recorder("r")).run()
+    options = "track", "r.sigmf-meta", "--window", 1000, "--hop", 100
+    options += () if chains else ("--pilots", "pilots.npy")
+    assert_alike(json_updates(*options, "--scheduler", address), json_updates(*options))
+
+
 def test_a_worker_killed_midway_changes_nothing(recording):
     options = *recording, "--hop", 100
     with (

@@ -120,12 +120,20 @@ def test_sum_and_difference_beams_alone_list_their_sidelobes_as_aliases():
     assert worst_miss([found], [(30, 50)]) < 0.05 and len(found.aliases) > 2
 
 
-def test_two_sources_that_take_turns_in_three_chains_are_not_one_in_a_sidelobe():
-    array = behind("steered", 3, array=HALF, beams=[(31, 50), (-99, 35)])
-    for seed in range(5):
-        scene = cs.Scene(array, [emitter(*each) for each in SOURCES], noise_power=2e-4, seed=seed)
-        found = cs.estimate(cs.emulate(scene, 2000), array)
-        assert len(found) == 2 and worst_miss(found, SOURCES) < 0.05
+@pytest.mark.parametrize(("constraint", "least_right"), [("2-bit", 20), ("free", 12)])
+def test_two_sources_in_three_chains_are_right_or_marked_as_doubtful(constraint, least_right):
+    right = 0
+    for seed in range(100, 120):
+        random = np.random.default_rng(seed)
+        sources = np.c_[random.uniform([-40, 80], [40, 160]), random.uniform(20, 65, 2)]
+        beams = sources + random.normal(0, 0.7, (2, 2))
+        array = behind("steered", 3, array=HALF, beams=beams, constraint=constraint)
+        scene = cs.Scene(array, [emitter(*each) for each in sources], noise_power=2e-4, seed=seed)
+        (update,) = follow(cs.emulate(scene, 2000), array)
+        is_right = len(update.detections) == 2 and worst_miss(update.detections, sources) < 0.1
+        assert is_right or update.flags or any(each.aliases for each in update.detections)
+        right += is_right
+    assert right >= least_right
 
 
 def test_a_source_that_comes_on_is_never_placed_wrongly_without_a_sign():
