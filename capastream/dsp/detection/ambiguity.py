@@ -51,8 +51,11 @@ def _likelier(
     return other if fits_as_well and other.fit.count > fit.count else None
 
 
-def unique_points(selection: Selection) -> np.ndarray:
-    """Which sources have no alias, in a model that fits."""
+def carried_over(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
+    """The paths that the next window starts from, and which have no alias in a model that fits.
+
+    A source that is undetermined is probably in a wrong lobe, and so is sought afresh.
+    """
     unique = np.array([not len(each) for each in selection.aliases or ()], bool)
-    unique[selection.undetermined] = False
-    return unique & (not selection.misfit)
+    kept = np.delete(np.arange(len(unique)), selection.undetermined)
+    return selection.fit.paths[:, kept], unique[kept] & (not selection.misfit)

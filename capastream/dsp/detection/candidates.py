@@ -47,8 +47,10 @@ def starting_points(fit: Fit, test: LikelihoodRatioTest) -> np.ndarray:
 
 
 def residual_scan(fit: Fit, test: LikelihoodRatioTest) -> tuple[np.ndarray, list[np.ndarray]]:
-    """What one more source would explain at each point of the grid; and the peak of the strongest
-    residual, or behind a combiner, the peak once that is weighted by the gain."""
+    """What one more source would explain at each point of the grid, and some further starts.
+
+    Those are the strongest residual's peak and, behind a combiner, the peak where the gain is high.
+    """
     cells, manifold = fit.cells, fit.cells.manifold
     gains = _gains(fit, test)
     # As in Capon's spectrum, a vector counts fully only once it is over the noise.
@@ -78,7 +80,7 @@ def residual_scan(fit: Fit, test: LikelihoodRatioTest) -> tuple[np.ndarray, list
             starts += list(manifold.grid.peaks(alone, 1)[0])
     if manifold.array.combiner is not None:  # Where the beams point, if any do.
         energies = sum(manifold.energies(place) for place in cells.bins.tolist())
-        starts = list(manifold.grid.peaks(total * energies, 1)[0])
+        starts = [*manifold.grid.peaks(total * energies, 1)[0], *starts]
     return total, starts
 
 

@@ -12,6 +12,7 @@ from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.dsp.detection.glrt import MISFIT
 from capastream.dsp.detection.report import Source
 from capastream.dsp.detection.selection import Selection
+from capastream.dsp.doa.wsf import Fit
 from capastream.dsp.noise.floor import DYNAMIC_RANGE, STRONG
 from capastream.dsp.subspace.subspace import Subspace
 
@@ -35,7 +36,9 @@ def checked_for_crowding(
     limit = 2 * MISFIT * cells.manifold.array.tolerance
     is_full = selection.misfit and rank >= channels - 1
     if not is_full and _spread(values, left, subspace.snapshots) <= limit:
-        return sources, []
+        # With one dimension to spare, wrong lobes can fit. They seldom imply steady powers too.
+        is_unchecked = 1 < fit.count == channels - 1 and not _has_steady_powers(fit, subspace)
+        return sources, ["underdetermined"] if is_unchecked else []
     has_floor = 2 * rank < channels and (selection.misfit or channels - rank >= _FLOOR_DIMENSIONS)
     if not is_full and has_floor and _spread(values, floor, subspace.snapshots) <= limit:
         return sources, ["misfit"]
@@ -44,6 +47,18 @@ def checked_for_crowding(
     crowd = np.median(np.maximum(unexplained, (values * left).max(axis=1) / subspace.noise))
     margin = 2 if selection.test.explains(fit)[0] else STRONG**2
     return [each for each in sources if each.snr > margin * crowd], ["underdetermined"]
+
+
+def _has_steady_powers(fit: Fit, subspace: Subspace) -> bool:
+    """Whether each look's total power is within a factor of two of what its gains predict."""
+    cells, counts = fit.cells, subspace.snapshots
+    waves = cells.manifold.unscaled_derivatives(fit.positions, cells.bins)[:, :, 0]
+    gains, channels = np.vecdot(waves, waves).real, cells.manifold.channels
+    received = np.vecdot(abs(fit.amplitudes) ** 2, cells.powers[:, None])
+    predicted = gains @ (counts @ received / (counts @ gains)) + channels
+    ratios = (cells.powers.sum(axis=1) + channels) / predicted
+    # One snapshot's power scatters by as much as its mean.
+    return bool((abs(np.log(ratios)) < math.log(2) + 3 / np.sqrt(counts)).all())
 
 
 def _spread(values: np.ndarray, chosen: np.ndarray, snapshots: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from capastream.dsp.channelizer.channelizer import CROWDED_WARNING, Band
 from capastream.dsp.channelizer.coverage import MAX_SIGNALS, Pair
 from capastream.dsp.common.flags import merged
 from capastream.dsp.common.results import Detection
-from capastream.dsp.detection.ambiguity import unique_points, with_rivals
+from capastream.dsp.detection.ambiguity import carried_over, with_rivals
 from capastream.dsp.detection.candidates import GRID_FLOOR
 from capastream.dsp.detection.crowding import checked_for_crowding
 from capastream.dsp.detection.glrt import LikelihoodRatioTest
@@ -217,6 +217,8 @@ class DirectionEstimator:
             is_cold = start is None or start.is_first
             budget = Budget(BUDGET + is_cold * COLD_BUDGET_PER_SOURCE * subspace.max_sources)
             rank = own.rank + (len(own.beams.snrs) if own.beams else 0)
+            if own.are_looks:  # A new source shows in one more look at each hop.
+                rank = int(own.ranks.sum())
             credit = start.search_credit if start else 1.0
             grow = True
             if start is not None and credit < 0 and rank <= start.searched_rank:
@@ -227,7 +229,8 @@ class DirectionEstimator:
             wavefronts = fit.cells.manifold.wavefronts
             model = _Model(channel, fit.paths, wavefronts, unfinished, rank, credit)
             if selection.aliases is not None:
-                model = model._replace(unique=unique_points(selection))
+                paths, unique = carried_over(selection)
+                model = model._replace(paths=paths, unique=unique)
             self._models.append(model)
             described = self._described(selection, subspace)
             sources[group], left_over = checked_for_crowding(described, selection, subspace)
