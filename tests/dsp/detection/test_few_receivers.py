@@ -131,7 +131,10 @@ def test_two_sources_in_three_chains_are_right_or_marked_as_doubtful(constraint,
         scene = cs.Scene(array, [emitter(*each) for each in sources], noise_power=2e-4, seed=seed)
         (update,) = follow(cs.emulate(scene, 2000), array)
         is_right = len(update.detections) == 2 and worst_miss(update.detections, sources) < 0.1
-        assert is_right or update.flags or any(each.aliases for each in update.detections)
+        for found in update.detections:
+            miss = min(worst_miss([found], [source]) for source in sources)
+            is_covered = miss < 4 * np.hypot(found.azimuth_std_deg, found.elevation_std_deg)
+            assert is_covered or update.flags or any(each.aliases for each in update.detections)
         right += is_right
     assert right >= least_right
 
