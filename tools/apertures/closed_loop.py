@@ -116,7 +116,7 @@ def windows_to_confirm(folder, seed, constraint, newcomers=6, rate=RATE):
 @click.command(help=__doc__)
 @click.option("--seconds", default=15.0, show_default=True, help="Of each run.")
 @click.option("--runs", default=3, show_default=True)
-@click.option("--seed", default=100, show_default=True, help="Of the first run.")
+@click.option("--seed", default=200, show_default=True, help="Of the first run.")
 def main(seconds, runs, seed):
     seeds = range(seed, seed + runs)
     with tempfile.TemporaryDirectory() as name:
