@@ -103,7 +103,7 @@ class Array:
             raise InputError("speed must be positive, and heading_deg finite")
         check_span(float(np.ptp(self.positions, axis=0).max()), self.wavelength)
         self._chain_count = 0 if self.combiner is None else self._checked_chains(self.combiner)
-        self.conditioning.check(self.receivers, "chains" if self.combiner else "nodes")
+        self.conditioning.check(self.receivers, self.receiver_unit)
         self._site = Station(**{key: getattr(self, key) for key in SITE_KEYS})
         if self.noise_snapshots is not None and not self.noise_snapshots >= 2 * self.nodes:
             raise InputError(
@@ -169,6 +169,11 @@ class Array:
     def receivers(self) -> int:
         """How many of those are used: one for each node, or for each chain of a combiner."""
         return self._chain_count or self.nodes
+
+    @property
+    def receiver_unit(self) -> str:
+        """What a message to the user calls them."""
+        return "nodes" if self.combiner is None else "chains"
 
     @cached_property
     def chains(self) -> Chains | None:
@@ -264,7 +269,7 @@ class Array:
 
     def check_channels(self, channels: int) -> None:
         if channels != self.channels:
-            unit = "chains" if self.combiner else "nodes"
+            unit = self.receiver_unit
             expected = f"{self.channels} {unit if self.channels == self.receivers else 'channels'}"
             raise InputError(
                 f"the data has {channels} channels but the array has {expected}; "

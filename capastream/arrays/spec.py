@@ -96,7 +96,7 @@ class ArraySpec(_Table):
                 "give one of [aperture], `positions`, [rectangular], [circular] and [linear]"
             )
         if isinstance(self.calibration, str):
-            path = _find(folder, self.calibration)
+            path = named_path(folder, self.calibration)
             plain = msgspec.structs.replace(self, calibration=()).build(folder)
             return load_calibration(path).applied_to(plain, path)
         wavelength, gains = self._wavelength(), self.calibration
@@ -121,10 +121,10 @@ class ArraySpec(_Table):
         else:
             more["weights"] = self.weights
             if isinstance(self.weights, str):
-                more["weights"] = load_numbers(_find(folder, self.weights))
+                more["weights"] = load_numbers(named_path(folder, self.weights))
             make = partial(DiscreteArray, self._positions(folder), wavelength, self.noise, **more)
         if isinstance(self.response, str):
-            array = make(response=load_response(_find(folder, self.response), make().nodes))
+            array = make(response=load_response(named_path(folder, self.response), make().nodes))
         else:
             array = make(response=self.response)
         return array.replace(noise_spectrum=self.noise_spectrum) if self.noise_spectrum else array
@@ -133,7 +133,7 @@ class ArraySpec(_Table):
         given = self.noise_covariance
         if isinstance(given, PackedMatrix):
             return given.matrix()
-        return load_numbers(_find(folder, given)) if isinstance(given, str) else given
+        return load_numbers(named_path(folder, given)) if isinstance(given, str) else given
 
     def _combiner(self, folder: Path | None) -> Combiner | None:
         combiner = self.combiner
@@ -141,13 +141,13 @@ class ArraySpec(_Table):
             return combiner
         if "." not in combiner.patterns:  # The array says which sets there are.
             return combiner
-        table = load_numbers(path := _find(folder, combiner.patterns))
+        table = load_numbers(path := named_path(folder, combiner.patterns))
         with naming(path):
             return msgspec.structs.replace(combiner, patterns=PackedPatterns.of(table))
 
     def _positions(self, folder: Path | None) -> ArrayLike:
         if isinstance(self.positions, str):
-            return load_positions(_find(folder, self.positions))
+            return load_positions(named_path(folder, self.positions))
         for name in ("rectangular", "circular", "linear"):
             if (layout := getattr(self, name)) is not None:
                 return getattr(layouts, name)(**msgspec.structs.asdict(layout))
@@ -170,7 +170,7 @@ class ArraySpec(_Table):
         return self._speed / self.frequency
 
 
-def _find(folder: Path | None, name: str) -> Path:
+def named_path(folder: Path | None, name: str) -> Path:
     if folder is None:
         raise InputError("a stream or recording cannot name a file; put the values in its place")
     return folder / name.replace("\\", "/")
@@ -234,4 +234,4 @@ def named_files(path: Path) -> list[Path]:
 
 
 def _with_named(path: Path, names: list[object]) -> list[Path]:
-    return [path, *(_find(path.parent, name) for name in names if isinstance(name, str))]
+    return [path, *(named_path(path.parent, name) for name in names if isinstance(name, str))]

@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from capastream.arrays.npy_file import load_numbers
-from capastream.arrays.spec import ArraySpec, load_array
+from capastream.arrays.spec import ArraySpec, load_array, named_path
 from capastream.dsp.common.snapshots import DEFAULT_RATE
 from capastream.dsp.simulation.impairments import Impairments
 from capastream.dsp.simulation.scene import Emitter, Scene
@@ -52,5 +52,5 @@ def load_scene(path: str | PathLike[str]) -> Scene:
 def _with_waveform(source: Emitter, folder: Path) -> Emitter:
     if not isinstance(source.waveform, str):
         return source
-    table = load_numbers(folder / source.waveform.replace("\\", "/"))
+    table = load_numbers(named_path(folder, source.waveform))
     return msgspec.structs.replace(source, waveform=table)

@@ -8,9 +8,8 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.arrays.directions import angles_deg
 from capastream.arrays.sky import Sky
-from capastream.dsp.common.waveforms import delayed
 from capastream.dsp.crlb import crlb
-from capastream.dsp.simulation.scene import Scene
+from capastream.dsp.simulation.scene import Scene, delayed_period
 from capastream.errors import InputError
 
 BOUNDS = ("crlb", "stochastic_crlb", "known_crlb")
@@ -66,8 +65,8 @@ def source_covariance(scene: Scene, times: np.ndarray) -> np.ndarray:
     for n, source in enumerate(scene.sources):
         if source.tone_hz is not None:
             deterministic[n], is_random[n] = np.exp(2j * np.pi * source.tone_hz * times), False
-        elif (waveform := source.known_waveform) is not None:
-            repeated = np.resize(delayed(np.fft.fft(waveform), source.delay), len(times))
+        elif (period := delayed_period(source)) is not None:
+            repeated = np.resize(period, len(times))
             carrier = np.exp(2j * np.pi * source.offset_hz * times)
             deterministic[n], is_random[n] = repeated * carrier, False
         if (parent := source.correlated_with) is not None:

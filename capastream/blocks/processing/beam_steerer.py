@@ -1,4 +1,5 @@
 import logging
+import math
 from collections import deque
 from collections.abc import Iterator
 from statistics import median
@@ -62,7 +63,7 @@ class BeamSteerer(Block):
         hop, self._last_stop = stop - self._last_stop, stop
         self._measure_delay(message, dwell)
         # Twice a hop's worth, so that a front end has a new pattern even if the next ones are late.
-        count = min(2 * -(-hop // dwell), _MOST_PATTERNS) if hop < window else -(-window // dwell)
+        count = 2 * math.ceil(hop / dwell) if hop < window else math.ceil(window / dwell)
         recipes = []
         for earliest in range(stop, stop + min(count, _MOST_PATTERNS) * dwell, dwell):
             ahead = min(earliest - stop + median(self._delays) + dwell / 2, 2 * window)

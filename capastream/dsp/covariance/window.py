@@ -55,6 +55,11 @@ class Window(msgspec.Struct, frozen=True, kw_only=True):
     def stop(self) -> int:
         return self.edges[-1]
 
+    @property
+    def subwindow_indices(self) -> np.ndarray:
+        """The sub-window that each snapshot is in."""
+        return np.arange(len(self.counts)).repeat(np.diff(self.edges))
+
 
 def subwindow_length(window: int) -> int:
     return -(-window // SUBWINDOWS)

@@ -16,7 +16,7 @@ from capastream.dsp.doa.wsf import Fit
 from capastream.dsp.noise.floor import DYNAMIC_RANGE, STRONG
 from capastream.dsp.subspace.subspace import Subspace
 
-# Fewer eigenvalues than this can be equal by chance, and so do not show that they are noise.
+# Fewer eigenvalues than this can be equal at random, and so do not show that they are noise.
 _FLOOR_DIMENSIONS = 4
 
 
@@ -36,8 +36,8 @@ def checked_for_crowding(
     limit = 2 * MISFIT * cells.manifold.array.tolerance
     is_full = selection.misfit and rank >= channels - 1
     if not is_full and _spread(values, left, subspace.snapshots) <= limit:
-        # With one dimension to spare, wrong lobes can fit. They seldom imply steady powers too.
-        is_unchecked = 1 < fit.count == channels - 1 and not _has_steady_powers(fit, subspace)
+        # With one dimension to spare, wrong lobes can fit. They seldom imply constant powers too.
+        is_unchecked = 1 < fit.count == channels - 1 and not _has_constant_powers(fit, subspace)
         return sources, ["underdetermined"] if is_unchecked else []
     has_floor = 2 * rank < channels and (selection.misfit or channels - rank >= _FLOOR_DIMENSIONS)
     if not is_full and has_floor and _spread(values, floor, subspace.snapshots) <= limit:
@@ -49,7 +49,7 @@ def checked_for_crowding(
     return [each for each in sources if each.snr > margin * crowd], ["underdetermined"]
 
 
-def _has_steady_powers(fit: Fit, subspace: Subspace) -> bool:
+def _has_constant_powers(fit: Fit, subspace: Subspace) -> bool:
     """Whether each look's total power is within a factor of two of what its gains predict."""
     cells, counts = fit.cells, subspace.snapshots
     waves = cells.manifold.unscaled_derivatives(fit.positions, cells.bins)[:, :, 0]
@@ -62,7 +62,7 @@ def _has_steady_powers(fit: Fit, subspace: Subspace) -> bool:
 
 
 def _spread(values: np.ndarray, chosen: np.ndarray, snapshots: np.ndarray) -> float:
-    """The rms spread of the `chosen` eigenvalues that chance does not explain, over their mean.
+    """The rms spread of the `chosen` eigenvalues beyond their sampling error, over their mean.
 
     It is John's sphericity statistic, over the looks that are long enough for its χ² law.
     """

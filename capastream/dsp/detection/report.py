@@ -14,7 +14,7 @@ from capastream.dsp.detection.selection import Selection
 from capastream.dsp.detection.strengths import strengths
 from capastream.dsp.detection.timing import timing
 from capastream.dsp.doa.cells import WEAK, subwindow_times
-from capastream.dsp.doa.stationary import with_steady_powers
+from capastream.dsp.doa.stationary import with_constant_powers
 from capastream.dsp.doa.wsf import Fit, Problem, path_basis
 from capastream.dsp.manifold.angles import direction_fields
 from capastream.dsp.subspace.subspace import Subspace
@@ -106,7 +106,7 @@ def describe(selection: Selection, subspace: Subspace, refine: bool = True) -> l
     unfinished = selection.fit.problem.budget.is_spent
     fit, errors = last_fit(selection.fit, refine)
     if (looks := subspace.looks) and looks.covariances is not None and not errors.any():
-        fit = with_steady_powers(fit, looks.covariances / subspace.noise[0], subspace.snapshots)
+        fit = with_constant_powers(fit, looks.covariances / subspace.noise[0], subspace.snapshots)
     sky, wavefronts = fit.cells.manifold.sky, fit.cells.manifold.wavefronts
     dimensions, false_alarm = sky.dimensions, selection.test.false_alarm
     powers, snrs, qualities, signals = strengths(fit, subspace)

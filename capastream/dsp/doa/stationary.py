@@ -1,8 +1,8 @@
-"""The last step behind a combiner: stochastic maximum likelihood, for sources of steady power.
+"""The last step behind a combiner: stochastic maximum likelihood, for stationary sources.
 
 WSF gives the sources new amplitudes in each look. If their covariance P is the same in all, then
 how much each pattern receives is information too: most of it, for beams that scan the sky. Fisher
-scoring on R = A P Aᴴ + σ²I adds that. The result is kept unless a χ² test rejects a steady P, or
+scoring on R = A P Aᴴ + σ²I adds that. The result is kept unless a χ² test rejects a constant P, or
 Hausman's test finds the two estimates too far apart.
 """
 
@@ -28,11 +28,11 @@ _SETTLED = 0.05
 class _Scoring(NamedTuple):
     information: np.ndarray
     scores: np.ndarray
-    unsteadiness: float
+    nonstationarity: float
     """χ², with the square of the number of sources for each look's degrees of freedom."""
 
 
-def with_steady_powers(fit: Fit, covariances: np.ndarray, counts: np.ndarray) -> Fit:
+def with_constant_powers(fit: Fit, covariances: np.ndarray, counts: np.ndarray) -> Fit:
     """`covariances` are the looks', over the noise, from so many `counts` of snapshots."""
     manifold, count = fit.cells.manifold, fit.count
     if fit.cells.times is not None or len(counts) < 2 or count > _MOST_SOURCES:
@@ -41,7 +41,9 @@ def with_steady_powers(fit: Fit, covariances: np.ndarray, counts: np.ndarray) ->
     gains = manifold.gains(points, fit.cells.bins).sum(axis=1) @ counts
     snrs = np.eye(count, dtype=complex) * (covariances.trace(0, 1, 2).real @ counts / gains)
     for step in range(_MAX_STEPS):
-        information, scores, unsteadiness = _scored(fit, points, snrs, covariances / noise, counts)
+        information, scores, nonstationarity = _scored(
+            fit, points, snrs, covariances / noise, counts
+        )
         pulls, precision = horizon_prior(manifold.sky, points)
         information[:size, :size] += np.eye(size)
         curvature = information.copy()
@@ -61,13 +63,13 @@ def with_steady_powers(fit: Fit, covariances: np.ndarray, counts: np.ndarray) ->
     else:
         return fit
     shift, freedom = (points - fit.points).ravel(), (len(counts) - 1) * count**2
-    if unsteadiness > 2 * critical_value(freedom / 2, SIGNIFICANCE):
+    if nonstationarity > 2 * critical_value(freedom / 2, SIGNIFICANCE):
         return fit
     if shift @ fit.information[0] @ shift > 2 * critical_value(size / 2, SIGNIFICANCE):
         return fit
-    steady = fit.moved(points.reshape(fit.paths.shape))
-    steady.information = information[None]
-    return steady
+    refined = fit.moved(points.reshape(fit.paths.shape))
+    refined.information = information[None]
+    return refined
 
 
 def _scored(
@@ -91,5 +93,5 @@ def _scored(
     information[-1, -1] += counts.sum() * outside
     scores[-1] += counts @ (covariances.trace(0, 1, 2) - inside.trace(0, 1, 2) - outside).real
     waves = np.linalg.qr(root @ rows[:, :, 0].mT)[0]
-    unsteadiness = counts @ (abs(waves.conj().mT @ errors @ waves) ** 2).sum(axis=(1, 2))
-    return _Scoring(information, scores, float(unsteadiness))
+    nonstationarity = counts @ (abs(waves.conj().mT @ errors @ waves) ** 2).sum(axis=(1, 2))
+    return _Scoring(information, scores, float(nonstationarity))

@@ -44,7 +44,7 @@ def looks_in_chains(
     filters, energies, residual = every_regression(segments, synchroniser)
     interference = Interference.of(residual, segments.counts - found)
     channels = filters @ segments.samples * np.sqrt(energies)[..., None]
-    parts = np.arange(len(window.counts)).repeat(np.diff(window.edges))[dwells.rows]
+    parts = window.subwindow_indices[dwells.rows]
     shares = (parts[..., None] == np.arange(len(window.counts))) & (dwells.rows >= 0)[..., None]
     shares, stacks, is_steady = shares.sum(axis=1) / dwells.counts[:, None], [], True
     for pilot, lock in enumerate(synchroniser.locks):

@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from capastream.arrays.geometries import warn_if_lacks_areas
-from capastream.dsp.common.waveforms import delayed
 from capastream.dsp.simulation.combining import EmulatedCombiner
 from capastream.dsp.simulation.impairments import Receiver
 from capastream.dsp.simulation.modulation import DelayedWaveform
-from capastream.dsp.simulation.scene import Emitter, Scene
+from capastream.dsp.simulation.scene import Emitter, Scene, delayed_period
 from capastream.dsp.simulation.synthesis import add_wave, fill_noise
 from capastream.errors import InputError, check_whole
 
@@ -33,7 +32,7 @@ class Emulator:
         if self._receiver and (self._noise_is_in_chains or self.combiner is None):
             scale *= self._receiver.noise_levels
         self._noise_scale = scale.astype(np.float32)
-        self._periods = list(map(_delayed_period, scene.sources))
+        self._periods = list(map(delayed_period, scene.sources))
         correlation = scene.array.noise_model.correlation
         self._mixing = None if correlation is None else np.linalg.cholesky(correlation)
         self._fixed = [
@@ -136,11 +135,6 @@ def emulate(scene: Scene, snapshots: int | None = None) -> np.ndarray:
     check_whole(snapshots=count)
     warn_if_lacks_areas(scene.array)
     return Emulator(scene).read(count)
-
-
-def _delayed_period(source: Emitter) -> np.ndarray | None:
-    period = source.known_waveform
-    return None if period is None else delayed(np.fft.fft(period), source.delay)
 
 
 def _waveform(

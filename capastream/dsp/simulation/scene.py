@@ -11,7 +11,7 @@ import numpy as np
 from capastream.arrays.array import Array, check_array
 from capastream.arrays.directions import angles_deg, unit_vectors
 from capastream.dsp.common.snapshots import DEFAULT_RATE
-from capastream.dsp.common.waveforms import checked_waveforms
+from capastream.dsp.common.waveforms import checked_waveforms, delayed
 from capastream.dsp.simulation.impairments import Impairments
 from capastream.errors import InputError, check_numbers, check_type, check_whole
 
@@ -249,3 +249,9 @@ class Scene:
         return [
             (float(azimuth), float(elevation)) for azimuth, elevation in map(angles_deg, places)
         ]
+
+
+def delayed_period(source: Emitter) -> np.ndarray | None:
+    """One period of the source's `waveform` as it arrives, from snapshot 0 on."""
+    period = source.known_waveform
+    return None if period is None else delayed(np.fft.fft(period), source.delay)

@@ -92,7 +92,7 @@ class Decomposition:
         self._prescreen: tuple[object, Prescreen] | None = None
 
     def check(self, settings: DecompositionSettings) -> None:
-        count, unit = self._array.receivers, "chains" if self._array.combiner else "nodes"
+        count, unit = self._array.receivers, self._array.receiver_unit
         if count < 2:
             raise InputError(
                 "one chain gives a direction only with known waveforms; give `pilots=`"

@@ -1,4 +1,4 @@
-"""Noise that arrives from all round, behind a combiner.
+"""Spherically isotropic ambient noise, behind a combiner.
 
 A beam at the sky receives more of it than random phases do, so wherever one pointed it would pass
 for a source. A look's noise is therefore σ²(I + β T Γ Tᴴ), where Γ is that field's coherence

@@ -16,7 +16,7 @@ def solve_looks(
     """A pattern's dwells are one look, unless sources move between them. Then each sub-window has
     its own, which costs weak sources some sensitivity. `learns` allows for ambient noise."""
     assert array.chains is not None
-    parts = np.arange(len(window.counts)).repeat(np.diff(window.edges))
+    parts = window.subwindow_indices
     for cut in (None, parts):
         given = Looks.of(window, array.chains, live, cut)
         given = given.without_offsets(request.false_alarm) if remove_dc else given
