@@ -1,5 +1,6 @@
 import gc
 import multiprocessing
+import re
 import threading
 import time
 
@@ -58,7 +59,7 @@ def test_a_front_end_may_start_late_and_start_again():
     ]
 
 
-def test_overload_is_dropped_counted_and_flagged_with_a_bounded_backlog():
+def test_overload_is_dropped_counted_and_flagged_with_a_bounded_backlog(caplog):
     class Slow(cs.Collector):
         def work(self, update):
             time.sleep(0.01)
@@ -78,9 +79,14 @@ def test_overload_is_dropped_counted_and_flagged_with_a_bounded_backlog():
             assert taken - 200 * stats["Slow"].items_in <= 200 * (5 * 18 + 10)
             wait_until(lambda: graph.stats()["KernelAccumulator"].items_in == taken)
     assert 0 < taken < sent
-    assert (
-        "gap" in sink.messages[-1][1].flags and worst_miss(sink.messages[-1][1].tracks, SOURCES) < 1
-    )
+    # Timing decides where the drops fall, so the last window need not hold one.
+    reported = re.findall(r"(\d+) snapshots are missing from (\d+) on", caplog.text)
+    gaps = [(int(first), int(first) + int(count)) for count, first in reported]
+    updates = [update for _, update in sink.messages]
+    with_gaps = [u for u in updates if any(a < u.stop and u.start < b for a, b in gaps)]
+    assert with_gaps and all("gap" in update.flags for update in with_gaps)
+    assert worst_miss(with_gaps[-1].tracks, SOURCES) < 1
+    assert worst_miss(updates[-1].tracks, SOURCES) < 1
 
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
