@@ -14,6 +14,7 @@ from capastream.blocks.patterns import Patterns
 from capastream.blocks.processing.accumulator import KernelAccumulator
 from capastream.blocks.processing.band_finder import BandFinder
 from capastream.blocks.processing.beam_steerer import BeamSteerer
+from capastream.blocks.processing.beamformer import Beamformer
 from capastream.blocks.processing.channel_selector import ChannelSelector
 from capastream.blocks.processing.cluster_estimator import ClusterEstimator
 from capastream.blocks.processing.conditioner import Conditioner
@@ -31,6 +32,7 @@ from capastream.blocks.sinks.json import JsonSink
 from capastream.blocks.sinks.map import MapSink
 from capastream.blocks.sinks.sigmf import Recorder
 from capastream.blocks.sinks.table import TableSink
+from capastream.blocks.sinks.waveforms import WaveformRecorder
 from capastream.blocks.sinks.zmq import ZmqSink
 from capastream.blocks.sources.covariance_file import CovarianceSource
 from capastream.blocks.sources.file import FileSource
@@ -40,6 +42,7 @@ from capastream.blocks.sources.kraken import KrakenSource
 from capastream.blocks.sources.pipe import PipeSource
 from capastream.blocks.sources.stations import StationSource
 from capastream.blocks.sources.zmq import ZmqSource
+from capastream.blocks.waveform import Waveform
 from capastream.blocks.window_messages import Eigenfunctions, Kernel
 from capastream.dsp.common.results import Detection, Track
 from capastream.dsp.crlb import crlb, spda

@@ -11,7 +11,7 @@ from msgspec.structs import force_setattr, replace
 
 from capastream.arrays.array import Array, check_array
 from capastream.arrays.combiner import Recipe
-from capastream.arrays.directions import in_circle
+from capastream.arrays.directions import in_circle, wrap_deg
 from capastream.arrays.spec import ArraySpec, describe
 from capastream.arrays.station import Position, Station
 from capastream.blocks import resampling
@@ -294,6 +294,8 @@ class BandPower(msgspec.Struct, frozen=True):
     low_hz: float
     high_hz: float
     levels_db: np.ndarray
+    centre_hz: float = 0.0
+    """What the offset of a selected channel counts from."""
 
 
 class Update(Timed, frozen=True, kw_only=True, tag="update"):
@@ -367,6 +369,15 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
         """By the flag that is about them."""
         return {"dead_channel": self.dead_nodes, "clipping": self.clipping_nodes}
 
+    def _detection_of(self, track: Track) -> Detection | None:
+        """The one nearest to `track`, if that was seen in this window."""
+        # A track has the frequency and the pilot of the detection that it took.
+        signal = track.frequency_hz, track.pilot
+        alike = [each for each in self.detections if (each.frequency_hz, each.pilot) == signal]
+        if track.state == "coasting" or not alike:
+            return None
+        return min(alike, key=lambda each: _nearest_lobe_deg(track, each))
+
     def to_dict(self) -> dict[str, object]:
         """The update as `--json` prints it."""
         compass = self._compass
@@ -388,6 +399,19 @@ class Update(Timed, frozen=True, kw_only=True, tag="update"):
             "tracks": [_direction_dict(each, compass) for each in self.tracks],
             "events": msgspec.to_builtins(self.events),
         }
+
+
+def _nearest_lobe_deg(track: Track, detection: Detection) -> float:
+    azimuth, elevation = track.azimuth_deg or 0, track.elevation_deg or 0
+    level = math.cos(math.radians(elevation))
+    lobes: list[Detection | Alias] = [detection, *detection.aliases]
+    return min(
+        math.hypot(
+            wrap_deg(azimuth - (lobe.azimuth_deg or 0)) * level,
+            elevation - (lobe.elevation_deg or 0),
+        )
+        for lobe in lobes
+    )
 
 
 def _direction_dict(direction: Direction, compass: Compass) -> dict[str, Any]:

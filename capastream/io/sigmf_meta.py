@@ -17,7 +17,7 @@ META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _MAX_BYTES = 256 << 20
 _NAMESPACES = {
     **dict.fromkeys(["version", "array", "full_scale", "time_ns", "rate"], "capastream"),
-    **dict.fromkeys(["flags", "masked", "stalled", "outage", "position"], "capastream"),
+    **dict.fromkeys(["flags", "masked", "stalled", "outage", "position", "label"], "capastream"),
     **dict.fromkeys(["num_elements", "channel_index", "element_geometry"], "spatial"),
     **dict.fromkeys(["aperture_azimuth", "aperture_bearing", "aperture_rotation"], "spatial"),
     **dict.fromkeys(["phase_offset", "calibration"], "spatial"),
@@ -42,6 +42,21 @@ class Bearing(msgspec.Struct):
     elevation: float = 0.0
 
 
+class Label(msgspec.Struct, kw_only=True, omit_defaults=True):
+    """Of a recording in a folder that we manage: a triggered capture, or a waveform."""
+
+    kind: str
+    name: str
+    has_audio: bool = False
+    time: float | None = None
+    """Of its trigger, in Unix seconds."""
+    reason: str = ""
+    tracks: list[dict[str, Any]] = []
+    """The direction and frequency of each signal that triggered it."""
+    options: dict[str, Any] = {}
+    """Those of `track` that it was being processed with."""
+
+
 class Global(msgspec.Struct, rename=_key):
     datatype: str
     num_channels: Annotated[int, msgspec.Meta(ge=1)] = 1
@@ -59,6 +74,7 @@ class Global(msgspec.Struct, rename=_key):
     channel_index: Count | None = None
     element_geometry: list[Element] | None = None
     geolocation: Any = None
+    label: Label | None = None
 
 
 class CaptureEntry(msgspec.Struct, rename=_key):

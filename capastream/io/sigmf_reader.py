@@ -26,6 +26,7 @@ from capastream.io.sigmf_meta import (
     CaptureEntry,
     CollectionFile,
     Element,
+    Label,
     Meta,
     check_extensions,
     nanoseconds,
@@ -61,6 +62,17 @@ def open_sigmf(paths: Sequence[Path], array: Array | None, checksum: bool) -> Re
         array = array.replace(heading_deg=captures[0].heading_deg if captures else None)
     array = array and places.placed(array, metas[0])
     return replace(recording, array=array, captures=captures, files=files)
+
+
+def read_label(path: Path) -> Label | None:
+    """None for any other file. Whatever is wrong with one is reported when it is opened."""
+    if path.suffix.lower() not in (META, DATA, ".sigmf") or not path.is_file():
+        return None
+    try:
+        place, name = _locate(path)
+        return parse(place.span(name), Meta).info.label
+    except (InputError, OSError):
+        return None
 
 
 def _locate(path: Path) -> tuple[Place, str]:

@@ -5,7 +5,7 @@ each new one is written over the closing brackets, and costs the same however ma
 Annotations go into blank space before them, which is doubled whenever it runs out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,7 +21,7 @@ from capastream.io import sigmf_places as places
 from capastream.io import sigmf_spatial as spatial
 from capastream.io.files import save, writing
 from capastream.io.recording import Capture, is_date
-from capastream.io.sigmf_meta import VERSION
+from capastream.io.sigmf_meta import VERSION, Label
 
 # A larger array's geometry, repeated in each capture, would swamp the metadata.
 _FEW_CHANNELS = 16
@@ -49,22 +49,38 @@ class _Room(NamedTuple):
 class SigmfWriter:
     """Creates its files at the first capture. After a failed write, begin another capture."""
 
-    def __init__(self, names: Sequence[Path], paths: Sequence[Path]) -> None:
+    def __init__(
+        self, names: Sequence[Path], paths: Sequence[Path], label: Label | None = None
+    ) -> None:
         """The metadata and the data are written to `paths`, and called by `names` in errors."""
         self._meta_name, self._data_name = names
         self._meta_path, self._data_path = paths
         self._file: BinaryIO | None = None
         self._entry: _Entry | None = None
         self._annotations = _Room(0, 0, 0)
-        self.rows = 0
+        self._label, self.rows = label, 0
 
     def begin(self, array: Array, capture: Capture, full_scale: float | None, real: bool) -> None:
         """Start a capture at the present row, in place of one that has no samples."""
-        fields = _capture_fields(array, capture, self.rows)
+        fields = _capture_fields(capture, self.rows) | _array_fields(array, capture)
         if real or not array.tuned:
             del fields["core:frequency"]
         if not self.rows or array.channels <= _FEW_CHANNELS:
             fields["spatial:element_geometry"] = spatial.element_geometry(array)
+        self._begin(fields, lambda: _array_globals(array, capture.rate, full_scale, real))
+
+    def begin_waveform(self, capture: Capture, track: dict[str, Any]) -> None:
+        """The same for one track's waveform, which has one channel and no array."""
+        fields = _capture_fields(capture, self.rows) | {"capastream:track": track}
+        description = {
+            "core:datatype": "cf32_le",
+            "core:num_channels": 1,
+            "core:sample_rate": capture.rate,
+            "core:description": f"The waveform of track {track['id']}",
+        }
+        self._begin(fields, lambda: description)
+
+    def _begin(self, fields: dict[str, Any], description: Callable[[], dict[str, Any]]) -> None:
         entry = msgspec.json.encode({key: v for key, v in fields.items() if v is not None})
         if self._file is None:
             with writing(self._data_name):
@@ -72,7 +88,7 @@ class SigmfWriter:
                 self._file = self._data_path.open("wb", buffering=0)
         with writing(self._meta_name):
             if self._entry is None or not self.rows:
-                self._write_first(_global_fields(array, capture.rate, full_scale, real), entry)
+                self._write_first(_global_fields(description(), self._label), entry)
             else:
                 self._write_next(self._entry, b",\n    " + entry)
 
@@ -144,22 +160,18 @@ class SigmfWriter:
         self._entry = _Entry(start, start + len(text), self.rows)
 
 
-def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
+def _capture_fields(capture: Capture, row: int) -> dict[str, Any]:
     fields: dict[str, Any] = {
         "core:sample_start": row,
         "core:global_index": capture.index,
-        "core:frequency": array.frequency,
+        "core:frequency": capture.frequency,
         "capastream:time_ns": capture.time_ns,
         "capastream:rate": capture.rate,
         "capastream:flags": capture.flags or None,
         "capastream:masked": capture.masked or None,
         "capastream:stalled": capture.stalled or None,
         "capastream:outage": capture.outage or None,
-        "spatial:aperture_azimuth": array.heading_deg,
-        "core:geolocation": places.geolocation(array),
     }
-    if capture.position is not None:
-        fields |= places.position_fields(capture.position)
     if capture.time_ns is not None and is_date(capture.time_ns) and capture.time_ns < 1 << 63:
         seconds, nanoseconds = divmod(capture.time_ns, 10**9)
         date = datetime.fromtimestamp(seconds, UTC)
@@ -167,25 +179,42 @@ def _capture_fields(array: Array, capture: Capture, row: int) -> dict[str, Any]:
     return fields
 
 
-def _global_fields(
+def _array_fields(array: Array, capture: Capture) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "core:frequency": array.frequency,
+        "spatial:aperture_azimuth": array.heading_deg,
+        "core:geolocation": places.geolocation(array),
+    }
+    return fields if capture.position is None else fields | places.position_fields(capture.position)
+
+
+def _array_globals(
     array: Array, rate: float | None, full_scale: float | None, real: bool
 ) -> dict[str, Any]:
-    versions = {"capastream": f"{VERSION}.4.0", "spatial": spatial.VERSION}
-    fields = {
+    return {
         "core:datatype": "rf32_le" if real else "cf32_le",
         "core:num_channels": array.channels,
         "core:sample_rate": rate,
-        "core:recorder": "capastream",
         "core:geolocation": places.geolocation(array),
+        "spatial:num_elements": array.channels,
+        "spatial:channel_index": 0,
+        "capastream:array": msgspec.json.decode(msgspec.json.encode(describe(array))),
+        "capastream:full_scale": full_scale,
+    }
+
+
+def _global_fields(description: dict[str, Any], label: Label | None) -> dict[str, Any]:
+    versions = {"capastream": f"{VERSION}.5.0"}
+    if "spatial:num_elements" in description:
+        versions["spatial"] = spatial.VERSION
+    fields = description | {
+        "core:recorder": "capastream",
         "core:extensions": [
             {"name": name, "version": version, "optional": True}
             for name, version in versions.items()
         ],
-        "spatial:num_elements": array.channels,
-        "spatial:channel_index": 0,
         "capastream:version": VERSION,
-        "capastream:array": msgspec.json.decode(msgspec.json.encode(describe(array))),
-        "capastream:full_scale": full_scale,
+        "capastream:label": msgspec.to_builtins(label),
     }
     recording = SigMFFile(global_info={key: v for key, v in fields.items() if v is not None})
     recording.validate()

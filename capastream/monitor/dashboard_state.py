@@ -10,7 +10,7 @@ import numpy as np
 from capastream.arrays.array import Array
 from capastream.arrays.directions import angles_deg, unit_vectors
 from capastream.blocks.messages import Stream, Update
-from capastream.blocks.sinks.table import detection_of, frequency_text, quality_texts, remarks
+from capastream.blocks.sinks.table import frequency_text, quality_texts, remarks
 from capastream.dsp.common.results import Track
 from capastream.dsp.manifold.grid import rings
 from capastream.dsp.simulation.scene import Scene
@@ -26,7 +26,7 @@ _HISTORY_POINTS = 600
 
 def _details(track: Track, update: Update) -> tuple[str, ...]:
     """Its frequency, SNR, fit and remarks, as the table has them."""
-    detection = detection_of(track, update.detections)
+    detection = update._detection_of(track)
     notes = "; ".join(remarks(track, detection, update._compass)).replace("+-", "±")
     return frequency_text(track), *quality_texts(detection), notes
 

@@ -15,6 +15,7 @@ from capastream.blocks.messages import Update
 from capastream.blocks.sinks.json import json_line
 from capastream.errors import InputError
 from capastream.io.files import check_output
+from capastream.io.recording import is_date
 from capastream.io.update_log import (
     FILES,
     VERSION,
@@ -91,7 +92,10 @@ class HistoryLog(Block):
         assert self._handler is not None
         # Every line carries the highest id so far, which rotation would otherwise lose.
         self._last_id = max([self._last_id, *(track.id for track in message.tracks)])
-        line = json_line({"version": VERSION, **message.to_dict(), "last_id": self._last_id})
+        fields = {"version": VERSION, **message.to_dict(), "last_id": self._last_id}
+        if self.is_live and not is_date(message.time_ns):
+            fields["host_time"] = message.arrived_ns / 1e9
+        line = json_line(fields)
         try:
             self._handler.emit(logging.makeLogRecord({"msg": "\n" * self._torn + line}))
             self._torn = False

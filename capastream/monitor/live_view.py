@@ -10,7 +10,6 @@ from capastream.blocks.messages import Update
 from capastream.blocks.sinks.table import (
     angle_text,
     bearing_text,
-    detection_of,
     frequency_text,
     quality_texts,
     remarks,
@@ -116,7 +115,7 @@ def _cells(track: Track, update: Update) -> dict[str, str]:
         bearing_text(track, update._compass),
         angle_text(track.azimuth_deg, track.azimuth_std_deg),
         angle_text(track.elevation_deg, track.elevation_std_deg),
-        *quality_texts(detection_of(track, update.detections)),
+        *quality_texts(update._detection_of(track)),
     )
     return dict(zip(_HEADINGS, texts, strict=True))
 
@@ -124,5 +123,5 @@ def _cells(track: Track, update: Update) -> dict[str, str]:
 def _remarks(update: Update) -> Iterator[Text]:
     """On lines of their own, since a column of them would squeeze the numbers."""
     for track in update.tracks:
-        if texts := remarks(track, detection_of(track, update.detections), update._compass):
+        if texts := remarks(track, update._detection_of(track), update._compass):
             yield Text(f"Track {track.id}: {'; '.join(texts)}".replace("+-", "±"))

@@ -14,7 +14,6 @@ import numpy as np
 from capastream.arrays.directions import wrap_deg
 from capastream.arrays.station import Station
 from capastream.blocks.messages import Stream, Update
-from capastream.blocks.sinks.table import detection_of
 from capastream.dsp.common.results import Track
 from capastream.io.maps import add_text
 from capastream.io.recording import is_date
@@ -61,7 +60,7 @@ class PolledBearings:
         update, posted_ns = self._latest
         readings = []
         for track in filter(_is_sure, update.tracks):
-            found = detection_of(track, update.detections)
+            found = update._detection_of(track)
             readings.append(
                 _Reading(
                     (update.time_ns if is_date(update.time_ns) else posted_ns) // 10**6,

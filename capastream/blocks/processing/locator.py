@@ -61,6 +61,7 @@ class LocatorSettings(Settings):
         False,
         "Whether to send each second between reports too, marked `interim`, to keep maps current.",
     )
+    first_id: int = setting(1, "Ids count up from here.")
 
 
 class Locator(Block):
@@ -145,7 +146,7 @@ class Locator(Block):
         if self._is_too_late(name, time_ns):
             return
         if self._manager is None:
-            self._begin(time_ns, self.checkpoint or 1)
+            self._begin(time_ns, self.checkpoint or self.settings.first_id)
         for due in sorted({min(self._plan_due, self._report_due), self._report_due}):
             if time_ns > due:
                 yield from self._plan(due, report=due == self._report_due)

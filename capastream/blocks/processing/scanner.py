@@ -167,5 +167,5 @@ class MusicScanner(Block):
             fields["spectrum"] = self._estimator.spectrum(subspace)
             if band is not None:
                 power = (10 * np.log10(np.maximum(band.power, 1e-30))).astype(np.float32)
-                fields["band"] = BandPower(*band.extent, power)
+                fields["band"] = BandPower(*band.extent, power, band.centre)
         return fields

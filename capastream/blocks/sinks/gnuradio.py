@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from capastream.blocks.messages import Snapshots, Update, stored_samples
 from capastream.blocks.sinks.zmq import ZmqSink
+from capastream.blocks.waveform import Waveform
 from capastream.errors import InputError
 from capastream.io import pmt
 from capastream.io.gnuradio import RADIO_KEYS, Items, fits_in_pmt, pack_items
@@ -16,9 +17,9 @@ log = logging.getLogger(__name__)
 
 
 class GnuRadioSink(ZmqSink):
-    """Feeds GNU Radio: snapshots to a ZMQ Source, or updates to a ZMQ Message Source.
+    """Feeds GNU Radio: snapshots or waveforms to a ZMQ Source, or updates to a ZMQ Message Source.
 
-    Each update is one PMT dictionary.
+    Each update is one PMT dictionary. Of several waveforms, it sends the first until that ends.
 
     Parameters
     ----------
@@ -28,10 +29,11 @@ class GnuRadioSink(ZmqSink):
         Whether to send the snapshots' tags, time, rate and frequency. It must match the stream
         source's Pass Tags.
     key : str, optional
-        For a "pub" socket.
+        For a "pub" socket. With "{track}" in it, every waveform is sent, each with its track's id
+        in that place.
     """
 
-    accepts = (Snapshots, Update)
+    accepts = (Snapshots, Update, Waveform)
 
     def __init__(
         self,
@@ -48,11 +50,15 @@ class GnuRadioSink(ZmqSink):
         self._tags, self._key = tags, [] if key is None else [key.encode()]
         self._following: tuple[object, int] | None = None
         self._waiting_tags = TagQueue(self.count)
+        self._waveforms: dict[int, tuple[float, int]] = {}
+        """The rate and the next index of each track that is being sent."""
 
     def work(self, message: Message) -> None:
         if isinstance(message, Update):
             update = replace(message, tags=self._sendable(message.tags))
             self._send([pmt.serialize(update.to_dict())])
+        elif isinstance(message, Waveform):
+            self._send_waveform(message)
         elif isinstance(message, Snapshots):
             self._waiting_tags.add(message.tags if self._tags else (), message.index)
             if not message.items:
@@ -67,6 +73,27 @@ class GnuRadioSink(ZmqSink):
 
     def finish(self) -> None:
         self._flush()
+
+    def _send_waveform(self, message: Waveform) -> None:
+        number, sent = message.track.id, self._waveforms
+        key = [part.replace(b"{track}", b"%d" % number) for part in self._key]
+        if message.last:
+            sent.pop(number, None)
+            return
+        if key == self._key and sent and number not in sent:
+            return
+        tags = []
+        if (before := sent.get(number)) != (message.rate, message.index):
+            values = message.time_ns, message.rate, message.frequency_hz, number
+            keys = "rx_time", "rx_rate", "rx_freq", "track"
+            tags = [Tag(message.index, *each) for each in zip(keys, values, strict=True)]
+        if before is None or before[0] != message.rate:
+            log.info(
+                "sending track %d to GNU Radio, at %.9g samples a second", number, message.rate
+            )
+        sent[number] = message.rate, message.index + message.items
+        items = Items(message.samples[:, None], message.index if self._tags else None, tags)
+        self._send([*key, pack_items(items)])
 
     def _own_tags(self, message: Snapshots) -> list[Tag]:
         due = self._waiting_tags.release_onto(message.index, message.index + message.items)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
@@ -14,8 +14,8 @@ from capastream.blocks.sinks._recording_sink import RecordingSink
 from capastream.errors import InputError
 from capastream.io.recording import Capture
 from capastream.io.sigmf_annotations import annotation_of
-from capastream.io.sigmf_meta import sigmf_paths
-from capastream.runtime.tags import TagQueue
+from capastream.io.sigmf_meta import Label, sigmf_paths
+from capastream.runtime.tags import Tag, TagQueue
 from capastream.runtime.wire import RESUMED, STALLED, Notice
 
 if TYPE_CHECKING:
@@ -37,6 +37,8 @@ class Recorder(RecordingSink):
         Whether to replace a recording that is there.
     """
 
+    _label: Label | None = None
+
     def __init__(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         self._path, self._overwrite = Path(path), overwrite
         self._writer: SigmfWriter | None = None
@@ -47,7 +49,7 @@ class Recorder(RecordingSink):
 
         super().start()
         assert self._output is not None
-        self._writer = SigmfWriter(self.written_paths, self._output.paths)
+        self._writer = SigmfWriter(self.written_paths, self._output.paths, self._label)
         self.skips_unusable_streams = self.is_live
         self._opening: Snapshots | None = None
         self._next_index, self._has_lost = 0, False
@@ -87,11 +89,14 @@ class Recorder(RecordingSink):
         rows = [self._writer.rows + tag.index - part.index for tag in tags]
         is_written = False
         try:
-            is_written = self._writer.annotate(list(map(annotation_of, tags, rows)))
+            is_written = self._writer.annotate(list(map(self._annotation_of, tags, rows)))
         finally:
             if not is_written:
                 self.count("lost_tags", len(tags))
                 log.warning("there is no room for more annotations, so tags are being lost")
+
+    def _annotation_of(self, tag: Tag, row: int) -> dict[str, Any]:
+        return annotation_of(tag, row)
 
     def _lose(self, snapshots: int, error: Exception) -> None:
         """A full disk must not stop the tracking of an input that will not come again."""

@@ -1,12 +1,12 @@
 import math
 from typing import Any, TextIO
 
-from capastream.arrays.directions import clockwise_text, signed_text, wrap_deg
+from capastream.arrays.directions import clockwise_text, signed_text
 from capastream.blocks.bearings import Compass
 from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Update
 from capastream.blocks.sinks import _fix_table
-from capastream.dsp.common.results import Alias, Detection, Direction, Track
+from capastream.dsp.common.results import Alias, Detection, Direction
 from capastream.errors import check_numbers
 from capastream.io.files import check_writable, write_text
 from capastream.printable import printable
@@ -87,23 +87,6 @@ def _alias_text(alias: Alias, compass: Compass) -> str:
     return text if mirror is None else f"{text} or {clockwise_text(mirror, 1)} (mirror)"
 
 
-def detection_of(track: Track, detections: list[Detection]) -> Detection | None:
-    """The one nearest to `track`, if that was seen in this window."""
-
-    def distance(detection: Detection) -> float:
-        return min([separation(detection), *map(separation, detection.aliases)])
-
-    def separation(other: Direction | Alias) -> float:
-        turn = wrap_deg((track.azimuth_deg or 0) - (other.azimuth_deg or 0))
-        rise = (track.elevation_deg or 0) - (other.elevation_deg or 0)
-        return math.hypot(turn * math.cos(math.radians(track.elevation_deg or 0)), rise)
-
-    # A track has the frequency and the pilot of the detection that it took.
-    signal = track.frequency_hz, track.pilot
-    alike = [each for each in detections if (each.frequency_hz, each.pilot) == signal]
-    return None if track.state == "coasting" else min(alike, key=distance, default=None)
-
-
 class TableSink(Block):
     """A sink that prints a row for each track, or for each detection where there are no tracks.
 
@@ -141,7 +124,7 @@ class TableSink(Block):
             return
         lines, compass = [] if self._shown else [_HEADING], message._compass
         rows = [
-            _row(track.id, track.state, track, detection_of(track, message.detections), compass)
+            _row(track.id, track.state, track, message._detection_of(track), compass)
             for track in message.tracks
         ] or [_row("-", "detected", found, found, compass) for found in message.detections]
         rows += [(end.id, "ended", *"----", []) for end in message.events if end.event == "death"]

@@ -18,8 +18,9 @@ from capastream.blocks.sources._outages import OutageWatch
 from capastream.blocks.sources._replay import ReplaySource, as_paths
 from capastream.blocks.sources._tuning import Tuning
 from capastream.dsp.common.flags import merged
-from capastream.dsp.common.snapshots import as_snapshots
+from capastream.dsp.common.snapshots import DEFAULT_RATE, as_snapshots
 from capastream.errors import InputError
+from capastream.io.excerpt import excerpt_rows
 from capastream.io.formats import Reading, describe_paths, open_recording
 from capastream.io.growing import GrowingRecording
 from capastream.io.matrix import Layout
@@ -28,6 +29,7 @@ from capastream.io.recording import Capture, Recording
 from capastream.runtime.switch import POLL_SECONDS
 from capastream.runtime.tags import TagQueue, cuts_within_limit
 from capastream.runtime.wire import RESUMED, STALLED, Message, Notice
+from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +61,9 @@ class FileSource(ReplaySource):
         channels are pairs of I and Q.
     follow : bool
         Whether the end of the file is a wait for more.
+    start, duration : float or str, optional
+        Replay only this part: seconds, or times such as "90s". `start` counts from the first
+        snapshot, or is a date in ISO 8601.
     """
 
     def __init__(
@@ -74,6 +79,8 @@ class FileSource(ReplaySource):
         checksum: bool = False,
         datatype: str | None = None,
         follow: bool = False,
+        start: float | str | None = None,
+        duration: float | str | None = None,
     ) -> None:
         super().__init__(paced, chunk)
         self.is_live = paced or follow
@@ -84,6 +91,11 @@ class FileSource(ReplaySource):
         if follow and (checksum or layout == "snapshots-last" or any(map(is_pipe, paths))):
             raise InputError(
                 "`follow=True` needs a file that grows at its end, and no `checksum=True`"
+            )
+        is_excerpt = start is not None or duration is not None
+        if follow and is_excerpt:
+            raise InputError(
+                "`start=` and `duration=` need a whole recording, and no `follow=True`"
             )
         if datatype and any(map(is_pipe, paths)):
             raise InputError("raw samples in a pipe are a stream; read them with a PipeSource")
@@ -105,6 +117,12 @@ class FileSource(ReplaySource):
                 )
             for warning in self._recording.warnings:
                 log.warning("%s", warning)
+        self._excerpt: range | None = None
+        if is_excerpt:
+            with naming(self._name):
+                rate = self._rate or DEFAULT_RATE
+                self._excerpt = excerpt_rows(self._recording, rate, start, duration)
+            self.snapshots = len(self._excerpt)
 
     def _change_array(self, changes: ArrayChanges) -> None:
         self.array, self._own_headings = changes.applied_to(self.array), changes.heading_deg is None
@@ -146,7 +164,7 @@ class FileSource(ReplaySource):
 
     def _rewind(self, recording: Recording) -> None:
         self._tuning = Tuning(self.array, self._rate, recording.full_scale, recording.real)
-        self._row = self._entered = 0
+        self._row, self._entered = self._excerpt.start if self._excerpt else 0, 0
         self._following: int | None = None
         self._flags: list[str] = []
         self._positions: list[Position] = []
@@ -157,11 +175,15 @@ class FileSource(ReplaySource):
         stretches = recording.stretches()
         for number in range(max(0, self._entered - 1), len(stretches)):
             capture, end = stretches[number]
+            if self._excerpt:
+                if capture.row >= self._excerpt.stop:
+                    return
+                end = min(end, self._excerpt.stop)
             if number == self._entered:
                 self._entered += 1
                 yield from self._enter(capture)
             if not capture.holds_sky:
-                self._row = end
+                self._row = max(self._row, end)
                 continue
             for start, stop in self._spans_of(capture, end):
                 samples = as_snapshots(recording.read(start, stop), self.array)
@@ -183,7 +205,8 @@ class FileSource(ReplaySource):
 
     def _enter(self, capture: Capture) -> Iterator[Notice]:
         tuning = self._tuning
-        if capture.row >= self._resume_row:
+        is_skipped = self._excerpt and capture.row <= self._excerpt.start
+        if capture.row >= self._resume_row and not is_skipped:
             notices = {STALLED: capture.stalled, RESUMED: capture.outage}
             yield from (Notice(key, seconds) for key, seconds in notices.items() if seconds)
         if self._following is not None and capture.index < self._following:
@@ -194,6 +217,8 @@ class FileSource(ReplaySource):
         late = tuning.set_time(capture.time_ns, capture.index) / tuning.stream.rate
         paused = tuning.stream.shows_pause(late) and capture.index == self._following
         self._flags = merged(capture.flags, ["gap"] * paused)
+        if is_skipped:
+            self._flags = [flag for flag in self._flags if flag not in AT_ITS_START]
         if (position := capture.position) is None:
             return
         if position.lasts or not self._own_headings:

@@ -55,6 +55,8 @@ class Band(msgspec.Struct, frozen=True, kw_only=True):
     """Whether the signals were found, and not given."""
     spacing: float
     extent: Pair
+    centre: float = 0.0
+    """The frequency that channels' offsets count from."""
     period: float | None
     """The frequencies of complex samples repeat at their rate."""
     power: np.ndarray
@@ -153,6 +155,7 @@ class Channelizer:
             searched=plan.coverage.searches,
             spacing=spacing,
             extent=(bounds[0], bounds[-1]),
+            centre=plan.centre,
             period=None if plan.real else plan.rate,
             power=power / plan.array.nodes,
             floor=floor / plan.array.nodes,

@@ -59,6 +59,8 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """Its frequency and bandwidth."""
     channel: tuple[float, float] | None = None
     """The lowest and highest frequency of the channel that it is in, where there are several."""
+    searched: bool = False
+    """Whether that channel was found by a search, and not given."""
     pilot: int | None = None
 
     @classmethod

@@ -1,12 +1,9 @@
 """A window or a hop, as a count of snapshots or as a time with its unit."""
 
-import re
-
 from capastream.errors import InputError, check_whole
+from capastream.quantities import UNIT_SECONDS, seconds_with_unit
 
 Length = int | str
-_SECONDS = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_DURATION = re.compile(rf"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{{1,2}})?)\s*({'|'.join(_SECONDS)})\s*")
 
 
 def seconds_in(name: str, length: Length) -> float | None:
@@ -14,12 +11,12 @@ def seconds_in(name: str, length: Length) -> float | None:
     if not isinstance(length, str):
         check_whole(**{name: length})
         return None
-    if not (match := _DURATION.fullmatch(length.lower())) or not float(match[1]):
+    if not (seconds := seconds_with_unit(length)):
         raise InputError(
             f"the {name} must be an integer number of snapshots, or a time such as 80ms or 5s, "
             f"not {length!r:.40}"
         )
-    return float(match[1]) * _SECONDS[match[2]]
+    return seconds
 
 
 def snapshots_in(name: str, length: Length, rate: float | None) -> int:
@@ -35,4 +32,4 @@ def snapshots_in(name: str, length: Length, rate: float | None) -> int:
 def duration_text(seconds: float) -> str:
     """As it can be typed."""
     unit = "s" if seconds >= 1 else "ms" if seconds >= 1e-3 else "us"
-    return f"{seconds / _SECONDS[unit]:.4g}{unit}"
+    return f"{seconds / UNIT_SECONDS[unit]:.4g}{unit}"

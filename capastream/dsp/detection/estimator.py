@@ -338,7 +338,9 @@ class DirectionEstimator:
             dataclasses.replace(
                 source,
                 measurement=source.measurement
-                and replace(source.measurement, channel=(low - slack, high + slack)),
+                and replace(
+                    source.measurement, channel=(low - slack, high + slack), searched=band.searched
+                ),
             )
             for source, (low, high) in found
         ]

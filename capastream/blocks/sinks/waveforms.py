@@ -1,0 +1,192 @@
+import logging
+import wave
+from contextlib import ExitStack, suppress
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from capastream.blocks.waveform import Waveform
+from capastream.dsp.beamforming.audio import Demodulator, Modulation
+from capastream.dsp.common.jit import preload
+from capastream.errors import InputError
+from capastream.io.background import BackgroundWriter
+from capastream.io.recording import Capture
+from capastream.io.recording_folder import AUDIO, RecordingFolder, check_folder
+from capastream.io.sigmf_meta import DATA, META
+from capastream.runtime.block import Block
+
+log = logging.getLogger(__name__)
+
+_BACKLOG_BYTES = 64 << 20
+_LEAST_BYTES = 1_000_000
+# A long waveform is cut into parts of this share of the folder, so that its oldest can be deleted.
+_PART_SHARE = 1 / 8
+# WAV ends at 4 GiB, and the audio takes at most a quarter of its waveform's room.
+_LARGEST_PART_WITH_AUDIO = 8 << 30
+_META_BYTES, _CAPTURE_BYTES = 2048, 512
+
+
+class _Recording:
+    """One waveform's files."""
+
+    def __init__(self, folder: RecordingFolder, first: Waveform, audio: Modulation | None) -> None:
+        from capastream.io.sigmf_writer import SigmfWriter
+
+        self._folder, self._first, self._next_index = folder, first, -1
+        label = folder.begin(f"track-{first.track.id}", has_audio=audio is not None)
+        self._name, self.size = label.name, 0
+        paths = [folder.file(self._name, suffix) for suffix in (META, DATA)]
+        self._writer = SigmfWriter(paths, paths, label)
+        self._demodulator = audio and Demodulator(audio, first.rate, first.bandwidth_hz)
+        self._sound: wave.Wave_write | None = None
+        self._files = ExitStack()
+
+    def is_continued_by(self, message: Waveform) -> bool:
+        return (message.rate, message.frequency_hz) == (self._first.rate, self._first.frequency_hz)
+
+    def append(self, message: Waveform) -> bool:
+        """False if the folder has no room."""
+        is_new_capture = message.index != self._next_index
+        size = message.samples.nbytes + (2 * message.items if self._demodulator else 0)
+        size += _CAPTURE_BYTES * is_new_capture + _META_BYTES * (not self.size)
+        if not self._folder.reserve(self._name, size):
+            return False
+        self.size += size
+        if is_new_capture:
+            capture = Capture(
+                index=message.index,
+                time_ns=message.time_ns,
+                frequency=message.frequency_hz,
+                rate=message.rate,
+            )
+            track = message.track
+            names = "id", "azimuth_deg", "elevation_deg", "bearing_deg"
+            self._writer.begin_waveform(capture, {name: getattr(track, name) for name in names})
+        self._writer.append(message.samples[:, None])
+        self._next_index = message.index + message.items
+        if self._demodulator:
+            audio = self._demodulator.push(message.samples, message.bandwidth_hz)
+            self._sound = self._sound or self._open_sound(self._demodulator.rate)
+            self._sound.writeframes(np.rint(audio * 32767).astype(np.int16).tobytes())
+        return True
+
+    def close(self) -> None:
+        for part in (self._files, self._writer):
+            with suppress(OSError):  # A full disk has been reported by the write that failed.
+                part.close()
+        self._folder.end(self._name)
+
+    def _open_sound(self, rate: float) -> wave.Wave_write:
+        """`wave` mends the header after each write, so the file plays even after a kill."""
+        file = self._files.enter_context(self._folder.file(self._name, AUDIO).open("xb", 0))
+        sound = self._files.enter_context(wave.Wave_write(file))
+        sound.setparams((1, 2, max(1, round(rate)), 0, "NONE", ""))
+        return sound
+
+
+class WaveformRecorder(Block):
+    """A sink that writes each `Waveform` as a one-channel SigMF recording, and as sound.
+
+    Files are named as in 000012-track-7.sigmf-meta, with a number that counts on from those in the
+    folder. What cannot be written is counted as lost, as is what a live input brings too fast.
+
+    Parameters
+    ----------
+    folder : path
+    audio : "fm" or "am", optional
+        Also demodulate each into a WAV file.
+    max_bytes : int, optional
+        The most that these recordings take in all. The oldest are deleted to make room.
+    """
+
+    accepts = Waveform
+    stateful = True
+    stop_timeout = 2.0
+
+    def __init__(
+        self,
+        folder: str | PathLike[str],
+        *,
+        audio: Literal["fm", "am"] | None = None,
+        max_bytes: int | None = None,
+    ) -> None:
+        if audio not in (None, "fm", "am"):
+            raise InputError(f"`audio=` is 'fm' or 'am', not {audio!r:.40}")
+        if max_bytes is not None and not max_bytes >= _LEAST_BYTES:
+            raise InputError(f"waveforms need room for at least {_LEAST_BYTES / 1e6:g} MB")
+        check_folder(Path(folder))
+        self._folder, self._audio = RecordingFolder(Path(folder), "waveform", max_bytes), audio
+        self._part_bytes = min(
+            np.inf if max_bytes is None else _PART_SHARE * max_bytes,
+            _LARGEST_PART_WITH_AUDIO if audio else np.inf,
+        )
+        self._open: dict[int, _Recording] = {}
+        self._background: BackgroundWriter | None = None
+
+    def warm_up(self) -> None:
+        import capastream.io.sigmf_writer  # noqa: F401
+
+        if self._audio:
+            preload("scipy.signal")
+
+    def start(self) -> None:
+        self._folder.scan()
+        self._background = BackgroundWriter("WaveformWriter", _BACKLOG_BYTES, self.waiting)
+
+    def work(self, message: Waveform) -> None:
+        assert self._background is not None
+        if message.last:
+            self._background.submit(partial(self._end, message.track.id), _META_BYTES)
+        elif self._background.has_room(wait=not self.is_live):
+            size = message.samples.nbytes + _META_BYTES
+            self._background.submit(partial(self._write, message), size, message.items)
+        else:
+            self._lose(message.items, "the disk is too slow")
+
+    def finish(self) -> None:
+        assert self._background is not None
+        self._background.submit(self._end_all)
+        self._background.drain()
+
+    def close(self) -> None:
+        if self._background is not None and (unwritten := self._background.close()):
+            self._lose(unwritten, "the run ended first")
+
+    def _write(self, message: Waveform) -> None:
+        try:
+            if not self._append(message):
+                self._end_all()  # Only closed recordings can be deleted.
+                if not self._append(message):
+                    self._lose(message.items, "its size limit is too small")
+        except (OSError, InputError) as error:
+            self._lose(message.items, getattr(error, "strerror", None) or error)
+            self._end(message.track.id)
+
+    def _append(self, message: Waveform) -> bool:
+        number = message.track.id
+        recording = self._open.get(number)
+        if recording and (
+            recording.size >= self._part_bytes or not recording.is_continued_by(message)
+        ):
+            self._end(number)
+        if number not in self._open:
+            self._open[number] = _Recording(self._folder, message, self._audio)
+        return self._open[number].append(message)
+
+    def _end(self, number: int) -> None:
+        try:
+            if (recording := self._open.pop(number, None)) is not None:
+                recording.close()
+        except OSError as error:
+            self._lose(0, error.strerror)
+
+    def _end_all(self) -> None:
+        for number in list(self._open):
+            self._end(number)
+
+    def _lose(self, samples: int, cause: object) -> None:
+        self.count("lost", samples)
+        log.warning("cannot write to %s: %s; waveforms are being lost", self._folder.path, cause)

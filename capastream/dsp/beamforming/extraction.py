@@ -1,0 +1,140 @@
+"""One batch of snapshots in, and each followed track's waveform out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.dsp.beamforming.separation import Separator
+from capastream.dsp.beamforming.subbands import BandSpectrum, Subband, from_bins, to_bins
+from capastream.dsp.beamforming.trajectory import Trajectory, steering_along
+from capastream.dsp.channelizer.coverage import Pair
+
+Pieces = list[tuple[int, np.ndarray]]
+"""Consecutive (t, N) snapshots, each with its first index."""
+
+
+@dataclass(eq=False)
+class Target:
+    """A track to follow, from snapshot `start` to before `stop`."""
+
+    start: int
+    stop: int
+    trajectory: Trajectory = field(default_factory=Trajectory)
+    passband: Pair | None = None
+    """Its offsets from the centre in Hz, if it is one signal in a band."""
+    subband: Subband | None = None
+    separator: Separator | None = None
+
+
+class Extracted(NamedTuple):
+    target: Target
+    samples: np.ndarray
+    first: int
+    """The index of the first of them, after decimation."""
+    decimation: int
+    is_resolved: bool
+
+
+class Extractor:
+    def __init__(self, array: Array, rate: float, centre: float) -> None:
+        self._array, self._rate, self._centre = array, rate, centre
+        self._separator = Separator(array.nodes, array.tolerance)
+
+    def margin(self, targets: Sequence[Target]) -> int:
+        """The snapshots that `extract` needs on each side of a batch. It plans the sub-bands."""
+        for target in targets:
+            passband, subband = target.passband, target.subband
+            if passband is not None and not (subband and subband.holds(passband, self._rate)):
+                target.subband = Subband.holding(passband, self._rate, self._array)
+        return max((target.subband.margin for target in targets if target.subband), default=0)
+
+    def extract(
+        self, pieces: Pieces, start: int, stop: int, targets: Sequence[Target], masked: list[int]
+    ) -> Iterator[Extracted]:
+        """Of `targets` that are too close in direction, the first keeps the deepest nulls."""
+        gains, model = self._array.whitening.copy(), self._array.noise_model
+        gains[masked] = 0
+        if not gains.any():
+            return
+        decorrelation = None if model.correlation is None else model.decorrelation(gains > 0)
+        extract = self._in_band if self.margin(targets) else self._narrowband
+        for each in extract(pieces, start, stop, targets, gains, decorrelation):
+            first, last = (
+                -(-index // each.decimation) for index in (each.target.start, each.target.stop)
+            )
+            samples = each.samples[max(0, first - each.first) : max(0, last - each.first)]
+            if len(samples):
+                yield each._replace(samples=samples, first=max(first, each.first))
+
+    def _narrowband(
+        self,
+        pieces: Pieces,
+        start: int,
+        stop: int,
+        targets: Sequence[Target],
+        gains: np.ndarray,
+        decorrelation: np.ndarray | None,
+    ) -> Iterator[Extracted]:
+        batch = [
+            piece[None, max(0, start - index) : stop - index]
+            for index, piece in pieces
+            if index < stop and index + len(piece) > start
+        ]
+        steering = self._steering(targets, start, stop, [self._array.frequency])
+        waiting, finished = list(range(len(targets))), list[int]()
+        while waiting:
+            order = waiting + finished
+            outputs, (kept,) = self._separator.separate(
+                batch, steering[:, :, order], gains, decorrelation
+            )
+            ready = [column for column in range(len(waiting)) if kept[column] or not column]
+            for column in ready:
+                samples = np.ascontiguousarray(outputs[0, :, column])
+                yield Extracted(targets[order[column]], samples, start, 1, bool(kept.all()))
+            finished += [order[column] for column in ready]
+            waiting = [number for number in waiting if number not in finished]
+
+    def _in_band(
+        self,
+        pieces: Pieces,
+        start: int,
+        stop: int,
+        targets: Sequence[Target],
+        gains: np.ndarray,
+        decorrelation: np.ndarray | None,
+    ) -> Iterator[Extracted]:
+        margin, rate = self.margin(targets), self._rate
+        signals = [(t, t.subband, t.passband) for t in targets if t.subband and t.passband]
+        largest = max(subband.decimation for _, subband, _ in signals)
+        spectrum = BandSpectrum(pieces, start - margin, stop + margin, largest)
+        for target, subband, passband in signals:
+            step, padding = subband.decimation, subband.bins * (subband.bins > 1)
+            first, last = -(-start // step), -(-stop // step)
+            if first == last:
+                continue
+            low, high = subband.with_transitions(passband, rate)
+            others = [t for t, _, (a, b) in signals if t is not target and a < high and low < b]
+            samples = spectrum.cut(subband, passband, rate, first - padding, last + padding)
+            values = to_bins(samples, subband.bins)
+            offsets = subband.offset + np.fft.fftfreq(subband.bins, step / rate)
+            # Bins outside the passband are empty, and those of real samples must stay above 0 Hz.
+            frequencies = np.maximum(self._centre + offsets.clip(low, high), 1e-6 * rate)
+            span = (first - padding // 2) * step, (last + padding // 2) * step
+            steering = self._steering([target, *others], *span, frequencies.tolist())
+            target.separator = target.separator or Separator(len(gains), self._array.tolerance)
+            independent = 0.5 if padding else min(1.0, (high - low) * step / rate)
+            outputs, kept = target.separator.separate(
+                [values], steering, gains, decorrelation, independent
+            )
+            waveform = from_bins(outputs[..., 0])[padding : padding + last - first]
+            is_resolved = bool(kept.all(axis=1).any())
+            yield Extracted(target, np.ascontiguousarray(waveform), first, step, is_resolved)
+
+    def _steering(
+        self, targets: Sequence[Target], start: int, stop: int, frequencies: list[float]
+    ) -> np.ndarray:
+        trajectories = [target.trajectory for target in targets]
+        return steering_along(trajectories, start, stop, self._array, self._rate, frequencies)

@@ -1,0 +1,93 @@
+"""A track's direction at any snapshot, and the steering vectors that follow it."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from capastream.arrays.array import Array
+from capastream.arrays.directions import angles_deg, unit_vectors
+from capastream.arrays.sky import Sky
+from capastream.dsp.common.results import Track
+
+# Weights that are interpolated over this many beamwidths leave a source about 60 dB down.
+_KNOT_BEAMWIDTHS = 0.05
+_MOST_KNOTS = 65
+
+
+class Trajectory:
+    """The track's states in the recent windows."""
+
+    def __init__(self) -> None:
+        self._states: deque[tuple[int, int, Track]] = deque()
+
+    def add(self, track: Track, start: int, stop: int) -> None:
+        self._states.append((start, stop, track))
+
+    def forget_before(self, index: int) -> None:
+        while len(self._states) > 1 and self._states[1][1] <= index:
+            self._states.popleft()
+
+    def nearest(self, index: float) -> tuple[int, int, Track]:
+        """The window whose centre is nearest, where the tracker's estimate is most accurate."""
+        return min(self._states, key=lambda state: abs(state[0] + state[1] - 2 * index))
+
+    def points(self, indices: Sequence[float], sky: Sky, rate: float) -> np.ndarray:
+        """(K, dimensions): in direction cosines, where the rates stay finite at the zenith."""
+        directions = []
+        for index in indices:
+            _, stop, track = self.nearest(index)
+            directions.append(_extrapolated(track, (index - stop) / rate))
+        return sky.points(np.array(directions))
+
+
+def _extrapolated(track: Track, seconds: float) -> list[float]:
+    """The unit vector, moved along its tangent."""
+    azimuth, elevation = (
+        math.radians(track.azimuth_deg or 0),
+        math.radians(track.elevation_deg or 0),
+    )
+    turn = math.radians(track.azimuth_rate_deg_s or 0) * seconds
+    rise = math.radians(track.elevation_rate_deg_s or 0) * seconds
+    outwards = math.cos(elevation) - rise * math.sin(elevation)
+    sideways = turn * math.cos(elevation)
+    return [
+        outwards * math.cos(azimuth) - sideways * math.sin(azimuth),
+        outwards * math.sin(azimuth) + sideways * math.cos(azimuth),
+        math.sin(elevation) + rise * math.cos(elevation),
+    ]
+
+
+def steering_along(
+    trajectories: Sequence[Trajectory],
+    start: int,
+    stop: int,
+    array: Array,
+    rate: float,
+    frequencies: Sequence[float],
+) -> np.ndarray:
+    """(B, K, M, N): at each frequency, and at knots evenly spaced from `start` to `stop`.
+
+    Phases refer to the array's centre, so that an error in direction does not turn the waveform.
+    """
+    sky = array.sky
+
+    def points_at(knots: int) -> np.ndarray:
+        indices = np.linspace(start, stop, knots).tolist()
+        return np.stack([each.points(indices, sky, rate) for each in trajectories], axis=1)
+
+    points = points_at(2)
+    motion = sky.in_beamwidths(points[1] - points[0]).max() * max(frequencies) / array.frequency
+    if motion > _KNOT_BEAMWIDTHS:
+        points = points_at(min(1 + math.ceil(motion / _KNOT_BEAMWIDTHS), _MOST_KNOTS))
+    azimuths, elevations = angles_deg(sky.directions(points))
+    centre = np.average(array.positions, axis=0, weights=array.weights)
+    leads = unit_vectors(azimuths, elevations) @ centre / array.speed
+    steering = np.empty((len(frequencies), *azimuths.shape, array.nodes), complex)
+    for number, trajectory in enumerate(trajectories):
+        range_m = trajectory.nearest((start + stop) / 2)[2].range_m
+        angles = azimuths[:, number], elevations[:, number]
+        for row, frequency in enumerate(frequencies):
+            steering[row, :, number] = array.model.response(*angles, frequency, range_m)
+    return steering * np.exp(-2j * np.pi * np.multiply.outer(frequencies, leads))[..., None]

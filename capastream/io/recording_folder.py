@@ -1,0 +1,152 @@
+"""A folder of numbered recordings with a size limit, in which only our own are ever deleted."""
+
+import errno
+import os
+import re
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from capastream.errors import InputError
+from capastream.io.sigmf_meta import DATA, META, Label, parse
+from capastream.io.spans import Span
+from capastream.textfile import naming
+
+AUDIO = ".wav"
+_NUMBERED = re.compile(r"([0-9]{6,12})-[\w-]*", re.ASCII)
+_LONGEST_TITLE = 60
+_RECOUNT_SECONDS = 10.0
+
+
+class _Global(msgspec.Struct):
+    label: Label | None = msgspec.field(default=None, name="capastream:label")
+
+
+class _Meta(msgspec.Struct):
+    info: _Global = msgspec.field(name="global")
+
+
+@dataclass
+class Entry:
+    label: Label
+    size: int = 0
+    is_open: bool = False
+
+
+def check_folder(path: Path) -> None:
+    """Refuse one that cannot be made or written. Nothing is created."""
+    nearest = next(each for each in (path, *path.absolute().parents) if each.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: is a file, and not a folder; choose another name")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest}: {os.strerror(errno.EACCES)}; check the path")
+
+
+class RecordingFolder:
+    """One thread changes it, and any may read `entries`.
+
+    A recording is ours if the label in its metadata has our `kind` and the file's own name. So a
+    copy, or one that has been renamed, is kept.
+    """
+
+    def __init__(self, path: Path, kind: str, max_bytes: int | None) -> None:
+        self.path, self._kind, self.max_bytes = path, kind, max_bytes
+        self._entries: dict[str, Entry] = {}
+        self._number = self._used = 0
+        self._counted_at = time.monotonic()
+
+    def scan(self) -> None:
+        """Take in the recordings that are there."""
+        check_folder(self.path)
+        with naming(self.path):
+            names = {file.stem for file in self.path.iterdir()} if self.path.exists() else set()
+        numbered = [(int(match[1]), name) for name in names if (match := _NUMBERED.fullmatch(name))]
+        for number, name in sorted(numbered):
+            self._number = number
+            if self.max_bytes is not None and (label := self._label_of(name)):
+                self._entries[name] = Entry(label)
+                self._set_size(name, self._size_on_disk(name))
+        self._make_room(0)
+
+    def entries(self) -> list[Entry]:
+        """Oldest first."""
+        return list(self._entries.copy().values())
+
+    def file(self, name: str, suffix: str) -> Path:
+        return self.path / (name + suffix)
+
+    def begin(self, title: str, **details: Any) -> Label:
+        """The label of a new recording. No file has its name yet."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        title = re.sub(r"[^A-Za-z0-9]+", "-", title)[:_LONGEST_TITLE].strip("-")
+        while True:
+            self._number += 1
+            name = f"{self._number:06d}-{title}"
+            if not any(map(os.path.lexists, self._files(name))):
+                break
+        label = Label(kind=self._kind, name=name, **details)
+        self._entries[name] = Entry(label, is_open=True)
+        return label
+
+    def reserve(self, name: str, size: int) -> bool:
+        """Make room for so many more bytes of an open recording, if that is possible."""
+        if fits := self._make_room(size):
+            self._set_size(name, self._entries[name].size + size)
+        return fits
+
+    def end(self, name: str) -> None:
+        self._entries[name].is_open = False
+        self._set_size(name, self._size_on_disk(name))
+        if self.max_bytes is None or not self.file(name, META).exists():
+            self._forget(name)
+        self._make_room(0)
+
+    def _make_room(self, size: int) -> bool:
+        if self.max_bytes is None or self._used + size <= self.max_bytes:
+            return True
+        closed = [name for name, entry in self._entries.items() if not entry.is_open]
+        if self._used - sum(self._entries[name].size for name in closed) + size > self.max_bytes:
+            return False
+        if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:  # Some may have been moved away.
+            self._counted_at = time.monotonic()
+            for name in closed:
+                self._set_size(name, self._size_on_disk(name))
+        for name in closed:
+            if self._used + size <= self.max_bytes:
+                break
+            if self._label_of(name):
+                for file in self._files(name):
+                    file.unlink(missing_ok=True)
+            self._forget(name)
+        return True
+
+    def _files(self, name: str) -> list[Path]:
+        """The metadata comes last, since it is what marks the others as ours."""
+        has_audio = name not in self._entries or self._entries[name].label.has_audio
+        suffixes = (AUDIO, DATA, META) if has_audio else (DATA, META)
+        return [self.file(name, suffix) for suffix in suffixes]
+
+    def _label_of(self, name: str) -> Label | None:
+        meta, label = self.file(name, META), None
+        if meta.is_file() and not meta.is_symlink():
+            with suppress(OSError, InputError):
+                label = parse(Span.of(meta), _Meta).info.label
+        return label if label and (label.kind, label.name) == (self._kind, name) else None
+
+    def _size_on_disk(self, name: str) -> int:
+        size = 0
+        for file in self._files(name):
+            with suppress(OSError):
+                size += file.lstat().st_size
+        return size
+
+    def _set_size(self, name: str, size: int) -> None:
+        self._used += size - self._entries[name].size
+        self._entries[name].size = size
+
+    def _forget(self, name: str) -> None:
+        self._used -= self._entries.pop(name).size

@@ -1,0 +1,70 @@
+"""Known waveforms on imperfect arrays, made without the product, and the SINR that comes out."""
+
+from collections import defaultdict
+
+import numpy as np
+
+import capastream as cs
+from tests.radio import noise
+
+
+def qpsk(random, count):
+    return np.exp(0.5j * np.pi * (random.integers(4, size=count) + 0.5))
+
+
+def response(array, azimuth, elevation=0.0, frequency=None):
+    """(snapshots or 1, nodes), for angles in degrees."""
+    azimuth, elevation = np.radians(np.reshape(azimuth, (-1, 1))), np.radians(elevation)
+    x, y = array.positions[:, 0], array.positions[:, 1]
+    path = np.cos(elevation) * (x * np.cos(azimuth) + y * np.sin(azimuth))
+    return np.exp(2j * np.pi * path * (frequency or array.frequency) / array.speed)
+
+
+def gain_errors(random, nodes, db=0.5, degrees=3):
+    phases = np.radians(random.normal(0, degrees, nodes))
+    return 10 ** (random.normal(0, db, nodes) / 20) * np.exp(1j * phases)
+
+
+def with_noise(random, field, levels=1.0):
+    """Of variance 1 at each node, times the `levels`."""
+    return (field + noise(random, *field.shape) * np.sqrt(levels / 2)).astype(np.complex64)
+
+
+def best_sinr_db(wanted, others, levels=1.0):
+    """Of any beamformer. Each source is its response times its rms amplitude."""
+    covariance = np.eye(wanted.size) * levels + sum(np.outer(b, b.conj()) for b in others)
+    wanted = wanted.ravel()
+    return 10 * np.log10((wanted.conj() @ np.linalg.solve(covariance, wanted)).real)
+
+
+def sinr_db(heard, sent):
+    match = abs(np.vdot(sent, heard)) ** 2 / (np.vdot(sent, sent) * np.vdot(heard, heard)).real
+    return 10 * np.log10(match / (1 - match))
+
+
+def messages_of(samples, array, rate, chunk=1700):
+    stream = cs.Stream.of(array, rate, real=not np.iscomplexobj(samples))
+    starts = range(0, len(samples), chunk)
+    return [cs.Snapshots(stream=stream, index=n, samples=samples[n : n + chunk]) for n in starts]
+
+
+def waveform_messages(messages, finder=None, **settings):
+    updates = (finder or cs.DirectionFinder()).process(messages)
+    return cs.Beamformer(**settings).process([*messages, *updates])
+
+
+def joined(messages):
+    """Each track's first message, with all its samples."""
+    by_track = defaultdict(list)
+    for message in messages:
+        by_track[message.track.id].append(message)
+    for own in by_track.values():
+        assert [each.index for each in own[1:]] == [each.index + each.items for each in own[:-1]]
+        assert [each.last for each in own] == [False] * (len(own) - 1) + [True]
+        yield own[0], np.concatenate([each.samples for each in own])
+
+
+def sinrs_db(messages, sent):
+    """For each of the waveforms `sent`, the best of the tracks that last over half of it."""
+    tracks = [(first.index, x) for first, x in joined(messages) if len(x) > len(sent[0]) / 2]
+    return [max(sinr_db(x, s[n : n + len(x)]) for n, x in tracks) for s in sent]
