@@ -8,12 +8,16 @@ if TYPE_CHECKING:
     from capastream._public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
+    "AlertRule",
+    "Alerter",
+    "Alerts",
     "Aperture",
     "BandFinder",
     "BeamSteerer",
     "Beamformer",
     "Block",
     "BlockError",
+    "CaptureRecorder",
     "Chain",
     "ChannelSelector",
     "ClusterEstimator",
@@ -39,6 +43,7 @@ __all__ = [  # noqa: F405
     "FrontEnd",
     "GnuRadioSink",
     "GnuRadioSource",
+    "History",
     "HistoryLog",
     "Impairments",
     "InputError",

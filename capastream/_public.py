@@ -71,3 +71,8 @@ from capastream.runtime.ports import Port
 from capastream.runtime.tags import Tag
 from capastream.runtime.wire import Message, Notice
 from capastream.settings import Settings, setting
+from capastream.station.alerts.block import Alerter
+from capastream.station.alerts.rules import AlertRule
+from capastream.station.captures.block import CaptureRecorder
+from capastream.station.history.block import History
+from capastream.station.messages import Alerts

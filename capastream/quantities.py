@@ -9,7 +9,11 @@ from capastream.errors import InputError
 
 UNIT_SECONDS = {
     **dict.fromkeys(["us", "µs", "μs"], 1e-6),
-    "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0,
+    "ms": 1e-3,
+    "s": 1.0,
+    "min": 60.0,
+    "h": 3600.0,
+    "d": 86400.0,
 }
 _DURATION = re.compile(
     rf"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{{1,2}})?)\s*({'|'.join(UNIT_SECONDS)})\s*"

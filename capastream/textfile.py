@@ -63,11 +63,15 @@ def decode_text(data: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    return parse_toml(read_text(path))
+
+
+def parse_toml(text: str, is_secret: bool = False) -> dict[str, Any]:
+    """An error quotes its line, unless that may hold credentials."""
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        line = re.search(r"at line (\d+)", str(error))
+        line = not is_secret and re.search(r"at line (\d+)", str(error))
         quoted = f": {text.split(chr(10))[int(line[1]) - 1].strip()!r:.60}" if line else ""
         raise InputError(
             f"not valid TOML: {error}{quoted}; "

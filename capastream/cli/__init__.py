@@ -19,6 +19,7 @@ from capastream.cli.control import control
 from capastream.cli.crlb import crlb
 from capastream.cli.demo import demo
 from capastream.cli.estimate import estimate
+from capastream.cli.history import history
 from capastream.cli.install_grc import install_grc
 from capastream.cli.keygen import keygen
 from capastream.cli.locate import locate
@@ -37,6 +38,7 @@ from capastream.printable import printable
         track,
         estimate,
         locate,
+        history,
         simulate,
         calibrate,
         crlb,

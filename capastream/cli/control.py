@@ -36,6 +36,12 @@ def _mask(context: click.Context, parameter: click.Parameter, text: str | None) 
     return options.numbers(int, "3,17")(context, parameter, text)
 
 
+def _capture(_context: click.Context, _parameter: click.Parameter, text: str | None) -> Any:
+    if text is not None and text.count(",") != 1:
+        raise click.BadParameter(f"{text!r} is not like 5s,10s")
+    return text and dict(zip(("before", "after"), text.split(","), strict=True))
+
+
 @click.command()
 @click.argument("endpoint")
 @click.option("--show", is_flag=True, help="Print every block's settings, after any change.")
@@ -93,6 +99,12 @@ def _mask(context: click.Context, parameter: click.Parameter, text: str | None) 
 @click.option("--frequency", type=options.FINITE, metavar="HZ", help="Tune a KrakenSDR.")
 @click.option("--gain", "gain_db", type=options.FINITE, metavar="DB", help="Set its gain.")
 @click.option(
+    "--capture",
+    metavar="BEFORE,AFTER",
+    callback=_capture,
+    help="Save the input round this moment, as in 5s,10s.",
+)
+@click.option(
     "--timeout",
     type=options.FINITE,
     default=10.0,
@@ -125,8 +137,8 @@ def control(
         raise click.UsageError(f"{min(twice)} is given twice")
     if changes or assignments:
         since = _change(endpoint, changes | assignments, keys, timeout)
-        text = f'{{"from_sample":{since}}}' if as_json else f"The change holds from sample {since}."
-        click.echo(text)
+        what = "The capture is round" if changes.keys() == {"capture"} else "The change holds from"
+        click.echo(f'{{"from_sample":{since}}}' if as_json else f"{what} sample {since}.")
     elif not show:
         raise click.UsageError("give a setting to change, or --show")
     if show:
@@ -145,6 +157,8 @@ def _change(endpoint: str, changes: dict[str, Any], keys: "Keys | None", timeout
                 "only a `track` with several channels, or with one and a --window that is a time, "
                 "can change them"
             ) from None
+        if re.match("cannot change capture", str(error)):
+            raise InputError("only a `track` with --captures can capture") from None
         if re.match("cannot change[^;]*(frequency|gain)", str(error)):
             raise InputError("only a `track --format kraken` can tune its radio") from None
         # Not every setting has an option of the same name.

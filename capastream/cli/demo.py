@@ -6,7 +6,7 @@ import click
 
 from capastream.cli import options
 from capastream.cli.checks import refuse
-from capastream.cli.settings import Estimation, Security, Streaming
+from capastream.cli.settings import Estimation, Monitoring, Security, Streaming
 
 
 @click.command()
@@ -50,6 +50,7 @@ def demo(name: str, seconds: float, **given: Any) -> None:
             "demo",
             streaming,
             estimation,
+            Monitoring.of(given),
             keys,
             coverage=shown.coverage,
             table_every=0.5,

@@ -25,6 +25,9 @@ from capastream.io.pipes import display_name, is_pipe
 from capastream.runtime.block import Block, Source
 from capastream.runtime.curve import Keys
 
+_EXCERPT = "start", "duration"
+_WITH_SAMPLES = "captures", "beams", "publish_beams", *_EXCERPT
+
 
 def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | None]:
     """The source, and how many items it holds if that is known."""
@@ -43,7 +46,7 @@ def open_input(given: Input, keys: Keys | None = None) -> tuple[Source, int | No
     )
     if given.covariance:
         unused = "datatype", "checksum", "window", "hop", "record", "snapshots", "position"
-        refuse("is for snapshots, and not --covariance", *unused, "pilots", "steer")
+        refuse("is for snapshots, and not --covariance", *unused, "pilots", "steer", *_WITH_SAMPLES)
     if given.protocol != "kraken":
         refuse("is for --format kraken", "gain")
     if given.is_endpoint:
@@ -87,7 +90,7 @@ def _file_source(
         )
         return stack, stack.matrices
     if any(is_pipe(path) and (given.datatype or path.suffix.lower() in SUFFIXES) for path in paths):
-        refuse("is not for raw samples in a pipe", "variable", "checksum")
+        refuse("is not for raw samples in a pipe", "variable", "checksum", *_EXCERPT)
         if given.layout == "snapshots-last":
             raise InputError("--layout snapshots-last needs the whole file, and not a pipe")
         array = changes.applied_to(_needed(array, display_name(paths[0])))
@@ -110,6 +113,8 @@ def _file_source(
         variable=given.variable,
         checksum=given.checksum,
         datatype=given.datatype,
+        start=given.start,
+        duration=given.duration,
     )
     file._change_array(changes)
     return file, None if given.follow else file.snapshots
@@ -125,7 +130,9 @@ def _endpoint_source(
     name, *others = given.names
     if others:
         raise InputError("an endpoint brings every node, so it must be the only INPUT")
-    refuse("is for a file, and not an endpoint", "layout", "variable", "checksum", "paced")
+    refuse(
+        "is for a file, and not an endpoint", "layout", "variable", "checksum", "paced", *_EXCERPT
+    )
     if given.protocol != "gnuradio":
         refuse("is for --format gnuradio, on an endpoint", "key", "datatype")
     if given.protocol == "capastream":

@@ -1,13 +1,15 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
-from capastream.cli import options
+from capastream.cli import options, reloading, settings_file
 from capastream.cli.checks import refuse
-from capastream.cli.settings import Security
+from capastream.cli.settings import Keeping, Security
 
 
-@click.command()
+@click.command(cls=settings_file.Command)
+@settings_file.options
 @click.argument("names", metavar="INPUT...", nargs=-1, required=True)
 @click.option("--every", type=options.FINITE, default=1.0, metavar="SECONDS", help="Between lines.")
 @click.option(
@@ -46,7 +48,9 @@ from capastream.cli.settings import Security
     multiple=True,
     help="The stations' .key file, or each one's in turn.",
 )
+@options.history
 @options.as_json
+@reloading.reloads_on_hangup
 def locate(
     names: tuple[str, ...],
     every: float,
@@ -62,6 +66,7 @@ def locate(
     secret_key: str | None,
     server_key: tuple[str, ...],
     as_json: bool,
+    **given: Any,
 ) -> None:
     """Find where transmitters are, from several stations' bearings or from one that moves.
 
@@ -72,6 +77,7 @@ def locate(
     from capastream.blocks.sinks.map import MapSink
     from capastream.blocks.sinks.table import TableSink
     from capastream.blocks.sources.stations import StationSource
+    from capastream.cli.station import open_history
     from capastream.monitor.plan_view import PlanView
     from capastream.runtime.flowgraph import Flowgraph
 
@@ -84,8 +90,14 @@ def locate(
     ]
     keys = list(filter(None, (each.load(binds=False, connects=live) for each in securities)))
     source = StationSource(names, follow=follow, keys=keys[0] if len(keys) == 1 else keys or None)
+    history = open_history(Keeping.of(given), [geojson, kml])
     locator = Locator(
-        every=every, heading_error_deg=heading_error, memory=memory, coast=coast, interim=True
+        every=every,
+        heading_error_deg=heading_error,
+        memory=memory,
+        coast=coast,
+        interim=True,
+        first_id=history.next_fix_id if history else 1,
     )
     graph = Flowgraph().connect(source, locator, JsonSink() if as_json else TableSink())
     if geojson:
@@ -94,6 +106,11 @@ def locate(
         graph.connect(locator, MapSink(kml, "kml", overwrite=overwrite))
     if dashboard:
         graph.connect(locator, PlanView(graph, dashboard, tiles=tiles, stay=not live))
+    if history:
+        graph.connect(locator, history)
+    if settings_file.is_only_checked(graph, source):
+        return
+    reloading.attach(graph, history, None)
     graph.run()
     if graph.interrupted and not (live or dashboard):
         raise click.Abort

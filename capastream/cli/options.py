@@ -258,6 +258,66 @@ estimation = bundle(
     click.option("--remove-dc/--no-remove-dc", default=True, help="Take out DC offsets."),
 )
 
+history = bundle(
+    click.option("--history", metavar="FILE", help="Keep what is seen in this SQLite database."),
+    click.option(
+        "--history-age", metavar="TIME", help="Delete what is older than this, such as 90d."
+    ),
+    click.option(
+        "--history-size",
+        type=FINITE,
+        default=1000.0,
+        metavar="MB",
+        help="Delete the oldest to stay under this.",
+    ),
+)
+
+monitoring = bundle(
+    history,
+    click.option(
+        "--emitter-tolerance",
+        type=FINITE,
+        default=2.0,
+        metavar="DEG",
+        help="How far one emitter's tracks may differ, besides their error bars.",
+    ),
+    click.option("--captures", metavar="FOLDER", help="Save the input here when it is triggered."),
+    click.option(
+        "--captures-size",
+        type=FINITE,
+        default=2000.0,
+        metavar="MB",
+        help="Delete the oldest captures to stay under this.",
+    ),
+    click.option(
+        "--capture-buffer",
+        type=FINITE,
+        default=256.0,
+        metavar="MB",
+        help="The memory for the input before a trigger.",
+    ),
+    click.option("--beams", metavar="FOLDER", help="Save each confirmed track's waveform here."),
+    click.option(
+        "--beams-size",
+        type=FINITE,
+        metavar="MB",
+        help="Delete the oldest waveforms to stay under this.  [default: no limit]",
+    ),
+    click.option(
+        "--audio", type=click.Choice(["fm", "am"]), help="Also demodulate them into WAV files."
+    ),
+    click.option(
+        "--publish-beams",
+        metavar="ENDPOINT",
+        help="Publish one waveform at a time, for GNU Radio's ZMQ SUB Source.",
+    ),
+    click.option(
+        "--controls",
+        metavar="FILE",
+        help="Switch on the page's controls. The file holds their token, and is made if missing.",
+    ),
+)
+
 streaming = bundle(
     click.option(
         "--window",
@@ -305,6 +365,7 @@ streaming = bundle(
     ),
     click.option("--control", metavar="ENDPOINT", help="Listen for `capastream control`."),
     click.option("--plain", is_flag=True, help="Print rows, even on a terminal."),
+    monitoring,
     estimation,
     as_json,
     security,

@@ -82,6 +82,8 @@ class Input(_Group):
     bind: bool = False
     overflow: "Overflow | None" = None
     follow: bool = False
+    start: str | None = None
+    duration: str | None = None
     pilots: str | None = None
 
     @property
@@ -133,6 +135,42 @@ class Estimation(_Group):
     near_field: bool
     scheduler: str | None = None
     pilots: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keeping(_Group):
+    """The history's file, and how long its rows are kept."""
+
+    history: str | None
+    history_age: str | None
+    history_size: float
+
+    def check(self) -> None:
+        if not self.history:
+            refuse("needs --history", "history_age", "history_size")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Monitoring(Keeping):
+    emitter_tolerance: float
+    captures: str | None
+    captures_size: float
+    capture_buffer: float
+    beams: str | None
+    beams_size: float | None
+    audio: Literal["fm", "am"] | None
+    publish_beams: str | None
+    controls: str | None
+    dashboard: str | None
+
+    def check(self) -> None:
+        super().check()
+        if not self.captures:
+            refuse("needs --captures", "captures_size", "capture_buffer")
+        if not self.beams:
+            refuse("needs --beams", "beams_size", "audio")
+        if not self.dashboard:
+            refuse("needs --dashboard", "controls")
 
 
 @dataclass(frozen=True, kw_only=True)

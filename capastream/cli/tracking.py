@@ -11,9 +11,10 @@ from capastream.blocks.processing.tracker import Tracker
 from capastream.blocks.sinks.gnuradio import GnuRadioSink
 from capastream.blocks.sinks.sigmf import Recorder
 from capastream.blocks.sinks.zmq import ZmqSink
-from capastream.cli import inputs
+from capastream.cli import inputs, reloading, settings_file
 from capastream.cli.pipeline import band_finder, estimator, printer, run
-from capastream.cli.settings import Estimation, Streaming
+from capastream.cli.settings import Estimation, Monitoring, Streaming
+from capastream.cli.station import Station, connect_beams, controls_token
 from capastream.cores import usable_cores
 from capastream.dsp.channelizer.coverage import Coverage
 from capastream.dsp.common.snapshots import DEFAULT_RATE
@@ -38,6 +39,7 @@ def stream(
     title: str,
     given: Streaming,
     estimation: Estimation,
+    monitoring: Monitoring,
     keys: Keys | None,
     length: int | None = None,
     coverage: Coverage | None = None,
@@ -52,7 +54,9 @@ def stream(
     graph, log = Flowgraph("inproc" if given.transport == "auto" else given.transport), None
     if given.log_file:
         log = HistoryLog(given.log_file, max_bytes=int(1e6 * given.log_size))
-    tracker = Tracker(coast=given.coast, first_id=log.next_id if log else 1)
+    station = Station(monitoring, graph, outputs=[given.record, given.log_file])
+    first_id = max(each.next_id if each else 1 for each in (log, station.history))
+    tracker = Tracker(coast=given.coast, first_id=first_id)
     spectrum = _SPECTRUM_SECONDS if given.dashboard else False
     if coverage is None:
         window = WINDOW if given.window is None else given.window
@@ -75,6 +79,8 @@ def stream(
         graph.connect(tracker, log)
     if given.record:
         graph.connect([source, *positions][-1], Recorder(given.record, overwrite=given.overwrite))
+    station.connect(tracker, source, positions)
+    connect_beams(monitoring, graph, [source, *blocks, tracker], coverage)
     if given.publish and given.publish_format == "gnuradio":
         graph.connect(tracker, GnuRadioSink(given.publish, socket="pub"))
     elif given.publish:
@@ -85,8 +91,13 @@ def stream(
         graph.connect(tracker, BeamSteerer(), ZmqSink(given.steer, socket="pub", keys=keys))
     if given.dashboard:
         scene = getattr(source, "scene", None)
-        graph.connect(tracker, Dashboard(graph, given.dashboard, title=title, scene=scene))
+        token = controls_token(monitoring, source)
+        page = Dashboard(graph, given.dashboard, title=title, scene=scene, token=token)
+        graph.connect(tracker, page)
     control = ControlServer(graph, given.control, keys=keys) if given.control else nullcontext()
+    if settings_file.is_only_checked(graph, source):
+        return
+    reloading.attach(graph, station.history, station.alerter)
     with control, PaceWatch(graph, output, live=length is None or given.paced):
         run(graph, snapshots=length)
 

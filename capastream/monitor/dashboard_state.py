@@ -38,7 +38,8 @@ def _band(update: Update) -> dict[str, Any] | None:
     count = len(band.levels_db)
     starts = np.unique(np.arange(_BAND_COLUMNS) * count // _BAND_COLUMNS)
     levels = np.maximum.reduceat(band.levels_db, starts).astype(float).round(1).tolist()
-    return {"low": band.low_hz, "high": band.high_hz, "levels": levels, "stop": update.stop}
+    edges = {"low": band.low_hz, "high": band.high_hz, "centre": band.centre_hz}
+    return edges | {"levels": levels, "stop": update.stop}
 
 
 def _outline(array: Array, azimuth: float, elevation: float) -> list[tuple[float, float]]:

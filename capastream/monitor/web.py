@@ -1,11 +1,11 @@
-"""The dashboard's web server, on a thread of its own. It only reads: no route changes anything."""
+"""The dashboard's web server, on a thread of its own. Its own routes only read."""
 
 import asyncio
 import re
 import socket
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib.resources import files
 from importlib.resources.abc import Traversable
@@ -23,7 +23,8 @@ from capastream.runtime.sockets import is_local
 
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _NUMBER = r"[0-9]{1,15}"
-_POLICY = "default-src 'self'; frame-ancestors 'none'"
+_POLICY = "default-src 'self'; frame-ancestors 'none'; media-src blob:"
+_REQUEST_BYTES = 16 << 10
 # A browser that does not read its last state must not hold up the exit.
 _FAREWELL_SECONDS = 0.2
 
@@ -39,6 +40,8 @@ class Site(NamedTuple):
     """Where else the page may load pictures from."""
     numbered: Mapping[str, Callable[[int], dict[str, Any]]] = {}
     """More routes, each of which gives JSON for `?index=N`."""
+    routes: Sequence[web.RouteDef] = ()
+    """More routes, with their own handlers. No other site's page may ask for them."""
 
 
 def _page_files(folder: Traversable, route: str = "") -> Iterator[tuple[str, Traversable]]:
@@ -48,6 +51,14 @@ def _page_files(folder: Traversable, route: str = "") -> Iterator[tuple[str, Tra
             yield from _page_files(entry, f"{route}/{entry.name}")
         else:
             yield f"{route}/{entry.name}", entry
+
+
+def _is_cross_site(request: web.Request) -> bool:
+    """By what a browser says. On plain HTTP to another host, it sends only the Origin."""
+    if (site := request.headers.get("Sec-Fetch-Site")) is not None:
+        return site not in ("same-origin", "none")
+    origin = request.headers.get("Origin")
+    return origin is not None and origin.partition("://")[2] != request.host
 
 
 class WebServer:
@@ -64,6 +75,7 @@ class WebServer:
             "Content-Security-Policy": _POLICY + images,
             "X-Content-Type-Options": "nosniff",
         }
+        self._guarded = {route.handler for route in site.routes}
         self._local, self._run = is_local(host), uuid.uuid4().hex
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -84,13 +96,15 @@ class WebServer:
         self._thread.join()
 
     async def _serve(self) -> None:
-        app = web.Application(middlewares=[self._guard], client_max_size=1024)
+        app = web.Application(middlewares=[self._guard], client_max_size=_REQUEST_BYTES)
+        app.on_response_prepare.append(self._add_headers)
         routes: dict[str, Handler] = {"/state": self._state, "/end": self._end}
         routes |= {"/metrics": self._scrape, "/healthz": self._healthz}
         routes |= dict.fromkeys(self._site.documents, self._document)
         routes |= dict.fromkeys(self._site.numbered, self._numbered)
         routes |= dict.fromkeys(self._files, self._file)
         app.add_routes(web.get(path, handler) for path, handler in routes.items())
+        app.add_routes(self._site.routes)
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, keepalive_timeout=15)
         await runner.setup()
         await web.SockSite(runner, self._listener).start()
@@ -119,9 +133,12 @@ class WebServer:
         # Another site can point its own name at 127.0.0.1 to read from here.
         if self._local and not is_local(re.sub(r":\d+$", "", request.host)):
             raise web.HTTPMisdirectedRequest(text="use localhost or 127.0.0.1 as the host\n")
-        response = await handler(request)
+        if request.match_info.handler in self._guarded and _is_cross_site(request):
+            raise web.HTTPForbidden(text="only this station's own page may ask for this\n")
+        return await handler(request)
+
+    async def _add_headers(self, _: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(self._headers)
-        return response
 
     async def _file(self, request: web.Request) -> web.Response:
         file = self._files[request.path]

@@ -3,6 +3,7 @@
 import { drawBand, forgetBand, unitOf } from "./band.js";
 import { drawAngle, drawEigenvalues, drawProfile } from "./charts.js";
 import { $, element, poll, setChildren, setText, showHealth, timeText } from "./common.js";
+import { showControls } from "./controls.js";
 import { drawSky } from "./sky.js";
 import { showTracks } from "./tracks.js";
 
@@ -60,6 +61,8 @@ function show(latest) {
   if (state.truth?.length) $("truth-key").hidden = false;
   if (state.beams?.length) $("beam-key").hidden = false;
   showTracks(state);
+  showControls(state);
+  $("history-link").hidden = !state.has_history;
   redraw = () => drawCharts(state, superseded ? [] : history);
   redraw();
 }

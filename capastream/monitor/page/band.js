@@ -3,12 +3,18 @@
 import { TRACE, colour, frame, heatImage, label, line, outlinedLabel, prepare } from "./canvas.js";
 
 const ROWS = 80;
-let rows = [], shown = null;
+let rows = [], shown = null, plot = null;
 
 export const unitOf = (hertz) => (hertz >= 1e6 ? [1e6, "MHz"] : hertz >= 1e4 ? [1e3, "kHz"] : [1, "Hz"]);
 
 export function forgetBand() {
   [rows, shown] = [[], null];
+}
+
+// Under a point of the spectrum or the waterfall, or null beside them.
+export function frequencyAt(x) {
+  const share = shown && plot ? (x - plot.left) / (plot.right - plot.left) : -1;
+  return share >= 0 && share <= 1 ? shown.low + share * (shown.high - shown.low) : null;
 }
 
 function remember(band, tracks) {
@@ -18,7 +24,7 @@ function remember(band, tracks) {
 }
 
 // Round frequencies, about `count` of them.
-function ticks({ low, high }, count) {
+export function ticks({ low, high }, count) {
   const rough = (high - low) / count, decade = 10 ** Math.floor(Math.log10(rough));
   const step = decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough), found = [];
   for (let n = Math.ceil(low / step); n * step <= high; n++) found.push(n * step);
@@ -32,6 +38,7 @@ export function drawBand(spectrum, waterfall, { band, update }) {
   const peak = Math.max(...rows.map((row) => Math.max(...row.levels)));
   const base = 10 * Math.floor(floor / 10 - 0.3), span = 20 * Math.max(1, Math.ceil((peak + 6 - base) / 20));
   const { pen, y, left, right, bottom } = frame(spectrum, [base, base + span / 2, base + span]);
+  plot = { left, right };
   const x = (hertz) => Math.min(right, Math.max(left, left + ((right - left) * (hertz - band.low)) / (band.high - band.low)));
   const [unit] = unitOf(band.high), pitch = (right - left) / band.levels.length;
   for (const tick of ticks(band, (right - left) / 70)) label(pen, +(tick / unit).toPrecision(9), x(tick), bottom);

@@ -1,4 +1,4 @@
-// What both pages do. They ask for the state a few times a second, and text only ever goes in as textContent.
+// What all the pages do. They ask for the state a few times a second, and text only ever goes in as textContent.
 
 const POLL_MS = 250, TIMEOUT_MS = 3000;
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });

@@ -1,0 +1,243 @@
+"""`--config`: a TOML file whose keys are a command's long options."""
+
+import difflib
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from capastream.cli.checks import SETTINGS_FILE
+from capastream.cli.options import bundle
+from capastream.errors import InputError
+
+if TYPE_CHECKING:
+    from capastream.runtime.block import Source
+    from capastream.runtime.flowgraph import Flowgraph
+    from capastream.station.alerts.rules import AlertRule
+
+VERSION = 1
+ARGUMENTS = "capastream.arguments"
+_NOT_SETTINGS = {"config", "check", "test_alerts", "stop_with_stdin", "help"}
+_PATH_METAVARS = {"FILE", "FOLDER", "PATH", "SOURCE", "INPUT..."}
+# These count snapshots or frequencies together, so a capture's are taken all or none.
+_WINDOWING = {"select", "band", "window", "hop"}
+
+
+class Command(click.Command):
+    """Keeps its arguments, so that they can be read again with a changed file."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[ARGUMENTS] = args.copy()
+        return super().parse_args(ctx, args)
+
+
+class SettingsFile:
+    """Its `defaults` are as if typed. No error quotes a line, which may hold credentials."""
+
+    def __init__(self, path: Path, context: click.Context) -> None:
+        from capastream.textfile import naming, parse_toml, read_text
+
+        self.path, self._context = path, context
+        self._parameters = parameters_by_key(context.command)
+        self._keys: dict[str, str] = {}
+        with naming(path):
+            text = read_text(path)
+            table = parse_toml(text, is_secret=True)
+        self._lines = text.split("\n")
+        if (version := table.pop("version", VERSION)) != VERSION:
+            raise InputError(f"{path}: settings version {version!r:.20} needs a later capastream")
+        self._has_alerts = "test_alerts" in {each.name for each in context.command.params}
+        self.rules = self._rules(table.pop("alert", [])) if self._has_alerts else []
+        self._is_endpoint = table.get("format", "capastream") != "capastream"
+        self.defaults = dict(self._default(key, value) for key, value in table.items())
+
+    def place_of(self, name: str) -> str:
+        """Of the key that gave this parameter."""
+        return f"{self._line_of(self._keys[name])}: `{self._keys[name]}`"
+
+    def _default(self, key: str, value: Any) -> tuple[str, Any]:
+        if (parameter := self._parameters.get(key)) is None:
+            cure = _suggestion(key, [*self._parameters, *(["alert"] if self._has_alerts else [])])
+            if isinstance(value, dict) and not cure:
+                cure = "options go at the top of the file, in no [table]"
+            cure = cure or f"`{self._context.command.name} --help` lists the options"
+            raise InputError(f"{self._line_of(key)}: unknown key `{key:.60}`; {cure}")
+        name = parameter.name or ""
+        if self._keys.setdefault(name, key) != key:
+            raise InputError(f"{self._line_of(key)}: `{key}` repeats `{self._keys[name]}`")
+        try:
+            typed = _as_typed(parameter, value)
+            if f"--{key.replace('_', '-')}" in parameter.secondary_opts:
+                typed = not typed
+            if parameter.metavar in _PATH_METAVARS and not (key == "input" and self._is_endpoint):
+                typed = (
+                    list(map(self._beside, typed))
+                    if isinstance(typed, list)
+                    else self._beside(typed)
+                )
+            parameter.process_value(self._context, typed)
+        except click.BadParameter as error:
+            raise InputError(f"{self.place_of(name)}: {error.message or 'is empty'}") from None
+        return name, typed
+
+    def _beside(self, text: str) -> str:
+        if "://" in text or text == "-":
+            return text
+        if not text or "\0" in text:
+            raise click.BadParameter("is no path")
+        return str(self.path.parent / os.path.expanduser(text))
+
+    def _rules(self, tables: Any) -> list["AlertRule"]:
+        if not tables:
+            return []
+        from capastream.station.alerts.rules import AlertRule
+        from capastream.station.alerts.targets import Target
+        from capastream.textfile import convert
+
+        rules = list[AlertRule]()
+        for number, table in enumerate(tables if isinstance(tables, list) else [tables]):
+            try:
+                if not isinstance(table, dict):
+                    raise InputError("begin each alert with [[alert]]")
+                self._check_keys(table, AlertRule.__struct_fields__)
+                rules.append(rule := convert(table, AlertRule))
+                if any(rule.name == each.name for each in rules[:-1]):
+                    raise InputError(f"another alert has the `name` {rule.name!r}")
+                for position, url in enumerate(rule.notify):
+                    Target(url, rule.name, position)
+            except InputError as error:
+                keys = [key for key in re.findall(r"`([\w-]+)", str(error)) if key in table]
+                raise InputError(
+                    f"{self._line_of(keys[0] if keys else None, number)}: {error}"
+                ) from None
+        return rules
+
+    def _check_keys(self, table: dict[str, Any], known: tuple[str, ...]) -> None:
+        for key in table:
+            if key in known:
+                continue
+            cure = _suggestion(key, list(known)) or f"the keys are {', '.join(known)}"
+            if key in self._parameters:
+                cure = "options go above the first [[alert]]"
+            raise InputError(f"unknown key `{key:.60}` in an alert; {cure}")
+
+    def _line_of(self, key: str | None, alert: int | None = None) -> str:
+        """The file and the line of a key at the top, or in an alert, or else of that alert."""
+        headers = [
+            n for n, line in enumerate(self._lines) if re.match(r"\s*\[\[?\s*alert\s*\]", line)
+        ]
+        first = headers[alert] if alert is not None and alert < len(headers) else 0
+        pattern = rf"""\s*\[*\s*["']?{re.escape(key or "alert")}["']?\s*[=.\]]"""
+        found = (n for n in range(first, len(self._lines)) if re.match(pattern, self._lines[n]))
+        return f"{self.path}, line {next(found, first) + 1}"
+
+
+def parameters_by_key(command: click.Command) -> dict[str, click.Parameter]:
+    found = dict[str, click.Parameter]()
+    for parameter in command.params:
+        if isinstance(parameter, click.Argument):
+            found["input"] = parameter
+        elif parameter.name not in _NOT_SETTINGS:
+            for option in (*parameter.opts, *parameter.secondary_opts):
+                found[option.removeprefix("--").replace("-", "_")] = parameter
+    return found
+
+
+def _suggestion(key: str, known: list[str]) -> str:
+    plain = key[:60].lower().strip("-").replace("-", "_")
+    close = difflib.get_close_matches(plain, known, n=1)
+    close = close or [each for each in known if plain.split("_")[0] in each.split("_")]
+    return f"did you mean `{close[0]}`?" if close else ""
+
+
+def _as_typed(parameter: click.Parameter, value: Any) -> Any:
+    """A value of TOML or JSON, as the command line would give it."""
+    if getattr(parameter, "is_flag", False):
+        if not isinstance(value, bool):
+            raise click.BadParameter("must be true or false, with no quotes")
+        return value
+    if not (parameter.multiple or parameter.nargs == -1):
+        return _as_text(value)
+    is_several = isinstance(value, list) and not any(
+        isinstance(each, int | float) for each in value
+    )
+    return [_as_text(each) for each in value] if is_several else [_as_text(value)]
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bool | dict):
+        raise click.BadParameter("takes a value, and not true, false or a table")
+    if isinstance(value, list):
+        if not all(isinstance(each, int | float) for each in value):
+            raise click.BadParameter("takes one value, or a list of numbers")
+        return ",".join(map(_as_text, value))
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _load(context: click.Context, _: click.Parameter, name: str | None) -> None:
+    if name is not None and not context.resilient_parsing:
+        file = context.meta[SETTINGS_FILE] = SettingsFile(Path(name), context)
+        context.default_map = file.defaults
+
+
+options = bundle(
+    click.option(
+        "--config",
+        metavar="FILE",
+        is_eager=True,
+        expose_value=False,
+        callback=_load,
+        help="Take options from this TOML file. Those typed here win. SIGHUP reloads it.",
+    ),
+    click.option("--check", is_flag=True, help="Check the options and their files, and exit."),
+)
+
+
+def present() -> SettingsFile | None:
+    """The file of the command that is running."""
+    return click.get_current_context().meta.get(SETTINGS_FILE)
+
+
+def is_only_checked(graph: "Flowgraph", source: "Source") -> bool:
+    """With --check, finish the checks that a start would make, and say so."""
+    if (file := present()) is not None:
+        source.read_paths = [*source.read_paths, file.path]
+    if not click.get_current_context().params.get("check"):
+        return False
+    graph._topology.check_complete()
+    alerts = (
+        f", with {len(file.rules)} alert{'s' * (len(file.rules) > 1)}"
+        if file and file.rules
+        else ""
+    )
+    click.echo(f"{file.path} is valid{alerts}." if file else "The options are valid.")
+    return True
+
+
+def recorded_options() -> dict[str, Any]:
+    """If the input is a capture: the options that it was made with, where none is given."""
+    context = click.get_current_context()
+    name, *others = context.params["names"]
+    if others or ".sigmf" not in name.lower():
+        return {}
+    from capastream.io.sigmf_reader import read_label
+    from capastream.station.captures.replay import REPLAY_OPTIONS
+
+    if (label := read_label(Path(name))) is None:
+        return {}
+    given = {
+        key
+        for key in context.params
+        if context.get_parameter_source(key) is not ParameterSource.DEFAULT
+    }
+    if given & {"select", "band"}:
+        given |= _WINDOWING
+    found = {}
+    for parameter in context.command.params:
+        key = parameter.name or ""
+        if key in REPLAY_OPTIONS.values() and key in label.options.keys() - given:
+            found[key] = parameter.process_value(context, _as_typed(parameter, label.options[key]))
+    return found

@@ -1,0 +1,108 @@
+"""The data of the history page."""
+
+import asyncio
+import base64
+import math
+import time
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from capastream.errors import InputError
+from capastream.station.captures.block import CaptureRecorder
+from capastream.station.database import queries, schema
+from capastream.station.database.overview import COLUMNS, overview
+from capastream.station.database.queries import Selection
+from capastream.station.history.block import History
+from capastream.station.sectors import Sector
+
+LISTED = 50
+_LONGEST_SECONDS = 35 * 86400.0
+
+
+class HistoryRoutes:
+    def __init__(self, history: History, captures: CaptureRecorder | None) -> None:
+        self._history, self._captures = history, captures
+        # However many browsers ask, the queries take at most one core.
+        self._turn = asyncio.Lock()
+        self.routes = [web.get("/history/view", self._view)]
+
+    async def _view(self, request: web.Request) -> web.Response:
+        try:
+            selection = selection_of(request.query, self._history._reported_time or time.time())
+            async with self._turn:
+                view = await asyncio.to_thread(self._read, selection)
+        except InputError as error:
+            raise web.HTTPBadRequest(text=str(error).replace("=`", "`")) from None
+        return web.Response(body=msgspec.json.encode(view), content_type="application/json")
+
+    def _read(self, selection: Selection) -> dict[str, Any]:
+        with schema.reading(self._history.path) as connection:
+            pictures = overview(connection, selection)
+            listings = {
+                kind.__name__: list(islice(kind(connection, selection, newest_first=True), LISTED))
+                for kind in (queries.tracks, queries.emitters, queries.alerts, queries.events)
+            }
+            listening = queries.listening_times(connection, selection)
+            faults = queries.fault_seconds(connection, selection)
+        return listings | {
+            "since": selection.since,
+            "until": selection.until,
+            "columns": COLUMNS,
+            "most_listed": LISTED,
+            "angle": pictures.angle,
+            "directions": base64.b64encode(pictures.directions.tobytes()).decode(),
+            "frequencies": base64.b64encode(pictures.frequencies.tobytes()).decode(),
+            "frequency_limits": pictures.frequency_limits,
+            "listening": listening,
+            "faults": faults,
+            "captures": self._listed_captures(selection),
+        }
+
+    def _listed_captures(self, selection: Selection) -> list[dict[str, Any]]:
+        entries = self._captures._folder.entries() if self._captures else []
+        return [
+            {
+                "name": each.label.name,
+                "time": each.label.time,
+                "reason": each.label.reason,
+                "bytes": each.size,
+            }
+            for each in reversed(entries)
+            if not each.is_open and selection.since <= (each.label.time or 0) <= selection.until
+        ][:LISTED]
+
+
+def selection_of(query: Mapping[str, str], now: float) -> Selection:
+    def numbers(key: str, count: int) -> Any:
+        if not (text := query.get(key)):
+            return None
+        try:
+            values = tuple(map(float, text.split(",")))
+        except ValueError:
+            values = ()
+        if len(values) != count or not all(abs(each) < 1e15 for each in values):
+            raise InputError(f"{key} must be {'a number' if count == 1 else 'two numbers'}")
+        return values if count > 1 else values[0]
+
+    seconds, until, emitter = (numbers(key, 1) for key in ("seconds", "until", "emitter"))
+    if not 1 <= (seconds := 3600 if seconds is None else seconds) <= _LONGEST_SECONDS:
+        raise InputError("the view spans from a second to 35 days")
+    sectors = {
+        key: Sector.of(key, *limits)
+        for key in ("bearing", "azimuth")
+        if (limits := numbers(key, 2))
+    }
+    return Selection(
+        since=(until or now) - seconds,
+        until=until or now,
+        bearing=sectors.get("bearing"),
+        azimuth=sectors.get("azimuth"),
+        frequency=numbers("frequency", 2),
+        min_snr=numbers("min_snr", 1),
+        emitter=None if emitter is None else math.floor(emitter),
+        hides_ignored=bool(query.get("hide_ignored")),
+    )

@@ -1,0 +1,38 @@
+"""What an alert says."""
+
+from capastream.arrays.directions import clockwise_text, signed_text
+from capastream.quantities import hertz_text, utc_text
+from capastream.station.alerts.rules import HEALTH
+from capastream.station.messages import Fault, Sighting, Sightings
+
+
+def signal_text(sighting: Sighting) -> str:
+    track, parts = sighting.track, []
+    if track.bearing_deg is not None:
+        bearings = [track.bearing_deg, sighting.mirror_bearing_deg]
+        bearings += [alias.bearing_deg for alias in track.aliases]
+        texts = [f"{clockwise_text(each, 1)}°" for each in bearings if each is not None]
+        parts.append(f"bearing {' or '.join(texts)}")
+    elif track.azimuth_deg is not None:
+        azimuths = [track.azimuth_deg, *(alias.azimuth_deg for alias in track.aliases)]
+        texts = [f"{signed_text(each, 1)}°" for each in azimuths if each is not None]
+        parts.append(f"azimuth {' or '.join(texts)}")
+    if track.elevation_deg:
+        parts.append(f"elevation {signed_text(track.elevation_deg, 1)}°")
+    parts.append(hertz_text(sighting.frequency_hz))
+    if sighting.snr_db is not None:
+        parts.append(f"SNR {sighting.snr_db:.0f} dB")
+    emitter = f"emitter {sighting.emitter}" + (f" ({sighting.name})" if sighting.name else "")
+    flags = f", flagged {', '.join(sighting.flags):.200}" if sighting.flags else ""
+    return f"{emitter} at {', '.join(parts)}, track {track.id}{flags}"
+
+
+def fault_text(fault: Fault) -> str:
+    nodes = f", at node {', '.join(map(str, fault.nodes))}" if fault.nodes else ""
+    return f"{HEALTH[fault.name]} ({fault.name} for {fault.seconds:.0f} s{nodes})"
+
+
+def alert_text(number: int, rule: str, what: str, report: Sightings) -> str:
+    station = f" at {report.station}" if report.station else ""
+    clock = " by the host's clock" if report.is_host_time else ""
+    return f"{rule}: {what}. Alert {number}{station}, {utc_text(report.time)}{clock}."

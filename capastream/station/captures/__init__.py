@@ -1,0 +1,1 @@
+"""Triggered recordings of the input."""

@@ -1,0 +1,48 @@
+"""What a capture needs to be replayed as the station saw it."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Snapshots, Stream
+from capastream.blocks.processing._corrections import ConditionerSettings
+from capastream.runtime.adjustment import shown
+
+_ESTIMATING = "KernelAccumulator", "BandAccumulator", "EigenRecovery", "MusicScanner", "Tracker"
+_SAME_NAMES = (
+    *("window", "hop", "band", "select", "sources", "max_sources", "criterion", "method"),
+    *("level_noise", "false_alarm", "remove_dc", "near_field", "coast"),
+)
+REPLAY_OPTIONS = {name: name for name in _SAME_NAMES} | {"min_snr_db": "min_snr"}
+"""The settings that a capture keeps, each with its option of `track`."""
+
+
+def replay_options(settings: dict[str, Any]) -> dict[str, Any]:
+    """From a graph's settings."""
+    options = {}
+    for key, value in settings.items():
+        block, _, name = key.partition(".")
+        if block in _ESTIMATING and name in REPLAY_OPTIONS and value not in (None, ()):
+            options[REPLAY_OPTIONS[name]] = shown(value)
+    return options
+
+
+class Corrections:
+    """Puts a live change of the mask, heading or calibration into the stream's array."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        own = {
+            key.removeprefix("Conditioner."): value
+            for key, value in settings.items()
+            if key.startswith("Conditioner.") and value is not None
+        }
+        self._settings = ConditionerSettings(**own) if own else None
+        self._streams: tuple[Stream, Stream] | None = None
+
+    def applied_to(self, message: Snapshots) -> Snapshots:
+        if self._settings is None:
+            return message
+        if self._streams is None or self._streams[0] != message.stream:
+            corrected = Stream.of(self._settings.applied_to(message.stream.array))
+            self._streams = message.stream, replace(message.stream, geometry=corrected.geometry)
+        return replace(message, stream=self._streams[1])

@@ -1,0 +1,82 @@
+"""One capture's files. Its methods run on the writing thread."""
+
+from collections.abc import Callable
+from typing import Any
+
+from capastream.blocks.messages import Snapshots
+from capastream.blocks.sinks.sigmf import Recorder
+from capastream.errors import InputError
+from capastream.io.recording_folder import RecordingFolder
+from capastream.io.sigmf_meta import META, Label
+from capastream.runtime.driver import Delivery, Driver
+from capastream.runtime.tags import Tag
+from capastream.station.captures.replay import Corrections
+
+TRIGGER_TAG = "alert"
+
+
+class _AnnotatingRecorder(Recorder):
+    def __init__(self, folder: RecordingFolder, label: Label) -> None:
+        super().__init__(folder.file(label.name, META))
+        self._label = label
+
+    def _annotation_of(self, tag: Tag, row: int) -> dict[str, Any]:
+        """A trigger also gets the fields that SigMF viewers show."""
+        annotation = super()._annotation_of(tag, row)
+        if tag.key == TRIGGER_TAG and isinstance(tag.value, dict) and "text" in tag.value:
+            annotation["core:comment"] = str(tag.value["text"])
+            if tag.value.get("bandwidth_hz"):
+                centre, half = tag.value["frequency_hz"], tag.value["bandwidth_hz"] / 2
+                annotation["core:freq_lower_edge"] = centre - half
+                annotation["core:freq_upper_edge"] = centre + half
+        return annotation
+
+
+class CaptureWriter:
+    def __init__(
+        self, folder: RecordingFolder, corrections: Corrections, lose: Callable[[int, object], None]
+    ) -> None:
+        self._folder, self._corrections, self._lose = folder, corrections, lose
+        self._recorder: Recorder | None = None
+        self._name, self._cause = "", object()
+
+    def begin(self, title: str, size: int, details: dict[str, Any]) -> None:
+        try:
+            label = self._folder.begin(title, **details)
+            self._name = label.name
+            if not self._folder.reserve(self._name, size):
+                raise InputError("the captures that are being written fill the size limit")
+            self._recorder = _AnnotatingRecorder(self._folder, label)
+            self._recorder.start()
+            self._driver = Driver(self._recorder)
+        except (OSError, InputError) as error:
+            self._fail(0, error)
+
+    def write(self, messages: list[Snapshots]) -> None:
+        for number, message in enumerate(messages):
+            try:
+                if self._recorder is None:
+                    raise InputError(str(self._cause))
+                self._driver.handle(Delivery("in", self._corrections.applied_to(message)))
+            except (OSError, InputError) as error:
+                self._fail(sum(each.items for each in messages[number:]), error)
+                return
+
+    def end(self) -> str | None:
+        """Its name, if it is complete."""
+        recorder, name = self._recorder, self._name
+        self._recorder, self._name = None, ""
+        try:
+            if recorder is not None:
+                recorder.close()
+            if name:
+                self._folder.end(name)
+        except OSError as error:
+            self._lose(0, error.strerror)
+        return name if recorder is not None else None
+
+    def _fail(self, snapshots: int, error: Exception) -> None:
+        """What has been written stays, and can be replayed."""
+        self._cause = getattr(error, "strerror", None) or error
+        self._lose(snapshots, self._cause)
+        self.end()

@@ -1,0 +1,45 @@
+"""Ids that never repeat, even after a kill."""
+
+from capastream.station.database.rows import LastIdRow
+
+# An id is printed or sent before its row is stored, so the file always claims this many more than
+# have been used. A clean stop gives them back.
+_RESERVED = {"track": 10_000, "fix": 1000, "emitter": 100, "alert": 100, "event": 0}
+
+
+class Ids:
+    def __init__(self, stored: dict[str, int]) -> None:
+        self._last = dict.fromkeys(_RESERVED, 0) | stored
+
+    def peek(self, kind: str) -> int:
+        return self._last[kind] + 1
+
+    def take(self, kind: str) -> int:
+        self._last[kind] += 1
+        return self._last[kind]
+
+    def note(self, kind: str, used: int) -> None:
+        self._last[kind] = max(self._last[kind], used)
+
+    def rows(self, *kinds: str, is_final: bool = False) -> list[LastIdRow]:
+        return [
+            LastIdRow(kind=kind, id=self._last[kind] + (0 if is_final else _RESERVED[kind]))
+            for kind in kinds
+        ]
+
+
+class Renumbering:
+    """Keeps the ids of a tracker or locator, unless they would repeat those in the file."""
+
+    def __init__(self, ids: Ids, kind: str) -> None:
+        self._ids, self._kind = ids, kind
+        self.offset: int | None = None
+
+    def note(self, numbers: list[int]) -> None:
+        if numbers:
+            if self.offset is None:
+                self.offset = max(0, self._ids.peek(self._kind) - min(numbers))
+            self._ids.note(self._kind, max(numbers) + self.offset)
+
+    def stored_id(self, number: int) -> int:
+        return number + (self.offset or 0)

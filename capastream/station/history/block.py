@@ -1,0 +1,267 @@
+import logging
+import queue
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from capastream.blocks.fixes import Fixes
+from capastream.blocks.messages import Stream, Update
+from capastream.errors import InputError, check_numbers
+from capastream.io.files import check_output
+from capastream.quantities import seconds_of
+from capastream.runtime.block import Block, Outcome
+from capastream.runtime.outputs import SETTINGS_TAG
+from capastream.runtime.ports import Port
+from capastream.station.database import schema
+from capastream.station.database.ids import Ids, Renumbering
+from capastream.station.database.retention import Retention
+from capastream.station.database.rows import Row
+from capastream.station.database.store import LABELLED, Store
+from capastream.station.history.clock import UtcClock
+from capastream.station.history.emitters import MOST_UNLABELLED, EmitterCatalogue
+from capastream.station.history.events import EventLog
+from capastream.station.history.fixes import FixLog
+from capastream.station.history.tracks import TrackLog
+from capastream.station.messages import Sightings
+
+log = logging.getLogger(__name__)
+
+CLOSING_SECONDS = 3.0
+_REPORT_SECONDS = 0.25
+# These flags mark a change, which the history has as a setting or a new listening time.
+_CHANGES = frozenset({"reconfigured", "recalibrated", "retune"})
+_ID_KINDS = "track", "fix", "emitter", "alert", "event"
+
+
+class History(Block):
+    """Keeps what was seen in a SQLite file: a tracker's updates, or a locator's fixes.
+
+    It never waits for the disk. Rows that cannot be written are kept in memory for a while, and
+    then counted as lost. Its optional output is for an `Alerter`.
+
+    Parameters
+    ----------
+    path : path, optional
+        A file that is there is continued. With None, a temporary one lasts for the run.
+    max_age : float or str, optional
+        Older rows are deleted: seconds, or a time such as "90d".
+    max_bytes : int
+        The oldest rows are also deleted to keep it under this size.
+    emitter_tolerance_deg : float
+        How far an emitter's direction may vary between its tracks, besides their error bars.
+    watched : list of path
+        Other outputs. A full disk under any of them is recorded as the fault "disk_full".
+
+    Attributes
+    ----------
+    next_id, next_fix_id : int
+        Give the first to the tracker as `first_id`, and the second to a locator. Their ids are then
+        those in the file, which never repeat.
+
+    Examples
+    --------
+    >>> ring = cs.DiscreteArray(cs.circular(5, 0.25), wavelength=0.7)
+    >>> scene = cs.Scene(ring, [cs.Emitter(azimuth_deg=30, elevation_deg=45)], duration=1)
+    >>> cs.Flowgraph().connect(cs.FrontEnd(scene), cs.DirectionFinder(), cs.History("h.db")).run()
+    >>> cs.History("h.db").next_id
+    2
+    """
+
+    accepts = (Update, Fixes)
+    outputs = {"out": Port(Sightings, optional=True)}
+    stateful = True
+    execution = "caller"
+    stop_timeout = CLOSING_SECONDS
+
+    def __init__(
+        self,
+        path: str | PathLike[str] | None,
+        *,
+        max_age: float | str | None = None,
+        max_bytes: int = 1_000_000_000,
+        emitter_tolerance_deg: float = 2.0,
+        watched: Sequence[str | PathLike[str]] = (),
+    ) -> None:
+        check_numbers(max_bytes=max_bytes, emitter_tolerance_deg=emitter_tolerance_deg)
+        if not 0 < emitter_tolerance_deg <= 45:
+            raise InputError("an emitter's tolerance must be above 0° and up to 45°")
+        self._scratch = None
+        if path is None:
+            self._scratch = tempfile.TemporaryDirectory(prefix="capastream-")
+            path = Path(self._scratch.name) / "history.sqlite"
+        self.path, self._tolerance_deg = Path(path), emitter_tolerance_deg
+        check_output(self.path, overwrite=True)
+        self.written_paths = [self.path, *(Path(f"{path}-{end}") for end in ("wal", "shm", "lock"))]
+        self._store = Store(
+            self.path,
+            retention_of(max_age, max_bytes),
+            list(map(Path, watched)),
+            lambda rows: self.count("lost", rows),
+        )
+        self._notes: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._is_open = self._is_unused = False
+        self._reported_at = self._reported_time = 0.0
+        self._resume()
+
+    def _resume(self) -> None:
+        last_ids, emitters, labelled = {}, [], []
+        if not schema.is_empty(self.path):
+            with schema.reading(self.path) as connection:
+                last_ids = dict(connection.execute("SELECT kind, id FROM last_ids").fetchall())
+                labelled = connection.execute(f"SELECT * FROM emitters WHERE {LABELLED}").fetchall()
+                emitters = connection.execute(
+                    "SELECT * FROM emitters ORDER BY last_time DESC LIMIT ?", [MOST_UNLABELLED]
+                ).fetchall()
+        self._ids = Ids(last_ids)
+        self.next_id, self.next_fix_id = self._ids.peek("track"), self._ids.peek("fix")
+        self._emitters = EmitterCatalogue(self._ids, self._tolerance_deg, emitters)
+        self._emitters.set_labels(labelled)
+
+    def note(self, name: str, value: Any) -> None:
+        """Record a change of a setting that no block before this has. Any thread may call this."""
+        self._notes.put((name, value))
+
+    def start(self) -> None:
+        is_new = not self.path.exists()
+        self._store.open()
+        self._is_open, self._is_unused = True, is_new
+        self._resume()  # Another run may have ended since the constructor.
+        self._store.put(self._ids.rows(*_ID_KINDS))
+        self._store.commit_now()
+        self._clock, self._events = UtcClock(), EventLog(self._ids)
+        self._tracks = TrackLog(Renumbering(self._ids, "track"), self._emitters)
+        self._fixes = FixLog(Renumbering(self._ids, "fix"))
+        self._latest: Update | None = None
+        self._labelled = self._store.labelled
+        self._reported_stop, self._report_flags = 0, list[str]()
+
+    def configure(self, stream: Stream | None) -> None:
+        self._tuning = {}
+        if stream is not None:
+            self._tuning = {"frequency_hz": stream.array.frequency, "rate": stream.rate}
+
+    def work(self, message: Update | Fixes) -> Iterator[Sightings]:
+        self._is_unused = False
+        if isinstance(message, Fixes):
+            self._take_fixes(message)
+            return
+        if "stalled" in message.flags:  # It repeats the last window, and can only end tracks.
+            self._tracks.observe(message, self._clock.now or time.time(), self._clock.is_host_time)
+            return
+        last = self._latest
+        if last and _begins_again(last, message):
+            yield self._report()
+            self._reported_stop, self._report_flags = 0, ["restart"]
+        before, self._latest = self._clock.now, message
+        now = self._advance(message.time_ns, message.arrived_ns)
+        self._take_events(message, last, before, now)
+        has_new_track = self._tracks.observe(message, now, self._clock.is_host_time)
+        waited = max(abs(now - self._reported_time), time.monotonic() - self._reported_at)
+        if has_new_track or waited >= _REPORT_SECONDS:
+            yield self._report()
+
+    def stalled(self, seconds: float) -> Iterator[Sightings]:
+        began = time.time() - seconds if self._clock.now is None else self._clock.now
+        self._events.interrupt()
+        self._events.fault("stalled", began, began + seconds)
+        self._report_flags.append("stalled")
+        yield self._report(began + seconds)
+
+    def finish(self) -> Iterator[Sightings]:
+        self._tracks.end_all()
+        yield self._report()
+
+    def close(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._store.put(self._ids.rows(*_ID_KINDS, is_final=True))
+            self._store.close(CLOSING_SECONDS)
+
+    def conclude(self, outcome: Outcome) -> None:
+        if outcome == "refused" and self._is_unused:
+            self.path.unlink(missing_ok=True)
+        if self._scratch is not None:
+            self._scratch.cleanup()
+
+    def _advance(self, time_ns: int, arrived_ns: int) -> float:
+        now = self._store.now = self._clock.advance(time_ns, arrived_ns, self.is_live)
+        self._events.is_host_time = self._clock.is_host_time
+        return now
+
+    def _take_events(
+        self, update: Update, last: Update | None, before: float | None, now: float
+    ) -> None:
+        window = (update.stop - update.start) / update.stream.rate
+        elapsed = 0.0 if before is None else now - before
+        counted = (update.stop - last.stop) / update.stream.rate if last else 0.0
+        # A hop may be longer than the window, which is no outage.
+        is_usual_hop = abs(elapsed - counted) < 1 and not {"gap", "restart"} & {*update.flags}
+        goes_on = -1 < elapsed < window + 1 or (elapsed > 0 and is_usual_hop)
+        self._events.listened(now - window, now, self._tuning, goes_on)
+        began = now - (max(elapsed, 0) if goes_on and last else window)
+        for flag in update.flags:
+            if flag not in _CHANGES:
+                self._events.fault(flag, began, now, update._faulty_nodes.get(flag))
+        for tag in update.tags:
+            if tag.key == SETTINGS_TAG and isinstance(tag.value, dict):
+                for name, value in tag.value.items():
+                    self._events.setting(name, value, now)
+
+    def _take_fixes(self, message: Fixes) -> None:
+        if not message.stations:  # Its time may be on another clock.
+            return
+        before, now = self._clock.now, self._advance(message.time_ns, time.time_ns())
+        goes_on = before is not None and 0 <= now - before <= 2
+        began = before if before is not None and goes_on else now
+        if heard := [each.name for each in message.stations if not each.silent]:
+            self._events.listened(began, now, {"stations": heard}, goes_on)
+        else:
+            self._events.interrupt()
+        for flag in message.flags:
+            self._events.fault(flag, began, now)
+        self._report(rows=self._fixes.observe(message, now, self._clock.is_host_time))
+
+    def _report(self, now: float | None = None, rows: Sequence[Row] = ()) -> Sightings:
+        """Hands what has changed to the writer, and gives the same for an `Alerter`."""
+        now = now or self._clock.now or time.time()
+        began = now - min(max(now - self._reported_time, 0), 1)
+        self._reported_time, self._reported_at = now, time.monotonic()
+        while not self._notes.empty():
+            self._events.setting(*self._notes.get(), now)
+        if self._store.is_full:
+            self._events.fault("disk_full", began, now)
+        if (labelled := self._store.labelled) is not self._labelled:
+            self._labelled = labelled
+            self._emitters.set_labels(labelled or ())
+        track_rows, sightings = self._tracks.report()
+        if not self._store.put([*self._ids.rows(*_ID_KINDS), *track_rows, *rows]):
+            self._events.fault("history_lost", began, now)
+        event_rows, faults = self._events.report()
+        self._store.put([*self._ids.rows("event"), *event_rows])
+        latest, start, flags = self._latest, self._reported_stop, self._report_flags
+        self._reported_stop, self._report_flags = latest.stop if latest else 0, []
+        return Sightings(
+            stream=Stream(latest.stream.rate if latest else None),
+            start=start,
+            stop=self._reported_stop,
+            time=now,
+            flags=flags,
+            is_host_time=self._clock.is_host_time,
+            station=latest.station.name if latest and latest.station else None,
+            sightings=sightings,
+            faults=faults,
+        )
+
+
+def retention_of(max_age: float | str | None, max_bytes: float) -> Retention:
+    seconds = None if max_age is None else seconds_of("the history's age", max_age)
+    return Retention(seconds, int(max_bytes))
+
+
+def _begins_again(last: Update, update: Update) -> bool:
+    """Whether the indices of the two cannot be compared."""
+    is_back = update.stop < last.stop or "restart" in update.flags
+    return is_back or update.stream.rate != last.stream.rate

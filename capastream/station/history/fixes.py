@@ -1,0 +1,57 @@
+"""Follows a locator's fixes, and gives the rows that have changed."""
+
+import math
+
+from capastream.blocks.fixes import Fixes
+from capastream.dsp.location.fix import Fix
+from capastream.station.database.ids import Renumbering
+from capastream.station.database.rows import FixPathRow, FixRow, Row, as_text
+from capastream.station.history.summary import PATH_SECONDS
+
+_METRES_PER_DEGREE = 111_200
+
+
+class FixLog:
+    def __init__(self, numbering: Renumbering) -> None:
+        self._numbering = numbering
+        self._active: dict[int, tuple[float, FixPathRow]] = {}
+        """Each one's first time, and the last point of its path."""
+
+    def observe(self, message: Fixes, now: float, is_host_time: bool) -> list[Row]:
+        fixes = {fix.id: fix for fix in message.fixes if fix.id is not None}
+        self._numbering.note(list(fixes))
+        self._active = {number: state for number, state in self._active.items() if number in fixes}
+        rows = list[Row]()
+        for number, fix in fixes.items():
+            if fix.state != "confirmed":
+                continue
+            stored = self._numbering.stored_id(number)
+            first_time, point = self._active.get(number, (now, None))
+            place = {
+                name: getattr(fix, name) for name in ("latitude_deg", "longitude_deg", "major_m")
+            }
+            rows.append(
+                FixRow(
+                    id=stored,
+                    first_time=first_time,
+                    last_time=max(now, first_time),
+                    is_host_time=is_host_time,
+                    minor_m=fix.minor_m,
+                    major_bearing_deg=fix.major_bearing_deg,
+                    altitude_m=fix.altitude_m,
+                    frequency_hz=fix.frequency_hz,
+                    stations=as_text(fix.stations),
+                    **place,
+                )
+            )
+            if point is None or _is_point_due(point, fix, now):
+                rows.append(point := FixPathRow(fix=stored, time=now, **place))
+            self._active[number] = first_time, point
+        return rows
+
+
+def _is_point_due(point: FixPathRow, fix: Fix, now: float) -> bool:
+    """Once it has moved by a standard deviation."""
+    east = (fix.longitude_deg - point.longitude_deg) * math.cos(math.radians(fix.latitude_deg))
+    moved = _METRES_PER_DEGREE * math.hypot(east, fix.latitude_deg - point.latitude_deg)
+    return now - point.time >= PATH_SECONDS[0 if moved > fix.major_m else 1]

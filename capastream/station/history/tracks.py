@@ -1,0 +1,82 @@
+"""Follows a tracker's updates, and gives the rows and sightings that have changed."""
+
+import math
+
+from msgspec.structs import replace
+
+from capastream.blocks.messages import Update
+from capastream.station.database.ids import Renumbering
+from capastream.station.database.rows import Row
+from capastream.station.history.emitters import EmitterCatalogue
+from capastream.station.history.summary import TrackSummary
+from capastream.station.messages import Sighting
+
+
+class TrackLog:
+    def __init__(self, numbering: Renumbering, emitters: EmitterCatalogue) -> None:
+        self._numbering, self._emitters = numbering, emitters
+        self._active: dict[int, TrackSummary] = {}
+        self._ended: list[TrackSummary] = []
+
+    def observe(self, update: Update, now: float, is_host_time: bool) -> bool:
+        """Whether a track has been given its emitter, which an alert should not wait for."""
+        numbers = [track.id for track in update.tracks]
+        self._numbering.note(numbers)
+        for number in self._active.keys() - numbers:
+            self._end(number)
+        for track in update.tracks:
+            if (summary := self._active.get(track.id)) is None:
+                number = self._numbering.stored_id(track.id)
+                summary = TrackSummary(number, track, update, now, is_host_time)
+                self._active[track.id] = summary
+            summary.observe(track, update, now)
+        new = [each for each in self._active.values() if each.is_confirmed and not each.emitter]
+        for summary in new:
+            self._assign(summary, can_wait=True)
+        return any(each.emitter for each in new)
+
+    def end_all(self) -> None:
+        for number in list(self._active):
+            self._end(number)
+
+    def report(self) -> tuple[list[Row], list[Sighting]]:
+        rows, sightings = list[Row](), []
+        for summary in [*self._ended, *(each for each in self._active.values() if each.has_news)]:
+            rows += summary.rows()
+            if summary.emitter is None:
+                continue
+            emitter = self._emitters.refresh(summary)
+            rows.append(emitter.row())
+            if summary.has_news:
+                snr_db = summary.recent_snr_db
+                sighting = Sighting(
+                    track=replace(summary.latest, id=summary.id),
+                    emitter=emitter.id,
+                    name=emitter.name,
+                    is_ignored=emitter.is_ignored,
+                    first_time=summary.first_time,
+                    last_time=summary.last_time,
+                    snr_db=snr_db if math.isfinite(snr_db) else None,
+                    frequency_hz=summary.frequency_hz,
+                    mirror_bearing_deg=summary.mirror_bearing_deg,
+                    flags=sorted(summary.recent_flags),
+                )
+                sightings.append(sighting)
+            summary.has_news, summary.recent_snr_db = False, -math.inf
+            summary.recent_flags.clear()
+        self._ended = []
+        return rows, sightings
+
+    def _assign(self, summary: TrackSummary, can_wait: bool) -> None:
+        others = [each for each in (*self._ended, *self._active.values()) if each.emitter]
+        for each in others:
+            if each.has_news:
+                self._emitters.refresh(each)
+        self._emitters.assign(summary, others, can_wait)
+
+    def _end(self, number: int) -> None:
+        if (summary := self._active.pop(number)).is_confirmed:
+            summary.end()
+            if summary.emitter is None:
+                self._assign(summary, can_wait=False)
+            self._ended.append(summary)
