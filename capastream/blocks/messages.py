@@ -45,6 +45,8 @@ class Stream(msgspec.Struct, frozen=True):
         Blocks still pass them on as complex numbers.
     bandwidth_hz : float or None
         Of the channel, once one has been selected.
+    band_hz : (low, high) or None
+        The frequencies that a `BandFinder` covers, in its updates.
     """
 
     stated_rate: float | None = msgspec.field(default=None, name="rate")
@@ -53,6 +55,7 @@ class Stream(msgspec.Struct, frozen=True):
     full_scale: float | None = None
     real: bool = False
     bandwidth_hz: float | None = None
+    band_hz: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if not 1e-6 <= self.rate < math.inf:

@@ -18,7 +18,6 @@ from capastream.blocks.sinks.waveforms import WaveformRecorder
 from capastream.cli import settings_file
 from capastream.cli.checks import refuse
 from capastream.cli.settings import Keeping, Monitoring
-from capastream.dsp.channelizer.coverage import Coverage
 from capastream.errors import InputError
 from capastream.io.files import check_output
 from capastream.runtime.block import Block, Source
@@ -119,15 +118,13 @@ def open_history(
     return history
 
 
-def connect_beams(
-    given: Monitoring, graph: Flowgraph, chain: Sequence[Block], coverage: Coverage | None
-) -> None:
+def connect_beams(given: Monitoring, graph: Flowgraph, chain: Sequence[Block]) -> None:
     """`chain` runs from the source to the tracker."""
     if not (given.beams or given.publish_beams):
         return
     if (array := getattr(chain[0], "array", None)) is not None:
         array.check_no_combiner("a waveform")
-    beamformer = Beamformer(band=coverage.band if coverage else None)
+    beamformer = Beamformer()
     graph.connect(chain[-1], beamformer["tracks"])
     graph.connect([each for each in chain if each.emits is Snapshots][-1], beamformer["samples"])
     if given.beams:

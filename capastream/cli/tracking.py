@@ -80,7 +80,7 @@ def stream(
     if given.record:
         graph.connect([source, *positions][-1], Recorder(given.record, overwrite=given.overwrite))
     station.connect(tracker, source, positions)
-    connect_beams(monitoring, graph, [source, *blocks, tracker], coverage)
+    connect_beams(monitoring, graph, [source, *blocks, tracker])
     if given.publish and given.publish_format == "gnuradio":
         graph.connect(tracker, GnuRadioSink(given.publish, socket="pub"))
     elif given.publish:

@@ -16,6 +16,7 @@ from capastream.station.captures.block import CaptureRecorder
 from capastream.station.database import queries, schema
 from capastream.station.database.overview import COLUMNS, overview
 from capastream.station.database.queries import Selection
+from capastream.station.database.store import COMMIT_SECONDS
 from capastream.station.history.block import History
 from capastream.station.sectors import Sector
 
@@ -32,7 +33,9 @@ class HistoryRoutes:
 
     async def _view(self, request: web.Request) -> web.Response:
         try:
-            selection = selection_of(request.query, self._history._reported_time or time.time())
+            # The newest moments are not in the file yet, and would show as an outage.
+            now = (self._history._reported_time or time.time()) - 2 * COMMIT_SECONDS
+            selection = selection_of(request.query, now)
             async with self._turn:
                 view = await asyncio.to_thread(self._read, selection)
         except InputError as error:

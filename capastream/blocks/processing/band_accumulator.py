@@ -2,6 +2,8 @@ import logging
 from collections.abc import Collection
 from typing import Any, Literal
 
+from msgspec.structs import replace
+
 from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.processing._corrections import known_stream
 from capastream.blocks.processing._windowing import Accumulator, check_lengths
@@ -113,7 +115,8 @@ class BandAccumulator(Accumulator):
             times = (duration_text(count / plan.rate) for count in (self._length, hop))
             log.info("using a window of %s and a hop of %s; `window=` and `hop=` set them", *times)
         self._decomposition = Decomposition(plan.array, self.settings)
-        self._output = Stream.of(plan.array, stream.stated_rate)
+        band_hz = plan.centre + plan.low, plan.centre + plan.high
+        self._output = replace(Stream.of(plan.array, stream.stated_rate), band_hz=band_hz)
         return self._channelizer.frames
 
     def _message(self, window: Frames, latest: Snapshots, time_ns: int) -> Eigenfunctions:

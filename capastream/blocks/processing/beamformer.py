@@ -14,7 +14,7 @@ from capastream.blocks.waveform import Waveform
 from capastream.dsp.beamforming.extraction import Extracted, Extractor, Target
 from capastream.dsp.channelizer.coverage import Pair
 from capastream.dsp.common.jit import preload
-from capastream.dsp.common.results import Track
+from capastream.dsp.common.results import Detection
 from capastream.dsp.common.snapshots import as_snapshots
 from capastream.errors import InputError
 from capastream.runtime.block import Block
@@ -30,9 +30,6 @@ _MOST_HELD = 64
 
 
 class BeamformerSettings(Settings):
-    band: tuple[float, float] | None = setting(
-        None, "The `band` of the BandFinder, if that is one signal. By default, all of the input."
-    )
     least_bandwidth_hz: float = setting(
         8e3,
         'With `select="auto"`: the least width of a radio signal. The search may see only the '
@@ -151,29 +148,27 @@ class Beamformer(Block):
             each.stop = update.stop
             each.is_confirmed |= track.state != "tentative"
             each.trajectory.add(track, update.start, update.stop)
-            if track.frequency_hz is not None and stream.bandwidth_hz is None:
-                self._follow_frequency(each, track, update, stream)
+            if (band := update.stream.band_hz) is not None:
+                self._follow_frequency(each, update._detection_of(track), update.stop, band, stream)
         present = {track.id for track in update.tracks}
         for number in self._followed.keys() - present:
             self._followed[number].has_ended = True
 
     def _follow_frequency(
-        self, each: _Followed, track: Track, update: Update, stream: Stream
+        self, each: _Followed, detection: Detection | None, stop: int, band: Pair, stream: Stream
     ) -> None:
         """The passband covers the signal in all the windows round the next batch."""
-        detection = update._detection_of(track)
         if detection is None and each.passbands:
             return
-        measurement = detection and detection.measurement
+        (low, high), measurement = band, detection and detection.measurement
         if measurement and measurement.channel:
-            low, high = (edge - stream.centre for edge in measurement.channel)
-            if measurement.searched and not stream.real:
-                widening = max(0.0, self.settings.least_bandwidth_hz - (high - low)) / 2
-                low, high = low - widening, high + widening
-        else:
-            low, high = self.settings.band or (-stream.rate, stream.rate)
-        lowest = 0.0 if stream.real else -stream.rate / 2
-        each.passbands.append((update.stop, (max(low, lowest), min(high, stream.rate / 2))))
+            least = (
+                self.settings.least_bandwidth_hz if measurement.searched and not stream.real else 0
+            )
+            first, last = measurement.channel
+            widening = max(0.0, least - (last - first)) / 2
+            low, high = max(low, first - widening), min(high, last + widening)
+        each.passbands.append((stop, (low - stream.centre, high - stream.centre)))
         while each.passbands[0][0] <= self._next and len(each.passbands) > 1:
             each.passbands.popleft()
         lows, highs = zip(*(passband for _, passband in each.passbands), strict=True)

@@ -80,7 +80,8 @@ export function showLists(view, editable) {
     Frequency: (record) => hertzText(record.frequency_hz), "SNR dB": (record) => fixed(record.snr_db, 0),
     Emitter: (record) => `${record.emitter ?? "–"} ${labelText(record)}`, Remarks: remarks,
   });
-  fill("emitter", view.emitters, most, {
+  // Rows change their order, which would interrupt the typing of a name.
+  if (!document.activeElement.dataset.names) fill("emitter", view.emitters, most, {
     Id: (record) => record.id, "Last seen": moment("last_time"), Tracks: (record) => record.tracks, ...angles,
     Frequency: frequencies, Name: editable ? labelControls : labelText,
   });

@@ -160,10 +160,10 @@ class Alerter(Block):
             if courier.pending:
                 fate = "are lost" if self._history._scratch else "will be sent at the next start"
                 log.warning(
-                    "%d alerts have not reached %s, and %s",
-                    courier.pending,
+                    "alerts that have not reached %s %s: %d",
                     courier.target.name,
                     fate,
+                    courier.pending,
                 )
         self._store.close(CLOSING_SECONDS)
 

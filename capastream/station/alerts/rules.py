@@ -99,7 +99,11 @@ class AlertRule(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
     def _described(self) -> dict[str, Any]:
         """For the history, with the number of its URLs in their place."""
         fields = msgspec.structs.asdict(self) | {"notify": len(self.notify)}
-        return {key: value for key, value in fields.items() if value not in (None, ())}
+        return {
+            key: value
+            for key, value in fields.items()
+            if value not in (None, ()) and value is not False
+        }
 
     def _is_met_by(self, sighting: Sighting, earlier: Track | None) -> bool:
         """`earlier` is its state in the last report, since it may have crossed a narrow sector."""

@@ -186,15 +186,23 @@ def _delivery(record: Record) -> str:
 _ANGLES = {name.removesuffix("_deg"): _number(name, 1) for name in ("bearing_deg", *_DIRECTION[:2])}
 _TABLES: dict[str, dict[str, Callable[[Record], str]]] = {
     "tracks": {
-        "track": _text("id"), "first seen": _moment("first_time"), "for": _lasted, **_ANGLES,
-        "frequency": _frequency, "SNR dB": _number("snr_db", 0),
+        "track": _text("id"),
+        "first seen": _moment("first_time"),
+        "for": _lasted,
+        **_ANGLES,
+        "frequency": _frequency,
+        "SNR dB": _number("snr_db", 0),
         "emitter": lambda record: f"{record['emitter'] or '-'} {_label(record)}",
         "remarks": _remarks,
     },
     "emitters": {
-        "emitter": _text("id"), "first seen": _moment("first_time"),
-        "last seen": _moment("last_time"), "tracks": _text("tracks"), **_ANGLES,
-        "frequency": _frequencies, "name": _label,
+        "emitter": _text("id"),
+        "first seen": _moment("first_time"),
+        "last seen": _moment("last_time"),
+        "tracks": _text("tracks"),
+        **_ANGLES,
+        "frequency": _frequencies,
+        "name": _label,
     },
     "alerts": {
         "alert": _text("id"),
@@ -203,18 +211,21 @@ _TABLES: dict[str, dict[str, Callable[[Record], str]]] = {
         "text": _text("text"),
     },
     "events": {
-
-            "from": _moment("first_time"),
-            "for": _lasted,
-            "kind": _text("kind"),
-            "name": _text("name")
-        ,
+        "from": _moment("first_time"),
+        "for": _lasted,
+        "kind": _text("kind"),
+        "name": _text("name"),
         "detail": lambda record: f"{msgspec.json.encode(record['detail']).decode():.200}",
     },
     "fixes": {
-        "fix": _text("id"), "first seen": _moment("first_time"), "for": _lasted,
-        "latitude": _number("latitude_deg", 5), "longitude": _number("longitude_deg", 5),
-        "major m": _number("major_m", 0), "minor m": _number("minor_m", 0),
-        "frequency": _frequency, "stations": lambda record: ", ".join(record["stations"]),
+        "fix": _text("id"),
+        "first seen": _moment("first_time"),
+        "for": _lasted,
+        "latitude": _number("latitude_deg", 5),
+        "longitude": _number("longitude_deg", 5),
+        "major m": _number("major_m", 0),
+        "minor m": _number("minor_m", 0),
+        "frequency": _frequency,
+        "stations": lambda record: ", ".join(record["stations"]),
     },
 }

@@ -139,9 +139,12 @@ class History(Block):
         self._reported_stop, self._report_flags = 0, list[str]()
 
     def configure(self, stream: Stream | None) -> None:
-        self._tuning = {}
-        if stream is not None:
-            self._tuning = {"frequency_hz": stream.array.frequency, "rate": stream.rate}
+        self._tuning: dict[str, Any] = {}
+        if stream is not None and stream.band_hz:
+            self._tuning = {"band_hz": stream.band_hz}
+        elif stream is not None:
+            width = stream.bandwidth_hz or stream.stated_rate
+            self._tuning = {"frequency_hz": stream.array.frequency, "bandwidth_hz": width}
 
     def work(self, message: Update | Fixes) -> Iterator[Sightings]:
         self._is_unused = False

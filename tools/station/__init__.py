@@ -1,0 +1,1 @@
+"""Benchmarks and trials of a monitoring station."""
