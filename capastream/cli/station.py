@@ -124,7 +124,7 @@ def connect_beams(given: Monitoring, graph: Flowgraph, chain: Sequence[Block]) -
         return
     if (array := getattr(chain[0], "array", None)) is not None:
         array.check_no_combiner("a waveform")
-    beamformer = Beamformer()
+    beamformer = Beamformer(batch_seconds=0) if given.publish_beams else Beamformer()
     graph.connect(chain[-1], beamformer["tracks"])
     graph.connect([each for each in chain if each.emits is Snapshots][-1], beamformer["samples"])
     if given.beams:

@@ -29,7 +29,10 @@ capture = {{ before = "50ms", after = "50ms" }}
 name = "health"
 health = ["stalled", "misfit", "dead_channel", "disk_full"]
 """
-PARTS = {"History, alerts, captures, page": "", "And waveforms, with audio": 'beams = "beams"\naudio = "fm"'}
+PARTS = {
+    "History, alerts, captures, page": "",
+    "And waveforms, with audio": 'beams = "beams"\naudio = "fm"',
+}
 
 
 @contextmanager
@@ -47,7 +50,10 @@ def from_band():
 
 
 SCENES = {
-    "aperture": ("900 nodes, two sources", lambda: from_scene(cs.Aperture((1, 1), 0.1, 30), 1e4, 25)),
+    "aperture": (
+        "900 nodes, two sources",
+        lambda: from_scene(cs.Aperture((1, 1), 0.1, 30), 1e4, 25),
+    ),
     "ring": ("Five nodes, two sources, hop 200", lambda: from_scene(RING, 1e4, 80)),
     "channel": (
         "One 25 kHz channel of 2.4 MS/s",
@@ -78,8 +84,13 @@ def main(names, rounds):
             seconds = np.array([one_round(arguments, hook.url) for _ in range(rounds)])
         ratios = seconds[:, :1] / seconds[:, 1:]
         errors = ratios.std(axis=0) / np.sqrt(max(rounds - 1, 1))
-        cells = [f"{mean:.2f} ± {error:.2f}" for mean, error in zip(ratios.mean(axis=0), errors, strict=True)]
-        print(f"| {title} | {1e3 * np.median(seconds[:, 0]):.2f} | {' | '.join(cells)} |", flush=True)
+        cells = [
+            f"{mean:.2f} ± {error:.2f}"
+            for mean, error in zip(ratios.mean(axis=0), errors, strict=True)
+        ]
+        print(
+            f"| {title} | {1e3 * np.median(seconds[:, 0]):.2f} | {' | '.join(cells)} |", flush=True
+        )
 
 
 if __name__ == "__main__":

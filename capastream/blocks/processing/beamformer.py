@@ -1,9 +1,10 @@
 import logging
 import time
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -27,15 +28,31 @@ log = logging.getLogger(__name__)
 _MOST_LOAD, _MOST_DEBT_SECONDS = 0.7, 0.5
 # The batches that are kept for a track until it is confirmed.
 _MOST_HELD = 64
+# A batch of several windows holds at most this much memory, and no source moves further in it,
+# since the leakage that it estimates changes with direction.
+_BATCH_BYTES, _BATCH_BEAMWIDTHS = 32 << 20, 0.1
 
 
 class BeamformerSettings(Settings):
+    batch_seconds: float = setting(
+        2.0,
+        "The most time that it waits for, to separate several windows at once. That is quicker and "
+        "gives deeper nulls. For listening, 0 takes one window at a time.",
+        ge=0,
+    )
     least_bandwidth_hz: float = setting(
         8e3,
         'With `select="auto"`: the least width of a radio signal. The search may see only the '
         "carrier of AM or FM.",
         ge=0,
     )
+
+
+class _Piece(NamedTuple):
+    first: int
+    samples: np.ndarray
+    message: Snapshots
+    """That they are the end of."""
 
 
 @dataclass(eq=False)
@@ -47,13 +64,27 @@ class _Followed(Target):
     held: deque[Waveform] = field(default_factory=lambda: deque(maxlen=_MOST_HELD))
     latest: Waveform | None = None
 
+    def add_passband(self, stop: int, passband: Pair) -> None:
+        """Its own covers the signal in all the windows round the next batch."""
+        self.passbands.append((stop, passband))
+        low, high = self.passband or passband
+        self.passband = min(low, passband[0]), max(high, passband[1])
+
+    def forget_before(self, index: int) -> None:
+        self.trajectory.forget_before(index)
+        while len(self.passbands) > 1 and self.passbands[0][0] <= index:
+            self.passbands.popleft()
+        if self.passbands:
+            lows, highs = zip(*(passband for _, passband in self.passbands), strict=True)
+            self.passband = min(lows), max(highs)
+
 
 class Beamformer(Block):
     """Gives each confirmed track's `Waveform`, with nulls on the other tracks.
 
     Its input "tracks" takes the tracker's updates, and "samples" the snapshots that the accumulator
     takes: those of the `Conditioner`, or of the `ChannelSelector` if there is one. A waveform runs
-    from the start of its track's first window, and comes one to two windows late.
+    from the start of its track's first window, and comes a batch and a window late.
 
     Examples
     --------
@@ -75,7 +106,7 @@ class Beamformer(Block):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self._followed: dict[int, _Followed] = {}
-        self._pieces: deque[Snapshots] = deque()
+        self._pieces: deque[_Piece] = deque()
         """Without a gap, from a margin before `_next` to `_end`."""
         self._next = self._end = 0
         self._update: Update | None = None
@@ -101,13 +132,13 @@ class Beamformer(Block):
             yield from self._take(piece, message)
         if "stalled" in message.flags:
             yield from self._flush()
-        window = message.stop - message.start
+        window, longest = self._batch_lengths()
         # Every window that overlaps a batch must have come, since it may start a track.
-        while self._pieces and self._next + window <= message.start:
-            margin = self._extractor.margin(list(self._followed.values()))
-            if self._next + window + margin > self._end:
+        while self._pieces and self._next + longest <= message.start:
+            stop = self._batch_stop(self._next + longest, window)
+            if stop + self._extractor.margin(list(self._followed.values())) > self._end:
                 break
-            yield from self._batch(self._next + window)
+            yield from self._batch(stop)
 
     def finish(self) -> Iterator[Waveform]:
         for each in self._followed.values():
@@ -121,14 +152,14 @@ class Beamformer(Block):
             yield from self._flush()
         if piece.stream != self._stream:
             self._begin(piece.stream, update.stream)
-        piece = piece.between(self._end, piece.index + piece.items)
+        first, samples = max(self._end, piece.index), as_snapshots(piece.samples, self._array)
         if not self._pieces:
-            self._next = piece.index
-        self._pieces.append(piece)
+            self._next = first
+        self._pieces.append(_Piece(first, samples[first - piece.index :], piece))
         self._end = piece.index + piece.items
 
     def _begin(self, stream: Stream, tracked: Stream) -> None:
-        array = stream.array
+        array = self._array = stream.array
         array.check_no_combiner("a waveform")
         if array.conditioning != Conditioning() or stream.rate != tracked.rate:
             raise InputError(
@@ -157,54 +188,79 @@ class Beamformer(Block):
     def _follow_frequency(
         self, each: _Followed, detection: Detection | None, stop: int, band: Pair, stream: Stream
     ) -> None:
-        """The passband covers the signal in all the windows round the next batch."""
         if detection is None and each.passbands:
             return
         (low, high), measurement = band, detection and detection.measurement
-        if measurement and measurement.channel:
-            least = (
-                self.settings.least_bandwidth_hz if measurement.searched and not stream.real else 0
-            )
+        if measurement and measurement.selected:
+            low, high = measurement.selected
+        elif measurement and measurement.channel:
+            least = 0 if stream.real else self.settings.least_bandwidth_hz
             first, last = measurement.channel
             widening = max(0.0, least - (last - first)) / 2
             low, high = max(low, first - widening), min(high, last + widening)
-        each.passbands.append((stop, (low - stream.centre, high - stream.centre)))
-        while each.passbands[0][0] <= self._next and len(each.passbands) > 1:
-            each.passbands.popleft()
-        lows, highs = zip(*(passband for _, passband in each.passbands), strict=True)
-        each.passband = min(lows), max(highs)
+        each.add_passband(stop, (low - stream.centre, high - stream.centre))
+
+    def _batch_lengths(self) -> tuple[int, int]:
+        """A window, and the longest batch."""
+        if self._update is None or self._stream is None:
+            return 1, 1
+        window = max(1, self._update.stop - self._update.start)
+        most = min(
+            self.settings.batch_seconds * self._stream.rate, _BATCH_BYTES / 8 / self._array.nodes
+        )
+        return window, window * max(1, int(most / window))
+
+    def _batch_stop(self, limit: int, window: int) -> int:
+        """One window, or more while the same tracks stay in nearly the same directions."""
+        start, stop = self._next, limit
+        for each in self._followed.values():
+            for change in (each.start, each.stop) if each.has_ended else (each.start,):
+                if start < change < stop:
+                    stop = change
+        if stop > start + window and (targets := self._targets(start, stop)):
+            motion = self._extractor.motion(targets, start, stop)
+            stop = start + int((stop - start) * _BATCH_BEAMWIDTHS / max(motion, _BATCH_BEAMWIDTHS))
+        stop = start + window * max(1, (stop - start) // window)
+        # A short last batch would estimate its nulls from too few snapshots.
+        return stop if stop + window <= limit else limit
+
+    def _targets(self, start: int, stop: int) -> list[_Followed]:
+        """Those that are confirmed come first."""
+        targets = [
+            each for each in self._followed.values() if each.start < stop and each.stop > start
+        ]
+        return sorted(targets, key=lambda each: not each.is_confirmed)
 
     def _flush(self) -> Iterator[Waveform]:
         """Give all that is held, since the next snapshots will not continue it."""
-        window = self._update.stop - self._update.start if self._update else 0
+        window, longest = self._batch_lengths()
         while self._pieces and self._next < self._end:
-            # A short last batch would estimate its nulls from too few snapshots.
-            is_last = self._end - self._next < 2 * window or not window
-            yield from self._batch(self._end if is_last else self._next + window)
+            is_last = self._end - self._next < longest + window
+            yield from self._batch(
+                self._batch_stop(self._end if is_last else self._next + longest, window)
+            )
         self._pieces.clear()
         self._faults.clear()
         yield from self._close(until=self._end)
 
     def _batch(self, stop: int) -> Iterator[Waveform]:
         start, self._next = self._next, stop
-        targets = [
-            each for each in self._followed.values() if each.start < stop and each.stop > start
-        ]
-        targets.sort(key=lambda each: not each.is_confirmed)
-        if targets:
+        if targets := self._targets(start, stop):
             flags = sorted({flag for _, own, _ in self._faults for flag in own})
             for extracted in self._extracted(start, stop, targets):
                 assert isinstance(extracted.target, _Followed)
                 extracted.target.held.append(self._waveform(extracted, flags))
         for each in self._followed.values():
-            each.trajectory.forget_before(stop)
+            each.forget_before(stop)
             while each.is_confirmed and each.held:
                 each.latest = each.held.popleft()
                 yield each.latest
         yield from self._close(until=stop)
         # A track that starts in the next batch may need a wider margin than the present ones.
-        margin = max(self._extractor.margin(targets), stop - start) if targets else stop - start
-        while self._pieces and self._pieces[0].index + self._pieces[0].items <= stop - margin:
+        margin = max(self._extractor.margin(targets), self._batch_lengths()[0])
+        while (
+            self._pieces and self._pieces[0].first + len(self._pieces[0].samples) <= stop - margin
+        ):
             self._pieces.popleft()
         while self._faults and self._faults[0][0] <= stop:
             self._faults.popleft()
@@ -216,10 +272,9 @@ class Beamformer(Block):
             self.count("lost", stop - start)
             log.warning("the beamformer cannot keep up with the input, so waveforms have gaps")
             return []
-        began, array = time.thread_time(), self._stream.array
-        pieces = [(piece.index, as_snapshots(piece.samples, array)) for piece in self._pieces]
+        began, pieces = time.thread_time(), [piece[:2] for piece in self._pieces]
         masked = {node for _, _, dead in self._faults for node in dead}
-        masked.update(*(piece.masked for piece in self._pieces))
+        masked.update(*(piece.message.masked for piece in self._pieces))
         extracted = list(self._extractor.extract(pieces, start, stop, targets, sorted(masked)))
         self._debt += time.thread_time() - began
         return extracted
@@ -227,7 +282,8 @@ class Beamformer(Block):
     def _waveform(self, extracted: Extracted, flags: list[str]) -> Waveform:
         target, samples, index, decimation, is_resolved = extracted
         first = index * decimation
-        clock = next((p for p in reversed(self._pieces) if p.index <= first), self._pieces[0])
+        later = bisect_right(self._pieces, first, key=lambda piece: piece.first)
+        clock = self._pieces[max(0, later - 1)].message
         stream, passband = clock.stream, target.passband
         width = passband[1] - passband[0] if passband else stream.bandwidth_hz or stream.rate
         return Waveform(

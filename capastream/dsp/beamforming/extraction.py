@@ -8,9 +8,12 @@ import numpy as np
 
 from capastream.arrays.array import Array
 from capastream.dsp.beamforming.separation import Separator
-from capastream.dsp.beamforming.subbands import BandSpectrum, Subband, from_bins, to_bins
-from capastream.dsp.beamforming.trajectory import Trajectory, steering_along
+from capastream.dsp.beamforming.subbands import BandSpectrum, Subband, from_bins, shifted, to_bins
+from capastream.dsp.beamforming.trajectory import Trajectory, motion_beamwidths, steering_along
 from capastream.dsp.channelizer.coverage import Pair
+
+# Pieces shorter than this are quicker to join than to weight one by one.
+_SHORT_PIECE_SAMPLES = 20_000
 
 Pieces = list[tuple[int, np.ndarray]]
 """Consecutive (t, N) snapshots, each with its first index."""
@@ -51,6 +54,12 @@ class Extractor:
                 target.subband = Subband.holding(passband, self._rate, self._array)
         return max((target.subband.margin for target in targets if target.subband), default=0)
 
+    def motion(self, targets: Sequence[Target], start: int, stop: int) -> float:
+        """In beamwidths at the stream's centre, or for real samples at their highest frequency."""
+        trajectories = [target.trajectory for target in targets]
+        motion = motion_beamwidths(trajectories, start, stop, self._array, self._rate)
+        return motion * (self._centre or self._rate / 2) / self._array.frequency
+
     def extract(
         self, pieces: Pieces, start: int, stop: int, targets: Sequence[Target], masked: list[int]
     ) -> Iterator[Extracted]:
@@ -83,6 +92,8 @@ class Extractor:
             for index, piece in pieces
             if index < stop and index + len(piece) > start
         ]
+        if len(batch) * _SHORT_PIECE_SAMPLES > (stop - start) * len(gains):
+            batch = [np.concatenate(batch, axis=1)]
         steering = self._steering(targets, start, stop, [self._array.frequency])
         waiting, finished = list(range(len(targets))), list[int]()
         while waiting:
@@ -92,7 +103,7 @@ class Extractor:
             )
             ready = [column for column in range(len(waiting)) if kept[column] or not column]
             for column in ready:
-                samples = np.ascontiguousarray(outputs[0, :, column])
+                samples = outputs[0, column]
                 yield Extracted(targets[order[column]], samples, start, 1, bool(kept.all()))
             finished += [order[column] for column in ready]
             waiting = [number for number in waiting if number not in finished]
@@ -106,9 +117,10 @@ class Extractor:
         gains: np.ndarray,
         decorrelation: np.ndarray | None,
     ) -> Iterator[Extracted]:
-        margin, rate = self.margin(targets), self._rate
+        rate = self._rate
         signals = [(t, t.subband, t.passband) for t in targets if t.subband and t.passband]
         largest = max(subband.decimation for _, subband, _ in signals)
+        margin = max((subband.bins + 1) * subband.decimation for _, subband, _ in signals)
         spectrum = BandSpectrum(pieces, start - margin, stop + margin, largest)
         for target, subband, passband in signals:
             step, padding = subband.decimation, subband.bins * (subband.bins > 1)
@@ -117,9 +129,9 @@ class Extractor:
                 continue
             low, high = subband.with_transitions(passband, rate)
             others = [t for t, _, (a, b) in signals if t is not target and a < high and low < b]
-            samples = spectrum.cut(subband, passband, rate, first - padding, last + padding)
+            samples, offset = spectrum.cut(subband, passband, rate, first - padding, last + padding)
             values = to_bins(samples, subband.bins)
-            offsets = subband.offset + np.fft.fftfreq(subband.bins, step / rate)
+            offsets = offset + np.fft.fftfreq(subband.bins, step / rate)
             # Bins outside the passband are empty, and those of real samples must stay above 0 Hz.
             frequencies = np.maximum(self._centre + offsets.clip(low, high), 1e-6 * rate)
             span = (first - padding // 2) * step, (last + padding // 2) * step
@@ -129,9 +141,10 @@ class Extractor:
             outputs, kept = target.separator.separate(
                 [values], steering, gains, decorrelation, independent
             )
-            waveform = from_bins(outputs[..., 0])[padding : padding + last - first]
+            waveform = from_bins(outputs[:, 0])[padding : padding + last - first]
+            waveform = shifted(waveform, (offset - subband.offset) * step / rate, first)
             is_resolved = bool(kept.all(axis=1).any())
-            yield Extracted(target, np.ascontiguousarray(waveform), first, step, is_resolved)
+            yield Extracted(target, waveform, first, step, is_resolved)
 
     def _steering(
         self, targets: Sequence[Target], start: int, stop: int, frequencies: list[float]

@@ -19,7 +19,8 @@ from capastream.dsp.common.significance import critical_value
 LEAST_SEPARATION = 1e-3
 """The share of a steering vector's energy that must lie outside the span of the others. Below
 this, a null would raise the noise by over 30 dB."""
-_NOISE_SNAPSHOTS = 256
+# These give each node's noise level to 0.5 dB.
+_NOISE_SNAPSHOTS = 64
 _LEAKAGE_ITERATIONS = 3
 # The linearisation in E holds only while its elements are well below 1.
 _MOST_LEAKAGE_VARIANCE = 0.05
@@ -54,7 +55,7 @@ class Separator:
         decorrelation: np.ndarray | None = None,
         independent: float = 1.0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The (B, T, M) waveforms, and which of them are `resolvable`. The others are zero.
+        """The (B, M, T) waveforms, and which of them are `resolvable`. The others are zero.
 
         `pieces` are consecutive (B, t, N) samples, and the knots of the (B, K, M, N) `steering`
         are evenly spaced from their start to their end. `gains` and `decorrelation` whiten the
@@ -80,15 +81,17 @@ class Separator:
         weights = zero_forcing if decorrelation is None else zero_forcing @ decorrelation
         outputs = _interpolated_outputs(pieces, (weights * scales).astype(np.complex64))
 
+        if outputs.shape[1] == 1:
+            return outputs, kept
         noise = residual.sum(axis=1) / np.maximum(spare.sum(axis=1), 1)
         prior = self._tolerance**2 * (abs(zero_forcing) ** 2 @ abs(whitened.mT) ** 2).mean(axis=1)
         combination = _combination(
             _covariance(outputs),
             noise[:, None, None] * inverse.mean(axis=1),
             np.minimum(prior, _MOST_LEAKAGE_VARIANCE),
-            max(1.0, independent * outputs.shape[1]),
+            max(1.0, independent * outputs.shape[2]),
         )
-        return outputs @ combination.mT.astype(np.complex64), kept
+        return combination.astype(np.complex64) @ outputs, kept
 
     def _correct_levels(self, residual: np.ndarray, spare: np.ndarray) -> bool:
         """`spare` is each node's share of the residual's degrees of freedom."""
@@ -115,7 +118,7 @@ def _combination(
     scale = np.maximum(_diagonal(covariance).max(axis=1), _TINY)[:, None, None]
     covariance, noise = covariance / scale, noise / scale
     unmixing, leakage = identity, np.zeros_like(covariance)
-    for _ in range(_LEAKAGE_ITERATIONS if len(identity) > 1 else 0):
+    for _ in range(_LEAKAGE_ITERATIONS):
         signal = unmixing @ (covariance - noise) @ unmixing.conj().mT
         totals = _diagonal(unmixing @ covariance @ unmixing.conj().mT)
         powers = np.maximum(_diagonal(signal), 0)[:, None, :]
@@ -141,8 +144,8 @@ def _interpolated_outputs(pieces: Sequence[np.ndarray], weights: np.ndarray) -> 
     bins, knots, sources, _ = weights.shape
     length = sum(piece.shape[1] for piece in pieces)
     edges = np.rint(np.linspace(0, length, knots)).astype(int).tolist()
-    outputs, offset = np.empty((bins, length, sources), np.complex64), 0
-    pairs = np.concatenate([weights[:, :-1], np.diff(weights, axis=1)], axis=2).mT
+    outputs, offset = np.empty((bins, sources, length), np.complex64), 0
+    pairs = np.concatenate([weights[:, :-1], np.diff(weights, axis=1)], axis=2)
     for piece in pieces:
         for knot in range(knots - 1):
             start, stop = max(edges[knot], offset), min(edges[knot + 1], offset + piece.shape[1])
@@ -151,7 +154,8 @@ def _interpolated_outputs(pieces: Sequence[np.ndarray], weights: np.ndarray) -> 
             both = _finite_product(piece[:, start - offset : stop - offset], pairs[:, knot])
             progress = np.arange(start - edges[knot], stop - edges[knot], dtype=np.float32)
             progress /= edges[knot + 1] - edges[knot]
-            outputs[:, start:stop] = both[..., :sources] + progress[:, None] * both[..., sources:]
+            part = np.multiply(both[:, sources:], progress, out=outputs[..., start:stop])
+            part += both[:, :sources]
         offset += piece.shape[1]
     return outputs
 
@@ -159,9 +163,9 @@ def _interpolated_outputs(pieces: Sequence[np.ndarray], weights: np.ndarray) -> 
 def _finite_product(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A sample that is NaN or infinite counts as zero."""
     with np.errstate(all="ignore"):
-        product = samples @ weights
+        product = weights @ samples.mT
         if not np.isfinite(product.view(np.float32)).all():
-            product = _finite(_finite(samples) @ weights)
+            product = _finite(weights @ _finite(samples).mT)
     return np.asarray(product)
 
 
@@ -192,15 +196,16 @@ def _residual_power(
     residual = samples - spread @ steering.reshape(bins, -1, nodes)
     # The constant takes up the receivers' DC offsets.
     basis = np.linalg.qr(np.concatenate([outputs, np.ones((bins, count, 1))], axis=2)).Q
-    residual -= basis @ (basis.conj().mT @ residual)
-    return np.asarray((abs(residual) ** 2).sum(axis=1) / max(count - sources - 1, 1))
+    explained = basis.conj().mT @ residual
+    powers = np.vecdot(residual.mT, residual.mT) - np.vecdot(explained.mT, explained.mT)
+    return np.asarray(np.maximum(powers.real, 0) / max(count - sources - 1, 1))
 
 
 def _covariance(outputs: np.ndarray) -> np.ndarray:
     """About the mean, since the receivers' DC offsets are correlated between the outputs."""
     wide = outputs.astype(complex)
-    mean = np.full((1, wide.shape[1]), 1 / wide.shape[1]) @ wide
-    return np.asarray(wide.mT @ wide.conj() / wide.shape[1] - mean.mT * mean.conj())
+    wide -= wide.mean(axis=2, keepdims=True)
+    return np.asarray(wide @ wide.conj().mT / wide.shape[2])
 
 
 def _whiten(rows: np.ndarray, gains: np.ndarray, decorrelation: np.ndarray | None) -> np.ndarray:

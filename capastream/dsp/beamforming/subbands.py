@@ -1,17 +1,21 @@
 """Cuts signals out of a band by fast convolution, and splits wide ones into frequency bins."""
 
 import math
+from bisect import bisect_right
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
 from capastream.arrays.array import Array
+from capastream.arrays.steering import unit_phasors
 from capastream.dsp.channelizer.coverage import MAX_BINS, Pair, widest_bin
 
 # The filter's transition takes this share of the output rate on each side. Its response has then
 # fallen by 80 dB after so many output samples.
 _TRANSITION, _FILTER_MARGIN = 0.05, 64
+# Output samples in a block of the fast convolution, of which the margins are an eighth.
+_BLOCK = 1024
 # A signal that starts as a bare carrier keeps its rate when speech begins.
 _LEAST_RATE = 24e3
 # Bins this much narrower than the estimator's leave a source 42 dB down in a null.
@@ -53,43 +57,57 @@ class Subband(NamedTuple):
 
 
 class BandSpectrum:
-    """One FFT of a batch, which all its signals share."""
+    """The FFTs of a batch's overlapping blocks, which all its signals share (overlap-save)."""
 
     def __init__(
         self, pieces: list[tuple[int, np.ndarray]], start: int, stop: int, decimation: int
     ) -> None:
         """Each piece comes with its first index. `decimation` is the largest that will be used."""
-        self._start = start - start % decimation
-        length = decimation * scipy.fft.next_fast_len(-((self._start - stop) // decimation))
-        samples = np.zeros((pieces[0][1].shape[1], length), np.complex64)
-        for index, piece in pieces:
-            first, last = max(index, self._start), min(index + len(piece), stop)
-            if first < last:
-                part = piece[first - index : last - index]
-                samples[:, first - self._start : last - self._start] = part.T
-        if not np.isfinite(samples.view(np.float32)).all():
-            samples[~np.isfinite(samples)] = 0
-        self._values = scipy.fft.fft(samples, norm="forward", overwrite_x=True)
+        self._length, self._margin = _BLOCK * decimation, _FILTER_MARGIN * decimation
+        stride = self._length - 2 * self._margin
+        self._starts = np.arange(start - start % decimation, stop, stride) - self._margin
+        self._values = np.zeros((len(self._starts), pieces[0][1].shape[1], self._length), "c8")
+        ends = [index + len(piece) for index, piece in pieces]
+        for block, begins in zip(self._values, self._starts.tolist(), strict=True):
+            for index, piece in pieces[bisect_right(ends, begins) :]:
+                first, last = max(index, begins), min(index + len(piece), begins + self._length)
+                if first >= last:
+                    break
+                block[:, first - begins : last - begins] = piece[first - index : last - index].T
+            if not np.isfinite(block.view(np.float32)).all():
+                block[~np.isfinite(block)] = 0
+            block[:] = scipy.fft.fft(block, norm="forward", overwrite_x=True)
 
     def cut(
         self, subband: Subband, passband: Pair, rate: float, first: int, stop: int
-    ) -> np.ndarray:
-        """(T, N): outputs `first` to `stop`, of which number k is at input k × decimation."""
-        length, step = self._values.shape[1], subband.decimation
-        centre = round(subband.offset * length / rate)
-        places = centre + np.fft.ifftshift(np.arange(length // step) - length // step // 2)
+    ) -> tuple[np.ndarray, float]:
+        """(T, N) outputs from `first` to `stop`, of which number k is at input k × decimation.
+
+        The shift is by whole bins, so it also gives the offset in Hz that is now at 0 Hz.
+        """
+        length, step = self._length, subband.decimation
+        centre, size, margin = (
+            round(subband.offset * length / rate),
+            length // step,
+            self._margin // step,
+        )
+        places = centre + np.fft.ifftshift(np.arange(size) - size // 2)
         offsets = places * rate / length
         beyond = np.maximum(passband[0] - offsets, offsets - passband[1]) * step / rate
         response = np.cos(np.pi / 2 * np.clip(beyond / _TRANSITION, 0, 1)) ** 2
-        values = self._values.take(places, axis=1, mode="wrap") * response.astype(np.float32)
-        rows = np.arange(first, stop) - self._start // step
-        samples = scipy.fft.ifft(values, norm="forward", overwrite_x=True)[
-            :, rows[0] : rows[-1] + 1
-        ]
-        # The shift by whole bins misses a little of the offset, and restarts with each batch.
-        cycles = subband.offset / rate
-        phases = cycles * self._start % 1 + (cycles - centre / length) * step * rows
-        return np.asarray(samples.T * np.exp(-2j * np.pi * phases).astype(np.complex64)[:, None])
+        # Each block's shift starts at its own first sample, and must continue the one before.
+        phases = np.exp(-2j * np.pi * (self._starts % length * centre % length) / length)
+        values = self._values.take(places % length, axis=2)
+        values *= np.outer(phases, response).astype(np.complex64)[:, None]
+        blocks = scipy.fft.ifft(values, norm="forward", overwrite_x=True)[..., margin:-margin]
+        samples = blocks.transpose(0, 2, 1).reshape(-1, values.shape[1])
+        skipped = first - self._starts[0] // step - margin
+        return samples[skipped : skipped + stop - first], centre * rate / length
+
+
+def shifted(samples: np.ndarray, cycles: float, first: int) -> np.ndarray:
+    """By so many `cycles` a sample, with a phase of 0 at index 0."""
+    return samples * unit_phasors(cycles * first % 1 + cycles * np.arange(len(samples)))
 
 
 def to_bins(samples: np.ndarray, bins: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A track's direction at any snapshot, and the steering vectors that follow it."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
 
@@ -31,7 +32,9 @@ class Trajectory:
 
     def nearest(self, index: float) -> tuple[int, int, Track]:
         """The window whose centre is nearest, where the tracker's estimate is most accurate."""
-        return min(self._states, key=lambda state: abs(state[0] + state[1] - 2 * index))
+        after = bisect_left(self._states, index, key=_centre)
+        neighbours = (self._states[n] for n in (after - 1, after) if 0 <= n < len(self._states))
+        return min(neighbours, key=lambda state: abs(_centre(state) - index))
 
     def points(self, indices: Sequence[float], sky: Sky, rate: float) -> np.ndarray:
         """(K, dimensions): in direction cosines, where the rates stay finite at the zenith."""
@@ -40,6 +43,10 @@ class Trajectory:
             _, stop, track = self.nearest(index)
             directions.append(_extrapolated(track, (index - stop) / rate))
         return sky.points(np.array(directions))
+
+
+def _centre(state: tuple[int, int, Track]) -> float:
+    return (state[0] + state[1]) / 2
 
 
 def _extrapolated(track: Track, seconds: float) -> list[float]:
@@ -57,6 +64,14 @@ def _extrapolated(track: Track, seconds: float) -> list[float]:
         outwards * math.sin(azimuth) + sideways * math.cos(azimuth),
         math.sin(elevation) + rise * math.cos(elevation),
     ]
+
+
+def motion_beamwidths(
+    trajectories: Sequence[Trajectory], start: int, stop: int, array: Array, rate: float
+) -> float:
+    """How far the fastest of them moves."""
+    ends = np.stack([each.points([start, stop], array.sky, rate) for each in trajectories])
+    return float(array.sky.in_beamwidths(ends[:, 1] - ends[:, 0]).max())
 
 
 def steering_along(

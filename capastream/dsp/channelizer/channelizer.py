@@ -53,6 +53,8 @@ class Band(msgspec.Struct, frozen=True, kw_only=True):
     """Each signal's lowest and highest frequency. Empty where the whole band is one signal."""
     searched: bool
     """Whether the signals were found, and not given."""
+    selected: list[Pair] = []
+    """The channels as they were given."""
     spacing: float
     extent: Pair
     centre: float = 0.0
@@ -62,6 +64,10 @@ class Band(msgspec.Struct, frozen=True, kw_only=True):
     power: np.ndarray
     """Of each of the bank's bins across the `extent`, per whitened node."""
     floor: np.ndarray
+
+    def selected_near(self, low: float, high: float) -> Pair | None:
+        return min(self.selected, key=lambda c: abs(c[0] - low) + abs(c[1] - high), default=None)
+
     """The noise under that, if there was a search."""
 
 
@@ -153,6 +159,7 @@ class Channelizer:
             times=times,
             channels=[(bounds[a], bounds[b]) for a, b in subbands if not plan.coverage.is_one_band],
             searched=plan.coverage.searches,
+            selected=[(plan.centre + a, plan.centre + b) for a, b in plan.coverage.channels],
             spacing=spacing,
             extent=(bounds[0], bounds[-1]),
             centre=plan.centre,

@@ -59,8 +59,8 @@ class Measurement(msgspec.Struct, frozen=True, kw_only=True):
     """Its frequency and bandwidth."""
     channel: tuple[float, float] | None = None
     """The lowest and highest frequency of the channel that it is in, where there are several."""
-    searched: bool = False
-    """Whether that channel was found by a search, and not given."""
+    selected: tuple[float, float] | None = None
+    """The same as the user gave it, before rounding to bins. None if a search found it."""
     pilot: int | None = None
 
     @classmethod

@@ -339,7 +339,9 @@ class DirectionEstimator:
                 source,
                 measurement=source.measurement
                 and replace(
-                    source.measurement, channel=(low - slack, high + slack), searched=band.searched
+                    source.measurement,
+                    channel=(low - slack, high + slack),
+                    selected=band.selected_near(low, high),
                 ),
             )
             for source, (low, high) in found

@@ -47,6 +47,8 @@ class TrackSummary:
         self.emitter: int | None = None
         self.latest = self.best = track
         self._update = self._best_update = update
+        self._unread: tuple[Track, Update, float] | None = None
+        self._read_at = now
         self.flags: set[str] = set()
         self.recent_flags: set[str] = set()
         self.recent_snr_db = self._snr_db = self._peak_snr_db = -math.inf
@@ -64,21 +66,32 @@ class TrackSummary:
         return self._update._compass.mirror_bearing(self.latest)
 
     def observe(self, track: Track, update: Update, now: float) -> None:
+        """Windows overlap, so it reads two in a window's length, and the last before a pause."""
         self.is_detected = track.state != "coasting"
         if track.state != "confirmed":
+            self.catch_up()
             return
+        if update.flags:
+            self.recent_flags.update(update.flags)
+        self._unread, self.has_news = (track, update, now), True
+        if not self.is_confirmed or abs(now - self._read_at) >= self.window / 2:
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        if self._unread is None:
+            return
+        (track, update, now), self._unread = self._unread, None
+        self._read_at = now
         detection = update._detection_of(track)
         self.last_time = max(self.last_time, self._on_air(detection, now)[1])
         if not self.is_confirmed or _deviation(track) < _deviation(self.best):
             self.best, self._best_update = track, update
-        self.latest, self._update, self.has_news = track, update, True
+        self.latest, self._update = track, update
         if detection is not None and math.isfinite(detection.snr_db):
             self._snr_db = detection.snr_db
             self.recent_snr_db = max(self.recent_snr_db, self._snr_db)
             self._peak_snr_db = max(self._peak_snr_db, self._snr_db)
-        if update.flags and len(self.flags) < _MOST_FLAGS:
-            self.flags.update(update.flags[:_MOST_FLAGS])
-        self.recent_flags.update(update.flags)
+        self.flags.update(sorted(self.recent_flags - self.flags)[: _MOST_FLAGS - len(self.flags)])
         if not self.is_confirmed:
             self.is_confirmed = True
             self._keep_point(self.first_time)
@@ -86,6 +99,7 @@ class TrackSummary:
             self._keep_point(self.last_time)
 
     def end(self) -> None:
+        self.catch_up()
         self.is_detected = False
         if self._last_point is not None and self.last_time > self._last_point.time:
             self._keep_point(self.last_time)

@@ -42,6 +42,7 @@ class TrackLog:
     def report(self) -> tuple[list[Row], list[Sighting]]:
         rows, sightings = list[Row](), []
         for summary in [*self._ended, *(each for each in self._active.values() if each.has_news)]:
+            summary.catch_up()
             rows += summary.rows()
             if summary.emitter is None:
                 continue
@@ -71,6 +72,7 @@ class TrackLog:
         others = [each for each in (*self._ended, *self._active.values()) if each.emitter]
         for each in others:
             if each.has_news:
+                each.catch_up()
                 self._emitters.refresh(each)
         self._emitters.assign(summary, others, can_wait)
 
