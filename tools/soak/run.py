@@ -18,7 +18,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from capastream.arrays.directions import separation_deg, unit_vectors
 from tools.common.ports import free_port
+from tools.common.webhook import Webhook
 from tools.soak.feeder import BEACON, Feeder, busy_band, narrow_band
+from tools.soak.station import Station
 
 # Kills end before the baseline, since a fresh process would hide what the last one leaked.
 KILLS_END, BASELINE = 0.3, 0.4
@@ -32,7 +34,7 @@ def miss_deg(found):
 class Subject:
     """The program under test, and a row for each update that it prints."""
 
-    def __init__(self, endpoint, folder, setting):
+    def __init__(self, endpoint, folder, setting, more=()):
         self._accumulator = setting.accumulator
         self.port, self.published = free_port(), f"tcp://127.0.0.1:{free_port()}"
         command = [
@@ -52,7 +54,7 @@ class Subject:
             "--publish",
             self.published,
         ]
-        command += ["--log", f"{folder}/tracks.jsonl", "--log-size", "2"]
+        command += ["--log", f"{folder}/tracks.jsonl", "--log-size", "2", *more]
         self.child = subprocess.Popen(command, stdout=subprocess.PIPE)
         self.process, self.rows = psutil.Process(self.child.pid), []
         self.reader = threading.Thread(target=self._read)
@@ -104,7 +106,7 @@ class Subject:
         )
 
 
-def drive(feeder, subject, seconds, setting, short):
+def drive(feeder, subject, seconds, setting, short, station):
     """Feed for `seconds`, and return the number of kills and samples of (progress, *usage)."""
     rate, chunk = setting.scene.rate, setting.chunk
     total, usage, kills = int(seconds * rate / chunk), [], 0
@@ -123,6 +125,8 @@ def drive(feeder, subject, seconds, setting, short):
             kills += 1
         if step % second == 0:
             subject.get("state")
+            if station:
+                station.attend(subject, step // second)
             with suppress(psutil.Error):
                 usage.append((step / total, *subject.usage()))
         time.sleep(max(0, began + step * chunk / rate - time.monotonic()))
@@ -143,7 +147,7 @@ def slowest_recovery(rows, resumptions, setting):
     )
 
 
-def judge(feeder, subject, kills, usage, setting, short):
+def judge(feeder, subject, kills, usage, setting, short, station):
     rows, (processed, lost), counts = (
         np.array(subject.rows, float),
         subject.accounted(),
@@ -176,8 +180,10 @@ def judge(feeder, subject, kills, usage, setting, short):
         abs(last / first - 1) < scatter,
         f"rms error {first:.4f}° at the start, {last:.4f}° at the end",
     )
+    # A waveform has two files open for as long as its source is on the air.
+    passing_files = 2 * len(setting.scene.sources) if station else 0
     yield (
-        (late[1:] <= early[1:]).all(),
+        late[1] <= early[1] and late[2] <= early[2] + passing_files,
         f"threads {early[1]:.0f} → {late[1]:.0f}, descriptors {early[2]:.0f} → {late[2]:.0f}",
     )
     yield short or growth < 0.02, f"memory {early[0]:.1f} → {late[0]:.1f} MB ({growth:+.2%})"
@@ -188,11 +194,15 @@ def judge(feeder, subject, kills, usage, setting, short):
 @click.option("--rate", default=12_000, show_default=True, help="Snapshots per second.")
 @click.option("--short", is_flag=True, help="Faults come faster, and memory is not judged.")
 @click.option("--band", is_flag=True, help="A busy band at ten times the rate, with --select auto.")
-def main(minutes, rate, short, band):
+@click.option(
+    "--station", "is_station", is_flag=True, help="With history, alerts, captures, beams."
+)
+def main(minutes, rate, short, band, is_station):
     setting = (busy_band if band else narrow_band)(rate, 70 * minutes)
     feeder, began = Feeder(setting), time.monotonic()
-    with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
-        subject = Subject(feeder.endpoint, folder, setting)
+    with tempfile.TemporaryDirectory() as folder, zmq.Context() as context, Webhook() as hook:
+        station = Station(folder, hook) if is_station else None
+        subject = Subject(feeder.endpoint, folder, setting, station.options if station else ())
         with context.socket(zmq.SUB) as stalled_subscriber:
             stalled_subscriber.rcvhwm, stalled_subscriber.linger = 1, 0
             stalled_subscriber.subscribe(b"")
@@ -200,9 +210,10 @@ def main(minutes, rate, short, band):
             try:
                 feeder.put_right()
                 feeder.send()
-                kills, usage = drive(feeder, subject, 60 * minutes, setting, short)
+                kills, usage = drive(feeder, subject, 60 * minutes, setting, short, station)
                 subject.wait_for(feeder.sent)
-                verdicts = list(judge(feeder, subject, kills, usage, setting, short))
+                verdicts = list(judge(feeder, subject, kills, usage, setting, short, station))
+                verdicts += station.judge(short) if station else ()
             finally:
                 subject.child.terminate()
                 subject.reader.join()

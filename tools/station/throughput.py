@@ -52,24 +52,31 @@ def from_band():
 SCENES = {
     "aperture": (
         "900 nodes, two sources",
-        lambda: from_scene(cs.Aperture((1, 1), 0.1, 30), 1e4, 25),
+        lambda: from_scene(cs.Aperture((1, 1), 0.1, 30), 1e4, 40),
     ),
-    "ring": ("Five nodes, two sources, hop 200", lambda: from_scene(RING, 1e4, 80)),
+    "ring": ("Five nodes, two sources, hop 200", lambda: from_scene(RING, 1e4, 120)),
     "channel": (
         "One 25 kHz channel of 2.4 MS/s",
-        lambda: from_scene(RING, 2.4e6, 15, "--select", "200e3,25e3"),
+        lambda: from_scene(RING, 2.4e6, 24, "--select", "200e3,25e3"),
     ),
     "band": ("16 signals in 2.4 MS/s", from_band),
 }
 
 
+def steady_seconds(*arguments):
+    """For each update after the first third, in which the capture buffer is still growing."""
+    times = track(*arguments).times
+    times = times[len(times) // 3 :]
+    return (times[-1] - times[0]) / (len(times) - 1)
+
+
 def one_round(arguments, url):
     """Seconds for each update: plain, and with each of the `PARTS`."""
-    seconds = [track(*arguments).seconds]
+    seconds = [steady_seconds(*arguments)]
     for more in PARTS.values():
         folder = Path(tempfile.mkdtemp())
         (folder / "station.toml").write_text(RECORDS.format(more=more, url=url))
-        seconds.append(track(*arguments, "--config", folder / "station.toml").seconds)
+        seconds.append(steady_seconds(*arguments, "--config", folder / "station.toml"))
         shutil.rmtree(folder)
     return seconds
 

@@ -1,12 +1,18 @@
 """The rows that a running station writes. A later row with the same key replaces an earlier one."""
 
 import json
-from functools import cache
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any, ClassVar, Literal
 
 import msgspec
 
 from capastream.station.database.schema import duration_digits
+
+# SQLite takes 32,766 parameters.
+_STATEMENT_ROWS = 1000
 
 
 class Row(msgspec.Struct, frozen=True, kw_only=True):
@@ -151,14 +157,25 @@ class LastIdRow(Row, frozen=True, kw_only=True):
     id: int
 
 
-@cache
-def upsert_statement(kind: type[Row]) -> str:
+def write_rows(connection: sqlite3.Connection, rows: Iterable[Row]) -> None:
+    """Many to a statement: each one waits for the interpreter's lock, which the tracker may hold."""
+    by_kind = defaultdict(list)
+    for row in rows:
+        by_kind[type(row)].append(row.values())
+    for kind, values in by_kind.items():
+        for start in range(0, len(values), _STATEMENT_ROWS):
+            part = values[start : start + _STATEMENT_ROWS]
+            connection.execute(_upsert(kind, len(part)), list(chain.from_iterable(part)))
+
+
+def _upsert(kind: type[Row], count: int) -> str:
     columns = [*kind.__struct_fields__, *(["duration_digits"] if issubclass(kind, Span) else [])]
     # Retention moves the start of a listening time up to the oldest data that is left.
     fixed = {*kind.key_columns, "first_time"}
     changes = ", ".join(f"{name} = excluded.{name}" for name in columns if name not in fixed)
+    values = ", ".join([f"({', '.join('?' * len(columns))})"] * count)
     return (
-        f"INSERT INTO {kind.table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+        f"INSERT INTO {kind.table} ({', '.join(columns)}) VALUES {values}"
         f" ON CONFLICT ({', '.join(kind.key_columns)}) DO UPDATE SET {changes}"
     )
 

@@ -160,7 +160,12 @@ def _open_to_read(path: Path) -> sqlite3.Connection:
 def _connect(path: Path, options: str) -> sqlite3.Connection:
     address = f"{path.absolute().as_uri()}?{options}"
     connection = sqlite3.connect(
-        address, BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+        address,
+        BUSY_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
+        cached_statements=16,
+        uri=True,
     )
     connection.row_factory = sqlite3.Row
     return connection

@@ -7,7 +7,6 @@ import shutil
 import sqlite3
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import Any, TypeVar
 from capastream.errors import InputError
 from capastream.station.database import schema
 from capastream.station.database.retention import Retention
-from capastream.station.database.rows import AlertRow, Row, upsert_statement
+from capastream.station.database.rows import AlertRow, Row, write_rows
 from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
@@ -106,6 +105,11 @@ class Store:
         began = self._began_at
         return self._is_failing or bool(began and time.monotonic() - began > schema.BUSY_SECONDS)
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether rows are piling up, though the disk works."""
+        return len(self._waiting) > _MOST_WAITING_ROWS / 2 and not self._is_failing
+
     def _run(self) -> None:
         is_settled = True
         while not self._is_closing:
@@ -162,15 +166,12 @@ class Store:
             batch = self._waiting.copy()
         if not batch:
             return
-        by_kind = defaultdict(list)
-        for row in batch.values():
-            by_kind[type(row)].append(row.values())
+        has_alert = any(isinstance(row, AlertRow) for row in batch.values())
         # Either survives a kill. An alert must survive a power failure too.
-        connection.execute(f"PRAGMA synchronous = {'FULL' if AlertRow in by_kind else 'NORMAL'}")
+        connection.execute(f"PRAGMA synchronous = {'FULL' if has_alert else 'NORMAL'}")
         with connection:
             connection.execute("BEGIN IMMEDIATE")
-            for kind, values in by_kind.items():
-                connection.executemany(upsert_statement(kind), values)
+            write_rows(connection, batch.values())
         with self._lock:
             for key, row in batch.items():
                 if self._waiting[key] is row:

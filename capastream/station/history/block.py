@@ -15,6 +15,7 @@ from capastream.quantities import seconds_of
 from capastream.runtime.block import Block, Outcome
 from capastream.runtime.outputs import SETTINGS_TAG
 from capastream.runtime.ports import Port
+from capastream.runtime.switch import POLL_SECONDS
 from capastream.station.database import schema
 from capastream.station.database.ids import Ids, Renumbering
 from capastream.station.database.retention import Retention
@@ -39,8 +40,8 @@ _ID_KINDS = "track", "fix", "emitter", "alert", "event"
 class History(Block):
     """Keeps what was seen in a SQLite file: a tracker's updates, or a locator's fixes.
 
-    It never waits for the disk. Rows that cannot be written are kept in memory for a while, and
-    then counted as lost. Its optional output is for an `Alerter`.
+    A live input never waits for the disk. Rows that cannot be written are kept in memory for a
+    while, and then counted as lost. Its optional output is for an `Alerter`.
 
     Parameters
     ----------
@@ -148,6 +149,9 @@ class History(Block):
 
     def work(self, message: Update | Fixes) -> Iterator[Sightings]:
         self._is_unused = False
+        while not self.is_live and self._store.is_behind:
+            with self.waiting():
+                time.sleep(POLL_SECONDS)
         if isinstance(message, Fixes):
             self._take_fixes(message)
             return
