@@ -1,12 +1,23 @@
 """The scripts in flowgraphs/ and the code in the docs."""
 
 import re
+import shlex
 
 import pytest
 
 import capastream as cs
 from tests.formula import worst_miss
-from tests.support import ROOT, command, free_endpoint, json_updates, output_of, python
+from tests.support import (
+    ROOT,
+    command,
+    fetch,
+    free_endpoint,
+    free_port,
+    json_updates,
+    output_of,
+    python,
+    wait_until,
+)
 
 
 def listings(page, language="python"):
@@ -43,6 +54,31 @@ def test_two_front_ends_into_one_sink(transport):
     rows = [line.split() for line in printed.splitlines()[1:]]
     assert len(rows) == 9 + 6 and rows == sorted(rows, key=lambda row: float(row[0]))
     assert {(row[-1], round(float(row[3]))) for row in rows} == {("north", -60), ("south", 75)}
+
+
+def test_the_station_script(tmp_path):
+    printed = output_of(ROOT / "flowgraphs/station.py", cwd=tmp_path)
+    assert re.fullmatch(r"north-east: emitter 2 at bearing (49\.9|50\.\d)°.*\n", printed)
+    assert len(list(tmp_path.glob("*/*.sigmf-data"))) == 3
+
+
+def test_the_guide_goes_from_nothing_to_an_alert(here):
+    page, port = "docs/first-station.md", str(free_port())
+    for name, text in zip(("array", "scene", "station"), listings(page, "toml"), strict=True):
+        (here / f"{name}.toml").write_text(text.replace("9000", port).replace("8600", "0"))
+    receiver = listings(page)[0].replace("9000", port)
+    blocks = [block.splitlines() for block in listings(page, "sh")]
+    lines = [line.split("#")[0] for block in blocks for line in block if line.startswith("capas")]
+    with python("-uc", receiver) as child:
+        wait_until(lambda: fetch(f"http://127.0.0.1:{port}/")[0])
+        printed = [command(*shlex.split(line)[1:], check=True).stdout for line in lines[:-1]]
+        assert "this is a test" in child.stdout.readline()
+        assert re.match(
+            r"north-east: emitter 2 at bearing (49\.\d|50\.\d)°", child.stdout.readline()
+        )
+    assert "harbour" in "".join(printed) and (here / "backup.sqlite").exists()
+    assert lines[-1].split()[2] == "captures/000001-*.sigmf-meta"
+    assert json_updates("track", *here.glob(lines[-1].split()[2]))[-1]["tracks"]
 
 
 def test_two_programs_over_tcp():

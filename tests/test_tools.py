@@ -1,4 +1,6 @@
 import csv
+import re
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,7 +9,7 @@ import pytest
 
 import capastream as cs
 from tests.formula import apart
-from tests.support import PAPER, ROOT, background, emitter
+from tests.support import PAPER, ROOT, background, emitter, need
 from tools.common.warm_loop import time_loop
 from tools.scoreboard.run import score_noise, score_scene
 from tools.scoreboard.scenes import ARRAYS, FAULTS
@@ -21,13 +23,20 @@ def run_tool(name, *arguments):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts descriptors and kills processes")
-def test_a_short_soak():
+def test_a_short_soak_and_some_kills():
     def soak(more):
         return run_tool("soak.run", "--minutes", 1, "--rate", 4000, "--short", *more)
 
     with ThreadPoolExecutor() as pool:  # Each is paced, and mostly waits.
-        narrow, busy = pool.map(soak, [[], ["--band"]])
-    assert "FAIL" not in narrow + busy
+        kills = pool.submit(run_tool, "station.kills", "--kills", 5)
+        narrow, busy = pool.map(soak, [[], ["--band", "--station"]])
+    assert "FAIL" not in narrow + busy and "whole after 5 of 5 kills" in kills.result()
+
+
+def test_the_history_benchmark_runs():
+    need(shutil.which("chromium"), "Chromium")
+    printed = run_tool("station.history", "--tracks", 5000, "--hours", 1, "--nights", 2)
+    assert 5 < float(re.search(r"moving sources: (\S+) MB", printed)[1]) < 20
 
 
 def test_the_papers_figures_in_quick_mode(tmp_path):

@@ -94,13 +94,12 @@ class _Reloader:
             applied, postponed = self._apply()
         except (InputError, click.ClickException, OSError) as error:
             cause = error.format_message() if isinstance(error, click.ClickException) else error
-            log.warning("did not reload, and nothing has changed: %s", cause)
+            _answer(logging.WARNING, f"did not reload, and nothing has changed: {cause}")
             return
-        log.info(
-            "reloaded %s: %s changed", self._file.path, ", ".join(applied) or "no live setting"
-        )
+        changed = ", ".join(applied) or "no live setting"
+        _answer(logging.INFO, f"reloaded {self._file.path}: {changed} changed")
         if postponed:
-            log.warning("%s will change only at a restart", ", ".join(postponed))
+            _answer(logging.WARNING, f"{', '.join(postponed)} will change only at a restart")
 
     def _apply(self) -> tuple[list[str], list[str]]:
         """Everything that can be refused comes before the first change."""
@@ -150,6 +149,11 @@ class _Reloader:
         # The first key of an option is its own, and the second its negation.
         by_name = {parameter.name: key for key, parameter in reversed(keys.items())}
         return sorted(by_name[name] for name in names)
+
+
+def _answer(level: int, text: str) -> None:
+    """Each signal gets its answer, which the limit on repeated messages must not hold back."""
+    log.log(level, "%s", text, extra={"template": time.monotonic_ns()})
 
 
 def _values_of(context: click.Context) -> dict[str, Any]:

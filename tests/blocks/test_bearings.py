@@ -15,7 +15,7 @@ from capastream.blocks.processing._station_bearings import StationReader
 from capastream.blocks.sources._station_logs import merged_logs
 from capastream.dsp.common.results import Alias
 from capastream.dsp.location.geodesy import Place
-from tests.station import stated_update, track
+from tests.feeds import stated_update, track
 from tests.support import RING, follow
 
 HEADING = 30

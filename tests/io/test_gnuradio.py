@@ -19,6 +19,7 @@ from capastream import Tag
 from capastream.io import pmt
 from capastream.io.gnuradio import Items, pack_items, parse_items
 from capastream.io.vector_length import shown_length
+from tests.feeds import Feed, track
 from tests.formula import Model, worst_miss
 from tests.radio import noise, waveform
 from tests.support import (
@@ -144,6 +145,56 @@ def test_gnu_radio_reads_our_snapshots(python, tmp_path, tags):
     expected = [[0, "rx_freq", 299792458 / 0.7], [0, "rx_rate", 8000], [0, "rx_time", [0, 0]]]
     assert sorted(got) == [*expected, [333, "door", value]] * tags
     assert graph.stats()["GnuRadioSink"].lost_tags == tags
+
+
+def waveforms():
+    """Track 1, track 2 beside it and then after it."""
+    fields = {"rate": 8000.0, "frequency_hz": 433e6, "bandwidth_hz": 8000.0, "time_ns": 0}
+    for number, index, count in [(1, 0, 100), (2, 0, 100), (1, 100, 0), (2, 100, 100)]:
+        samples = np.full(count, number, "c8")
+        yield cs.Waveform(
+            track=track(number, 0), samples=samples, index=index, last=not count, **fields
+        )
+
+
+def test_gnu_radio_reads_one_waveform_at_a_time(python, tmp_path):
+    sink, path = cs.GnuRadioSink("127.0.0.1:0", tags=True), str(tmp_path / "got.npy")
+    graph = cs.Flowgraph().connect(Given(waveforms(), cs.Waveform), sink)
+    graph.start()
+    settings = {"pass_tags": True, "channels": 1, "count": 200, "path": path}
+    with peer(python, "receive", endpoint=sink.endpoint, **settings) as child:
+        tags = json.loads(child.stdout.readline())
+    assert graph.wait(30) and np.load(path).ravel().tolist() == [1] * 100 + [2] * 100
+    assert [tag for tag in tags if tag[1] == "track"] == [[0, "track", 1], [100, "track", 2]]
+
+
+def test_each_waveform_can_have_its_own_key():
+    sink, feed = cs.GnuRadioSink("127.0.0.1:0", socket="pub", key="{track}."), Feed(cs.Waveform)
+    with (
+        running(cs.Flowgraph().connect(feed, sink)),
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as socket,
+    ):
+        socket.subscribe(b"2.")
+        socket.connect(sink.endpoint)
+        while not socket.poll(50):
+            for message in list(waveforms())[:2]:
+                feed.send(message)
+        assert np.frombuffer(socket.recv_multipart()[1], "<c8").tolist() == [2] * 100
+
+
+def test_track_publishes_a_beam():
+    endpoint = free_endpoint()
+    with (
+        background("demo", "--seconds", 0, "--publish-beams", endpoint, "--json"),
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as socket,
+    ):
+        socket.subscribe(b"")
+        socket.connect(endpoint)
+        assert socket.poll(120_000)
+        samples = np.frombuffer(socket.recv(), "<c8")
+    assert len(samples) == 2000 and 0.1 < np.mean(abs(samples) ** 2) < 1.2
 
 
 class Tagger(cs.Block):

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 import capastream as cs
 from capastream.monitor.sky_image import SkyImage
 from capastream.runtime.wire import encode
-from tests.station import metrics
+from tests.feeds import metrics
 from tests.support import (
     RING,
     SMALL,

@@ -8,7 +8,7 @@ from rich.console import Console
 
 import capastream as cs
 from capastream.monitor.flag_help import FLAG_HELP
-from tests.station import stated_update
+from tests.feeds import stated_update
 from tests.support import RING, ROOT
 
 # Words that stand in the same statements as flags, and are none.

@@ -13,7 +13,7 @@ import capastream as cs
 from capastream.blocks.messages import BandPower
 from capastream.dsp.common.results import Alias
 from capastream.monitor.flag_help import FLAG_HELP
-from tests.station import Feed, metrics, stated_update, track
+from tests.feeds import Feed, metrics, stated_update, track
 from tests.support import RING, background, emitter, fetch, free_port, running, wait_until
 
 MAST = RING.replace(name="north mast", latitude_deg=52.0225, longitude_deg=5.0, heading_deg=30)

@@ -111,9 +111,9 @@ def write(file, rows):
             write_rows(connection, part)
 
 
-def time_queries(file, end, random):
+def time_queries(file, end, nights, random):
     """Of nights all through the year: seconds in the query and in the command, and the tracks."""
-    for night in end - random.uniform(DAY, YEAR - DAY, 20):
+    for night in end - random.uniform(DAY, YEAR - DAY, nights):
         selection = queries.Selection(since=night, until=night + DAY / 2, bearing=Sector(40, 60))
         began = time.perf_counter()
         with schema.reading(file) as connection:
@@ -193,12 +193,13 @@ def megabytes_a_day(file, hours, rate_deg_s, random):
 @click.command(help=__doc__)
 @click.option("--tracks", default=1_000_000, show_default=True, help="In the year.")
 @click.option("--hours", default=24.0, show_default=True, help="Of the two endless sources.")
-def main(tracks, hours):
+@click.option("--nights", default=20, show_default=True, help="That are queried.")
+def main(tracks, hours, nights):
     random, end = np.random.default_rng(0), time.time()
     with tempfile.TemporaryDirectory() as folder:
         write(file := Path(folder, "year.sqlite"), made_up_year(tracks, end, random))
         print(f"A year of {tracks:,} tracks: {file.stat().st_size / 1e6:.0f} MB")
-        query, command, found = np.transpose(list(time_queries(file, end, random)))
+        query, command, found = np.transpose(list(time_queries(file, end, nights, random)))
         for what, seconds in {"the query": query, "the whole command": command}.items():
             median, most = 1e3 * np.median(seconds), 1e3 * max(seconds)
             print(f"A night and a sector, {what}: {median:.1f} ms, {most:.1f} at most")

@@ -3,12 +3,14 @@
 import hashlib
 import logging
 import re
+import threading
 from typing import Any
 
 from capastream.errors import InputError
 
 # A slow hash, so that a password cannot be guessed from the history.
 _HASH_ROUNDS = 50_000
+_said = threading.local()
 
 
 class Target:
@@ -18,7 +20,11 @@ class Target:
         scheme = re.match(r"([a-zA-Z][a-zA-Z0-9]{1,19})://", url)
         self.name = f"`notify` URL {position + 1} of the alert {rule!r}"
         self.name += f" ({scheme[1]})" if scheme else ""
-        self._service = _apprise().Apprise()
+        apprise = _apprise()
+        # With a time limit of its own it sends from a pool of threads, which holds up the exit.
+        # Each service's sockets still have theirs.
+        asset = apprise.AppriseAsset(async_mode=False, service_timeout=0)
+        self._service = apprise.Apprise(asset=asset)
         if not (scheme and self._service.add(url)) or len(self._service) != 1:
             raise InputError(
                 f"{self.name} is not one that Apprise knows, or lacks a part or a package; "
@@ -30,18 +36,25 @@ class Target:
 
     def send(self, title: str, text: str) -> str | None:
         """None once it is accepted, and otherwise the cause."""
+        _said.text = ""
         try:
             # Declared as text, it is escaped for a service that takes HTML or Markdown.
-            result = self._service.notify(text, title, "warning", "text", log_level=logging.WARNING)
+            is_accepted = bool(self._service.notify(text, title, "warning", "text"))
         except Exception as error:  # A plugin's fault must not end the deliveries.
             return type(error).__name__
-        if result:
+        if is_accepted:
             return None
-        # Its messages can quote the URL, so only their kind is passed on.
-        said = " ".join(str(entry.message) for entry in result.logs())
+        said = _said.text
         if status := re.search(r"error=([1-5][0-9][0-9])\b", said):
             return f"it answered with HTTP status {status[1]}"
         return "it did not answer" if "connection error" in said.lower() else "it failed"
+
+
+def _withhold(record: logging.LogRecord) -> bool:
+    """Apprise's messages can quote a URL, so they only serve to tell the kind of a failure."""
+    if record.levelno >= logging.WARNING:
+        _said.text = getattr(_said, "text", "")[-1000:] + record.getMessage()
+    return False
 
 
 def _apprise() -> Any:
@@ -51,9 +64,7 @@ def _apprise() -> Any:
         raise InputError(
             "`notify` needs Apprise; install it with: pip install '.[alerts]'"
         ) from None
-    for name in ("apprise", "urllib3"):  # Their messages can quote a URL.
-        logger = logging.getLogger(name)
-        logger.propagate = False
-        if not logger.handlers:
-            logger.addHandler(logging.NullHandler())
+    logging.getLogger("apprise").addFilter(_withhold)
+    transport = logging.getLogger("urllib3")  # Its messages quote a URL's path.
+    transport.setLevel(logging.CRITICAL)
     return apprise

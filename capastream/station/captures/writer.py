@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from capastream.blocks.messages import Snapshots
+from capastream.blocks.messages import Snapshots, Stream
 from capastream.blocks.sinks.sigmf import Recorder
 from capastream.errors import InputError
 from capastream.io.recording_folder import RecordingFolder
 from capastream.io.sigmf_meta import META, Label
-from capastream.runtime.driver import Delivery, Driver
 from capastream.runtime.tags import Tag
 from capastream.station.captures.replay import Corrections
 
@@ -38,6 +37,7 @@ class CaptureWriter:
     ) -> None:
         self._folder, self._corrections, self._lose = folder, corrections, lose
         self._recorder: Recorder | None = None
+        self._stream: Stream | None = None
         self._name, self._cause = "", object()
 
     def begin(self, title: str, size: int, details: dict[str, Any]) -> None:
@@ -48,7 +48,6 @@ class CaptureWriter:
                 raise InputError("the captures that are being written fill the size limit")
             self._recorder = _AnnotatingRecorder(self._folder, label)
             self._recorder.start()
-            self._driver = Driver(self._recorder)
         except (OSError, InputError) as error:
             self._fail(0, error)
 
@@ -57,7 +56,11 @@ class CaptureWriter:
             try:
                 if self._recorder is None:
                     raise InputError(str(self._cause))
-                self._driver.handle(Delivery("in", self._corrections.applied_to(message)))
+                message = self._corrections.applied_to(message)
+                if message.stream != self._stream:
+                    self._recorder.configure(message.stream)
+                    self._stream = message.stream
+                self._recorder.work(message)
             except (OSError, InputError) as error:
                 self._fail(sum(each.items for each in messages[number:]), error)
                 return

@@ -158,7 +158,7 @@ class LastIdRow(Row, frozen=True, kw_only=True):
 
 
 def write_rows(connection: sqlite3.Connection, rows: Iterable[Row]) -> None:
-    """Many to a statement: each one waits for the interpreter's lock, which the tracker may hold."""
+    """Many to a statement, since each waits for the interpreter's lock while the tracker runs."""
     by_kind = defaultdict(list)
     for row in rows:
         by_kind[type(row)].append(row.values())

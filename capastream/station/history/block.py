@@ -166,7 +166,9 @@ class History(Block):
         now = self._advance(message.time_ns, message.arrived_ns)
         self._take_events(message, last, before, now)
         has_new_track = self._tracks.observe(message, now, self._clock.is_host_time)
-        waited = max(abs(now - self._reported_time), time.monotonic() - self._reported_at)
+        waited = (message.stop - self._reported_stop) / message.stream.rate
+        if self.is_live:  # Its stated rate may be wrong.
+            waited = max(waited, time.monotonic() - self._reported_at)
         if has_new_track or waited >= _REPORT_SECONDS:
             yield self._report()
 
