@@ -11,9 +11,9 @@ import numpy as np
 import capastream as cs
 from capastream.cli import commands
 from capastream.dsp.common.results import Measurement
-from tests.beams import response
 from tests.radio import counts, noise, waveform, write_sigmf
 from tests.support import RING, Given, parse_lines
+from tools.common.beams import response
 
 MIDNIGHT = datetime(2026, 3, 3, tzinfo=UTC).timestamp()
 MAST = RING.replace(name="mast", heading_deg=0)

@@ -49,8 +49,7 @@ def track(stop_with_stdin: bool, test_alerts: bool, **given: Any) -> None:
     given |= recorded
     estimation, streaming = Estimation.of(given), Streaming.of(given)
     # With times, and not counts of a channel's snapshots, more channels can join a single one.
-    growing = bool(streaming.control) and isinstance(streaming.window, str)
-    growing |= bool(given["controls"]) and not isinstance(streaming.window, int)
+    growing = bool(streaming.control or given["controls"]) and isinstance(streaming.window, str)
     growing |= "select" in recorded
     reading = Input.of(given | {"by_filter_bank": growing})
     if estimation.scheduler is not None and (reading.is_live or reading.paced):

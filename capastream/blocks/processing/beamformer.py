@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 # On a live input it may use this share of real time, and exceed that by so many seconds.
 _MOST_LOAD, _MOST_DEBT_SECONDS = 0.7, 0.5
+# The port holds only a window and the pipeline's delay, but a window can be large.
+_PORT_BYTES = 2 << 30
 # The batches that are kept for a track until it is confirmed.
 _MOST_HELD = 64
 # A batch of several windows holds at most this much memory, and no source moves further in it,
@@ -97,7 +99,7 @@ class Beamformer(Block):
     10000
     """
 
-    inputs = {"tracks": Update, "samples": Port(Snapshots, aligned=True)}
+    inputs = {"tracks": Update, "samples": Port(Snapshots, aligned=True, max_bytes=_PORT_BYTES)}
     emits = Waveform
     stateful = True
     Settings = BeamformerSettings

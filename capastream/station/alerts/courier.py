@@ -92,10 +92,11 @@ class Courier:
         own = [
             row for row in self._store.waiting(DeliveryRow) if row.target == self.target.fingerprint
         ]
-        unstored = [row for row in own if row.state == "pending"]
         stored, count = self._stored(_BATCH + len(own))
-        superseded = {row.alert for row in own}
-        queue = [due for due in stored if due.alert not in superseded]
+        finished = {row.alert for row in own if row.state != "pending"}
+        queue = [due for due in stored if due.alert not in finished]
+        known = finished | {due.alert for due in stored}
+        unstored = [row for row in own if row.alert not in known]
         self.pending = count - len(stored) + len(queue) + len(unstored)
         if self._store.is_stuck:  # The alert about a full disk cannot wait to be stored.
             queue += [

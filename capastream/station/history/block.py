@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 CLOSING_SECONDS = 3.0
 _REPORT_SECONDS = 0.25
+# Snapshots wait at a `CaptureRecorder` for the report that covers them.
+_REPORT_BYTES = 32 << 20
 # These flags mark a change, which the history has as a setting or a new listening time.
 _CHANGES = frozenset({"reconfigured", "recalibrated", "retune"})
 _ID_KINDS = "track", "fix", "emitter", "alert", "event"
@@ -140,10 +142,15 @@ class History(Block):
         self._reported_stop, self._report_flags = 0, list[str]()
 
     def configure(self, stream: Stream | None) -> None:
-        self._tuning: dict[str, Any] = {}
-        if stream is not None and stream.band_hz:
+        if stream is None:
+            return
+        self._report_seconds = min(
+            _REPORT_SECONDS, _REPORT_BYTES / (8 * stream.array.receivers * stream.rate)
+        )
+        self._tuning: dict[str, Any]
+        if stream.band_hz:
             self._tuning = {"band_hz": stream.band_hz}
-        elif stream is not None:
+        else:
             width = stream.bandwidth_hz or stream.stated_rate
             self._tuning = {"frequency_hz": stream.array.frequency, "bandwidth_hz": width}
 
@@ -169,7 +176,7 @@ class History(Block):
         waited = (message.stop - self._reported_stop) / message.stream.rate
         if self.is_live:  # Its stated rate may be wrong.
             waited = max(waited, time.monotonic() - self._reported_at)
-        if has_new_track or waited >= _REPORT_SECONDS:
+        if has_new_track or waited >= self._report_seconds:
             yield self._report()
 
     def stalled(self, seconds: float) -> Iterator[Sightings]:

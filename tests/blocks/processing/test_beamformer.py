@@ -11,7 +11,10 @@ from sigmf import sigmffile
 
 import capastream as cs
 from capastream.dsp.beamforming.extraction import Extractor
-from tests.beams import (
+from tests.monitoring import EIGHT, EIGHT_FILE, metadata
+from tests.radio import counts, noise, write_sigmf
+from tests.support import RING, Given, run_here
+from tools.common.beams import (
     best_sinr_db,
     gain_errors,
     joined,
@@ -23,9 +26,6 @@ from tests.beams import (
     waveform_messages,
     with_noise,
 )
-from tests.monitoring import EIGHT, EIGHT_FILE, metadata
-from tests.radio import counts, noise, write_sigmf
-from tests.support import RING, Given, run_here
 
 RATE, COUNT = 2e4, 20_000
 TIMES = np.arange(COUNT) / RATE

@@ -5,7 +5,6 @@ from collections import defaultdict
 import numpy as np
 
 import capastream as cs
-from tests.radio import noise
 
 
 def qpsk(random, count):
@@ -27,7 +26,8 @@ def gain_errors(random, nodes, db=0.5, degrees=3):
 
 def with_noise(random, field, levels=1.0):
     """Of variance 1 at each node, times the `levels`."""
-    return (field + noise(random, *field.shape) * np.sqrt(levels / 2)).astype(np.complex64)
+    noise = random.standard_normal((*field.shape, 2)) @ [1, 1j]
+    return (field + noise * np.sqrt(levels / 2)).astype(np.complex64)
 
 
 def best_sinr_db(wanted, others, levels=1.0):
