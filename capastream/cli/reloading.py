@@ -128,7 +128,7 @@ class _Reloader:
         if settings:
             self._graph.adjust(**settings)
 
-        if self._history is not None:
+        if self._history is not None and self._values["history"]:
             self._history._store.retention = retention
             for name in changed.keys() & _RETENTION:
                 applied[name] = changed[name]

@@ -132,7 +132,7 @@ def test_a_mistake_gets_its_line(tmp_path, text, complaint):
         ('window = "soon"', "window must be"),
         ('history = "nowhere/h"', "no such file or folder"),
         ('history = "s.toml"', "not a capastream history"),
-        ('history = "h"\nhistory_age = "long"', "age must be a time"),
+        ('history = "h"\nhistory_age = 90', "age must be a time with its unit"),
         ('captures = "ring.toml/c"', "is a file, and not a folder"),
         ('dashboard = 0\ncontrols = "ring.toml"', "token must be 16 to 200"),
         ('[[alert]]\nname = "a"\ncapture = { after = 1 }', "needs --captures"),
@@ -156,6 +156,13 @@ def test_the_example_is_valid_with_all_its_lines_and_a_check_creates_nothing(her
         assert said == "station.toml is valid, with 2 alerts.\n"
     assert len(list(here.iterdir())) == 3
     assert "--config %S/capastream/station.toml" in (ROOT / "docs/capastream.service").read_text()
+
+
+def test_options_at_their_defaults_are_no_mistake(here):
+    radio_night(here, seconds=1)
+    defaults = 'bind = false\nsocket = "pull"\nlog_size = 100\ncaptures_size = 2000'
+    (here / "s.toml").write_text(f'input = "night.sigmf-meta"\narray = "array.toml"\n{defaults}')
+    assert printed("track", "--config", "s.toml", "--check")[0] == "s.toml is valid.\n"
 
 
 def test_version_1_runs_from_any_folder(tmp_path):

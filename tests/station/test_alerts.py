@@ -8,6 +8,7 @@ import pytest
 import capastream as cs
 from capastream.dsp.common.results import Alias
 from capastream.station.alerts import courier
+from capastream.station.alerts.targets import Target
 from tests.feeds import Feed
 from tests.monitoring import Signal, alerts_of, keep, listed, night, printed
 from tests.support import free_port, running, wait_until
@@ -169,6 +170,13 @@ def test_what_was_not_delivered_goes_after_a_restart(tmp_path, caplog, is_correc
         for _ in range(2):
             alerts_of([{"name": "any", "notify": [late.url, steady.url]}], [], tmp_path / "h")
     assert len(steady.posts) == 3 and late.texts == steady.texts
+
+
+def test_the_end_of_a_recording_waits_for_a_few_retries(monkeypatch):
+    causes = ["it did not answer"] * 3
+    monkeypatch.setattr(Target, "send", lambda *_: causes.pop() if causes else causes.append(None))
+    alerts_of([{"name": "any", "notify": "json://127.0.0.1:1"}], night(SIGNALS[:1], 3))
+    assert causes == [None]
 
 
 def test_an_alert_is_given_up_after_a_week(tmp_path, monkeypatch, caplog):

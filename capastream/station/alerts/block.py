@@ -1,10 +1,9 @@
 import logging
 import threading
 import time
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -14,14 +13,14 @@ from capastream.errors import InputError, check_type
 from capastream.runtime.block import Block
 from capastream.runtime.ports import Port
 from capastream.runtime.switch import POLL_SECONDS
-from capastream.station.alerts.courier import Courier
+from capastream.station.alerts.courier import Courier, delivery, redirections
 from capastream.station.alerts.rules import AlertRule, capture_seconds, check_distinct
 from capastream.station.alerts.targets import Target
-from capastream.station.alerts.texts import alert_text, fault_text, signal_text
+from capastream.station.alerts.texts import alert_text
 from capastream.station.database import schema
-from capastream.station.database.rows import AlertRow, DeliveryRow, Row
+from capastream.station.database.rows import AlertRow, Row
 from capastream.station.history.block import CLOSING_SECONDS, History
-from capastream.station.messages import Alert, Alerts, Sighting, Sightings
+from capastream.station.messages import Alert, Alerts, Fault, Sighting, Sightings
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +44,15 @@ class Rulebook(NamedTuple):
             for rule in rules
         }
         return cls(tuple(rules), targets)
+
+
+class _Match(NamedTuple):
+    """A signal or a fault that meets a rule."""
+
+    subject: str
+    episode: float
+    """The track's id, or the time that this occurrence of the fault began."""
+    cause: Sighting | Fault
 
 
 class Alerter(Block):
@@ -85,7 +93,7 @@ class Alerter(Block):
         self._raised: dict[tuple[str, str], AlertRow] = {}
         """The last alert of each rule and subject."""
         self._earlier: dict[int, Track] = {}
-        self._met: set[tuple[str, str, object]] = set()
+        self._met: set[tuple[str, str, float]] = set()
         self._counts: Counter[str] = Counter()
         self._lacks_heading = False
 
@@ -106,26 +114,19 @@ class Alerter(Block):
     def work(self, message: Sightings) -> Iterator[Alerts]:
         book, met, rows, alerts = self._book, set(), list[Row](), []
         for rule in book.rules:
-            for subject, episode, began, what, sighting in self._matches(rule, message):
-                met.add((rule.name, subject, episode))
-                last = self._raised.pop((rule.name, subject), None)
-                goes_on = (rule.name, subject, episode) in self._met
-                if last and (goes_on or _is_quiet(last, began, message.time, float(rule.quiet))):
+            for match in self._matches(rule, message):
+                key = rule.name, match.subject
+                met.add((*key, match.episode))
+                last, goes_on = self._raised.pop(key, None), (*key, match.episode) in self._met
+                if last and (
+                    goes_on or _is_quiet(last, match.cause.first_time, message.time, rule)
+                ):
                     row = replace(last, last_time=max(last.last_time, message.time))
                 else:
-                    row = self._new_row(rule, subject, what(), sighting, message)
-                    rows += self._deliveries(row.id, book.targets[rule.name])
-                    capture = capture_seconds(rule.capture) if rule.capture else None
-                    alerts.append(
-                        Alert(
-                            id=row.id,
-                            rule=row.rule,
-                            text=row.text,
-                            sighting=sighting,
-                            capture=capture,
-                        )
-                    )
-                self._raised[rule.name, subject] = row
+                    row, alert = self._raise(rule, match, message)
+                    rows += [delivery(row.id, each.fingerprint) for each in book.targets[rule.name]]
+                    alerts.append(alert)
+                self._raised[key] = row
                 rows.append(row)
         self._met, self._earlier = met, {each.track.id: each.track for each in message.sightings}
         while len(self._raised) > _MOST_RAISED:
@@ -136,11 +137,14 @@ class Alerter(Block):
             for courier in self._couriers.values():
                 courier.wake()
         if message.stop or alerts:
-            fields = {
-                name: getattr(message, name)
-                for name in ("stream", "start", "stop", "time", "flags")
-            }
-            yield Alerts(alerts=alerts, **fields)
+            yield Alerts(
+                stream=message.stream,
+                start=message.start,
+                stop=message.stop,
+                time=message.time,
+                flags=message.flags,
+                alerts=alerts,
+            )
 
     def finish(self) -> None:
         began = time.monotonic()
@@ -167,33 +171,26 @@ class Alerter(Block):
                 )
         self._store.close(CLOSING_SECONDS)
 
-    def _matches(self, rule: AlertRule, message: Sightings) -> Iterator["_Match"]:
-        for fault in message.faults:
-            if rule._is_met_by_fault(fault):
-                yield _Match(
-                    fault.name, fault.first_time, fault.first_time, partial(fault_text, fault), None
-                )
+    def _matches(self, rule: AlertRule, message: Sightings) -> Iterator[_Match]:
+        for fault in filter(rule._is_met_by_fault, message.faults):
+            yield _Match(fault.name, fault.first_time, fault)
         for each in message.sightings:
             if rule.bearing and each.track.bearing_deg is None and not self._lacks_heading:
                 self._lacks_heading = True
                 log.warning("the alert %r needs bearings, but the array has no heading", rule.name)
             if rule._is_met_by(each, self._earlier.get(each.track.id)):
-                subject = f"emitter {each.emitter}"
-                yield _Match(
-                    subject, each.track.id, each.first_time, partial(signal_text, each), each
-                )
+                yield _Match(f"emitter {each.emitter}", each.track.id, each)
 
-    def _new_row(
-        self, rule: AlertRule, subject: str, what: str, sighting: Sighting | None, report: Sightings
-    ) -> AlertRow:
+    def _raise(self, rule: AlertRule, match: _Match, report: Sightings) -> tuple[AlertRow, Alert]:
         number = self._history._ids.take("alert")
-        text = alert_text(number, rule.name, what, report)
+        text = alert_text(number, rule.name, match.cause, report)
         self._counts[rule.name] += 1
         log.info("%s", text)
-        return AlertRow(
+        sighting = match.cause if isinstance(match.cause, Sighting) else None
+        row = AlertRow(
             id=number,
             rule=rule.name,
-            subject=subject,
+            subject=match.subject,
             time=report.time,
             last_time=report.time,
             is_host_time=report.is_host_time,
@@ -201,19 +198,15 @@ class Alerter(Block):
             emitter=sighting.emitter if sighting else None,
             text=text,
         )
-
-    def _deliveries(self, alert: int, targets: Sequence[Target]) -> list[DeliveryRow]:
-        return [
-            DeliveryRow(alert=alert, target=each.fingerprint, state="pending", time=time.time())
-            for each in targets
-        ]
+        capture = capture_seconds(rule.capture) if rule.capture else None
+        return row, Alert(id=number, rule=rule.name, text=text, sighting=sighting, capture=capture)
 
     def _use(self, book: Rulebook) -> None:
         with self._changing:
             self._book = book
             if not self._is_open:
                 return
-            self._store.put(self._redirections(book), urgent=True)
+            self._store.put(redirections(self._store, book.targets), urgent=True)
             targets = {each.fingerprint: each for own in book.targets.values() for each in own}
             for fingerprint in self._couriers.keys() - targets.keys():
                 self._couriers[fingerprint].stop()
@@ -224,43 +217,8 @@ class Alerter(Block):
             for courier in self._couriers.values():
                 courier.wake()
 
-    def _redirections(self, book: Rulebook) -> list[DeliveryRow]:
-        """What waits for a URL that its rule no longer has goes to the rule's new ones."""
-        states: dict[tuple[int, str], dict[str, str]] = defaultdict(dict)
-        with suppress(InputError), schema.reading(self._store.path) as connection:
-            for alert, rule, target, state in connection.execute(
-                "SELECT alert, rule, target, state FROM deliveries JOIN alerts ON id = alert"
-                " WHERE alert IN (SELECT alert FROM deliveries WHERE state = 'pending')"
-            ).fetchall():
-                states[alert, rule][target] = state
-        rows = []
-        for (alert, rule), known in states.items():
-            if rule not in book.targets:  # A run with other rules leaves them for the next.
-                continue
-            present = {each.fingerprint for each in book.targets[rule]}
-            if stale := [
-                t for t, state in known.items() if state == "pending" and t not in present
-            ]:
-                rows += [
-                    DeliveryRow(alert=alert, target=t, state="abandoned", time=time.time())
-                    for t in stale
-                ]
-                rows += self._deliveries(
-                    alert, [t for t in book.targets[rule] if t.fingerprint not in known]
-                )
-        return rows
 
-
-class _Match(NamedTuple):
-    subject: str
-    episode: object
-    """The track or the fault's occurrence."""
-    began: float
-    describe: Callable[[], str]
-    sighting: Sighting | None
-
-
-def _is_quiet(last: AlertRow, began: float, now: float, quiet: float) -> bool:
+def _is_quiet(last: AlertRow, began: float, now: float, rule: AlertRule) -> bool:
     """A track or fault that began after the last match counts from its beginning."""
     resumed = began if began > last.last_time else now
-    return abs(resumed - last.last_time) <= quiet
+    return abs(resumed - last.last_time) <= float(rule.quiet)

@@ -3,20 +3,22 @@
 import logging
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from capastream.errors import InputError
 from capastream.station.alerts.targets import Target
 from capastream.station.database import schema
-from capastream.station.database.rows import AlertRow, DeliveryRow
+from capastream.station.database.rows import AlertRow, DeliveryRow, DeliveryState
 from capastream.station.database.store import Store
 
 log = logging.getLogger(__name__)
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1.0, 60.0
 _GIVE_UP_SECONDS = 7 * 86400.0
+_AWAITED_ATTEMPTS = 4
 _STORING_SECONDS = 0.02
 _BATCH = 100
 
@@ -26,6 +28,33 @@ class _Due(NamedTuple):
     since: float
     rule: str
     text: str
+
+
+def delivery(alert: int, target: str, state: DeliveryState = "pending") -> DeliveryRow:
+    return DeliveryRow(alert=alert, target=target, state=state, time=time.time())
+
+
+def redirections(store: Store, targets: Mapping[str, Sequence[Target]]) -> list[DeliveryRow]:
+    """What waits for a URL that its rule no longer has goes to the rule's new ones."""
+    states: dict[tuple[int, str], dict[str, str]] = defaultdict(dict)
+    with suppress(InputError), schema.reading(store.path) as connection:
+        for alert, rule, target, state in connection.execute(
+            "SELECT alert, rule, target, state FROM deliveries JOIN alerts ON id = alert"
+            " WHERE alert IN (SELECT alert FROM deliveries WHERE state = 'pending')"
+        ).fetchall():
+            states[alert, rule][target] = state
+    rows = []
+    for (alert, rule), known in states.items():
+        if rule not in targets:  # A run with other rules leaves them for the next.
+            continue
+        present = {each.fingerprint for each in targets[rule]}
+        removed = [target for target in known.keys() - present if known[target] == "pending"]
+        added = present - known.keys() if removed else set()
+        if removed and not added:
+            log.warning("gave up on alert %d for a URL that %r no longer has", alert, rule)
+        rows += [delivery(alert, target, "abandoned") for target in removed]
+        rows += [delivery(alert, target) for target in added]
+    return rows
 
 
 class Courier:
@@ -41,8 +70,8 @@ class Courier:
 
     @property
     def is_busy(self) -> bool:
-        """Whether it has alerts that it has not yet failed on."""
-        return not self._retries and (self._wake.is_set() or not self._is_idle)
+        """Whether it has alerts that are worth waiting for at the end of a run."""
+        return self._retries < _AWAITED_ATTEMPTS and (self._wake.is_set() or not self._is_idle)
 
     def wake(self) -> None:
         self._wake.set()
@@ -118,9 +147,7 @@ class Courier:
             ).fetchall()
         return [_Due(*row[:4]) for row in rows], rows[0][4] if rows else 0
 
-    def _mark(self, due: _Due, state: Literal["sent", "abandoned"]) -> None:
-        target = self.target.fingerprint
-        row = DeliveryRow(alert=due.alert, target=target, state=state, time=time.time())
-        self._store.put([row], urgent=True)
+    def _mark(self, due: _Due, state: DeliveryState) -> None:
+        self._store.put([delivery(due.alert, self.target.fingerprint, state)], urgent=True)
         self.outcomes[state] += 1
         self.pending -= 1

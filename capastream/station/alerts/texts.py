@@ -6,7 +6,7 @@ from capastream.station.alerts.rules import HEALTH
 from capastream.station.messages import Fault, Sighting, Sightings
 
 
-def signal_text(sighting: Sighting) -> str:
+def _signal_text(sighting: Sighting) -> str:
     track, parts = sighting.track, []
     if track.bearing_deg is not None:
         bearings = [track.bearing_deg, sighting.mirror_bearing_deg]
@@ -27,12 +27,13 @@ def signal_text(sighting: Sighting) -> str:
     return f"{emitter} at {', '.join(parts)}, track {track.id}{flags}"
 
 
-def fault_text(fault: Fault) -> str:
+def _fault_text(fault: Fault) -> str:
     nodes = f", at node {', '.join(map(str, fault.nodes))}" if fault.nodes else ""
     return f"{HEALTH[fault.name]} ({fault.name} for {fault.seconds:.0f} s{nodes})"
 
 
-def alert_text(number: int, rule: str, what: str, report: Sightings) -> str:
+def alert_text(number: int, rule: str, cause: Sighting | Fault, report: Sightings) -> str:
+    what = _signal_text(cause) if isinstance(cause, Sighting) else _fault_text(cause)
     station = f" at {report.station}" if report.station else ""
     clock = " by the host's clock" if report.is_host_time else ""
     return f"{rule}: {what}. Alert {number}{station}, {utc_text(report.time)}{clock}."

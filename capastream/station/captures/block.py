@@ -145,9 +145,8 @@ class CaptureRecorder(Block):
             return
         # The last snapshot before the trigger carries its annotation.
         earlier = self._ring.last(max(before, 1 / latest.stream.rate))
-        if (
-            held := sum(each.seconds for each in earlier)
-        ) < 0.99 * before and self._ring.has_overflowed:
+        held = sum(each.seconds for each in earlier)
+        if self._ring.has_overflowed and held < before - 1 / latest.stream.rate:
             log.warning(
                 "the capture buffer holds only %.3g s of the %.3g s asked for", held, before
             )
@@ -190,9 +189,7 @@ class CaptureRecorder(Block):
             wanted = round(running.seconds_left * piece.stream.rate)
             if wanted > 0:
                 pieces.append(piece.between(piece.index, piece.index + wanted))
-            running.seconds_left = (
-                running.seconds_left - piece.seconds if wanted > piece.items else 0
-            )
+            running.seconds_left = max(0, wanted - piece.items) / piece.stream.rate
         if self._background.has_room(wait=not self.is_live):
             self._submit(running.writer, pieces)
         else:

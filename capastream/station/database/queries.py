@@ -3,6 +3,7 @@
 import json
 import math
 import sqlite3
+import unicodedata
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -211,7 +212,7 @@ def label_emitter(file: Path, number: int, name: str | None, ignored: bool | Non
 def check_name(what: str, name: object) -> None:
     if not (isinstance(name, str) and name.strip() and len(name) <= _LONGEST_NAME):
         raise InputError(f"{what} must be text of 1 to {_LONGEST_NAME} characters")
-    if not name.isprintable():
+    if any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
         raise InputError(f"{what} must have no line break or other control character")
 
 

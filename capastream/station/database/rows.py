@@ -11,6 +11,7 @@ import msgspec
 
 from capastream.station.database.schema import duration_digits
 
+DeliveryState = Literal["pending", "sent", "abandoned"]
 # SQLite takes 32,766 parameters.
 _STATEMENT_ROWS = 1000
 
@@ -145,7 +146,7 @@ class DeliveryRow(Row, frozen=True, kw_only=True):
     alert: int
     target: str
     """A fingerprint, since the URL holds credentials."""
-    state: Literal["pending", "sent", "abandoned"]
+    state: DeliveryState
     time: float
     """When it came into that state, by the host's clock."""
 

@@ -11,7 +11,7 @@ from capastream.blocks.fixes import Fixes
 from capastream.blocks.messages import Stream, Update
 from capastream.errors import InputError, check_numbers
 from capastream.io.files import check_output
-from capastream.quantities import seconds_of
+from capastream.quantities import seconds_of, seconds_with_unit
 from capastream.runtime.block import Block, Outcome
 from capastream.runtime.outputs import SETTINGS_TAG
 from capastream.runtime.ports import Port
@@ -36,6 +36,7 @@ _REPORT_SECONDS = 0.25
 _REPORT_BYTES = 32 << 20
 # These flags mark a change, which the history has as a setting or a new listening time.
 _CHANGES = frozenset({"reconfigured", "recalibrated", "retune"})
+_SCRATCH_BYTES = 20_000_000
 _ID_KINDS = "track", "fix", "emitter", "alert", "event"
 
 
@@ -48,7 +49,7 @@ class History(Block):
     Parameters
     ----------
     path : path, optional
-        A file that is there is continued. With None, a temporary one lasts for the run.
+        A file that is there is continued. With None, a small temporary one lasts for the run.
     max_age : float or str, optional
         Older rows are deleted: seconds, or a time such as "90d".
     max_bytes : int
@@ -93,6 +94,7 @@ class History(Block):
             raise InputError("an emitter's tolerance must be above 0° and up to 45°")
         self._scratch = None
         if path is None:
+            max_bytes = min(max_bytes, _SCRATCH_BYTES)
             self._scratch = tempfile.TemporaryDirectory(prefix="capastream-")
             path = Path(self._scratch.name) / "history.sqlite"
         self.path, self._tolerance_deg = Path(path), emitter_tolerance_deg
@@ -273,11 +275,15 @@ class History(Block):
 
 
 def retention_of(max_age: float | str | None, max_bytes: float) -> Retention:
+    # Whoever writes 90 means days, and would lose all but 90 seconds.
+    if isinstance(max_age, str) and seconds_with_unit(max_age) is None:
+        raise InputError(
+            f"the history's age must be a time with its unit, such as 90d, not {max_age!r:.40}"
+        )
     seconds = None if max_age is None else seconds_of("the history's age", max_age)
     return Retention(seconds, int(max_bytes))
 
 
 def _begins_again(last: Update, update: Update) -> bool:
     """Whether the indices of the two cannot be compared."""
-    is_back = update.stop < last.stop or "restart" in update.flags
-    return is_back or update.stream.rate != last.stream.rate
+    return update.stop <= last.stop or update.stream.rate != last.stream.rate
