@@ -185,7 +185,7 @@ class Alerter(Block):
         number = self._history._ids.take("alert")
         text = alert_text(number, rule.name, match.cause, report)
         self._counts[rule.name] += 1
-        log.info("%s", text)
+        log.info("%s", text, extra={"template": rule.name})  # Each rule has its own repeat limit.
         sighting = match.cause if isinstance(match.cause, Sighting) else None
         row = AlertRow(
             id=number,
