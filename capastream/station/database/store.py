@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from capastream.errors import InputError
 from capastream.station.database import schema
 from capastream.station.database.retention import Retention
-from capastream.station.database.rows import AlertRow, Row, write_rows
+from capastream.station.database.rows import Row, write_rows
 from capastream.textfile import naming
 
 log = logging.getLogger(__name__)
@@ -51,6 +51,7 @@ class Store:
         self._lock, self._opening, self._writing = (threading.Lock() for _ in range(3))
         self._wake = threading.Event()
         self._users, self._is_closing, self._is_failing = 0, False, False
+        self._is_urgent = False
         self._began_at: float | None = None
         self._connection: sqlite3.Connection | None = None
         self._inode = self._data_version = 0
@@ -78,7 +79,7 @@ class Store:
                 log.warning("%d rows could not be written to %s", len(self._waiting), self.path)
 
     def put(self, rows: Sequence[Row], urgent: bool = False) -> bool:
-        """False if there was no memory for all. `urgent` rows are committed at once."""
+        """False if there was no memory for all. `urgent` rows are committed at once, durably."""
         with self._lock:
             waiting, refused = len(self._waiting), 0
             for row in rows:
@@ -87,6 +88,7 @@ class Store:
                     self._waiting[key] = row
                 else:
                     refused += 1
+            self._is_urgent |= urgent
         if urgent:
             self._wake.set()
         if refused:
@@ -163,12 +165,12 @@ class Store:
 
     def _commit(self, connection: sqlite3.Connection) -> None:
         with self._lock:
-            batch = self._waiting.copy()
+            batch, is_urgent, self._is_urgent = self._waiting.copy(), self._is_urgent, False
         if not batch:
             return
-        has_alert = any(isinstance(row, AlertRow) for row in batch.values())
-        # Either survives a kill. An alert must survive a power failure too.
-        connection.execute(f"PRAGMA synchronous = {'FULL' if has_alert else 'NORMAL'}")
+        # Either survives a kill. The first survives a power failure too, but wears the disk.
+        is_durable = is_urgent or self._is_failing
+        connection.execute(f"PRAGMA synchronous = {'FULL' if is_durable else 'NORMAL'}")
         with connection:
             connection.execute("BEGIN IMMEDIATE")
             write_rows(connection, batch.values())
