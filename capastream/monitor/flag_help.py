@@ -84,6 +84,10 @@ FLAG_HELP = {
         "The window, hop or heading was changed.", "No action is needed.", degrades=False
     ),
     "stalled": FlagHelp("The input has stopped.", "Check the front end and the link."),
+    "unresolved": FlagHelp(
+        "Two tracks are too close in direction for their waveforms to be separated.",
+        "Select their channels apart, or use a larger array.",
+    ),
     "ambiguous": FlagHelp(
         "These stations cannot tell some crossings from ghosts.", "Add a station, or move one."
     ),

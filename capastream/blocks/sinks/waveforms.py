@@ -35,7 +35,9 @@ class _Recording:
     def __init__(self, folder: RecordingFolder, first: Waveform, audio: Modulation | None) -> None:
         from capastream.io.sigmf_writer import SigmfWriter
 
-        self._folder, self._first, self._next_index = folder, first, -1
+        self._folder, self._first = folder, first
+        self._continuation: tuple[int, list[str]] | None = None
+        """The index and the flags of a message that would need no new capture."""
         label = folder.begin(f"track-{first.track.id}", has_audio=audio is not None)
         self._name, self.size = label.name, 0
         paths = [folder.file(self._name, suffix) for suffix in (META, DATA)]
@@ -49,7 +51,7 @@ class _Recording:
 
     def append(self, message: Waveform) -> bool:
         """False if the folder has no room."""
-        is_new_capture = message.index != self._next_index
+        is_new_capture = (message.index, message.flags) != self._continuation
         size = message.samples.nbytes + (2 * message.items if self._demodulator else 0)
         size += _CAPTURE_BYTES * is_new_capture + _META_BYTES * (not self.size)
         if not self._folder.reserve(self._name, size):
@@ -61,12 +63,13 @@ class _Recording:
                 time_ns=message.time_ns,
                 frequency=message.frequency_hz,
                 rate=message.rate,
+                flags=message.flags,
             )
             track = message.track
             names = "id", "azimuth_deg", "elevation_deg", "bearing_deg"
             self._writer.begin_waveform(capture, {name: getattr(track, name) for name in names})
         self._writer.append(message.samples[:, None])
-        self._next_index = message.index + message.items
+        self._continuation = message.index + message.items, message.flags
         if self._demodulator:
             audio = self._demodulator.push(message.samples, message.bandwidth_hz)
             self._sound = self._sound or self._open_sound(self._demodulator.rate)

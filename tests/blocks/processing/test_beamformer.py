@@ -111,7 +111,7 @@ def test_gaps_restarts_and_bad_samples_spoil_nothing_else():
         assert each.last or sinr_db(each.samples, sent[1, each.index :][: each.items]) > 11
 
 
-def test_tracks_in_one_direction_are_flagged_and_not_amplified():
+def test_tracks_in_one_direction_are_flagged_and_not_amplified(tmp_path):
     samples, sent, _ = on_the_air(27, errors=0)
     inputs = messages_of(samples, EIGHT, RATE)
     updates = [
@@ -121,7 +121,9 @@ def test_tracks_in_one_direction_are_flagged_and_not_amplified():
     messages = cs.Beamformer().process([*inputs, *updates])
     twins = [x for first, x in joined(messages) if first.track.azimuth_deg < 30]
     assert len(twins) == 2 and min(sinr_db(x, sent[0]) for x in twins) > 30
-    assert all("unresolved" in each.flags for each in messages)
+    cs.WaveformRecorder(tmp_path).process(messages)
+    stored = [metadata(meta)["captures"][0] for meta in tmp_path.glob("*.sigmf-meta")]
+    assert [each["capastream:flags"] for each in stored] == [["unresolved"]] * 3
 
 
 def test_known_correlated_noise_is_whitened():
