@@ -44,7 +44,7 @@ _sector = options.numbers(float, "40,60", 2)
     help="In Hz.",
 )
 @click.option("--min-snr", type=options.FINITE, metavar="DB", help="Leave out weaker tracks.")
-@click.option("--emitter", type=click.IntRange(1, 2**63 - 1), metavar="ID", help="Only this one.")
+@click.option("--emitter", type=int, metavar="ID", help="Only this one.")
 @click.option("--hide-ignored", is_flag=True, help="Leave out the tracks of ignored emitters.")
 @options.bundle(
     *(click.option(f"--{view}", is_flag=True, help=text) for view, text in _VIEWS.items())
@@ -79,13 +79,14 @@ def history(
         _back_up(file, backup, overwrite)
         return
     refuse("is for --backup", "overwrite")
+    selection = _selection(given)
     if name is not None or ignore is not None:
         if given["emitter"] is None:
             raise click.UsageError("--name and --ignore need an --emitter; --emitters lists them")
         refuse("is not for naming or ignoring", *(given.keys() - {"emitter", "emitters"}))
         queries.label_emitter(file, given["emitter"], name, ignore)
         views = ["emitters"]
-    view, selection = (views or ["tracks"])[0], _selection(given)
+    view = views[0] if views else "tracks"
     refuse(f"is not for --{view}", *(each for each in _OF_SIGNALS if each not in _FILTERS[view]))
     if not as_json:
         refuse("needs --json", "path")

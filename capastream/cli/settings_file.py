@@ -208,11 +208,13 @@ def is_only_checked(graph: "Flowgraph", source: "Source") -> bool:
     if not click.get_current_context().params.get("check"):
         return False
     graph._topology.check_complete()
-    alerts = (
-        f", with {len(file.rules)} alert{'s' * (len(file.rules) > 1)}"
-        if file and file.rules
-        else ""
-    )
+    from capastream.io.files import check_output
+
+    for block in graph._topology.blocks:
+        for path in block.written_paths:
+            check_output(Path(path), overwrite=True)  # The station may be running.
+    count = len(file.rules) if file else 0
+    alerts = {0: "", 1: ", with 1 alert"}.get(count, f", with {count} alerts")
     click.echo(f"{file.path} is valid{alerts}." if file else "The options are valid.")
     return True
 

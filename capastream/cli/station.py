@@ -11,6 +11,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from capastream.arrays.spec import load_array
 from capastream.blocks.messages import Snapshots
 from capastream.blocks.processing.beamformer import Beamformer
 from capastream.blocks.sinks.gnuradio import GnuRadioSink
@@ -66,22 +67,25 @@ class Station:
             )
 
     def connect(self, tracker: Block, source: Source, positions: Sequence[Block]) -> None:
-        array = getattr(source, "array", None)
-        if array is not None and array.heading_deg is None and not positions:
-            for rule in self._rules:
-                if rule.bearing and not _may_state_heading(source):
-                    raise InputError(
-                        f"the alert {rule.name!r} needs bearings; give the array a heading, or use "
-                        "`azimuth` in place of `bearing`"
-                    )
+        for rule in self._rules:
+            if rule.bearing and not positions and not _may_have_heading(source):
+                raise InputError(
+                    f"the alert {rule.name!r} needs bearings; give the array a heading, or use "
+                    "`azimuth` in place of `bearing`"
+                )
         if blocks := [each for each in (self.history, self.alerter, self.captures) if each]:
             self._graph.connect(tracker, *blocks)
         if self.captures:
             self._graph.connect([source, *positions][-1], self.captures["samples"])
 
 
-def _may_state_heading(source: Source) -> bool:
-    """A recording's captures can have a heading, where its array has none."""
+def _may_have_heading(source: Source) -> bool:
+    """A stream may describe its array only later, and a recording's captures can have headings."""
+    given, array = click.get_current_context().params, getattr(source, "array", None)
+    if array is None and given["array_file"]:
+        array = load_array(given["array_file"])
+    if array is None or array.heading_deg is not None or given["heading"] is not None:
+        return True
     recording = getattr(source, "_recording", None)
     captures = recording.captures if recording else ()
     return any(each.heading_deg is not None or each.position for each in captures)

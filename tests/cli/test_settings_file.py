@@ -131,6 +131,7 @@ def test_a_mistake_gets_its_line(tmp_path, text, complaint):
         ('socket = "sub"', "line 3: `socket` is for an endpoint"),
         ('window = "soon"', "window must be"),
         ('history = "nowhere/h"', "no such file or folder"),
+        ('log = "nowhere/log"', "no such file or folder"),
         ('history = "s.toml"', "not a capastream history"),
         ('history = "h"\nhistory_age = 90', "age must be a time with its unit"),
         ('captures = "ring.toml/c"', "is a file, and not a folder"),
@@ -156,6 +157,16 @@ def test_the_example_is_valid_with_all_its_lines_and_a_check_creates_nothing(her
         assert said == "station.toml is valid, with 2 alerts.\n"
     assert len(list(here.iterdir())) == 3
     assert "--config %S/capastream/station.toml" in (ROOT / "docs/capastream.service").read_text()
+
+
+def test_a_live_stations_array_is_checked_for_a_heading_too(here):
+    text = (
+        'input = "tcp://127.0.0.1:1"\narray = "ring.toml"\n[[alert]]\nname = "a"\nbearing = [1, 2]'
+    )
+    (here / "s.toml").write_text(text)
+    assert "with 1 alert." in printed("track", "--config", "s.toml", "--check", "--heading", 5)[0]
+    with pytest.raises(cs.InputError, match="needs bearings"):
+        printed("track", "--config", "s.toml", "--check")
 
 
 def test_options_at_their_defaults_are_no_mistake(here):

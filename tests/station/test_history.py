@@ -146,6 +146,11 @@ def test_nothing_seen_is_told_from_not_listening(file):
     ]
 
 
+def test_the_summary_runs_to_the_end_of_the_last_listening_time(file):
+    keep(file, night([], 8, flags=lambda time: ["burst"] * (2 < time < 3)))
+    assert "listening for 8.0 s of the 8.0 s" in printed("history", file)[1]
+
+
 def test_a_gap_ends_a_listening_time_and_a_long_hop_does_not(file):
     after_gap = night([], 60, start=50, flags=lambda time: ["gap"] * (time < 50.3))
     keep(file, [*night([], 20, hop=5), *after_gap])
@@ -270,6 +275,7 @@ def test_another_file_is_refused_and_left_alone(file, tmp_path):
         (["--bearing", "nan,60"], "sector in degrees"),
         (["--frequency", "2,1"], "lowest and then a highest"),
         (["--events", "--bearing", "1,2"], "--bearing is not for --events"),
+        (["--emitter", "9" * 30], "an emitter's id"),
         (["--ignore"], "need an --emitter"),
         (["--emitter", "9", "--ignore"], "has no emitter 9"),
     ],

@@ -41,6 +41,8 @@ class Selection:
     def __post_init__(self) -> None:
         if not self.since <= self.until:
             raise InputError("`since=` must come before `until=`")
+        if self.emitter is not None and not 0 < self.emitter < 2**63:
+            raise InputError("`emitter=` is an emitter's id, from 1")
         if self.frequency and not self.frequency[0] <= self.frequency[1]:
             raise InputError("`frequency=` is a lowest and then a highest, in Hz")
 

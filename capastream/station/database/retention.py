@@ -85,15 +85,20 @@ class Retention:
 
 def time_span(connection: sqlite3.Connection) -> tuple[float | None, float | None]:
     """Of the whole history, whose listening times cover all its tracks."""
-    ends = []
-    for digits in range(1, 12):
-        for order in ("ASC", "DESC"):
-            ends += connection.execute(
-                "SELECT first_time, last_time FROM events WHERE duration_digits = ?"
-                f" ORDER BY first_time {order} LIMIT 1",
-                [digits],
-            ).fetchall()
-    return min((row[0] for row in ends), default=None), max((row[1] for row in ends), default=None)
+    starts = [
+        row[0]
+        for digits in range(1, 12)
+        for order in ("ASC", "DESC")
+        for row in connection.execute(
+            f"SELECT first_time FROM events WHERE duration_digits = ? ORDER BY 1 {order} LIMIT 1",
+            [digits],
+        ).fetchall()
+    ]
+    if not starts:
+        return None, None
+    latest = {"since": max(starts), "until": max(starts)}
+    query = f"SELECT max(last_time) FROM {overlapping('events')}"
+    return min(starts), connection.execute(query, latest).fetchone()[0]
 
 
 def _delete_before(connection: sqlite3.Connection, horizon: float) -> None:
