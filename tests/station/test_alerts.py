@@ -10,8 +10,8 @@ from capastream.dsp.common.results import Alias
 from capastream.station.alerts import courier
 from capastream.station.alerts.targets import Target
 from tests.feeds import Feed
-from tests.monitoring import Signal, alerts_of, keep, listed, night, printed
-from tests.support import free_port, running, wait_until
+from tests.monitoring import RATE, Signal, alerts_of, keep, listed, night, printed
+from tests.support import Given, free_port, running, wait_until
 from tools.common.webhook import Webhook
 
 SIGNALS = [
@@ -62,6 +62,23 @@ def test_the_text_says_what_where_and_when():
 def test_a_flapping_signal_alerts_again_only_after_its_quiet_time(quiet, count):
     bursts = [Signal(start, start + 0.5, 50) for start in [*range(0, 30, 3), 100]]
     assert len(alerts_of([{"name": "any", "quiet": quiet}], night(bursts, 103))) == count
+
+
+def test_rules_replaced_during_a_run_keep_the_quiet_times_of_their_names():
+    history, sink = cs.History(None), cs.Collector()
+    kept, added = cs.AlertRule(name="kept", quiet="60s"), cs.AlertRule(name="added")
+    alerter = cs.Alerter([kept], history)
+
+    def updates():
+        for update in night([Signal(0, 1, 50), Signal(5, 6, 50)], 8):
+            if update.stop == 4 * RATE:
+                wait_until(lambda: any(message.alerts for message in sink.messages))
+                alerter.replace_rules([kept, added])
+            yield update
+
+    cs.Flowgraph().connect(Given(updates(), cs.Update), history, alerter, sink).run()
+    rules = [alert.rule for message in sink.messages for alert in message.alerts]
+    assert rules == ["kept", "added"]
 
 
 def test_an_endless_signal_alerts_once_even_with_no_quiet_time():

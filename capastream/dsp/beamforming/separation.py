@@ -59,7 +59,8 @@ class Separator:
 
         `pieces` are consecutive (B, t, N) samples, and the knots of the (B, K, M, N) `steering`
         are evenly spaced from their start to their end. `gains` and `decorrelation` whiten the
-        noise, with a gain of zero for a masked node. The share `independent` of the snapshots are.
+        noise, with a gain of zero for a masked node. `independent` is the share of the
+        snapshots that are statistically independent.
         """
         probe, times = _subsample(pieces, steering.shape[2])
         hats = _hat_functions(times, steering.shape[1])

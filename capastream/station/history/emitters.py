@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from capastream.dsp.common.results import Direction
-from capastream.dsp.common.significance import SIGNIFICANCE
+from capastream.dsp.common.significance import SIGNIFICANCE, critical_value
 from capastream.station.database.ids import Ids
 from capastream.station.database.rows import EmitterRow, as_text
 from capastream.station.history.summary import TrackSummary
@@ -17,7 +17,7 @@ from capastream.station.sectors import turn_deg
 MOST_UNLABELLED = 4096
 """Beyond these, the one that has been silent longest is forgotten, and would get a new id."""
 # The χ² quantile with two degrees of freedom.
-_GATE_VARIANCES = -2 * math.log(SIGNIFICANCE)
+_GATE_VARIANCES = 2 * critical_value(1, SIGNIFICANCE)
 # However imprecise a track is, it must not pass for a known emitter from further off than this.
 _WIDEST_GATE_DEG = 10.0
 _HOP_SECONDS = 1.0

@@ -1,14 +1,11 @@
 """Follows a locator's fixes, and gives the rows that have changed."""
 
-import math
-
 from capastream.blocks.fixes import Fixes
 from capastream.dsp.location.fix import Fix
+from capastream.dsp.location.geodesy import Place, path
 from capastream.station.database.ids import Renumbering
 from capastream.station.database.rows import FixPathRow, FixRow, Row, as_text
 from capastream.station.history.summary import PATH_SECONDS
-
-_METRES_PER_DEGREE = 111_200
 
 
 class FixLog:
@@ -52,6 +49,7 @@ class FixLog:
 
 def _is_point_due(point: FixPathRow, fix: Fix, now: float) -> bool:
     """Once it has moved by a standard deviation."""
-    east = (fix.longitude_deg - point.longitude_deg) * math.cos(math.radians(fix.latitude_deg))
-    moved = _METRES_PER_DEGREE * math.hypot(east, fix.latitude_deg - point.latitude_deg)
+    moved = path(
+        Place(point.latitude_deg, point.longitude_deg), Place(fix.latitude_deg, fix.longitude_deg)
+    ).metres
     return now - point.time >= PATH_SECONDS[0 if moved > fix.major_m else 1]
